@@ -1,0 +1,178 @@
+"""Tables of any library in, and the same kind of table out."""
+
+import copy
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array, Floats, Indices, Mask
+from .._errors import DataError, listing, show, suggestion
+
+
+class Table:
+    """A private copy of the caller's table, as a pandas frame whatever it came as."""
+
+    def __init__(self, data: object) -> None:
+        self._native: Any = None
+        self._is_dict = isinstance(data, Mapping)
+        if isinstance(data, pd.DataFrame):
+            self.frame = data.copy()
+        elif isinstance(data, Mapping):
+            self.frame = _from_dict(data)
+        elif isinstance(data, np.ndarray) and data.dtype.names:
+            self.frame = _from_dict({name: data[name] for name in data.dtype.names})
+        else:
+            self._native = _foreign_frame(data).clone().to_native()
+            foreign = nw.from_native(self._native, eager_only=True)
+            self.frame = pd.DataFrame(
+                {name: _from_foreign(foreign[name]) for name in foreign.columns}
+            )
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def series(self, key: Any, argument: str) -> tuple[str, pd.Series]:
+        """Return what to call the column `key`, a name or an array, and its values."""
+        if not is_array(key):
+            return f"column {show(key)}", self._named(key, argument)
+        values = as_series(key, argument)
+        if len(values) != len(self):
+            raise DataError(f"`{argument}` has {len(values)} values for {len(self)} rows.")
+        if isinstance(key, pd.Series):
+            check_order(key.index, self.frame.index, argument)
+        return f"`{argument}`", values
+
+    def _named(self, key: Any, argument: str) -> pd.Series:
+        names = self.frame.columns
+        if not isinstance(key, Hashable) or key not in names:
+            raise DataError(
+                f"`{argument}` names {show(key)}, which is not a column.{suggestion(key, names)} "
+                f"The columns are {listing(list(names), 12)}."
+            )
+        values = self.frame[key]
+        if isinstance(values, pd.DataFrame):
+            raise DataError(f"Several columns are called {show(key)}. Rename all but one.")
+        return values
+
+    def by_keys(self, by: Any) -> dict[str, Any]:
+        """Return the columns that `by` stands for: None, a name, an array, or a list of either."""
+        if by is None:
+            return {}
+        several = isinstance(by, list | tuple) and (
+            len(by) != len(self) or all(is_array(key) or key in self.frame.columns for key in by)
+        )
+        keys = {}
+        for position, key in enumerate(by if several else [by], start=1):
+            name = getattr(key, "name", None) if is_array(key) else key
+            if name in (None, "") or str(name) in keys:
+                name = f"group{position}" if several else "group"
+            keys[str(name)] = key
+        return keys
+
+    def name_rows(self, rows: Mask | Indices) -> str:
+        """Name rows by their index, or by position where the index repeats."""
+        positions = np.flatnonzero(rows) if rows.dtype == bool else np.unique(rows)
+        noun = "row" if len(positions) == 1 else "rows"
+        if self.frame.index.is_unique:
+            return f"{noun} {listing(self.frame.index[positions])}"
+        return f"{noun} {listing(positions)} (counted from 0)"
+
+    def with_columns(self, columns: Mapping[str, Floats], descriptions: Mapping[str, Any]) -> Any:
+        """Return a copy of the table, of the kind it came as, with these columns."""
+        if self._native is not None:
+            frame = nw.from_native(self._native, eager_only=True)
+            added = [
+                nw.new_series(name, values, nw.Float64, backend=frame.implementation)
+                for name, values in columns.items()
+            ]
+            return frame.with_columns(added).to_native()
+        result = self.frame.copy()
+        for name in columns.keys() & set(result.columns):
+            result[name] = columns[name]
+        new = {name: values for name, values in columns.items() if name not in result.columns}
+        result = pd.concat([result, pd.DataFrame(new, index=result.index)], axis=1)
+        if self._is_dict:
+            return {name: result[name].to_numpy(copy=True) for name in result.columns}
+        result.attrs = copy.deepcopy(self.frame.attrs)
+        result.attrs["pseudo"] = {**result.attrs.get("pseudo", {}), **descriptions}
+        return result
+
+
+def is_array(key: object) -> bool:
+    """Tell a column's values from a column's name."""
+    return hasattr(key, "__len__") and not isinstance(key, str | bytes)
+
+
+def as_series(values: Any, argument: str) -> pd.Series:
+    """Return a copy of any one-dimensional array as a pandas Series."""
+    if isinstance(values, pd.Series):
+        return values.copy()
+    if type(values).__module__.startswith("pyarrow") and not hasattr(values, "chunks"):
+        values = nw.dependencies.get_pyarrow().chunked_array([values])
+    foreign = nw.from_native(values, series_only=True, pass_through=True)
+    if isinstance(foreign, nw.Series):
+        return _from_foreign(foreign)
+    if isinstance(values, set | Mapping) or not is_array(values) or np.ndim(values) != 1:
+        raise DataError(f"`{argument}` must be a column's name or a one-dimensional array.")
+    if isinstance(values, np.ndarray) and not values.dtype.isnative:
+        values = values.astype(values.dtype.newbyteorder("="))
+    return pd.Series(values, copy=True)
+
+
+def check_order(index: pd.Index, expected: pd.Index, argument: str) -> None:
+    """Refuse a Series that pandas would match to other rows than its positions do."""
+    if not index.equals(expected) and index.isin(expected).all() and expected.is_unique:
+        raise DataError(
+            f"`{argument}` is a Series with the rows in another order than the data. Align it "
+            "with .reindex(), or pass .to_numpy() to match by position."
+        )
+
+
+def _from_dict(data: Mapping[Any, Any]) -> pd.DataFrame:
+    columns = {name: as_series(values, str(name)) for name, values in data.items()}
+    if len({len(values) for values in columns.values()}) > 1:
+        lengths = ", ".join(f"{name} has {len(values)}" for name, values in columns.items())
+        raise DataError(f"The columns differ in length: {lengths}.")
+    indexed = {name: values.index for name, values in data.items() if isinstance(values, pd.Series)}
+    index = next(iter(indexed.values()), None)
+    for name, other in indexed.items():
+        check_order(other, index, str(name))
+    frame = pd.DataFrame(
+        {name: v.reset_index(drop=True) for name, v in columns.items()}, copy=False
+    )
+    return frame if index is None else frame.set_axis(index)
+
+
+def _foreign_frame(data: Any) -> "nw.DataFrame[Any]":
+    frame = nw.from_native(data, pass_through=True)
+    if isinstance(frame, nw.DataFrame):
+        return frame
+    remedy = " Collect it first." if isinstance(frame, nw.LazyFrame) else ""
+    if isinstance(data, str) or hasattr(data, "__fspath__"):
+        remedy = " Read the file first, for example with pandas.read_csv."
+    raise DataError(
+        "The data must be a pandas, Polars or Arrow table or a dict of arrays, not "
+        f"{type(data).__name__}.{remedy}"
+    )
+
+
+def _from_foreign(series: "nw.Series[Any]") -> pd.Series:
+    """Convert a Polars or Arrow column, with no need for pyarrow and no loss of large integers."""
+    dtype = series.dtype
+    if (dtype.is_integer() or dtype == nw.Boolean) and series.null_count():
+        null: Array = series.is_null().to_numpy()
+        filled = series.fill_null(False if dtype == nw.Boolean else 0).to_numpy()
+        return pd.Series(pd.array(filled)).mask(null)
+    if dtype == nw.Enum or (dtype == nw.Categorical and series.implementation.is_pyarrow()):
+        levels = series.cat.get_categories().to_list()
+        return pd.Series(pd.Categorical(series.to_list(), categories=levels))
+    if dtype == nw.Categorical:
+        series = series.cast(nw.String)
+    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
+        return pd.Series(series.to_numpy(), copy=True).dt.tz_localize("UTC")
+    if dtype.is_nested():
+        return pd.Series(series.to_list(), dtype=object)
+    return pd.Series(series.to_numpy(), copy=True)

@@ -1,0 +1,200 @@
+"""The layouts with a row per stay: transitions, survival, competing risks, recurrences, msdata."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, Floats, Indices, Mask
+from .._errors import DataError, listing, show, warn
+from .arrange import Arranger, Episodes
+from .cohort import Cohort
+from .columns import is_number
+from .labels import (
+    Label,
+    as_labels,
+    check_absent,
+    check_state_count,
+    read_indicator,
+    read_states,
+)
+from .reader import Options, Reader
+from .stays import Stays
+from .times import unit_length
+
+
+def transitions(data: object, keys: Mapping[str, Any], options: Options) -> Cohort:
+    """Read `start`, `stop`, `from_state` and `to_state`."""
+    reader = _reader(data, keys, options, "start", "stop")
+    (source, target), states = read_states([reader["from_state"], reader["to_state"]])
+    episodes = _episodes(reader, "start", "stop", source, target)
+    return assemble("multistate", states, reader, episodes, ("start", "stop"))
+
+
+def survival(data: object, keys: Mapping[str, Any], options: Options, event_value: Any) -> Cohort:
+    """Read `entry`, `time` and `event`. The states are 0 and 1."""
+    reader = _reader(data, keys, options, "entry", "time")
+    event = read_indicator(reader["event"], event_value)
+    episodes = _episodes(reader, "entry", "time", np.zeros_like(event), event)
+    return assemble("survival", [0, 1], reader, episodes, ("entry", "time"))
+
+
+def competing_risks(
+    data: object, keys: Mapping[str, Any], options: Options, censored: Any
+) -> Cohort:
+    """Read `entry`, `time` and `event`, which holds a cause or the code `censored`."""
+    reader = _reader(data, keys, options, "entry", "time")
+    (codes,), labels = read_states([reader["event"]])
+    censorings = as_labels(censored)
+    if not set(censorings) & set(labels):
+        _check_uncensored(reader, censorings[0], labels)
+    causes = [label for label in labels if label not in censorings]
+    states = [censorings[0] if is_number(censorings[0]) else "event-free", *causes]
+    check_state_count(len(states), reader["event"].name)
+    if states[0] in causes:
+        raise DataError(
+            f"'event-free' in {reader['event'].name} is no cause. Add it to `censored`."
+        )
+    target = np.array([*(0 if x in censorings else states.index(x) for x in labels), 0])[codes]
+    episodes = _episodes(reader, "entry", "time", np.zeros(len(codes), np.uint8), target)
+    return assemble("competing risks", states, reader, episodes, ("entry", "time"))
+
+
+def _check_uncensored(reader: Reader, code: Label, labels: Sequence[Label]) -> None:
+    if code != 0:
+        check_absent(code, labels, "censored", reader["event"])
+    elif not all(map(is_number, labels)):
+        raise DataError(
+            f"The codes in {reader['event'].name} are {listing(labels, 8)}. Say which of them "
+            f"is a censoring, as in censored={show(labels[0])}."
+        )
+
+
+def two_indicators(
+    data: object, keys: Mapping[str, Any], options: Options, event_value: Any
+) -> Cohort:
+    """Read `entry`, `time` and the indicators `event` and `competing`, as causes 1 and 2."""
+    reader = _reader(data, keys, options, "entry", "time")
+    event = read_indicator(reader["event"], event_value)
+    competing = read_indicator(reader["competing"], advice="Give a condition, such as cause == 2.")
+    if (event & competing).any():
+        reader["competing"].fail(
+            event & competing, f"and {reader['event'].name} are both 1", "Only one can come first."
+        )
+    episodes = _episodes(reader, "entry", "time", np.zeros_like(event), event + 2 * competing)
+    return assemble("competing risks", [0, 1, 2], reader, episodes, ("entry", "time"))
+
+
+def recurrent(data: object, keys: Mapping[str, Any], options: Options, event_value: Any) -> Cohort:
+    """Read `start`, `stop` and the indicators `event` and `terminal`."""
+    reader = _reader(data, keys, options, "start", "stop")
+    advice = "Give a condition, such as data.status == 2."
+    event = read_indicator(reader["event"], event_value, f"{advice} Or pass `event_value`.")
+    alive = np.zeros_like(event)
+    dead = read_indicator(reader["terminal"], advice=advice) if "terminal" in reader else alive
+    episodes = _episodes(reader, "start", "stop", alive, dead)
+    episodes.repeats = event.astype(np.intc)
+    states = [0, 1] if "terminal" in reader else [0]
+    return assemble("recurrent events", states, reader, episodes, ("start", "stop"))
+
+
+def msdata(data: object, keys: Mapping[str, Any], options: Options) -> Cohort:
+    """Read a row per possible transition, of which at most one in a stay has `status` 1."""
+    reader = Reader(data, keys, options, whole_subjects=True)
+    (source, target), states = read_states([reader["from_state"], reader["to_state"]])
+    made = read_indicator(reader["status"], advice="It tells whether the transition was made.")
+    rows = _episodes(reader, "start", "stop", source, np.where(made, target, source))
+    stop, rows = rows.stop, rows.take(reader.used)
+    assert rows.start is not None
+    # The row with the transition comes first among those of its stay, and stands for them.
+    rows = rows.take(
+        np.lexsort((~made[rows.row], rows.source, rows.start, rows.stop, rows.subject))
+    )
+    assert rows.start is not None
+    parts = (rows.subject, rows.start, rows.stop, rows.source)
+    again = np.append(False, np.logical_and.reduce([part[1:] == part[:-1] for part in parts]))
+    if (twice := again & made[rows.row]).any():
+        reader["status"].fail(
+            rows.row[twice], "is 1 for a second transition of a stay", "Only one can be made."
+        )
+    return assemble("multistate", states, reader, rows.take(~again), ("start", "stop"), stop)
+
+
+def _reader(
+    data: object, keys: Mapping[str, Any], options: Options, start: str, stop: str
+) -> Reader:
+    for argument, key in keys.items():
+        if key is None and argument not in (start, "terminal"):
+            raise DataError(f"`{argument}` is None. Give a column's name or an array.")
+    return Reader(data, keys, options, timed=[stop] if keys[start] is None else [])
+
+
+def _episodes(reader: Reader, start: str, stop: str, source: Array, target: Array) -> Episodes:
+    times = reader.times(*([start, stop] if start in reader else [stop]))
+    return Episodes(
+        np.arange(len(source)),
+        reader.subject,
+        times[0] if start in reader else None,
+        times[-1],
+        source.astype(np.uint8),
+        target.astype(np.uint8),
+    )
+
+
+def assemble(
+    kind: str,
+    states: Sequence[Label],
+    reader: Reader,
+    episodes: Episodes,
+    times: Sequence[str],
+    row_stop: Floats | None = None,
+) -> Cohort:
+    """Check the episodes and build the cohort. `times` are the arguments that gave the times."""
+    row_stop = episodes.stop if row_stop is None else row_stop
+    arranger = Arranger(
+        reader,
+        _names(reader, times),
+        _names(reader, ("from_state", "to_state", "event", "terminal")),
+    )
+    stays, stay_row = arranger.arrange(episodes, terminal=kind != "multistate")
+    if kind == "multistate":
+        final = _absent(stays.source[stays.source != stays.target], len(states))
+        absorbing = final & _absent(stays.source[stays.stop > 0], len(states))
+        if reader.ids is None and "start" in reader:
+            _warn_if_linked(stays)
+    else:
+        final = absorbing = np.arange(len(states)) > 0
+    return Cohort(
+        kind,
+        tuple(states),
+        stays,
+        reader.weights(),
+        absorbing,
+        final,
+        unit_length(reader.options.time_unit),
+        reader.table,
+        reader.ids,
+        stay_row,
+        reader.subject if reader.used.all() else np.where(reader.used, reader.subject, -1),
+        row_stop,
+    )
+
+
+def _warn_if_linked(stays: Stays) -> None:
+    """Warn if rows that were given no id look like the successive stays of subjects."""
+    late, moved = stays.start > 0, stays.source != stays.target
+    entries = stays.start[late] + 1j * stays.source[late]
+    if late.any() and np.isin(entries, stays.stop[moved] + 1j * stays.target[moved]).all():
+        warn(
+            "No `id` was given, so each row is a subject. But every row that starts after 0 "
+            "starts where another ends: pass `id` if they belong together."
+        )
+
+
+def _absent(codes: Array | Indices, n_states: int) -> Mask:
+    absent: Mask = np.bincount(codes, minlength=n_states) == 0
+    return absent
+
+
+def _names(reader: Reader, arguments: Sequence[str]) -> str:
+    return " and ".join(reader[name].name for name in arguments if name in reader) or "the events"

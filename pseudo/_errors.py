@@ -1,0 +1,96 @@
+"""Errors and warnings, and the phrases that their messages share."""
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Collection, Iterable, Sequence
+
+import numpy as np
+
+from ._arrays import Array
+
+
+class DataError(ValueError):
+    """The data cannot be read, or cannot answer the question. The message gives the remedy."""
+
+
+class ConvergenceError(RuntimeError):
+    """The estimating equations have no solution, or none was found."""
+
+
+class PseudoWarning(UserWarning):
+    """The base of this package's warnings."""
+
+
+class DataWarning(PseudoWarning):
+    """Rows were left out, merged, or read in a way that should be checked."""
+
+
+class FollowUpWarning(PseudoWarning):
+    """A requested time lies outside the follow-up."""
+
+
+class LateEntryWarning(PseudoWarning):
+    """A regression uses pseudo-observations from data with late entry, and may be biased."""
+
+
+class WeightWarning(PseudoWarning):
+    """Some inverse-probability-of-censoring weights are large."""
+
+
+def warn(message: str, category: type[PseudoWarning] = DataWarning) -> None:
+    """Warn, pointing at the caller's own line however deep the call is."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def show(value: object) -> str:
+    """Return a value as a user would type it."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return f"{value:.12g}"
+    return repr(value) if isinstance(value, str) else str(value)
+
+
+def listing(values: Sequence[object] | Array, limit: int = 5) -> str:
+    """Return the first few values, and how many more there are."""
+    text = ", ".join(show(value) for value in values[:limit])
+    return text if len(values) <= limit else f"{text} and {len(values) - limit:,} more"
+
+
+def counted(number: float, noun: str) -> str:
+    """Return "1 row" or "2 rows"."""
+    return f"{number:,.12g} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """Return " Did you mean ...?" if something known is near `name`, else nothing."""
+    folded = {str(item).strip().casefold(): item for item in known}
+    near = difflib.get_close_matches(str(name).strip().casefold(), folded, n=1)
+    return f" Did you mean {show(folded[near[0]])}?" if near else ""
+
+
+def check_option(name: str, value: object, options: Collection[str]) -> None:
+    """Raise ValueError unless `value` is one of `options`."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(
+            f"{name} must be one of {listing(list(options), 12)}, not {show(value)}."
+            + suggestion(value, options)
+        )
+
+
+def check_count(name: str, value: object, least: int = 1) -> None:
+    """Raise ValueError unless `value` is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {show(value)}.")
+
+
+def check_alpha(alpha: float) -> None:
+    """Refuse a significance level that is none."""
+    if not 0 < alpha < 1:
+        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05, not {alpha}.")

@@ -1,0 +1,17 @@
+"""Sizes past which a request is taken for a mistake, and refused before any allocation."""
+
+from ._errors import DataError
+
+STATES = 200  # the kernels keep a state in one byte
+NUMLIST = 10_000
+OUTPUT_VALUES = 1_000_000_000
+EXACT_WEIGHTED_SUBJECTS = 5_000
+
+
+def check_output(size: int, what: str, remedy: str) -> None:
+    """Refuse a result of more than OUTPUT_VALUES numbers."""
+    if size > OUTPUT_VALUES:
+        raise DataError(
+            f"{what} would make {size:,} values ({size * 8 / 1e9:,.0f} GB), and the limit is "
+            f"{OUTPUT_VALUES:,}. {remedy}"
+        )
