@@ -1,0 +1,1 @@
+"""From checked arrays, through the kernels, to pseudo-observations and estimates."""
