@@ -1,0 +1,1 @@
+"""From pseudo-observations to coefficients, variances and tests."""

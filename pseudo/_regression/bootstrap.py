@@ -1,0 +1,88 @@
+"""The bootstrap of a whole analysis: resample, compute the pseudo-observations again, refit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, Mask
+from .._data.weights import Weights
+from .._errors import ConvergenceError, DataError, warn
+from .basis import Basis
+from .correlation import Units, working_correlation
+from .links import Link
+from .rows import Source
+from .solver import Equations
+
+_BATCH = 25  # replicates in one task
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """What a worker needs to repeat the fit under other weights."""
+
+    source: Source
+    matrix: Floats
+    names: list[str]
+    link: Link
+    correlation: str
+    units: Units | None
+
+    def replicate(self, seed: np.random.SeedSequence) -> Floats:
+        """Return the coefficients of one bootstrap sample, or NaN if it has no solution."""
+        source, recipe = self.source, self.source.recipe
+        weights = self._resample(np.random.default_rng(seed))
+        row_weights = np.repeat(weights[source.subjects], len(self.matrix) // len(source.subjects))
+        kept = row_weights > 0
+        try:
+            if not kept.any():
+                raise DataError("No rows were drawn.")
+            values = replace(recipe, weights=recipe.weights.replaced(weights)).values()
+            basis = Basis.of(self.matrix[kept], row_weights[kept], self.names)
+            working = None
+            if self.units is not None:
+                working = working_correlation(self.correlation, self._units(kept, row_weights))
+            y = source.rows_of(values)[kept]
+            return (
+                basis.to_terms @ Equations(basis, y, row_weights[kept], self.link, working).solve()
+            )
+        except (ConvergenceError, DataError):
+            return np.full(len(self.names), np.nan)
+
+    def batch(self, seeds: list[np.random.SeedSequence]) -> Floats:
+        return np.array([self.replicate(seed) for seed in seeds])
+
+    def _resample(self, random: np.random.Generator) -> Floats:
+        weights, n = self.source.recipe.weights, self.source.recipe.stays.n_subjects
+        if (cluster := self.source.cluster) is None:
+            return weights.resample(n, random)
+        return weights.filled(n) * Weights().resample(len(self.source.keys), random)[cluster]
+
+    def _units(self, kept: Mask, row_weights: Floats) -> Units:
+        assert self.units is not None
+        unit, found = pd.factorize(self.units.unit[kept])
+        repeats = None if self.units.repeats is None else self.units.repeats[kept]
+        weights = np.empty(len(found))
+        weights[unit] = row_weights[kept] / (1.0 if repeats is None else repeats)
+        return Units(unit, self.units.position[kept], self.units.labels, weights, repeats)
+
+
+def bootstrap(
+    analysis: Analysis, replicates: int, seed: int, n_jobs: int | None
+) -> tuple[Floats, int]:
+    """Return the covariance of the replicates that have a solution, and their number.
+
+    Each replicate has its own seed, so it does not matter which worker runs it.
+    """
+    from joblib import Parallel, delayed
+
+    seeds = np.random.SeedSequence(seed).spawn(replicates)
+    batches = (seeds[first : first + _BATCH] for first in range(0, replicates, _BATCH))
+    draws = np.vstack(Parallel(n_jobs)(delayed(analysis.batch)(batch) for batch in batches))
+    draws = draws[~np.isnan(draws[:, 0])]
+    failures = f"{replicates - len(draws)} of {replicates} bootstrap samples have no solution"
+    if len(draws) < max(2, replicates / 2):
+        raise ConvergenceError(f"{failures}. Merge sparse categories, or use link='identity'.")
+    if len(draws) < replicates:
+        warn(f"{failures}, and are left out. The standard errors may be too small.")
+    return np.atleast_2d(np.cov(draws, rowvar=False)), len(draws)

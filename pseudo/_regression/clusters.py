@@ -1,0 +1,38 @@
+"""Independent clusters of rows, and how to match them between fits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, Indices
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Each row's cluster, or None if each row is one, and the clusters' `keys`.
+
+    With frequency weights a cluster may stand for several identical, independent `copies`.
+    `by` says what the keys are, and `own` that they are subjects or rows rather than a
+    grouping that the user gave.
+    """
+
+    codes: Indices | None
+    keys: pd.Index
+    by: str
+    own: bool
+    copies: Floats | None = None
+
+    @property
+    def count(self) -> float:
+        return float(len(self.keys) if self.copies is None else self.copies.sum())
+
+    def sum(self, values: Floats) -> Floats:
+        """Sum [term, row] to [term, cluster]."""
+        if self.codes is None:
+            return values
+        return np.array([np.bincount(self.codes, row, len(self.keys)) for row in values])
+
+    def per_copy(self, sums: Floats) -> Floats:
+        """Scale clusters' sums so that their squares add up over all copies."""
+        return sums if self.copies is None else sums / np.sqrt(self.copies)

@@ -1,0 +1,160 @@
+"""What every fit offers once it has coefficients and their covariance."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._arrays import Floats
+from .._errors import DataError, check_alpha
+from .._report import Printable, Report
+from .hypotheses import restrictions
+
+
+class Inference(Printable):
+    """Coefficients with standard errors, intervals and Wald tests, in statsmodels' words."""
+
+    def __init__(
+        self,
+        title: str,
+        facts: Mapping[str, str],
+        names: Sequence[str],
+        terms: Mapping[str, Sequence[int]],
+        estimates: Floats,
+        covariance: Floats,
+        df: float | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self._title, self._facts, self._notes = title, facts, notes
+        self._names, self._terms = list(names), terms
+        self._estimates, self._covariance, self._df = estimates, covariance, df
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients."""
+        return self._series(self._estimates)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series(self._errors())
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The z statistics, or t statistics with ``use_t``."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values."""
+        below = -np.abs(self.tvalues.to_numpy())
+        return self._series(
+            2 * (special.ndtr(below) if self._df is None else special.stdtr(self._df, below))
+        )
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the coefficients."""
+        return pd.DataFrame(self._covariance, self._names, self._names, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return intervals of level 1 - alpha, in columns 0 and 1."""
+        margin = self._quantile(alpha) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def to_frame(self, *, eform: bool = False, alpha: float = 0.05) -> pd.DataFrame:
+        """Return term, estimate, se, statistic, p_value, lower and upper.
+
+        With `eform`, the estimates and limits are exponentiated, and the errors follow by the
+        delta method, as in Stata.
+        """
+        estimates, errors, limits = self._estimates, self._errors(), self.conf_int(alpha).to_numpy()
+        if eform:
+            with np.errstate(over="ignore"):
+                estimates, limits = np.exp(estimates), np.exp(limits)
+            errors = errors * estimates
+        return pd.DataFrame(
+            {
+                "term": self._names,
+                "estimate": estimates,
+                "se": errors,
+                "statistic": self.tvalues.to_numpy(),
+                "p_value": self.pvalues.to_numpy(),
+                "lower": limits[:, 0],
+                "upper": limits[:, 1],
+            }
+        )
+
+    def summary(self, eform: bool = False, *, alpha: float = 0.05) -> Report:
+        """Return a table to print, with what was fitted to which rows."""
+        table = self.to_frame(eform=eform, alpha=alpha).set_index("term").rename_axis(None)
+        letter, level = "z" if self._df is None else "t", f"{100 * (1 - alpha):g}%"
+        table["statistic"] = table["statistic"].map("{:.2f}".format)
+        table["p_value"] = ["<0.001" if p < 0.001 else f"{p:.3f}" for p in table["p_value"]]
+        first = "exp(coef)" if eform else "coef"
+        table.columns = [first, "se", letter, "p", f"{level} lower", f"{level} upper"]
+        return Report(self._title, self._facts, table, self._notes)
+
+    def t_test(self, hypothesis: Any) -> Any:
+        """Estimate and test linear combinations one by one, such as ``"a - b"``.
+
+        The hypothesis is as for `wald_test`. Returns statsmodels' ``ContrastResults``.
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        matrix, values = restrictions(hypothesis, self._names, self._terms)
+        effect, errors = matrix @ self._estimates, self._errors_of(matrix)
+        statistic = (effect - values) / errors
+        if self._df is None:
+            return ContrastResults(
+                effect=effect, statistic=statistic, sd=errors, distribution="norm"
+            )
+        return ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=self._df)
+
+    def wald_test(self, hypothesis: Any) -> Any:
+        """Test linear hypotheses together, by chi-squared, or by F with ``use_t``.
+
+        The hypothesis is text such as ``"a = b = c"`` or ``"a = 0, b = 1"``, a term such as
+        ``"C(disease)"`` for all its coefficients, a list of these, a matrix R, or a pair
+        (R, q). Returns statsmodels' ``ContrastResults``, with `statistic` and `pvalue`.
+        """
+        from statsmodels.stats.contrast import ContrastResults
+
+        matrix, values = restrictions(hypothesis, self._names, self._terms)
+        errors = self._errors_of(matrix)
+        if not errors.all():
+            raise DataError("Part of the hypothesis has no variance, so it cannot be tested.")
+        matrix, distance = matrix / errors[:, None], (matrix @ self._estimates - values) / errors
+        scales, directions = np.linalg.eigh(matrix @ self._covariance @ matrix.T)
+        known, distance = scales > 1e-11 * scales[-1], distance @ directions
+        if np.abs(distance[~known]).max(initial=0.0) > 1e-4:
+            raise DataError(
+                "The hypothesis contradicts itself, or has more parts than the clusters can test."
+            )
+        chi2, df = float((distance[known] ** 2 / scales[known]).sum()), int(known.sum())
+        if self._df is None:
+            return ContrastResults(
+                chi2=chi2, df_denom=df, statistic=chi2, distribution="chi2", dist_args=(df,)
+            )
+        return ContrastResults(F=chi2 / df, df_denom=self._df, df_num=df)
+
+    def _series(self, values: Floats) -> pd.Series:
+        return pd.Series(values, self._names, copy=True)
+
+    def _errors(self) -> Floats:
+        return np.sqrt(np.diag(self._covariance))
+
+    def _errors_of(self, gradients: Floats) -> Floats:
+        """Return the standard error of the combination in each row."""
+        variances = ((gradients @ self._covariance) * gradients).sum(axis=1)
+        errors: Floats = np.sqrt(np.maximum(variances, 0.0))
+        return errors
+
+    def _quantile(self, alpha: float) -> float:
+        check_alpha(alpha)
+        level = 1 - alpha / 2
+        return float(special.ndtri(level) if self._df is None else special.stdtrit(self._df, level))
+
+    def _report(self) -> Report:
+        return self.summary()

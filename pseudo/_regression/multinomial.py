@@ -1,0 +1,96 @@
+"""The weighted multinomial logit, with cluster-sandwich and jackknife covariances."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import log_softmax
+
+from .._arrays import Floats, Indices
+from .basis import gram
+from .clusters import Clusters
+
+
+class NoSolution(Exception):
+    """The coefficients of `category` grow without bound."""
+
+    def __init__(self, category: int) -> None:
+        self.category = category
+
+
+def log_probabilities(coefficients: Floats, vectors: Floats) -> Floats:
+    """Return them by [category, row]. Category 0 is the reference, and has no coefficients."""
+    linear = np.vstack([np.zeros(vectors.shape[1]), coefficients @ vectors])
+    result: Floats = log_softmax(linear, axis=0)
+    return result
+
+
+@dataclass(frozen=True)
+class Multinomial:
+    """`vectors` is an orthonormal basis by [term, row]. Coefficients are by [category - 1, term]."""
+
+    vectors: Floats
+    category: Indices
+    weights: Floats
+    n_categories: int
+
+    def _evaluate(self, coefficients: Floats) -> tuple[float, Floats, Floats]:
+        """Return the log likelihood, and the probabilities and residuals beside the reference."""
+        logs = log_probabilities(coefficients, self.vectors)
+        chosen = np.arange(self.n_categories)[:, None] == self.category
+        probabilities = np.exp(logs[1:])
+        loglik = float(((logs * chosen).sum(axis=0) * self.weights).sum())
+        return loglik, probabilities, (chosen[1:] - probabilities) * self.weights
+
+    def _information(self, probabilities: Floats) -> Floats:
+        return np.block(
+            [
+                [
+                    gram(self.vectors, self.weights * p * ((a == b) - q))
+                    for b, q in enumerate(probabilities)
+                ]
+                for a, p in enumerate(probabilities)
+            ]
+        )
+
+    def solve(self, start: Floats | None = None) -> Floats:
+        """Maximise the likelihood by Newton's method."""
+        shape = (self.n_categories - 1, len(self.vectors))
+        coefficients = np.zeros(shape) if start is None else start
+        loglik, probabilities, residuals = self._evaluate(coefficients)
+        for _ in range(100):
+            values, directions = np.linalg.eigh(self._information(probabilities))
+            if values[0] < 1e-13 * self.weights.sum():
+                step = directions[:, 0].reshape(shape)
+                break
+            score = (residuals @ self.vectors.T).ravel()
+            step = (directions @ (score @ directions / values)).reshape(shape)
+            if np.abs(step).max() < 1e-7:  # what is left is about its square
+                return coefficients + step  # type: ignore[no-any-return]
+            for _ in range(50):
+                trial = self._evaluate(coefficients + step)
+                if trial[0] >= loglik - 1e-13 * abs(loglik):
+                    break
+                step /= 2
+            coefficients, (loglik, probabilities, residuals) = coefficients + step, trial
+        # The culprit is the category that moves away from all the others.
+        moves = np.vstack([np.zeros(shape[1]), step])
+        distance = np.linalg.norm(moves - np.median(moves, axis=0), axis=1)
+        counts = np.bincount(self.category, self.weights, self.n_categories)
+        raise NoSolution(int(np.argmin(np.where(distance > 0.5 * distance.max(), counts, np.inf))))
+
+    def sandwich(self, coefficients: Floats, clusters: Clusters) -> Floats:
+        """Return the cluster-robust covariance, with Stata's factor g / (g - 1)."""
+        _, probabilities, residuals = self._evaluate(coefficients)
+        scores = np.vstack([clusters.sum(row * self.vectors) for row in residuals])
+        influence = np.linalg.solve(self._information(probabilities), clusters.per_copy(scores))
+        return gram(influence) * clusters.count / (clusters.count - 1)
+
+    def jackknife(self, coefficients: Floats, clusters: Clusters) -> Floats:
+        """Return the covariance from refits without each cluster, or one copy of it."""
+        copies = np.ones(len(clusters.keys)) if clusters.copies is None else clusters.copies
+        refits = np.empty((coefficients.size, len(copies)))
+        for cluster, count in enumerate(copies):
+            weights = np.where(clusters.codes == cluster, 1 - 1 / count, 1.0) * self.weights
+            refits[:, cluster] = replace(self, weights=weights).solve(coefficients).ravel()
+        refits -= np.average(refits, axis=1, weights=copies)[:, None]
+        return gram(refits, copies) * (clusters.count - 1) / clusters.count
