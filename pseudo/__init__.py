@@ -1,0 +1,98 @@
+"""Regression on censored survival and multistate data, by exact pseudo-observations.
+
+Declare the data as a `History`, ask `observations` for an outcome, and fit it with `glm`.
+"""
+
+import importlib as _importlib
+import importlib.util as _util
+import typing as _typing
+
+__version__ = "0.1.0"
+
+if not all(_util.find_spec(f"{__name__}.{name}") for name in ("_aj", "_km", "_risk", "_variance")):
+    raise ImportError(
+        "The kernels of pseudo are not compiled. In this checkout, run `pip install -e .` (which "
+        "needs a C compiler) or `make demo`. If you have installed the package, start Python "
+        "outside the checkout."
+    )
+
+from ._data.history import History
+from ._errors import (
+    ConvergenceError,
+    DataError,
+    DataWarning,
+    FollowUpWarning,
+    LateEntryWarning,
+    PseudoWarning,
+    WeightWarning,
+)
+from ._estimation.censoring import check_censoring
+from ._estimation.estimates import estimate
+from ._estimation.outcomes import (
+    conditional_mean,
+    cumulative_hazard,
+    cumulative_incidence,
+    failure,
+    length_of_stay,
+    mean_count,
+    occupation,
+    restricted_mean,
+    survival,
+    time_lost,
+)
+from ._estimation.pseudovalues import observations
+from ._estimation.transitions import transition_probabilities
+from ._simulation import simulate
+
+__all__ = [
+    "ConvergenceError",
+    "DataError",
+    "DataWarning",
+    "FollowUpWarning",
+    "History",
+    "LateEntryWarning",
+    "PseudoWarning",
+    "WeightWarning",
+    "check_censoring",
+    "conditional_mean",
+    "cumulative_hazard",
+    "cumulative_incidence",
+    "datasets",
+    "estimate",
+    "failure",
+    "glm",
+    "joint",
+    "length_of_stay",
+    "mean_count",
+    "next_state",
+    "observations",
+    "occupation",
+    "plots",
+    "restricted_mean",
+    "simulate",
+    "stata",
+    "survival",
+    "time_lost",
+    "transition_probabilities",
+]
+
+if _typing.TYPE_CHECKING:
+    from . import datasets, plots, stata
+    from ._regression.combination import joint
+    from ._regression.destinations import next_state
+    from ._regression.model import glm
+else:
+    # These are imported on first use, since formulaic and scipy take longer than all the rest.
+    _FUNCTIONS = {"glm": "model", "joint": "combination", "next_state": "destinations"}
+
+    def __getattr__(name: str) -> object:
+        if name in _FUNCTIONS:
+            return getattr(
+                _importlib.import_module(f"._regression.{_FUNCTIONS[name]}", __name__), name
+            )
+        if name in ("datasets", "plots", "stata"):
+            return _importlib.import_module(f".{name}", __name__)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "__version__"]
