@@ -1,0 +1,76 @@
+"""Inputs that several test files use."""
+
+import numpy as np
+import pandas as pd
+from hypothesis import strategies as st
+
+import pseudo
+
+STAYS = {"id": "id", "start": "start", "stop": "stop", "from_state": "from", "to_state": "to"}
+RECOVERY = {
+    ("well", "ill"): 0.4,
+    ("ill", "well"): 0.5,
+    ("well", "dead"): 0.14,
+    ("ill", "dead"): 0.14,
+}
+A = {"time": [1, 2, 3, 4, 5], "event": [1, 0, 1, 1, 0]}
+PA = [0, 2 / 3, -1 / 3, 7 / 6, 7 / 6]  # survival at 3
+
+
+def close(actual, expected, tolerance=1e-9):
+    np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+def values(history, outcome, at, **options):
+    """One outcome at one time, as a flat array."""
+    return pseudo.observations(history, outcome, at, **options).to_numpy()[:, 0, 0]
+
+
+def multistate(data, **options):
+    return pseudo.History.from_transitions(data, **STAYS, **options)
+
+
+def illness_death(n, seed=0, **options):
+    """Stays of the illness-death model with recovery, with covariates x and z."""
+    random = np.random.default_rng(seed)
+    covariates = {"x": random.integers(0, 2, n), "z": random.normal(size=n)}
+    options = {"censoring": 0.2, "covariates": covariates, **options}
+    return pseudo.simulate(n, RECOVERY, seed=seed + 1, **options)
+
+
+def random_cohort(random, n, n_states, *, grid=1, late=0.3, gaps=0.2, mixed=True, recurs=False):
+    """Tied paths with late entry and gaps. The last state is absorbing."""
+    cohort = []
+    for _ in range(n):
+        now = random.integers(1, 4 * grid) if random.random() < late else 0
+        state, stays = random.integers(n_states - 1) if mixed else 0, []
+        while state < n_states - 1 and (not stays or random.random() < 0.75):
+            stop = now + random.integers(0 if not stays and not now else 1, 3 * grid + 1)
+            target = random.integers(n_states)
+            stays.append((now / grid, stop / grid, state, target, recurs and random.random() < 0.6))
+            now, state = stop, target
+            if state < n_states - 1 and random.random() < gaps:
+                now, state = now + random.integers(1, 2 * grid + 1), random.integers(n_states - 1)
+        cohort.append(stays)
+    return cohort
+
+
+def as_frame(cohort, weights=None):
+    rows = [(i, *stay) for i, stays in enumerate(cohort) for stay in stays]
+    frame = pd.DataFrame(rows, columns=["id", "start", "stop", "from", "to", "recurs"])
+    return frame if weights is None else frame.assign(w=np.asarray(weights)[frame["id"]])
+
+
+def random_weights(random, n, kind):
+    """Return the weights, the unit that is left out, and the History's options."""
+    if kind == "none":
+        return np.ones(n), 1, {}
+    weights = random.integers(0, 4, n) * (1.0 if kind == "frequency" else random.uniform(0.2, 1, n))
+    weights[random.integers(n)] = 1
+    unit = 1 if kind == "frequency" else weights[weights > 0].min()
+    return weights, unit, {"weights": "w", "weight_type": kind}
+
+
+randoms = st.integers(0, 2**32).map(np.random.default_rng)
+weight_kinds = st.sampled_from(["none", "frequency", "sampling"])
+methods = st.sampled_from(["jackknife", "infinitesimal"])
