@@ -44,7 +44,8 @@ def draw_diagram(ax: "Axes", states: Sequence[object], counts: Array, absorbing:
         room = np.linalg.norm(spots[:, None] - np.array(taken), axis=2).min(axis=1)
         taken.append(spots[np.argmax(np.minimum(room, 0.3))])
         label = {"fc": "white", "ec": "none", "pad": 1.5}
-        ax.text(*taken[-1], f"{counts[h, k]:,}", ha="center", va="center", bbox=label, zorder=6)
+        x, y = taken[-1]
+        ax.text(x, y, f"{counts[h, k]:,}", ha="center", va="center", bbox=label, zorder=6)
     low, high = places.min(axis=0), places.max(axis=0)
     ax.set(xlim=(low[0] - 0.35, high[0] + 0.35), ylim=(low[1] - 0.2, high[1] + 0.2), aspect="equal")
     ax.set_axis_off()

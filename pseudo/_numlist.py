@@ -34,7 +34,7 @@ def parse_numlist(text: str) -> list[float]:
             raise DataError(f"In the numlist {text!r}, steps of {step} never reach {last}.")
         if len(values) + (last - first) / step >= _limits.NUMLIST:
             raise DataError(
-                f"The numlist {text!r} has more than {_limits.NUMLIST:,} numbers. Take larger steps."
+                f"The numlist {text!r} has more than {_limits.NUMLIST:,} numbers. Use larger steps."
             )
         values += [first + step * k for k in range(int((last - first) / step) + 1)]
         position += match.end()

@@ -118,7 +118,8 @@ class _Model:
             dict.fromkeys([*sources, *(canonical(k) for _, k in rates)])
         )
         check_state_count(len(self.states), "`rates`")
-        self.frame, self.transitions = frame, []
+        self.frame = frame
+        self.transitions: list[tuple[Any, ...]] = []  # source, target, rate, shape, key
         for key, rate in rates.items():
             power = shape.get(key, 1.0) if isinstance(shape, Mapping) else shape
             if not power > 0:

@@ -101,11 +101,11 @@ cdef class Curve:
     cdef inline double next_time(self) noexcept nogil:
         return self.steps.moves[self.steps.first_move[self.step]].time
 
-    cdef inline void add_outer(self, double factor, const double* a, const double* b) noexcept nogil:
+    cdef inline void add_outer(self, double scale, const double* a, const double* b) noexcept nogil:
         cdef Py_ssize_t d
         for d in range(self.width):
             if a[d] != 0:
-                add_scaled(&self.covariance[d, 0], factor * a[d], b, self.width)
+                add_scaled(&self.covariance[d, 0], scale * a[d], b, self.width)
 
     cdef inline void enrol(self, const double* delta, Py_ssize_t h, double mass) noexcept nogil:
         # Add a subject in state h to the sums, or with a negative mass take it out.

@@ -176,7 +176,7 @@ class Arranger:
             self._fail(
                 episodes,
                 np.flatnonzero(broken) + 1,
-                f"A stay begins in another state than the one before it ended in, by {self.states},",
+                f"A stay begins in another state than the previous one ended in, by {self.states},",
                 "Correct the states, or give start times that show a gap.",
             )
 

@@ -166,8 +166,13 @@ def _from_codes(
 def _tidy(value: object) -> object:
     """Decode and strip text. Blank text is missing."""
     if isinstance(value, bytes):
-        try:
-            value = value.decode()
-        except UnicodeDecodeError:
-            value = value.decode("latin-1")
+        value = decoded(value)
     return (value.strip() or None) if isinstance(value, str) else value
+
+
+def decoded(value: bytes) -> str:
+    """Return text from UTF-8, or failing that from Latin-1."""
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return value.decode("latin-1")

@@ -9,7 +9,7 @@ import pandas as pd
 from .. import _limits
 from .._arrays import Array, Indices, Mask
 from .._errors import DataError, listing, show, suggestion, warn
-from .columns import Column, is_number
+from .columns import Column, decoded, is_number
 from .frames import is_array
 
 Label: TypeAlias = Hashable
@@ -18,7 +18,7 @@ Label: TypeAlias = Hashable
 def canonical(value: Any) -> Label:
     """Return the one form of a label: 1, 1.0, "1" and " 1 " are all 1."""
     if isinstance(value, bytes):
-        value = value.decode("latin-1")
+        value = decoded(value)
     if isinstance(value, np.datetime64):
         return pd.Timestamp(value)  # type: ignore[no-any-return]
     if isinstance(value, str):
@@ -148,8 +148,7 @@ def read_indicator(column: Column, event_value: Any = None, advice: str | None =
             or f"Say which code is the event, as in event_value={show(example)}, or use "
             "History.from_competing_risks if the codes are causes.",
         )
-    event = values == 1
-    return event
+    return np.asarray(values == 1)
 
 
 def read_ids(column: Column) -> tuple[Indices, pd.Index]:

@@ -72,7 +72,7 @@ class Stays:
     def holding(self, time: float, states: Mask) -> Mask:
         """Tell for each subject whether it is in one of `states` at `time`, and followed on."""
         holds = states[self.source] & (self.start <= until(time)) & (self.stop > until(time))
-        return np.logical_or.reduceat(holds, self.first)  # type: ignore[no-any-return]
+        return np.logical_or.reduceat(holds, self.first)
 
     def after(self, time: float, subjects: Mask) -> tuple["Stays", Indices, Mask]:
         """Return what these subjects do after `time`, who of them is left, and which stays."""

@@ -150,7 +150,7 @@ def requested_times(at: Any, days_per_unit: float, argument: str = "at") -> Floa
     ordered = np.sort(times)
     if (twice := until(ordered[:-1]) >= ordered[1:]).any():
         raise DataError(f"`{argument}` repeats {listing(ordered[1:][twice])}. Give each time once.")
-    return times
+    return np.asarray(times)
 
 
 def requested_time(value: Any, days_per_unit: float, argument: str) -> float:

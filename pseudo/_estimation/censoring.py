@@ -212,7 +212,7 @@ def _tests(cohort: Cohort, sample: Sample, matrix: Floats, tested: list[list[int
         chi2 = 2 * (loglik - reduced)
         if cohort.weights.sampling:
             precision = np.linalg.pinv(covariance[np.ix_(places, places)])
-            chi2 = coefficients[places] @ precision @ coefficients[places]
+            chi2 = float(coefficients[places] @ precision @ coefficients[places])
         results.append((chi2, rank - reduced_rank))
     return np.array(results)
 

@@ -64,7 +64,7 @@ class CoxModel:
         """Sum `values`, for each subject, over its times at risk or the first reach[i] times."""
         sums = np.concatenate([np.zeros((1, *values.shape[1:])), np.cumsum(values, axis=0)])
         if reach is None and self.entered is not None:
-            return sums[self.passed] - sums[self.entered]  # type: ignore[no-any-return]
+            return np.asarray(sums[self.passed] - sums[self.entered])
         return sums[self.passed if reach is None else reach]
 
     def at_own_time(self, values: Floats) -> Floats:
@@ -78,7 +78,7 @@ class CoxModel:
         linear = z @ coefficients
         risk = np.exp(linear)
         own, weighted = weights * self.is_censored, weights * risk
-        censored = np.bincount(self.earlier, own, len(self.times) + 1)[:-1]
+        censored = np.bincount(self.earlier, own, len(self.times) + 1)[:-1].astype(np.float64)
         total = self.over_subjects(weighted)
         total = np.where(total > 0, total, 1.0)  # a risk set that leaving out has emptied
         mean = np.empty((len(total), z.shape[1]))

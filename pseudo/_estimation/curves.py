@@ -48,7 +48,7 @@ def linear_curves(
         for first in range(0, len(times), _CHUNK):
             chunk = slice(first, first + _CHUNK)
             curve.advance(horizons[chunk], limits[chunk], local, found[0][chunk], found[1][chunk])
-        estimates[np.ix_(rows, order)] = found[0].T
+        estimates[np.ix_(np.array(rows, dtype=np.intp), order)] = found[0].T
         covariances[np.ix_(np.array(places, dtype=np.intp), order)] = found[1].T
     return estimates, covariances
 

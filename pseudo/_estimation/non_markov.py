@@ -19,7 +19,7 @@ Estimator: TypeAlias = Callable[[Sample, Floats], Floats]
 
 
 def reachable(cohort: Cohort) -> Mask:
-    """Tell, for each pair of states, whether the observed transitions lead from one to the other."""
+    """Tell for each pair of states whether observed transitions lead from one to the other."""
     reach = (cohort.stays.counts(len(cohort.states)) > 0) | np.eye(len(cohort.states), dtype=bool)
     for middle in range(len(reach)):
         reach |= np.outer(reach[:, middle], reach[middle])
@@ -52,7 +52,7 @@ def titman(cohort: Cohort, targets: Sequence[Mask]) -> Estimator:
     reach = reachable(cohort)
 
     def probability(sample: Sample, times: Floats, target: Mask) -> Floats:
-        certain, impossible = ~(reach & ~target).any(axis=1), ~(reach & target).any(axis=1)
+        certain, impossible = ~(reach @ ~target), ~(reach @ target)
         undecided, decided, _ = _lumped(sample, certain + 2 * impossible, times)
         share = _share(sample, times, ~(certain | impossible), target)
         result: Floats = decided + undecided * share

@@ -29,16 +29,20 @@ class Linear:
 
     @classmethod
     def occupation(cls, states: Mask) -> "Linear":
-        return cls(states * 1.0, np.zeros(len(states)), np.zeros((len(states), len(states))))
+        return cls(
+            states.astype(float), np.zeros(len(states)), np.zeros((len(states), len(states)))
+        )
 
     @classmethod
     def stay(cls, states: Mask) -> "Linear":
-        return cls(np.zeros(len(states)), states * 1.0, np.zeros((len(states), len(states))))
+        return cls(
+            np.zeros(len(states)), states.astype(float), np.zeros((len(states), len(states)))
+        )
 
     @classmethod
     def counting(cls, transitions: Mask, hazard: bool) -> "Linear":
         zeros = np.zeros(len(transitions))
-        return cls(zeros, zeros, transitions * 1.0, hazard)
+        return cls(zeros, zeros, transitions.astype(float), hazard)
 
 
 @dataclass(frozen=True)

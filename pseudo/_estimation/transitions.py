@@ -134,9 +134,7 @@ def transition_probabilities(
                 )
                 blocks.append((whole.group, codes | columns))
     if empty:
-        warn(
-            f"At time {show(start)} nobody is in {'; '.join(empty[:5])}. There are no rows for that."
-        )
+        warn(f"At time {show(start)} nobody is in {'; '.join(empty[:5])}. That gives no rows.")
     if times is not None:
         # A landmark sample in which all have been absorbed has nothing left to follow.
         warn_outside([s for s in used if not _is_spent(s, cohort)], groups, times)

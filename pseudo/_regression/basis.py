@@ -48,7 +48,8 @@ class Basis:
             triangle = np.linalg.cholesky(products).T
         else:  # squaring has lost too many digits to tell
             root = 1.0 if weights is None else np.sqrt(weights)[:, None]
-            triangle = _checked(np.linalg.qr(matrix * root / size / np.sqrt(total), "r"), names)
+            scaled = matrix * root / size / np.sqrt(total)
+            triangle = _checked(np.asarray(np.linalg.qr(scaled, "r")), names)
         from_terms = triangle * size
         to_terms = np.linalg.inv(triangle) / size[:, None]
         return cls(names, to_terms.T @ matrix.T, to_terms, from_terms)
@@ -56,7 +57,7 @@ class Basis:
     def involved(self, direction: Floats) -> list[str]:
         """Name the terms that change most along a direction of the basis."""
         change = np.abs(self.to_terms @ direction) * np.linalg.norm(self.from_terms, axis=0)
-        return [self.names[j] for j in np.flatnonzero(change > 0.1 * change.max())]
+        return [self.names[j] for j in np.flatnonzero(change > 0.1 * change.max()).tolist()]
 
 
 def _checked(triangle: Floats, names: Sequence[str]) -> Floats:

@@ -48,7 +48,7 @@ def _without_own(
     if clusters.codes is None:
         remaining = 1 - (vectors**2).sum(axis=0)
         _check_leverage(remaining)
-        return root.T @ (scores / remaining)
+        return np.asarray(root.T @ (scores / remaining))
     order, bounds = order_by_code(clusters.codes), offsets_of(np.bincount(clusters.codes))
     sizes = np.diff(bounds)
     for length in np.unique(sizes):

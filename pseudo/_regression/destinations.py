@@ -60,7 +60,7 @@ class NextState(Inference):
         return frame
 
     def predict(self, data: object = None) -> pd.DataFrame:
-        """Return a column of probabilities per destination, for `data` or the fitted transitions."""
+        """Return a column of probabilities per destination, for `data` or the fitted rows."""
         _, index, probabilities = self._probabilities(data)
         return pd.DataFrame(probabilities.T, index, self._destinations)
 

@@ -26,7 +26,7 @@ def log_probabilities(coefficients: Floats, vectors: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Multinomial:
-    """`vectors` is an orthonormal basis by [term, row]. Coefficients are by [category - 1, term]."""
+    """`vectors` is an orthonormal basis by [term, row]; coefficients are by [category, term]."""
 
     vectors: Floats
     category: Indices
@@ -65,7 +65,7 @@ class Multinomial:
             score = (residuals @ self.vectors.T).ravel()
             step = (directions @ (score @ directions / values)).reshape(shape)
             if np.abs(step).max() < 1e-7:  # what is left is about its square
-                return coefficients + step  # type: ignore[no-any-return]
+                return np.asarray(coefficients + step)
             for _ in range(50):
                 trial = self._evaluate(coefficients + step)
                 if trial[0] >= loglik - 1e-13 * abs(loglik):
@@ -83,7 +83,7 @@ class Multinomial:
         _, probabilities, residuals = self._evaluate(coefficients)
         scores = np.vstack([clusters.sum(row * self.vectors) for row in residuals])
         influence = np.linalg.solve(self._information(probabilities), clusters.per_copy(scores))
-        return gram(influence) * clusters.count / (clusters.count - 1)
+        return gram(np.asarray(influence, np.float64)) * clusters.count / (clusters.count - 1)
 
     def jackknife(self, coefficients: Floats, clusters: Clusters) -> Floats:
         """Return the covariance from refits without each cluster, or one copy of it."""

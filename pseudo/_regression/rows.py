@@ -25,7 +25,7 @@ from .clusters import Clusters
 
 @dataclass(frozen=True)
 class Source:
-    """The way back from rows to their pseudo-observations: each of `subjects` has a row per cell."""
+    """The way back from rows to pseudo-observations: each of `subjects` has a row per cell."""
 
     recipe: Recipe
     subjects: Indices
@@ -125,7 +125,7 @@ def from_observations(left: Side, right: Side, po: PseudoObservations, cluster: 
     cohort, recipe = po._cohort, po._recipe
     if left.names != ("pseudo",):
         raise DataError(
-            f"With the result of observations(), the left-hand side is 'pseudo', not '{left.terms}'."
+            f"With the result of observations(), the left side is 'pseudo', not '{left.terms}'."
         )
     own = own_names(cohort.table.frame.columns, LONG_COLUMNS, [*left.names, *right.names])
     names = [name for name in right.variables([*own, *LONG_COLUMNS]) if name in own]
@@ -151,13 +151,8 @@ def from_observations(left: Side, right: Side, po: PseudoObservations, cluster: 
     values |= {name: long[name] for name in LONG_COLUMNS if name in right.names}
 
     weighted, sampling = cohort.weights.values is not None, cohort.weights.sampling
-    by = (
-        _name(cluster)
-        if cluster is not None
-        else "row"
-        if cohort.ids is None
-        else str(cohort.ids.name)
-    )
+    by = "row" if cohort.ids is None else str(cohort.ids.name)
+    by = by if cluster is None else _name(cluster)
     if source.cluster is None:
         copies = weights[used] if weighted and not sampling else None
         clusters = Clusters(None if size == 1 else subject, source.keys[used], by, True, copies)

@@ -111,7 +111,7 @@ class Equations:
             step = directions @ (point.score @ directions / values)
             length = np.linalg.norm(step)
             if length <= _TOLERANCE * unit:
-                return coefficients + step  # type: ignore[no-any-return]
+                return np.asarray(coefficients + step)
             if not linear and length > 0.1:  # a leap could land where the mean is flat
                 reach = np.abs(step @ self.basis.vectors).max()
                 step *= min(1.0, (3 + iteration) / reach)
