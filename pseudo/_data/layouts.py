@@ -1,6 +1,7 @@
 """The layouts with a row per stay: transitions, survival, competing risks, recurrences, msdata."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -117,7 +118,10 @@ def msdata(data: object, keys: Mapping[str, Any], options: Options) -> Cohort:
         reader["status"].fail(
             rows.row[twice], "is 1 for a second transition of a stay", "Only one can be made."
         )
-    return assemble("multistate", states, reader, rows.take(~again), ("start", "stop"), stop)
+    cohort = assemble("multistate", states, reader, rows.take(~again), ("start", "stop"), stop)
+    # The layout says which states can be left, whether or not anybody left them.
+    final = _absent(source[reader.used], len(states))
+    return replace(cohort, absorbing=final, final=final)
 
 
 def _reader(

@@ -96,7 +96,7 @@ def wide(
     ending = np.arange(len(model.states)) >= min(
         (model.codes[j] for j in model.ends), default=len(model.states)
     )
-    return replace(cohort, absorbing=ending, final=cohort.final | ending)
+    return replace(cohort, absorbing=ending, final=ending)
 
 
 def _check_one_row_each(reader: Reader) -> None:

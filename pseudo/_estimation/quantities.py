@@ -91,7 +91,8 @@ def _checked(outcome: object) -> Outcome:
 
 
 def _absorbed(outcome: Outcome, cohort: Cohort) -> Mask:
-    if not cohort.absorbing.any():
+    stays = cohort.stays
+    if not cohort.absorbing.any() and (stays.eventful().any() or stays.repeats is not None):
         possible = (
             "Declare the terminal event, or ask for mean_count() or cumulative_hazard()."
             if cohort.kind == "recurrent events"
@@ -101,7 +102,8 @@ def _absorbed(outcome: Outcome, cohort: Cohort) -> Mask:
             f"{outcome} needs an absorbing state, one in which follow-up ends, and this history "
             f"has none. {possible}"
         )
-    if (unclear := cohort.final & ~cohort.absorbing).any() and cohort.kind == "multistate":
+    unclear = cohort.final & ~cohort.absorbing
+    if unclear.any() and (unclear := unclear & stays.counts(len(unclear)).any(axis=0)).any():
         warn(
             f"Nobody leaves {listing(cohort.labels(unclear))}, but time is spent there, so "
             f"{outcome} counts it as alive. Use occupation() to choose the states yourself."

@@ -32,8 +32,13 @@ def sandwich(equations: Equations, coefficients: Floats, clusters: Clusters, kin
         return clusters.per_copy(
             to_terms @ _without_own(bread, derivatives, weights, scores, clusters)
         )
-    factor = np.sqrt(clusters.count / (clusters.count - 1)) if kind == "robust" else 1.0
+    factor = inflation(clusters, kind)
     return clusters.per_copy((factor * to_terms @ np.linalg.inv(bread)) @ scores)
+
+
+def inflation(clusters: Clusters, kind: str) -> float:
+    """Return the factor on each influence: the root of Stata's g / (g - 1) for `robust`."""
+    return float(np.sqrt(clusters.count / (clusters.count - 1))) if kind == "robust" else 1.0
 
 
 def _without_own(

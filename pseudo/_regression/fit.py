@@ -27,6 +27,7 @@ class Variance:
     influence: Floats | None = None
     keys: pd.Index | None = None
     places: Indices | slice | None = None
+    inflation: float = 1.0  # the small-sample factor that the influence holds
 
 
 class Fit(Inference):
@@ -109,6 +110,7 @@ class Fit(Inference):
             self._estimates,
             self._covariance,
             None if variance.influence is None else variance.influence[:, variance.places],
+            variance.inflation,
             variable,
             levels_of(self._design, self._rows, variable, values),
             self._quantile(alpha),

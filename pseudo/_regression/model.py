@@ -9,7 +9,7 @@ from .._estimation.pseudovalues import PseudoObservations
 from .basis import Basis, gram
 from .bootstrap import Analysis, bootstrap
 from .correlation import CORRELATIONS, working_correlation
-from .covariance import corrected, sandwich
+from .covariance import corrected, inflation, sandwich
 from .fit import Fit, Variance
 from .links import LINKS
 from .rows import Rows, from_observations, from_table
@@ -138,7 +138,8 @@ def _analytic(equations: Equations, coefficients: Floats, rows: Rows, cov_type: 
     keys = rows.clusters.keys
     if cov_type != "corrected":
         influence = sandwich(equations, coefficients, rows.clusters, cov_type)
-        return Variance(gram(influence), cov_type, influence, keys, slice(None))
+        factor = inflation(rows.clusters, cov_type)
+        return Variance(gram(influence), cov_type, influence, keys, slice(None), factor)
     assert rows.source is not None
     influence, places = corrected(equations, coefficients, rows.clusters, rows.source)
     return Variance(gram(influence), cov_type, influence, rows.source.keys, places)

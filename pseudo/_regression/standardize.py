@@ -37,6 +37,7 @@ def standardize(
     estimates: Floats,
     covariance: Floats,
     influence: Floats | None,
+    inflation: float,
     variable: str,
     levels: Sequence[Any],
     quantile: float,
@@ -70,7 +71,7 @@ def standardize(
 
     def error(cell: int, combination: Floats) -> float:
         gradient = combination @ np.array([x[cell] for x in gradients])
-        spread = combination @ np.array([x[cell] for x in spreads])
+        spread = inflation * combination @ np.array([x[cell] for x in spreads])
         cross = 0.0 if influence is None else gradient @ (influence @ spread)
         return float(
             np.sqrt(max(gradient @ covariance @ gradient + spread @ spread + 2 * cross, 0))
