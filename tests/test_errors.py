@@ -50,6 +50,8 @@ def test_impossible_histories(column, value, message):
         ({"time": [1, None, 3, 4, 5]}, {}, "'time' is missing in row 1"),
         ({"w": [1, 0.5, 1, 1, 1]}, {"weights": "w"}, "weight_type='sampling'"),
         ({"w": [1, -1, 1, 1, 1]}, {"weights": "w"}, "'w' is negative in row 1"),
+        ({"w": [1, 1e300, 1, 1, 1]}, {"weights": "w"}, "more than 1e.16 times 1 in row 1"),
+        ({"w": 1e-300}, {"weights": "w", "weight_type": "sampling"}, "too small to compute with"),
         ({"weight": 1}, {"weights": "wieght"}, "Did you mean 'weight'"),
         ({"n": 2.0**53 + np.arange(5)}, {"id": "n"}, "too large for float64"),
     ],
@@ -106,7 +108,7 @@ def test_a_state_that_may_be_death_is_warned_of():
 def test_limits():
     n = 200_000
     data = pd.DataFrame({"id": range(n), "time": 1, "event": 0})
-    with pytest.raises(pseudo.DataError, match="limit is 200. Was an id"):
+    with pytest.raises(pseudo.DataError, match=r"limit is 200\. Was an id"):
         pseudo.History.from_competing_risks(data, time="time", event="id")
     history = pseudo.History.from_survival(data, time="time", event="event")
     with pytest.raises(pseudo.DataError, match=r"2,000,000,000 values \(16 GB\)"):
