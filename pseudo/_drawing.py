@@ -66,9 +66,13 @@ def draw_curves(
     """Draw a frame of estimates: step curves with bands, or points with bars."""
     ax = axes(ax)
     series = list(_series(frame))
+    # Points at the same time stand side by side, within a small part of the gap to the next.
+    times = np.zeros(1) if whole else np.unique(frame["at"].to_numpy(np.float64))
+    apart = min(np.diff(times).min(initial=np.inf) / (3 * len(series)), times[-1] / 80)
     for number, (label, part) in enumerate(series):
         part = part.sort_values("at")
         part = part.iloc[thinned(part["at"].to_numpy())]
+        part = part.assign(at=part["at"] + apart * (number - (len(series) - 1) / 2))
         style = {"color": colour(number), "linestyle": line(number), "label": label}
         steps = "outcome" not in part or part["outcome"].iloc[0] not in sloping
         if whole:
@@ -82,6 +86,10 @@ def draw_curves(
             ax.fill_between(*band, step=step, color=colour(number), alpha=0.18, linewidth=0)  # type: ignore[arg-type]
         elif intervals:
             ax.vlines(*band, color=colour(number))
+    if not whole and len(times) <= 10:
+        ax.set_xticks(times)
+    ax.update_datalim([(0, 0)])
+    ax.autoscale_view()
     single = "outcome" in frame and frame["outcome"].nunique() == 1
     ax.set(xlabel="time", ylabel=text(frame["outcome"].iloc[0]) if single else quantity)
     ax.set_ylim(bottom=0)

@@ -176,7 +176,8 @@ def _points(ax: "Axes", x: Any, y: Floats, weights: Floats) -> None:
     """Draw a sample of the points, and a local linear smoother or each category's mean."""
     random = np.random.default_rng(0)
     shown = random.choice(len(y), min(len(y), MOST_POINTS), replace=False)
-    dots: dict[str, Any] = {"s": 9, "color": colour(0), "alpha": 0.3, "linewidths": 0}
+    dots: dict[str, Any] = {"color": colour(0), "linewidths": 0}
+    dots |= {"s": 18, "alpha": 0.55} if len(shown) < 500 else {"s": 9, "alpha": 0.3}
     codes, levels = pd.factorize(x, sort=True)
     if isinstance(x, pd.Categorical) or len(levels) <= 6:
         ax.scatter(codes[shown] + random.uniform(-0.2, 0.2, len(shown)), y[shown], **dots)
