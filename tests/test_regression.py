@@ -259,3 +259,12 @@ def test_late_entry_is_warned_of():
     for given in (po, po.to_long(), po.assign()):
         with pytest.warns(pseudo.LateEntryWarning):
             pseudo.glm("pseudo ~ 1", given)
+
+
+def test_many_rows_give_the_same_model_matrix(data, monkeypatch):
+    formula = "pseudo ~ C(at) * x + bs(z, df=4) + I(z > 0) + outcome"
+    few = pseudo.glm(formula, data)
+    monkeypatch.setattr("pseudo._data.formulas.MANY_ROWS", 0)
+    many = pseudo.glm(formula, data)
+    pd.testing.assert_frame_equal(many.to_frame(), few.to_frame())
+    close(many.predict(data.tail()), few.predict(data.tail()))

@@ -20,6 +20,8 @@ from .covariates import clean
 from .frames import Table
 from .labels import canonical
 
+MANY_ROWS = 20_000  # a frame costs formulaic more to set up than an array, but fills much faster
+
 
 @dataclass(frozen=True)
 class Side:
@@ -113,7 +115,8 @@ class Design:
             for name in self.variables
             if isinstance(values[name], pd.Categorical)
         }
-        self.spec: ModelSpec = ModelSpec(formula=side.terms, output="numpy", na_action="ignore")
+        output = "pandas" if n_rows > MANY_ROWS else "numpy"
+        self.spec: ModelSpec = ModelSpec(formula=side.terms, output=output, na_action="ignore")
         self.matrix, self.spec = self._build(values, n_rows)
         self.names = [str(name) for name in self.spec.column_names]
         self.terms = {str(term): list(places) for term, places in self.spec.term_indices.items()}

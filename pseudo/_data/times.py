@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array, Floats
+from .._arrays import Array, Floats, chunks
 from .._errors import DataError, check_option, listing, show
 from .columns import Column
 from .frames import is_array
@@ -120,11 +120,14 @@ def _snap(times: Sequence[Floats]) -> None:
     """Replace, in place, each run of nearly equal times by its smallest."""
     ordered = np.concatenate(times)
     ordered.sort()
-    near = ordered[:-1] >= ordered[1:] * (1 - TOLERANCE)
-    near &= ordered[:-1] != ordered[1:]
-    if not near.any():
+    pairs = []
+    for chunk in chunks(len(ordered) - 1):
+        lower, upper = ordered[:-1][chunk], ordered[1:][chunk]
+        if (near := (lower >= upper * (1 - TOLERANCE)) & (lower != upper)).any():
+            pairs.append((lower[near], upper[near]))
+    if not pairs:
         return
-    lower, upper = ordered[:-1][near], ordered[1:][near]
+    lower, upper = np.concatenate(pairs, axis=1)
     begins = np.append(True, lower[1:] != upper[:-1])
     smallest = lower[begins][np.cumsum(begins) - 1]
     for time in times:

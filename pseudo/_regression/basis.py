@@ -1,19 +1,12 @@
 """An orthonormal basis for a model's terms, so that their scales do not trouble a solver."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, chunks
 from .._errors import DataError, listing
-
-_CHUNK = 8_192  # rows that stay in the cache
-
-
-def chunks(n: int) -> Iterator[slice]:
-    """Divide range(n) into pieces that fit the cache."""
-    return (slice(first, first + _CHUNK) for first in range(0, n, _CHUNK))
 
 
 def gram(vectors: Floats, weights: Floats | None = None) -> Floats:

@@ -28,14 +28,14 @@ class Exchangeable:
 
     def __init__(self, units: Units) -> None:
         self.units = units
-        self.repeats = np.ones(len(units.unit)) if units.repeats is None else units.repeats
-        self.sizes = np.bincount(units.unit, self.repeats)
+        self.sizes = self._sums(np.ones(len(units.unit)))
         self.alpha = 0.0
         if self.sizes.max() < 2:
             raise _no_pairs("exchangeable")
 
     def _sums(self, values: Floats) -> Floats:
-        return np.bincount(self.units.unit, values * self.repeats).astype(np.float64, copy=False)
+        repeated = values if self.units.repeats is None else values * self.units.repeats
+        return np.bincount(self.units.unit, repeated).astype(np.float64, copy=False)
 
     def update(self, residuals: Floats) -> None:
         """Estimate the correlation from the products of all pairs of residuals."""
@@ -50,8 +50,11 @@ class Exchangeable:
     def whiten(self, values: Floats) -> Floats:
         """Multiply each row of `values` by the inverse square root of the correlation."""
         shrink = 1 - np.sqrt((1 - self.alpha) / (1 + (self.sizes - 1) * self.alpha))
-        means = np.array([self._sums(row) for row in values]) * (shrink / self.sizes)
-        result: Floats = (values - means.take(self.units.unit, axis=1)) / np.sqrt(1 - self.alpha)
+        shrink /= self.sizes
+        result = np.empty_like(values)
+        for source, target in zip(values, result, strict=True):
+            np.subtract(source, (shrink * self._sums(source))[self.units.unit], out=target)
+            target *= 1 / np.sqrt(1 - self.alpha)
         return result
 
     def describe(self) -> str:

@@ -20,20 +20,30 @@ _STEP = 1e-4  # of the central difference; its relative error is about the squar
 
 def sandwich(equations: Equations, coefficients: Floats, clusters: Clusters, kind: str) -> Floats:
     """Return the influence for `robust`, `hc0` or `hc3`."""
-    derivatives, residuals = equations.linearised(coefficients)
-    weights = equations.weights
-    if kind == "robust" and equations.working is None:
-        bread = equations.independent(coefficients, observed=True).hessian
-    else:
-        bread = gram(derivatives, weights)
-    scores = clusters.sum(derivatives * (residuals if weights is None else residuals * weights))
-    to_terms = equations.basis.to_terms
+    weights, to_terms = equations.weights, equations.basis.to_terms
+    factor = inflation(clusters, kind)
+    if kind != "hc3" and equations.working is None:
+        bread = equations.independent(coefficients, observed=kind == "robust").hessian
+        mean, slope, _ = equations.link.inverse(coefficients @ equations.basis.vectors)
+        influence = (factor * to_terms @ np.linalg.inv(bread)) @ equations.basis.vectors
+        influence *= slope * (equations.y - mean) * (1.0 if weights is None else weights)
+        return clusters.per_copy(clusters.sum(influence))
+    derivatives, bread, scores = _scores(equations, coefficients, clusters)
     if kind == "hc3":
         return clusters.per_copy(
             to_terms @ _without_own(bread, derivatives, weights, scores, clusters)
         )
-    factor = inflation(clusters, kind)
     return clusters.per_copy((factor * to_terms @ np.linalg.inv(bread)) @ scores)
+
+
+def _scores(
+    equations: Equations, coefficients: Floats, clusters: Clusters
+) -> tuple[Floats, Floats, Floats]:
+    """Return the decorrelated derivatives, the expected bread, and each cluster's score."""
+    stacked, weights = equations.linearised(coefficients), equations.weights
+    derivatives, residuals = stacked[:-1], stacked[-1]
+    scores = clusters.sum(derivatives * (residuals if weights is None else residuals * weights))
+    return derivatives, gram(derivatives, weights), scores
 
 
 def inflation(clusters: Clusters, kind: str) -> float:
@@ -84,12 +94,7 @@ def corrected(
     dropped. The result has a column per cluster of the cohort; the second array gives the
     column of each of `clusters`.
     """
-    derivatives, residuals = equations.linearised(coefficients)
-    row_weights = equations.weights
-    bread = gram(derivatives, row_weights)
-    scores = clusters.sum(
-        derivatives * (residuals if row_weights is None else residuals * row_weights)
-    )
+    derivatives, bread, scores = _scores(equations, coefficients, clusters)
     if equations.working is not None:
         derivatives = equations.working.whiten(derivatives)
     # The terms themselves are sparser than the basis, which saves passes.

@@ -4,15 +4,14 @@ These are the normal equations of nonlinear least squares, so a step must lower 
 squares. The link is applied to means only: single pseudo-observations may lie anywhere.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, chunks
 from .._errors import ConvergenceError, listing
-from .basis import Basis, chunks, gram
+from .basis import Basis, gram
 from .correlation import Working
 from .links import Link
 
@@ -49,9 +48,9 @@ class Equations:
             )
         start = link.of(mean)
         coefficients = start * np.average(vectors, axis=1, weights=self.weights)
-        coefficients = self._descend(coefficients, self.independent, start)
+        coefficients = self._descend(coefficients, start, None)
         if self.working is not None:
-            coefficients = self._descend(coefficients, self._correlated, start, self.working)
+            coefficients = self._descend(coefficients, start, self.working)
         return coefficients
 
     def independent(self, coefficients: Floats, observed: bool) -> Point:
@@ -72,40 +71,37 @@ class Equations:
             loss += float((weighted * residuals).sum())
         return Point(loss / 2, products[size], products[:size])
 
-    def linearised(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Return the mean's derivatives by [term, row] and the residuals, both decorrelated."""
+    def linearised(self, coefficients: Floats) -> Floats:
+        """Return the mean's derivatives by [term, row], then the residuals, all decorrelated."""
         mean, slope, _ = self.link.inverse(coefficients @ self.basis.vectors)
         stacked = np.empty((len(coefficients) + 1, len(mean)))
         np.multiply(self.basis.vectors, slope, out=stacked[:-1])
         np.subtract(self.y, mean, out=stacked[-1])
-        if self.working is not None:
-            stacked = self.working.whiten(stacked)
-        return stacked[:-1], stacked[-1]
+        return stacked if self.working is None else self.working.whiten(stacked)
 
-    def _correlated(self, coefficients: Floats, observed: bool) -> Point:
-        products = gram(np.vstack(self.linearised(coefficients)), self.weights)
+    def _residuals(self, coefficients: Floats) -> Floats:
+        return self.y - self.link.mean(coefficients @ self.basis.vectors)
+
+    def _correlated(self, coefficients: Floats, working: Working) -> Point:
+        """Estimate the working correlation anew, and evaluate with it."""
+        working.update(self._residuals(coefficients))
+        products = gram(self.linearised(coefficients), self.weights)
         return Point(products[-1, -1] / 2, products[-1, :-1], products[:-1, :-1])
 
-    def _descend(
-        self,
-        coefficients: Floats,
-        evaluate: Callable[[Floats, bool], Point],
-        start: float,
-        working: Working | None = None,
-    ) -> Floats:
+    def _descend(self, coefficients: Floats, start: float, working: Working | None) -> Floats:
         linear = self.link.name == "identity"
         unit = float(np.sqrt(np.mean(self.y**2))) if linear else 1.0
         total = len(self.y) if self.weights is None else self.weights.sum()
         usual = total * self.link.inverse(np.array([start]))[1][0] ** 2
-        point = None
+        if working is None:
+            point = self.independent(coefficients, False)
         for iteration in range(_ITERATIONS):
             if working is not None:
-                working.update(self.y - self.link.mean(coefficients @ self.basis.vectors))
-            if point is None or working is not None:
-                point = evaluate(coefficients, False)
+                point = self._correlated(coefficients, working)
             values, directions = np.linalg.eigh(point.hessian)
-            if values[0] <= 0:  # far from the solution, Newton's step need not descend
-                values, directions = np.linalg.eigh(evaluate(coefficients, False).hessian)
+            # Far from the solution, Newton's step need not descend.
+            if values[0] <= 0 and working is None:
+                values, directions = np.linalg.eigh(self.independent(coefficients, False).hessian)
             if not values[0] > 1e-14 * max(values[-1], usual):
                 raise self._diverged(directions[:, 0])
             step = directions @ (point.score @ directions / values)
@@ -115,12 +111,18 @@ class Equations:
             if not linear and length > 0.1:  # a leap could land where the mean is flat
                 reach = np.abs(step @ self.basis.vectors).max()
                 step *= min(1.0, (3 + iteration) / reach)
+            ceiling = point.loss * (1 + 1e-13) + 1e-30 * unit**2 * total
             for _ in range(50):
-                trial = evaluate(coefficients + step, iteration > 0)
-                if trial.loss <= point.loss * (1 + 1e-13) + 1e-30 * unit**2 * total:
+                if working is None:
+                    point = self.independent(coefficients + step, iteration > 0)
+                    loss = point.loss
+                else:
+                    residuals = working.whiten(self._residuals(coefficients + step)[None])
+                    loss = gram(residuals, self.weights)[0, 0] / 2
+                if loss <= ceiling:
                     break
                 step /= 2
-            coefficients, point = coefficients + step, trial
+            coefficients = coefficients + step
         raise self._diverged(step)
 
     def _diverged(self, direction: Floats) -> ConvergenceError:
