@@ -9,8 +9,9 @@ from setuptools import Extension, setup
 
 checked = os.environ.get("PSEUDO_CHECKED") == "1"
 
-# No fused multiply-add, so that every platform rounds alike.
-flags = [] if sys.platform == "win32" else ["-O3", "-ffp-contract=off", "-g0"]
+# No fused multiply-add, so that every platform rounds alike. Without traps, which change no
+# value, a loop with a choice in it can be vectorised.
+flags = [] if sys.platform == "win32" else ["-O3", "-ffp-contract=off", "-fno-trapping-math", "-g0"]
 
 kernels = [
     Extension(f"pseudo.{path.stem}", [path.as_posix()], extra_compile_args=flags)

@@ -23,20 +23,7 @@ import numpy as np
 
 from libc.string cimport memcpy, memset
 
-from ._risk cimport Cell, Move, Rewards, Steps, add_scaled, dot, reward
-
-cdef extern from *:
-    """
-    #if defined(__GNUC__)
-    #define PREFETCH(address) __builtin_prefetch(address, 1)
-    #else
-    #define PREFETCH(address) ((void)(address))
-    #endif
-    """
-    void PREFETCH(const void* address) noexcept nogil
-
-cdef enum:
-    LOOK_AHEAD = 12     # moves; far enough for a subject's record to arrive from memory
+from ._risk cimport LOOK_AHEAD, PREFETCH, Cell, Move, Rewards, Steps, add_scaled, dot, reward
 
 
 cdef struct Term:

@@ -1,22 +1,21 @@
 from ._arrays import Floats, Indices, States
 
+class Exits:
+    def __init__(
+        self, order: Indices, time: Floats, cause: States, weights: Floats | None, state: int
+    ) -> None: ...
+
 class Jackknife:
+    estimates: memoryview
     def __init__(
         self,
-        order: Indices,
-        time: Floats,
-        cause: States,
-        weights: Floats | None,
-        state: int,
+        exits: Exits,
+        level: Floats,
+        duration: Floats,
+        count: Floats,
+        origin: float,
+        horizons: Floats,
+        until: Floats,
         exact: bool,
     ) -> None: ...
-    def emit(
-        self,
-        out: Floats,
-        horizon: float,
-        until: float,
-        estimate: float,
-        base: Floats,
-        slope: Floats,
-        scale: float,
-    ) -> float: ...
+    def emit(self, out: Floats, columns: Indices, scale: float, first: int, last: int) -> None: ...

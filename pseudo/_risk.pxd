@@ -1,3 +1,17 @@
+cdef extern from *:
+    """
+    #if defined(__GNUC__)
+    #define PREFETCH(address) __builtin_prefetch(address, 1)
+    #else
+    #define PREFETCH(address) ((void)(address))
+    #endif
+    """
+    void PREFETCH(const void* address) noexcept nogil
+
+cdef enum:
+    LOOK_AHEAD = 16     # far enough for a subject's record to arrive from memory
+
+
 cdef struct Move:
     # One subject's change at one time. A state equal to n_states means "not observed".
     double time

@@ -69,7 +69,8 @@ class Sample:
         return float(self.stays.stop.max())
 
     def has_late_entry(self) -> bool:
-        return bool((self.stays.start[self.stays.first] > self.origin).any())
+        late = self.stays.start > self.origin
+        return bool(late.any() and late[self.stays.first].any())
 
 
 def read_groups(cohort: Cohort, by: Any) -> Groups:

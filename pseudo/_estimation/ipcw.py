@@ -97,7 +97,7 @@ def _refit(job: Job, full: "_Baseline", columns: list[_Column]) -> Task:
 
 
 def _column(job: Job, model: CoxModel, place: int) -> _Column:
-    stays, time, horizon = job.sample.stays, job.times[place], job.horizon(place)
+    stays, time, horizon = job.sample.stays, job.times[place], job.horizons[place]
     first, source, target = stays.source[stays.first], stays.source, stays.target
     happened = stays.stop <= until(time)
     known = ~model.is_censored | (until(stays.stop[stays.last]) >= time)

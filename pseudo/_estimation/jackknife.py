@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from .._data.times import until
 from .process import Process, batches
 from .quantities import Linear
 from .tasks import Task
+
+_VALUES = 2**24  # written between two looks for Ctrl-C
 
 
 @dataclass(frozen=True)
@@ -31,32 +34,28 @@ class Job:
         """A pseudo-observation is estimate + scale * delta."""
         return self.sample.size - self.exact
 
-    def horizon(self, column: int) -> float:
-        """Return a requested time, or the origin if it is earlier than that."""
-        return max(float(self.times[column]), self.sample.origin)
+    @property
+    def horizons(self) -> Floats:
+        """The requested times, or the origin where they are earlier than that."""
+        return np.maximum(self.times, self.sample.origin)
 
 
 def jackknife_tasks(job: Job, pieces: int) -> list[Task]:
     """Prepare the job, and return tasks of about equal size that may run side by side."""
+    stays, tasks = job.sample.stays, []
     if has_one_exit(job):
-        stays = job.sample.stays
-        kernel = _km.Jackknife(
-            order_by_time(stays.stop),
-            stays.stop,
-            stays.target,
-            job.sample.weights,
-            int(stays.source[0]),
-            job.exact,
-        )
-        return [_exits(job, kernel, *cell) for cell in np.ndindex(job.estimates.shape)]
-    cuts = np.unique(np.linspace(0, job.sample.stays.n_subjects, pieces + 1).astype(np.intp))
-    tasks = []
+        order, state = order_by_time(stays.stop), int(stays.source[0])
+        exits = _km.Exits(order, stays.stop, stays.target, job.sample.weights, state)
+        if len(job.parts) >= pieces:  # each kernel then lives no longer than its task
+            return [_exits(job, exits, row) for row in range(len(job.parts))]
+        for row in range(len(job.parts)):
+            kernel = _exit_kernel(job, exits, row)
+            tasks += [_emit(job, kernel, row, *span) for span in _spans(len(stays), pieces)]
+        return tasks
     for rows in batches(job.parts):
         process = Process(job.sample, [job.parts[row] for row in rows], job.times.max())
-        tasks += [
-            _sweep(job, process, np.array(rows, dtype=np.intp), cuts[piece], cuts[piece + 1])
-            for piece in range(len(cuts) - 1)
-        ]
+        places = np.array(rows, dtype=np.intp)
+        tasks += [_sweep(job, process, places, *span) for span in _spans(stays.n_subjects, pieces)]
     return tasks
 
 
@@ -72,24 +71,42 @@ def has_one_exit(job: Job) -> bool:
     )
 
 
-def _exits(job: Job, kernel: _km.Jackknife, row: int, column: int) -> Task:
-    part, state, horizon = job.parts[row], job.sample.stays.source[0], job.horizon(column)
-    job.estimates[row, column] = kernel.emit(
-        job.values[row, column],
-        horizon,
-        until(job.times[column]),
-        part.level[state] + part.duration[state] * (horizon - job.sample.origin),
-        part.level - part.level[state] + part.count[state],
-        part.duration - part.duration[state],
-        job.scale,
+def _spans(n: int, pieces: int) -> list[tuple[int, int]]:
+    return list(pairwise(sorted({n * piece // pieces for piece in range(pieces + 1)})))
+
+
+def _exits(job: Job, exits: _km.Exits, row: int) -> Task:
+    yield from _emit(job, _exit_kernel(job, exits, row), row, 0, len(job.sample.stays))
+
+
+def _exit_kernel(job: Job, exits: _km.Exits, row: int) -> _km.Jackknife:
+    part, columns = job.parts[row], np.argsort(job.times)
+    kernel = _km.Jackknife(
+        exits,
+        part.level,
+        part.duration,
+        part.count[job.sample.stays.source[0]],
+        job.sample.origin,
+        job.horizons[columns],
+        until(job.times[columns]),
+        job.exact,
     )
-    yield 1.0
+    job.estimates[row, columns] = kernel.estimates
+    return kernel
+
+
+def _emit(job: Job, kernel: _km.Jackknife, row: int, first: int, last: int) -> Task:
+    columns = np.argsort(job.times)
+    spans = _spans(last - first, 1 + (last - first) * len(columns) // _VALUES)
+    for begin, end in spans:
+        kernel.emit(job.values[row], columns, job.scale, first + begin, first + end)
+        yield 1 / len(spans)
 
 
 def _sweep(job: Job, process: Process, rows: Indices, first: int, last: int) -> Task:
     sweep = process.sweep(job.exact, first, last)
     for column in np.argsort(job.times):
-        sweep.aim(job.horizon(column), process.steps.count_until(until(job.times[column])))
+        sweep.aim(job.horizons[column], process.steps.count_until(until(job.times[column])))
         while made := sweep.advance(process.budget):
             yield 0.8 * made / process.n_moves
         job.estimates[rows, column] = sweep.emit(job.values, rows, column, job.scale)
