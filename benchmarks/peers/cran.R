@@ -1,0 +1,48 @@
+# The adapter for the peers in R: survival, prodlim and geepack.
+
+arguments <- commandArgs(trailingOnly = TRUE)
+setwd(arguments[1])
+task <- strsplit(arguments[2], " ")[[1]]
+if (!suppressWarnings(require(task[2], character.only = TRUE, quietly = TRUE))) quit(status = 3)
+
+files <- list.files(pattern = "[.]column$")
+columns <- lapply(files, function(file) readBin(file, "double", file.size(file) / 8))
+cohort <- as.data.frame(setNames(columns, sub("[.]column$", "", files)))
+times <- 1:5
+
+tasks <- list(
+  survfit = function() {
+    t(pseudo(survfit(Surv(time, event) ~ 1, cohort, se.fit = FALSE, timefix = FALSE), times))
+  },
+  jackknife = function() {
+    t(jackknife(prodlim(Hist(time, event) ~ 1, cohort), times = times))
+  },
+  multistate = function() {
+    fit <- survfit(
+      Surv(start, stop, factor(ifelse(to == from, 0, to), 0:3)) ~ 1, cohort,
+      id = id, istate = factor(from, 1:3), se.fit = FALSE, timefix = FALSE
+    )
+    ill <- function(type) {
+      values <- pseudo(fit, times, type = type)
+      if (dim(values)[2] == length(times)) values[, , 2] else values[, 2, ]
+    }
+    t(cbind(ill("pstate"), ill("sojourn")))
+  },
+  gee = function() {
+    terms <- reformulate(paste0("x", 1:9), "y")
+    start <- c(log(-log(1 - mean(cohort$y))), rep(0, 9))
+    geese(
+      terms, id = id, data = cohort, mean.link = "cloglog", variance = "gaussian",
+      corstr = "exchangeable", b = start
+    )$beta
+  }
+)
+
+seconds <- c()
+while (length(seconds) < as.integer(arguments[3]) && max(seconds, 0) < 10) {
+  seconds <- c(seconds, system.time(answer <- tasks[[task[3]]]())[["elapsed"]])
+}
+writeBin(as.double(answer), "answer")
+writeBin(seconds, "seconds")
+writeLines(as.character(packageVersion(task[2])), "version")
+writeLines(if (file.exists("/proc/self/status")) readLines("/proc/self/status") else "", "status")
