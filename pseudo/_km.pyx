@@ -56,9 +56,9 @@ cdef class Exits:
 
     cdef:
         const Py_ssize_t[::1] order
-        const double[::1] own_time, time, weight    # own_time is by subject
+        const double[::1] own_time, weight  # own_time is by subject
         const unsigned char[::1] cause
-        double[::1] at_risk
+        double[::1] time, at_risk
         unsigned char state
         bint weighted
 
@@ -70,8 +70,13 @@ cdef class Exits:
         const double[::1] weights,
         unsigned char state,
     ):
+        cdef Py_ssize_t n = order.shape[0], i
         self.order, self.own_time, self.state = order, time, state
-        self.time, self.cause = np.take(time, order), np.take(cause, order)
+        self.time, self.cause = np.empty(n), np.take(cause, order)
+        with nogil:
+            for i in range(n):
+                PREFETCH(&time[order[min(i + LOOK_AHEAD, n - 1)]])
+                self.time[i] = time[order[i]]
         self.weighted = weights is not None
         if self.weighted:
             self.weight = np.take(weights, order)

@@ -9,7 +9,7 @@ cdef extern from *:
     void PREFETCH(const void* address) noexcept nogil
 
 cdef enum:
-    LOOK_AHEAD = 16     # far enough for a subject's record to arrive from memory
+    LOOK_AHEAD = 32     # far enough for a subject's record to arrive from memory
 
 
 cdef struct Move:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._arrays import Floats, Indices
+from .._arrays import Floats, Indices, chunks
 
 _SMALL = 2_000
 
@@ -16,8 +16,9 @@ def order_by_time(times: Floats) -> Indices:
     if len(times) < _SMALL:
         return np.argsort(times, kind="stable")
     low = np.int64((1 << (len(times) - 1).bit_length()) - 1)
-    keys = times.view(np.int64) & ~low
-    keys |= np.arange(len(times))
+    keys = np.arange(len(times), dtype=np.int64)
+    for chunk in chunks(len(times)):
+        keys[chunk] |= times.view(np.int64)[chunk] & ~low
     keys.sort()
     order = (keys & low).astype(np.intp, copy=False)
     keys &= ~low

@@ -130,9 +130,14 @@ def _snap(times: Sequence[Floats]) -> None:
     lower, upper = np.concatenate(pairs, axis=1)
     begins = np.append(True, lower[1:] != upper[:-1])
     smallest = lower[begins][np.cumsum(begins) - 1]
-    for time in times:
-        hit = np.flatnonzero(pd.Series(time, copy=False).isin(upper))
-        time[hit] = smallest[np.searchsorted(upper, time[hit])]
+    # Their last 16 bits rule out most times much faster than a search would.
+    suspect = np.zeros(2**16, dtype=bool)
+    suspect[upper.view(np.int64) & 0xFFFF] = True
+    for part in (time[chunk] for time in times for chunk in chunks(len(time))):
+        tried = np.flatnonzero(suspect[part.view(np.int64) & 0xFFFF])
+        place = np.searchsorted(upper[:-1], part[tried])
+        hit = upper[place] == part[tried]
+        part[tried[hit]] = smallest[place[hit]]
 
 
 def until(times: Any) -> Any:
