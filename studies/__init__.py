@@ -1,0 +1,1 @@
+"""Seeded simulation studies. `python -m studies --help` says how to run them."""

@@ -1,0 +1,32 @@
+"""Run the simulation studies, and print and keep their Markdown tables."""
+
+import argparse
+from pathlib import Path
+
+from . import landmark, multistate, variances, waiting_list
+from .runs import Plan
+
+STUDIES = {
+    "multistate": multistate.study,
+    "variances": variances.study,
+    "waiting_list": waiting_list.study,
+    "landmark": landmark.study,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m studies", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=STUDIES)
+    parser.add_argument("--quick", action="store_true", help="three runs of each")
+    parser.add_argument("--jobs", type=int, default=-1, help="processes; by default all cores")
+    parser.add_argument("--out", type=Path, default=Path("build/studies"))
+    options = parser.parse_args()
+    options.out.mkdir(parents=True, exist_ok=True)
+    for name in options.only or STUDIES:
+        tables = STUDIES[name](Plan(options.quick, options.jobs))
+        (options.out / f"{name}.md").write_text(tables, encoding="utf-8")
+        print(f"## {name}\n\n{tables}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
