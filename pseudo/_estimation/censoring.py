@@ -224,4 +224,5 @@ def _advice(terms: list[str], covariates: _Covariates, grouped: bool) -> str:
             term.removeprefix("C(").removesuffix(")").split(",")[0].strip("`") for term in terms
         ]
         return f"{found} Pass by={columns} to observations, and check again with it."
-    return f"{found} Pass censoring={' + '.join(terms)!r} to observations."
+    beside = ", beside `by`" * grouped
+    return f"{found} Pass censoring={' + '.join(terms)!r} to observations{beside}."

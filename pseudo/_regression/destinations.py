@@ -131,7 +131,7 @@ def next_state(
     ... )
     >>> fit = pseudo.next_state(history, "previous", current="both", cov_type="robust")
     >>> fit.odds_ratios()["term"].tolist()
-    ['Intercept', 'previous[T.recovered]']
+    ['Intercept', 'previous[T.adverse event]']
     """
     cohort = cohort_of(history)
     check_option("cov_type", cov_type, ("jackknife", "robust"))
