@@ -75,6 +75,20 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     return f" Did you mean {show(folded[near[0]])}?" if near else ""
 
 
+def no_such_column(name: object, columns: Collection[object]) -> str:
+    """Say which columns there are, and why the wanted one may not be among them."""
+    found, cause = [str(column) for column in columns], suggestion(name, columns)
+    if len(found) == 1 and (signs := [sign for sign in ";\t,|" if sign in found[0]]):
+        cause = f" The file was read as one column: read it with sep={signs[0]!r}."
+    elif str(name) in map(str.strip, found) and isinstance(name, str):
+        cause += " Drop the spaces with data.rename(columns=str.strip)."
+    elif not cause and (len(found) == 1 or "Unnamed: 1" in found):
+        cause = " If the file has lines above its header, skip them when you read it."
+    return (
+        f"{show(name)}, which is not a column.{cause} The columns are {listing(list(columns), 12)}."
+    )
+
+
 def check_option(name: str, value: object, options: Collection[str]) -> None:
     """Raise ValueError unless `value` is one of `options`."""
     if not isinstance(value, str) or value not in options:

@@ -1,6 +1,7 @@
 """The form of a table does not change the result."""
 
 import datetime
+import io
 import warnings
 
 import numpy as np
@@ -236,3 +237,56 @@ def test_what_changes_within_a_subject():
         pseudo.observations(multistate(data), pseudo.occupation(1), 1, by="x")
     with pytest.raises(pseudo.DataError, match="'x' changes within id 1"):
         multistate(data, weights="x")
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "très\u00a0ill",
+        "très  ill\0",
+        "\ufefftrès\nill",
+        "tre\u0300s ill",
+        "très ill".encode("latin-1"),
+    ],
+)
+def test_labels_that_look_alike_are_one(spelling):
+    data = {"time": [1, 2, 2, 2, 3], "cause": ["no", "très ill", "dead", "no", spelling]}
+    history = pseudo.History.from_competing_risks(data, time="time", event="cause", censored="no")
+    assert history.states == ("event-free", "dead", "très ill")
+    po = pseudo.observations(history, pseudo.cumulative_incidence(spelling), 2)
+    close(po.to_numpy().ravel(), [1 / 4, 5 / 4, -1 / 12, -1 / 12, -1 / 12])
+
+
+def test_a_row_of_totals_is_refused():
+    bmt = pseudo.datasets.bmt()
+    data = pd.concat([bmt, bmt.sum().to_frame().T, pd.DataFrame(index=[0])], ignore_index=True)
+    with pytest.raises(pseudo.DataError, match=r"'time' holds the sum .* in row 137"):
+        pseudo.History.from_competing_risks(data, time="time", event="cause")
+    with pytest.raises(pseudo.DataError, match="row of totals"):
+        pseudo.glm("time ~ age", data)
+    doubling = [1, *2 ** np.arange(12)]
+    assert pseudo.History.from_survival(time=doubling, event=[1] * 13, weights=doubling).n_subjects
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("time;event\n1;1", "sep=';'"),
+        ("time\tevent\n1\t1", r"sep='\\t'"),
+        ("time, event\n1, 1", "str.strip"),
+        ("Report,\ntime,event\n1,1", "lines above its header"),
+    ],
+)
+def test_a_file_read_wrongly_gets_the_cause(text, cause):
+    data = pd.read_csv(io.StringIO(text))
+    with pytest.raises(pseudo.DataError, match=cause):
+        pseudo.History.from_survival(data, time="time", event="event")
+    with pytest.raises(pseudo.DataError, match=cause):
+        pseudo.glm("time ~ event", data)
+
+
+def test_a_category_of_one_subject_is_warned_of():
+    data = pd.DataFrame({"y": [0, 1, 0, 1, 1, 0], "g": ["a", "a", "b", "b", "b", "<b>a"], "w": 2})
+    with pytest.warns(pseudo.DataWarning, match="only one subject or row has '<b>a'"):
+        pseudo.glm("y ~ g", data)
+    assert pseudo.glm("y ~ g", data, weights="w").nobs == 6

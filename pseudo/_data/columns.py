@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
@@ -18,6 +19,7 @@ from .frames import Table
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _WITH_COMMA = re.compile(r"[+-]?\d[\d. ]*,[\d,.]+")
 _DATE = re.compile(r"\d{1,4}[-/. ]?(\d{1,2}|[A-Za-z]{3,9})[-/. ]?\d{2,4}([ T]\d.*)?")
+_INVISIBLE = dict.fromkeys(map(ord, "\0\u00ad\u200b\u2060\ufeff"))
 _SAS_ZERO = 5.397605346934028e-79  # what pandas.read_sas makes of a 0 in a transport file
 
 
@@ -100,6 +102,27 @@ def any_missing(columns: Iterable[Column], n_rows: int) -> Mask:
     return missing
 
 
+def refuse_totals(columns: Iterable[Column], used: Mask) -> None:
+    """Refuse a last row that holds the sums of two or more columns, as a spreadsheet's may."""
+    last = len(used) - 1 - int(np.argmax(used[::-1]))
+    summed = [column for column in columns if last >= 10 and _is_total(column, last)]
+    if len(summed) > 1:
+        summed[0].fail(
+            np.array([last]), "holds the sum of the rows above it", "Remove the row of totals."
+        )
+
+
+def _is_total(column: Column, last: int) -> bool:
+    values, present = column.values, ~column.missing
+    if column.levels is not None or values.dtype.kind not in "iuf":
+        return False
+    for rows in (slice(last - 10, last), slice(last)):  # the nearest rows clear most columns
+        if not values[rows].max(where=present[rows], initial=0) < values[last] / 2:
+            return False
+    total = values[:last].sum(where=present[:last], dtype=np.float64)
+    return bool(np.isfinite(total) and abs(total / values[last] - 1) < 1e-4)
+
+
 def is_number(value: object) -> bool:
     """Tell whether a value is a number, or text that spells one."""
     if isinstance(value, str):
@@ -164,15 +187,20 @@ def _from_codes(
 
 
 def _tidy(value: object) -> object:
-    """Decode and strip text. Blank text is missing."""
+    """Blank text is missing."""
+    return (plain_text(value) or None) if isinstance(value, str | bytes) else value
+
+
+def plain_text(value: str | bytes) -> str:
+    """Return text as it looks: with single plain spaces, none at the ends, and nothing invisible.
+
+    Bytes are UTF-8, or failing that Latin-1.
+    """
     if isinstance(value, bytes):
-        value = decoded(value)
-    return (value.strip() or None) if isinstance(value, str) else value
-
-
-def decoded(value: bytes) -> str:
-    """Return text from UTF-8, or failing that from Latin-1."""
-    try:
-        return value.decode()
-    except UnicodeDecodeError:
-        return value.decode("latin-1")
+        try:
+            return plain_text(value.decode())
+        except UnicodeDecodeError:
+            return plain_text(value.decode("latin-1"))
+    if not (value.isascii() and value.isprintable()):
+        value = unicodedata.normalize("NFC", value.translate(_INVISIBLE))
+    return " ".join(value.split())

@@ -14,7 +14,7 @@ from formulaic.errors import FormulaicError
 from formulaic.transforms import TRANSFORMS
 
 from .._arrays import Floats
-from .._errors import DataError, listing, show, suggestion
+from .._errors import DataError, listing, no_such_column, show
 from .columns import any_missing, read_column
 from .covariates import clean
 from .frames import Table
@@ -36,8 +36,7 @@ class Side:
         for name in self.names:
             if name not in columns and name not in TRANSFORMS:
                 raise DataError(
-                    f"The formula names {name!r}, which is not a column."
-                    f"{suggestion(name, columns)} The columns are {listing(list(columns), 12)}. "
+                    f"The formula names {no_such_column(name, columns)} "
                     "Put a name with spaces in `backticks`."
                 )
         return [name for name in self.names if name in columns]

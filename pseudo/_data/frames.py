@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array, Floats, Indices, Mask
-from .._errors import DataError, listing, show, suggestion
+from .._errors import DataError, listing, no_such_column, show
 
 
 class Table:
@@ -48,10 +48,7 @@ class Table:
     def _named(self, key: Any, argument: str) -> pd.Series:
         names = self.frame.columns
         if not isinstance(key, Hashable) or key not in names:
-            raise DataError(
-                f"`{argument}` names {show(key)}, which is not a column.{suggestion(key, names)} "
-                f"The columns are {listing(list(names), 12)}."
-            )
+            raise DataError(f"`{argument}` names {no_such_column(key, names)}")
         values = self.frame[key]
         if isinstance(values, pd.DataFrame):
             raise DataError(f"Several columns are called {show(key)}. Rename all but one.")
@@ -115,7 +112,7 @@ def as_series(values: Any, argument: str) -> pd.Series:
     foreign = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(foreign, nw.Series):
         return _from_foreign(foreign)
-    if isinstance(values, set | Mapping) or not is_array(values) or np.ndim(values) != 1:
+    if isinstance(values, set | Mapping) or not is_array(values) or getattr(values, "ndim", 1) != 1:
         raise DataError(f"`{argument}` must be a column's name or a one-dimensional array.")
     if isinstance(values, np.ndarray) and not values.dtype.isnative:
         values = values.astype(values.dtype.newbyteorder("="))

@@ -9,7 +9,7 @@ import pandas as pd
 from .. import _limits
 from .._arrays import Array, Indices, Mask
 from .._errors import DataError, listing, show, suggestion, warn
-from .columns import Column, decoded, is_number
+from .columns import Column, is_number, plain_text
 from .frames import is_array
 
 Label: TypeAlias = Hashable
@@ -17,12 +17,10 @@ Label: TypeAlias = Hashable
 
 def canonical(value: Any) -> Label:
     """Return the one form of a label: 1, 1.0, "1" and " 1 " are all 1."""
-    if isinstance(value, bytes):
-        value = decoded(value)
     if isinstance(value, np.datetime64):
         return pd.Timestamp(value)  # type: ignore[no-any-return]
-    if isinstance(value, str):
-        value = value.strip()
+    if isinstance(value, str | bytes):
+        value = plain_text(value)
     if not isinstance(value, Hashable):
         raise DataError(f"{show(value)} is not a single label.")
     if not is_number(value):

@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._arrays import Array, Floats, Indices, Mask
 from .._errors import DataError, check_option, counted, listing, warn
-from .columns import Column, any_missing, from_series, read_column
+from .columns import Column, any_missing, from_series, read_column, refuse_totals
 from .frames import Table, is_array
 from .labels import read_ids, read_indicator
 from .times import read_times
@@ -69,6 +69,7 @@ class Reader:
         self.used = self._used_rows(
             list(required.values()), columns["id"] if whole_subjects else None
         )
+        refuse_totals(columns.values(), self.used)
         kept = {"id", "origin", *timed} if timed and options.id is not None else set()
         self._columns = {
             name: column if name in kept or self.used.all() else column.without(~self.used)

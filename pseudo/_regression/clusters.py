@@ -1,6 +1,7 @@
 """Independent clusters of rows, and how to match them between fits."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +27,15 @@ class Clusters:
     @property
     def count(self) -> float:
         return float(len(self.keys) if self.copies is None else self.copies.sum())
+
+    def alone(self, values: Any) -> list[Any]:
+        """Return those of the rows' `values` that occur in a single cluster."""
+        codes, levels = pd.factorize(values)
+        cluster = np.arange(len(codes)) if self.codes is None else self.codes
+        example = np.empty(len(levels), dtype=np.intp)
+        example[codes] = cluster
+        single = np.bincount(codes, cluster != example[codes]) == 0
+        return list(levels[single if self.copies is None else single & (self.copies[example] < 2)])
 
     def sum(self, values: Floats) -> Floats:
         """Sum [term, row] to [term, cluster]."""

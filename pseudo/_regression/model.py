@@ -4,7 +4,7 @@ from typing import Any
 
 from .._arrays import Floats
 from .._data.formulas import Design, parse
-from .._errors import DataError, LateEntryWarning, check_count, check_option, warn
+from .._errors import DataError, LateEntryWarning, check_count, check_option, listing, warn
 from .._estimation.pseudovalues import PseudoObservations
 from .basis import Basis, gram
 from .bootstrap import Analysis, bootstrap
@@ -112,7 +112,7 @@ def glm(
         variance = Variance(covariance, f"bootstrap, {count:,} replicates")
     else:
         variance = _analytic(equations, coefficients, rows, cov_type)
-    _warn_of_limits(rows, len(design.names))
+    _warn_of_limits(rows, design)
 
     df = rows.clusters.count - (len(design.names) if rows.clusters.codes is None else 1)
     facts = {"Formula": formula, **rows.facts, "Link": link, "Variance": variance.description}
@@ -149,7 +149,8 @@ def _clustered_by(rows: Rows) -> str:
     return "subjects" if rows.clusters.own else rows.clusters.by
 
 
-def _warn_of_limits(rows: Rows, n_terms: int) -> None:
+def _warn_of_limits(rows: Rows, design: Design) -> None:
+    n_terms = len(design.names)
     if rows.late_entry:
         warn(
             "These pseudo-observations come from data with late entry, for which the regression "
@@ -161,3 +162,11 @@ def _warn_of_limits(rows: Rows, n_terms: int) -> None:
             f"There are {rows.clusters.count:g} independent clusters for {n_terms} coefficients, "
             "so the standard errors are too small, or 0."
         )
+        return
+    for name in dict.fromkeys([*design.levels, *design.side.wrapped.values()]):
+        if name in rows.values and len(lone := rows.clusters.alone(rows.values[name])):
+            warn(
+                f"In {name!r}, only one {'subject or row' if rows.clusters.own else 'cluster'} has "
+                f"{listing(lone)}, so the standard errors of comparisons with it are too small. "
+                "Correct the label if it is misspelt, or merge it with another."
+            )

@@ -10,7 +10,7 @@ import pandas as pd
 from .. import _limits
 from .._arrays import Array, Floats, Indices, Mask
 from .._data.cohort import Cohort
-from .._data.columns import Column, any_missing, read_column
+from .._data.columns import Column, any_missing, read_column, refuse_totals
 from .._data.covariates import baseline_columns, clean, own_names
 from .._data.formulas import Design, Side
 from .._data.frames import Table, is_array
@@ -76,6 +76,7 @@ def from_table(
     needed = [*columns.values(), *extra.values()]
     used &= ~(incomplete := any_missing(needed, len(table)) & used)
     _check_left(used, needed)
+    refuse_totals([*outcome.values(), *needed], used)
     rows: Any = slice(None) if used.all() else used
     row_weights = None if row_weights is None else row_weights[rows]
     sampling = weights is not None and weight_type == "sampling"
