@@ -286,7 +286,7 @@ def test_a_file_read_wrongly_gets_the_cause(text, cause):
 
 
 def test_a_category_of_one_subject_is_warned_of():
-    data = pd.DataFrame({"y": [0, 1, 0, 1, 1, 0], "g": ["a", "a", "b", "b", "b", "<b>a"], "w": 2})
-    with pytest.warns(pseudo.DataWarning, match="only one subject or row has '<b>a'"):
+    data = pd.DataFrame({"y": [0, 1, 0, 1, 1, 0], "g": ["a", "a", "b", "b", "b", "c"], "w": 2})
+    with pytest.warns(pseudo.DataWarning, match="only one subject or row has 'c'"):
         pseudo.glm("y ~ g", data)
     assert pseudo.glm("y ~ g", data, weights="w").nobs == 6

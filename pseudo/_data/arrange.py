@@ -96,7 +96,7 @@ class Arranger:
             if self._merge(episodes, np.arange(first, last + 1), implied) > 1:
                 several.append(episodes.row[first])
         if several:
-            effect = "Each is one jump, from the first state to the last"
+            effect = "Each is one jump, from the first state to the last; those between are skipped"
             if episodes.repeats is not None:
                 effect = "All of them are counted"
             warn(

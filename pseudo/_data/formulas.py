@@ -2,7 +2,7 @@
 
 import ast
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -35,10 +35,13 @@ class Side:
         """Return the names that are columns, and refuse those that are nothing."""
         for name in self.names:
             if name not in columns and name not in TRANSFORMS:
-                raise DataError(
-                    f"The formula names {no_such_column(name, columns)} "
-                    "Put a name with spaces in `backticks`."
-                )
+                dotted = [x for x in map(str, columns) if x.startswith(f"{name}.")]
+                advice = "Put a name with spaces in `backticks`."
+                if dotted:
+                    advice = f"Within a function, a name with a dot needs backticks: `{dotted[0]}`."
+                elif name.startswith("i.") and name[2:] in columns:
+                    advice = f"For categories, write C({name[2:]})."
+                raise DataError(f"The formula names {no_such_column(name, columns)} {advice}")
         return [name for name in self.names if name in columns]
 
 
@@ -78,10 +81,19 @@ def _side(terms: SimpleFormula) -> Side:
         elif factor.eval_method.value == "python":
             code = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", factor.expr)
             tree = ast.parse(code, mode="eval").body
+            _refuse_r_syntax(tree, factor.expr)
             names += _names_in(tree)
             if _is_call(tree, "C") and (inner := _column_name(tree.args[0])):  # type: ignore[attr-defined]
                 wrapped[factor.expr] = inner
     return Side(terms, tuple(dict.fromkeys(names)), wrapped)
+
+
+def _refuse_r_syntax(tree: ast.AST, expression: str) -> None:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BitXor):
+            raise DataError(f"Within {expression}, ^ is not a power. Write **, as in I(age**2).")
+        if _is_call(node, "factor"):
+            raise DataError(f"Write C() in place of factor() in {expression}.")
 
 
 def _is_call(node: ast.AST, name: str) -> bool:
@@ -119,6 +131,12 @@ class Design:
         self.matrix, self.spec = self._build(values, n_rows)
         self.names = [str(name) for name in self.spec.column_names]
         self.terms = {str(term): list(places) for term, places in self.spec.term_indices.items()}
+
+    def base_first(self, variable: str, levels: Sequence[Any]) -> list[Any]:
+        """Return a variable's levels, beginning with the base that C() gave it, if it has one."""
+        factors = [factor for factor, name in self.side.wrapped.items() if name == variable]
+        spelt = " ".join(self.names)
+        return sorted(levels, key=lambda x: any(f"{c}[T.{x}]" in spelt for c in factors))
 
     def evaluate(self, values: Mapping[str, Any], n_rows: int) -> Floats:
         """Return the matrix of other clean columns, coded as the first were."""

@@ -148,8 +148,8 @@ class History(Printable):
         """Read a row per interval that ends in a recurrence, the terminal event or censoring.
 
         `event` and `terminal` are indicators, and `event_value` gives another code for a
-        recurrence. The states are 0, and 1 after the terminal event. A subject's follow-up
-        ends with its last row.
+        recurrence. The states are 0, and 1 after the terminal event. Times count from time 0,
+        not from the previous event. A subject's follow-up ends with its last row.
         """
         keys = {"start": start, "stop": stop, "event": event, "terminal": terminal}
         options = Options(id, weights, weight_type, missing, origin, time_unit)

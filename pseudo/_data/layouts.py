@@ -23,6 +23,8 @@ from .reader import Options, Reader
 from .stays import Stays
 from .times import unit_length
 
+_SOME_ARE_CENSORED = 20  # among so many rows, if the codes were read rightly
+
 
 def transitions(data: object, keys: Mapping[str, Any], options: Options) -> Cohort:
     """Read `start`, `stop`, `from_state` and `to_state`."""
@@ -47,6 +49,8 @@ def competing_risks(
     reader = _reader(data, keys, options, "entry", "time")
     (codes,), labels = read_states([reader["event"]])
     censorings = as_labels(censored)
+    if not censorings:
+        raise DataError("`censored` must give the code of a censoring, even if nobody has it.")
     if not set(censorings) & set(labels):
         _check_uncensored(reader, censorings[0], labels)
     causes = [label for label in labels if label not in censorings]
@@ -68,6 +72,11 @@ def _check_uncensored(reader: Reader, code: Label, labels: Sequence[Label]) -> N
         raise DataError(
             f"The codes in {reader['event'].name} are {listing(labels, 8)}. Say which of them "
             f"is a censoring, as in censored={show(labels[0])}."
+        )
+    elif reader.used.sum() >= _SOME_ARE_CENSORED:
+        warn(
+            f"Nobody is censored: the codes in {reader['event'].name} are {listing(labels, 8)}, "
+            f"all taken as causes. If one is a censoring, say so, as in censored={labels[0]}."
         )
 
 
@@ -96,7 +105,23 @@ def recurrent(data: object, keys: Mapping[str, Any], options: Options, event_val
     episodes = _episodes(reader, "start", "stop", alive, dead)
     episodes.repeats = event.astype(np.intc)
     states = [0, 1] if "terminal" in reader else [0]
-    return assemble("recurrent events", states, reader, episodes, ("start", "stop"))
+    cohort = assemble("recurrent events", states, reader, episodes, ("start", "stop"))
+    if "start" not in reader:
+        _warn_if_gap_times(cohort, reader["stop"].name)
+    return cohort
+
+
+def _warn_if_gap_times(cohort: Cohort, column: str) -> None:
+    """Warn if the rows without an event come last in the table, but not last in time."""
+    stays, rows = cohort.stays, cohort.stay_row
+    quiet, subject = ~stays.eventful(), stays.subjects()
+    early = quiet & (np.arange(len(stays)) < stays.last[subject])
+    if early.any() and (rows == np.maximum.reduceat(rows, stays.first)[subject])[quiet].all():
+        warn(
+            f"By {column}, events follow the last row of {cohort.name_subjects(subject[early])}, "
+            "which has none. Times must count from time 0. If they count from the previous "
+            "event, add them up: data.groupby(id)[stop].cumsum()."
+        )
 
 
 def msdata(data: object, keys: Mapping[str, Any], options: Options) -> Cohort:

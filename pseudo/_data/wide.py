@@ -120,12 +120,16 @@ def _end_of_follow_up(
     if (tied & np.isin(state, model.codes[: len(names)])).any():
         raise DataError(
             f"Two absorbing events happen at the same time in {reader.locate(rows[tied])}. "
-            "Choose one, or give the pair a state of its own in `combined`."
+            "Set the status of the one that should not count to 0 in these rows, or give the "
+            "pair a state of its own in `combined`."
         )
     for j, name in enumerate(names):
         if j not in model.ends and (late := happened[:, j] & (times[:, j] > end)).any():
             reader[name].fail(
-                rows[late], "has an event after the end of follow-up", "Correct these rows."
+                rows[late],
+                "has an event after the end of follow-up",
+                f"Follow-up ends with {' or '.join(show(model.events[k]) for k in ends)}. If it "
+                "should not, list the final event last or give `absorbing`; else correct the rows.",
             )
         # Once the event could no longer change the state, its follow-up may end.
         supposed = happened & (times <= times[:, [j]])

@@ -114,6 +114,14 @@ class CoxModel:
                 return state
         raise ConvergenceError("The Cox model of the censoring times has no solution. Simplify it.")
 
+    def diverging(self, state: State) -> Mask:
+        """Tell which coefficients have run far, to where the likelihood is flat."""
+        values, vectors = np.linalg.eigh(state.information)
+        variances = vectors**2 @ (1 / np.maximum(values, 1e-12 * max(state.censored.sum(), 1.0)))
+        far = np.abs(state.coefficients) * np.ptp(self.covariates, axis=0) > 20
+        diverging: Mask = far & (variances > state.coefficients**2)
+        return diverging
+
     def influence(self, state: State) -> Floats:
         """Return the derivative of the coefficients in each subject's weight."""
         hazard = state.censored / state.total_risk

@@ -75,7 +75,7 @@ def weighted_task(job: Job, censoring: Censoring, fits: dict[int, CensoringFit])
         yield (0.1 if job.exact else 0.9) / len(job.times)
     fits[sample.group] = CensoringFit(
         *model.unscaled(state, model.covariance(state, weights if censoring.sampling else None)),
-        np.abs(state.coefficients) * np.ptp(model.covariates, axis=0) > 20,
+        model.diverging(state),
         largest,
     )
     if job.exact:

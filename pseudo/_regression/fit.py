@@ -98,9 +98,10 @@ class Fit(Inference):
         """Return the mean outcome had everybody each value of `variable`: the g-formula.
 
         Means are over the rows that were fitted, for each outcome and time in the model.
-        Differences and ratios are against the first value; a ratio needs positive means. The
-        errors include the sampling of the other covariates. The columns are contrast (mean,
-        difference or ratio), level, estimate, se, lower and upper.
+        Differences and ratios are against a reference: the first of `values`, or else the base
+        level. A ratio needs positive means. The errors include the sampling of the other
+        covariates. The columns are contrast (mean, difference or ratio), level, reference,
+        estimate, se, lower and upper.
         """
         variance = self._variance
         return standardize(

@@ -28,11 +28,17 @@ def restrictions(
     return matrix, np.broadcast_to(np.ravel(values), len(matrix)).astype(np.float64)
 
 
+def _unspaced(term: str) -> str:
+    """formulaic respells the spaces, quotes and backticks of a term."""
+    return re.sub(r"[\s`]", "", term).replace('"', "'")
+
+
 def _from_text(
     text: str, names: Sequence[str], terms: Mapping[str, Sequence[int]]
 ) -> tuple[Floats, Floats]:
-    if text.strip() in terms and text.strip() not in names:
-        matrix = np.eye(len(names))[list(terms[text.strip()])]
+    whole = {_unspaced(term): places for term, places in terms.items()}
+    if _unspaced(text) in whole and text.strip() not in names:
+        matrix = np.eye(len(names))[list(whole[_unspaced(text)])]
         return matrix, np.zeros(len(matrix))
     # Names hold brackets, signs and commas, so they make way for plain ones before parsing.
     spelt = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))

@@ -43,8 +43,8 @@ class Inference(Printable):
 
     @property
     def tvalues(self) -> pd.Series:
-        """The z statistics, or t statistics with ``use_t``."""
-        return self.params / self.bse
+        """The z statistics, or t statistics with ``use_t``. NaN without a standard error."""
+        return self._series(_ratio(self._estimates, self._errors()))
 
     @property
     def pvalues(self) -> pd.Series:
@@ -105,7 +105,7 @@ class Inference(Printable):
 
         matrix, values = restrictions(hypothesis, self._names, self._terms)
         effect, errors = matrix @ self._estimates, self._errors_of(matrix)
-        statistic = (effect - values) / errors
+        statistic = _ratio(effect - values, errors)
         if self._df is None:
             return ContrastResults(
                 effect=effect, statistic=statistic, sd=errors, distribution="norm"
@@ -158,3 +158,7 @@ class Inference(Printable):
 
     def _report(self) -> Report:
         return self.summary()
+
+
+def _ratio(effects: Floats, errors: Floats) -> Floats:
+    return effects / np.where(errors > 0, errors, np.nan)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from .._arrays import Floats
 from .._data.formulas import Design, parse
 from .._errors import DataError, LateEntryWarning, check_count, check_option, listing, warn
@@ -113,6 +115,8 @@ def glm(
     else:
         variance = _analytic(equations, coefficients, rows, cov_type)
     _warn_of_limits(rows, design)
+    if rows.clusters.count > len(design.names):
+        _zero_rounding(variance, equations)
 
     df = rows.clusters.count - (len(design.names) if rows.clusters.codes is None else 1)
     facts = {"Formula": formula, **rows.facts, "Link": link, "Variance": variance.description}
@@ -143,6 +147,22 @@ def _analytic(equations: Equations, coefficients: Floats, rows: Rows, cov_type: 
     assert rows.source is not None
     influence, places = corrected(equations, coefficients, rows.clusters, rows.source)
     return Variance(gram(influence), cov_type, influence, rows.source.keys, places)
+
+
+def _zero_rounding(variance: Variance, equations: Equations) -> None:
+    """Set to 0 the variances that are rounding errors, which would make any test significant."""
+    basis = equations.basis
+    noise = 1e-11 * equations.unit * np.linalg.norm(basis.to_terms, axis=1)
+    constant = np.sqrt(np.diag(variance.covariance)) <= noise
+    if constant.any():
+        variance.covariance[constant] = variance.covariance[:, constant] = 0.0
+        if variance.influence is not None:
+            variance.influence[constant] = 0.0
+        warn(
+            "The outcome does not vary in the rows that determine "
+            f"{listing(np.array(basis.names)[constant])}, so there is no standard error or test. "
+            "Has anything happened to these subjects by the time, in the unit of the data?"
+        )
 
 
 def _clustered_by(rows: Rows) -> str:

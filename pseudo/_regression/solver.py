@@ -37,6 +37,11 @@ class Equations:
     link: Link
     working: Working | None = None
 
+    @property
+    def unit(self) -> float:
+        """The scale of the linear predictor."""
+        return float(np.sqrt(np.mean(self.y**2))) if self.link.name == "identity" else 1.0
+
     def solve(self) -> Floats:
         """Return the coefficients, starting from the link of the mean outcome."""
         mean = float(np.average(self.y, weights=self.weights))
@@ -89,8 +94,7 @@ class Equations:
         return Point(products[-1, -1] / 2, products[-1, :-1], products[:-1, :-1])
 
     def _descend(self, coefficients: Floats, start: float, working: Working | None) -> Floats:
-        linear = self.link.name == "identity"
-        unit = float(np.sqrt(np.mean(self.y**2))) if linear else 1.0
+        linear, unit = self.link.name == "identity", self.unit
         total = len(self.y) if self.weights is None else self.weights.sum()
         usual = total * self.link.inverse(np.array([start]))[1][0] ** 2
         if working is None:

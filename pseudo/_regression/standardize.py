@@ -27,7 +27,7 @@ def levels_of(design: Design, rows: Rows, variable: str, values: Any) -> Sequenc
     found = design.levels.get(variable) or np.unique(rows.values[variable]).tolist()
     if len(found) > 20 and variable not in design.levels:
         raise DataError(f"{variable!r} has {len(found):,} values. Choose some with `values`.")
-    return found
+    return design.base_first(variable, found)
 
 
 def standardize(
@@ -94,7 +94,6 @@ def standardize(
             margin = np.array([-quantile, quantile]) * se
             limits = value * np.exp(margin / value) if contrast == "ratio" else value + margin
             labels = key if isinstance(key, tuple) else (key,)
-            records.append((*labels, contrast, levels[j], value, se, *limits))
-    return pd.DataFrame(
-        records, columns=[*strata, "contrast", "level", "estimate", "se", "lower", "upper"]
-    )
+            records.append((*labels, contrast, levels[j], levels[0], value, se, *limits))
+    columns = [*strata, "contrast", "level", "reference", "estimate", "se", "lower", "upper"]
+    return pd.DataFrame(records, columns=columns)
