@@ -45,6 +45,10 @@ class Cohort:
         """The row of each subject's earliest stay."""
         return self.stay_row[self.stays.first]
 
+    def observed(self) -> Mask:
+        """Tell for each pair of states whether somebody with any weight made that transition."""
+        return self.stays.counts(len(self.states), self.weights.values) > 0
+
     def index(self) -> pd.Index:
         """Return the subjects' ids, or else their rows' index."""
         return self.table.frame.index[self.baseline_rows] if self.ids is None else self.ids

@@ -186,9 +186,11 @@ def assemble(
         _names(reader, ("from_state", "to_state", "event", "terminal")),
     )
     stays, stay_row = arranger.arrange(episodes, terminal=kind != "multistate")
+    weights = reader.weights()
     if kind == "multistate":
-        final = _absent(stays.source[stays.source != stays.target], len(states))
-        absorbing = final & _absent(stays.source[stays.stop > 0], len(states))
+        seen = stays if weights.values is None else stays.take(np.flatnonzero(weights.values))
+        final = _absent(seen.source[seen.source != seen.target], len(states))
+        absorbing = final & _absent(seen.source[seen.stop > 0], len(states))
         if reader.ids is None and "start" in reader:
             _warn_if_linked(stays)
     else:
@@ -197,7 +199,7 @@ def assemble(
         kind,
         tuple(states),
         stays,
-        reader.weights(),
+        weights,
         absorbing,
         final,
         unit_length(reader.options.time_unit),

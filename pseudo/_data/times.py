@@ -46,6 +46,7 @@ def read_times(
             f"There are dates in {columns[0].name}. Give the column with each subject's date of "
             "time 0 as `origin`, and the unit as `time_unit` (days by default)."
         )
+    error = 0.0
     if kind == "numbers":
         if isinstance(time_unit, str):
             raise DataError(
@@ -53,7 +54,10 @@ def read_times(
                 "plain numbers. Leave it out, or give a number to divide by, such as 365.25."
             )
         values = _as_typed(given)
-        times = [time if origin is None else time - values[-1] for time in values[: len(columns)]]
+        times = values
+        if origin is not None:
+            error = 2 * np.spacing(np.nanmax(np.abs(values[-1]), initial=0.0))
+            times = [_elapsed(time, values[-1], error) for time in values[:-1]]
     else:
         times = [_days(column, origin) for column in columns]
     for column, time in zip(columns, times, strict=True):
@@ -66,7 +70,7 @@ def read_times(
         time += 0.0  # -0.0 becomes 0.0
         if time_unit is not None:
             time /= unit_length(time_unit)
-    _snap(times)
+    _snap(times, 4 * error / unit_length(time_unit))
     return times
 
 
@@ -84,6 +88,17 @@ def _common_kind(columns: Sequence[Column]) -> str:
         found = " and ".join(f"{name} holds {kind}" for kind, name in kinds.items())
         raise DataError(f"The times must be of one kind, but {found}. Convert one of them.")
     return next(iter(kinds), "numbers")
+
+
+def _elapsed(time: Floats, origin: Floats, error: float) -> Floats:
+    """Subtract numbers such as calendar years, whose rounding `error` is large in a difference.
+
+    A difference becomes the short decimal that it stands for, or else is made no later than
+    its true value, so that it still counts at a requested time that equals it.
+    """
+    elapsed = time - origin
+    short = np.round(elapsed, int(np.clip(-np.log10(1000 * error), 0, 22)))
+    return np.where(np.abs(short - elapsed) <= error, short, elapsed - error)
 
 
 def _days(column: Column, origin: Column | None) -> Floats:
@@ -116,14 +131,14 @@ def _seven_digits(values: Floats) -> Floats:
     return rounded
 
 
-def _snap(times: Sequence[Floats]) -> None:
-    """Replace, in place, each run of nearly equal times by its smallest."""
+def _snap(times: Sequence[Floats], slack: float) -> None:
+    """Replace, in place, each run of nearly equal times by its smallest. `slack` is absolute."""
     ordered = np.concatenate(times)
     ordered.sort()
     pairs = []
     for chunk in chunks(len(ordered) - 1):
         lower, upper = ordered[:-1][chunk], ordered[1:][chunk]
-        if (near := (lower >= upper * (1 - TOLERANCE)) & (lower != upper)).any():
+        if (near := (lower >= upper * (1 - TOLERANCE) - slack) & (lower != upper)).any():
             pairs.append((lower[near], upper[near]))
     if not pairs:
         return

@@ -20,7 +20,7 @@ Estimator: TypeAlias = Callable[[Sample, Floats], Floats]
 
 def reachable(cohort: Cohort) -> Mask:
     """Tell for each pair of states whether observed transitions lead from one to the other."""
-    reach = (cohort.stays.counts(len(cohort.states)) > 0) | np.eye(len(cohort.states), dtype=bool)
+    reach = cohort.observed() | np.eye(len(cohort.states), dtype=bool)
     for middle in range(len(reach)):
         reach |= np.outer(reach[:, middle], reach[middle])
     return reach
@@ -31,7 +31,7 @@ def pepe(cohort: Cohort, targets: Sequence[Mask]) -> Estimator:
     reach = reachable(cohort)
     stage = len(reach) - reach.sum(axis=1)  # healthy, ill, dead = 0, 1, 2
     if sorted(stage) != [0, 1, 2] or len(reach) != 3:
-        pairs = np.argwhere(cohort.stays.counts(len(reach)))
+        pairs = np.argwhere(cohort.observed())
         raise DataError(
             "Pepe's estimator is for the irreversible illness-death model only, and this history "
             f"has {listing([f'{cohort.states[h]}->{cohort.states[k]}' for h, k in pairs], 12)}. "

@@ -103,7 +103,7 @@ def _absorbed(outcome: Outcome, cohort: Cohort) -> Mask:
             f"has none. {possible}"
         )
     unclear = cohort.final & ~cohort.absorbing
-    if unclear.any() and (unclear := unclear & stays.counts(len(unclear)).any(axis=0)).any():
+    if unclear.any() and (unclear := unclear & cohort.observed().any(axis=0)).any():
         warn(
             f"Nobody leaves {listing(cohort.labels(unclear))}, but time is spent there, so "
             f"{outcome} counts it as alive. Use occupation() to choose the states yourself."

@@ -1,6 +1,7 @@
 """`joint`: one covariance for the coefficients of several fits."""
 
 from collections.abc import Sequence
+from itertools import combinations
 
 import numpy as np
 
@@ -8,13 +9,15 @@ from .._errors import DataError, listing
 from .basis import gram
 from .fit import Fit
 from .inference import Inference
+from .rows import Rows
 
 
 def joint(*fits: Fit, names: Sequence[str] | None = None) -> Inference:
     """Combine fits to the same subjects, as Stata's suest does, for tests across them.
 
     Fits may differ in outcome, link, terms and subjects. They are matched by their clusters:
-    ids, or the table's index where there are none. Each keeps its own standard errors.
+    ids, or where there are none the table's index, provided that rows of the same index agree
+    in the tables' common columns. Each keeps its own standard errors.
     Coefficients are called ``<name>:<term>``, with `names` by default fit1, fit2, ...
 
     Examples
@@ -40,6 +43,8 @@ def joint(*fits: Fit, names: Sequence[str] | None = None) -> Inference:
             f"The fits are clustered differently, by {listing(sorted(matched))}, so their subjects "
             "cannot be matched. Give them the same `id` or `cluster`."
         )
+    for pair in combinations((fit._rows for fit in fits if fit._rows.frame is not None), 2):
+        _check_same_rows(*pair)
     keys, influences = [], []
     for fit in fits:
         if fit._variance.influence is None or fit._variance.keys is None:
@@ -65,3 +70,22 @@ def joint(*fits: Fit, names: Sequence[str] | None = None) -> Inference:
     df = min((fit._df for fit in fits if fit._df is not None), default=None)
     estimates = np.concatenate([fit._estimates for fit in fits])
     return Inference("Joint model", facts, labels, terms, estimates, gram(stacked), df, notes)
+
+
+def _check_same_rows(*pair: Rows) -> None:
+    """Refuse tables in which one index or position stands for different subjects."""
+    frames, outcomes = [], set()
+    for rows in pair:
+        assert rows.frame is not None
+        frame = rows.frame.loc[:, ~rows.frame.columns.duplicated()]
+        frames.append(frame if frame.index.is_unique else frame.reset_index(drop=True))
+        outcomes |= {*rows.outcomes, *frame.attrs.get("pseudo", ())}
+    a, b = frames[0].align(frames[1], join="inner")
+    names = [name for name in a.columns if name not in outcomes]
+    differ = [name for name in names if not a[name].astype(object).equals(b[name].astype(object))]
+    if differ or (len(a) and not names and len(frames[0]) != len(frames[1])):
+        raise DataError(
+            "The fits have no ids, and rows at the same index or position are not the same "
+            f"subjects: the tables differ in {listing(differ) or 'length'}. Give both the same "
+            "`id` or `cluster`."
+        )

@@ -197,7 +197,8 @@ def _previous_states(cohort: Cohort) -> Indices:
     """Return where each stay's subject came from; the number of states stands for "start"."""
     stays = cohort.stays
     adjoins, source = stays.adjoins(), np.roll(stays.source, 1).astype(np.intp)
-    outset = np.where(stays.start == stays.start.min(), len(cohort.states), _UNKNOWN)
+    origin = stays.start[stays.first][cohort.weights.filled(cohort.n_subjects) > 0].min()
+    outset = np.where(stays.start == origin, len(cohort.states), _UNKNOWN)
     arrives = ~adjoins | (source != stays.source)
     latest = np.maximum.accumulate(np.where(arrives, np.arange(len(stays)), 0))
     result: Indices = np.where(adjoins, source, outset)[latest]

@@ -53,6 +53,9 @@ class Rows:
     layout: dict[str, Array] = field(default_factory=dict)
     source: Source | None = None
     notes: tuple[str, ...] = ()
+    # If clusters are known only by their rows: the table, and its columns that are outcomes.
+    frame: pd.DataFrame | None = None
+    outcomes: tuple[str, ...] = ()
 
 
 def from_table(
@@ -118,6 +121,8 @@ def from_table(
         facts,
         any(description.get("late_entry") for description in described),
         layout,
+        frame=table.frame if cluster is None else None,
+        outcomes=tuple(outcome),
     )
 
 
@@ -185,6 +190,7 @@ def from_observations(left: Side, right: Side, po: PseudoObservations, cluster: 
             f"The model has one mean for all values of `{n}`; C({n}) would part them."
             for n in pooled
         ),
+        cohort.table.frame if cohort.ids is None and cluster is None else None,
     )
 
 
@@ -199,7 +205,8 @@ def _subject_clusters(cohort: Cohort, column: Column | None) -> tuple[Indices | 
         return None, cohort.index() if unique else pd.Index(cohort.baseline_rows)
     codes, keys = read_ids(column.without(cohort.row_subject < 0))
     codes = cohort.per_subject(column, codes, "cluster")
-    return (None, keys[codes]) if len(keys) == cohort.n_subjects else (codes, keys)
+    copied = cohort.weights.values is not None and not cohort.weights.sampling
+    return (None, keys[codes]) if len(keys) == cohort.n_subjects and not copied else (codes, keys)
 
 
 def _check_left(used: Mask, columns: Collection[Column]) -> None:
