@@ -20,7 +20,7 @@ jobs:
       - uses: actions/setup-python@v6
         with:
           python-version: "3.13"
-      - run: python -m pip install "cibuildwheel>=3,<4"
+      - run: python -m pip install "cibuildwheel>=4,<5"
       # pyproject.toml has its settings, which run the tests on each wheel.
       - run: python -m cibuildwheel --output-dir dist
       - uses: actions/upload-artifact@v4

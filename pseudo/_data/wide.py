@@ -9,9 +9,9 @@ import numpy as np
 from .._arrays import Floats, Indices, Mask
 from .._errors import DataError, show, warn
 from .arrange import Episodes
+from .assembly import assemble
 from .cohort import Cohort
 from .labels import Label, as_labels, canonical, check_state_count, find, read_indicator
-from .layouts import assemble
 from .reader import Options, Reader
 
 
