@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# For tools that call other tools by name.
+ON_PATH := PATH="$(abspath $(BIN)):$$PATH"
 KERNELS := $(wildcard pseudo/*.pyx pseudo/*.pxd)
 KERNEL_TESTS := tests/test_kernels.py tests/test_awkward.py tests/test_estimates.py
 
@@ -16,7 +18,7 @@ test: $(VENV)/.test
 lint: $(VENV)/.test $(VENV)/.group-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint $(KERNELS)
+	$(ON_PATH) cython-lint $(KERNELS)
 	$(BIN)/mypy
 
 # The kernel tests on other builds. Each is made from a copy, so the usual one stays as it is.
@@ -53,7 +55,7 @@ docs: $(VENV)/.test $(VENV)/.group-docs
 wheel: $(VENV)/.group-wheel
 	rm -rf dist build/wheel
 	$(BIN)/python -m build --outdir build/wheel
-	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --wheel-dir dist build/wheel/*.whl
+	$(ON_PATH) auditwheel repair --wheel-dir dist build/wheel/*.whl
 	cp build/wheel/*.tar.gz dist
 
 install-test: wheel
