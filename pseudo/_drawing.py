@@ -86,10 +86,11 @@ def draw_curves(
             ax.fill_between(*band, step=step, color=colour(number), alpha=0.18, linewidth=0)  # type: ignore[arg-type]
         elif intervals:
             ax.vlines(*band, color=colour(number))
-    if not whole and len(times) <= 10:
-        ax.set_xticks(times)
-    ax.update_datalim([(0, 0)])
-    ax.autoscale_view()
+    if not whole:
+        ax.update_datalim([(0, 0)])  # else the points of a single time would fill the axis
+        ax.autoscale_view()
+        if len(times) <= 10:
+            ax.set_xticks(times)
     single = "outcome" in frame and frame["outcome"].nunique() == 1
     ax.set(xlabel="time", ylabel=text(frame["outcome"].iloc[0]) if single else quantity)
     ax.set_ylim(bottom=0)
