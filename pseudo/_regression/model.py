@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import numpy as np
-
 from .._arrays import Floats
 from .._data.formulas import Design, parse
-from .._errors import DataError, LateEntryWarning, check_count, check_option, listing, warn
+from .._errors import DataError, check_count, check_option
 from .._estimation.pseudovalues import PseudoObservations
 from .basis import Basis, gram
 from .bootstrap import Analysis, bootstrap
+from .checks import check_inference
 from .correlation import CORRELATIONS, working_correlation
 from .covariance import corrected, inflation, sandwich
 from .fit import Fit, Variance
@@ -114,9 +113,7 @@ def glm(
         variance = Variance(covariance, f"bootstrap, {count:,} replicates")
     else:
         variance = _analytic(equations, coefficients, rows, cov_type)
-    _warn_of_limits(rows, design)
-    if rows.clusters.count > len(design.names):
-        _zero_rounding(variance, equations)
+    check_inference(rows, design, equations, variance)
 
     df = rows.clusters.count - (len(design.names) if rows.clusters.codes is None else 1)
     facts = {"Formula": formula, **rows.facts, "Link": link, "Variance": variance.description}
@@ -149,44 +146,5 @@ def _analytic(equations: Equations, coefficients: Floats, rows: Rows, cov_type: 
     return Variance(gram(influence), cov_type, influence, rows.source.keys, places)
 
 
-def _zero_rounding(variance: Variance, equations: Equations) -> None:
-    """Set to 0 the variances that are rounding errors, which would make any test significant."""
-    basis = equations.basis
-    noise = 1e-11 * equations.unit * np.linalg.norm(basis.to_terms, axis=1)
-    constant = np.sqrt(np.diag(variance.covariance)) <= noise
-    if constant.any():
-        variance.covariance[constant] = variance.covariance[:, constant] = 0.0
-        if variance.influence is not None:
-            variance.influence[constant] = 0.0
-        warn(
-            "The outcome does not vary in the rows that determine "
-            f"{listing(np.array(basis.names)[constant])}, so there is no standard error or test. "
-            "Has anything happened to these subjects by the time, in the unit of the data?"
-        )
-
-
 def _clustered_by(rows: Rows) -> str:
     return "subjects" if rows.clusters.own else rows.clusters.by
-
-
-def _warn_of_limits(rows: Rows, design: Design) -> None:
-    n_terms = len(design.names)
-    if rows.late_entry:
-        warn(
-            "These pseudo-observations come from data with late entry, for which the regression "
-            "can be biased. A landmark at which everybody has entered avoids this.",
-            LateEntryWarning,
-        )
-    if rows.clusters.count <= n_terms:
-        warn(
-            f"There are {rows.clusters.count:g} independent clusters for {n_terms} coefficients, "
-            "so the standard errors are too small, or 0."
-        )
-        return
-    for name in dict.fromkeys([*design.levels, *design.side.wrapped.values()]):
-        if name in rows.values and len(lone := rows.clusters.alone(rows.values[name])):
-            warn(
-                f"In {name!r}, only one {'subject or row' if rows.clusters.own else 'cluster'} has "
-                f"{listing(lone)}, so the standard errors of comparisons with it are too small. "
-                "Correct the label if it is misspelt, or merge it with another."
-            )

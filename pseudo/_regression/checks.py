@@ -1,0 +1,50 @@
+"""Reasons to distrust a fit's estimates or standard errors."""
+
+import numpy as np
+
+from .._data.formulas import Design
+from .._errors import LateEntryWarning, listing, warn
+from .fit import Variance
+from .rows import Rows
+from .solver import Equations
+
+
+def check_inference(rows: Rows, design: Design, equations: Equations, variance: Variance) -> None:
+    """Warn of each reason, and set the variances that are only rounding to 0."""
+    n_terms = len(design.names)
+    if rows.late_entry:
+        warn(
+            "These pseudo-observations come from data with late entry, for which the regression "
+            "can be biased. A landmark at which everybody has entered avoids this.",
+            LateEntryWarning,
+        )
+    if rows.clusters.count <= n_terms:
+        warn(
+            f"There are {rows.clusters.count:g} independent clusters for {n_terms} coefficients, "
+            "so the standard errors are too small, or 0."
+        )
+        return
+    for name in dict.fromkeys([*design.levels, *design.side.wrapped.values()]):
+        if name in rows.values and len(lone := rows.clusters.alone(rows.values[name])):
+            warn(
+                f"In {name!r}, only one {'subject or row' if rows.clusters.own else 'cluster'} has "
+                f"{listing(lone)}, so the standard errors of comparisons with it are too small. "
+                "Correct the label if it is misspelt, or merge it with another."
+            )
+    _zero_rounding(variance, equations)
+
+
+def _zero_rounding(variance: Variance, equations: Equations) -> None:
+    """Set to 0 the variances that are rounding errors, which would make any test significant."""
+    basis = equations.basis
+    noise = 1e-11 * equations.unit * np.linalg.norm(basis.to_terms, axis=1)
+    constant = np.sqrt(np.diag(variance.covariance)) <= noise
+    if constant.any():
+        variance.covariance[constant] = variance.covariance[:, constant] = 0.0
+        if variance.influence is not None:
+            variance.influence[constant] = 0.0
+        warn(
+            "The outcome does not vary in the rows that determine "
+            f"{listing(np.array(basis.names)[constant])}, so there is no standard error or test. "
+            "Has anything happened to these subjects by the time, in the unit of the data?"
+        )
