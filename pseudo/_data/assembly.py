@@ -8,9 +8,7 @@ from .._arrays import Array, Floats, Indices, Mask
 from .._errors import warn
 from .arrange import Arranger, Episodes
 from .cohort import Cohort
-from .labels import (
-    Label,
-)
+from .labels import Label
 from .reader import Reader
 from .stays import Stays
 from .times import unit_length

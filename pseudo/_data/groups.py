@@ -68,6 +68,9 @@ class Sample:
     def end(self) -> float:
         return float(self.stays.stop.max())
 
+    def filled_weights(self) -> Floats:
+        return Weights(self.weights).filled(self.stays.n_subjects)
+
     def has_late_entry(self) -> bool:
         late = self.stays.start > self.origin
         return bool(late.any() and late[self.stays.first].any())

@@ -256,7 +256,7 @@ class History(Printable):
         A subject that leaves and comes back is censored each time it leaves.
         """
         cohort, stays = self._cohort, self._cohort.stays
-        weights = None if cohort.weights.sampling else cohort.weights.values
+        weights = cohort.weights.frequencies
         leaves = stays.leaves() & ~cohort.absorbing[stays.target]
         each = None if weights is None else weights[stays.subjects()[leaves]]
         censored = np.bincount(stays.target[leaves], each, len(cohort.states))

@@ -30,6 +30,11 @@ class Weights:
     def sampling(self) -> bool:
         return self.values is not None and self.kind == "sampling"
 
+    @property
+    def frequencies(self) -> Floats | None:
+        """The weights if each stands for as many subjects, else None."""
+        return None if self.sampling else self.values
+
     def take(self, subjects: Indices) -> "Weights":
         """Return the weights of these subjects."""
         return self if self.values is None else Weights.of(self.values[subjects], self.kind)
@@ -45,7 +50,7 @@ class Weights:
     def resample(self, n: int, random: np.random.Generator) -> Floats:
         """Return the weights of a bootstrap sample. A frequency stands for as many subjects."""
         values = self.filled(n)
-        if self.values is None or self.sampling:
+        if self.frequencies is None:
             counted = np.flatnonzero(values)
             return values * np.bincount(random.choice(counted, len(counted)), minlength=n)
         return random.multinomial(round(values.sum()), values / values.sum()).astype(np.float64)

@@ -193,7 +193,7 @@ def check_censoring(history: History, formula: str, *, by: ColumnLike = None) ->
 def _tests(cohort: Cohort, sample: Sample, matrix: Floats, tested: list[list[int]]) -> Floats:
     """Return the statistic and degrees of freedom of leaving out each set of columns."""
     stays = sample.stays
-    weights = np.ones(stays.n_subjects) if sample.weights is None else sample.weights
+    weights = sample.filled_weights()
     matrix = matrix if sample.subjects is None else matrix[sample.subjects]
     censored = ~cohort.absorbing[stays.target[stays.last]]
     entry = stays.start[stays.first] if sample.has_late_entry() else None

@@ -50,7 +50,7 @@ class _Column:
 def weighted_task(job: Job, censoring: Censoring, fits: dict[int, CensoringFit]) -> Task:
     """Fill in the job's values, and note the group's censoring model in `fits`."""
     sample, stays = job.sample, job.sample.stays
-    weights = np.ones(stays.n_subjects) if sample.weights is None else sample.weights
+    weights = sample.filled_weights()
     rows = slice(None) if sample.subjects is None else sample.subjects
     censored = ~censoring.absorbing[stays.target[stays.last]]
     model = CoxModel(stays.stop[stays.last], censored, censoring.covariates[rows])

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -34,7 +35,12 @@ class Job:
         """A pseudo-observation is estimate + scale * delta."""
         return self.sample.size - self.exact
 
-    @property
+    @cached_property
+    def columns(self) -> Indices:
+        """The places of the requested times, from the earliest to the latest."""
+        return np.argsort(self.times)
+
+    @cached_property
     def horizons(self) -> Floats:
         """The requested times, or the origin where they are earlier than that."""
         return np.maximum(self.times, self.sample.origin)
@@ -80,7 +86,7 @@ def _exits(job: Job, exits: _km.Exits, row: int) -> Task:
 
 
 def _exit_kernel(job: Job, exits: _km.Exits, row: int) -> _km.Jackknife:
-    part, columns = job.parts[row], np.argsort(job.times)
+    part, columns = job.parts[row], job.columns
     kernel = _km.Jackknife(
         exits,
         part.level,
@@ -96,16 +102,15 @@ def _exit_kernel(job: Job, exits: _km.Exits, row: int) -> _km.Jackknife:
 
 
 def _emit(job: Job, kernel: _km.Jackknife, row: int, first: int, last: int) -> Task:
-    columns = np.argsort(job.times)
-    spans = _spans(last - first, 1 + (last - first) * len(columns) // _VALUES)
+    spans = _spans(last - first, 1 + (last - first) * len(job.times) // _VALUES)
     for begin, end in spans:
-        kernel.emit(job.values[row], columns, job.scale, first + begin, first + end)
+        kernel.emit(job.values[row], job.columns, job.scale, first + begin, first + end)
         yield 1 / len(spans)
 
 
 def _sweep(job: Job, process: Process, rows: Indices, first: int, last: int) -> Task:
     sweep = process.sweep(job.exact, first, last)
-    for column in np.argsort(job.times):
+    for column in job.columns:
         sweep.aim(job.horizons[column], process.steps.count_until(until(job.times[column])))
         while made := sweep.advance(process.budget):
             yield 0.8 * made / process.n_moves

@@ -72,7 +72,7 @@ def _lumped(sample: Sample, classes: Array, times: Floats) -> Floats:
 def _share(sample: Sample, times: Floats, among: Mask, target: Mask) -> Floats:
     """Return the share in `target` of those seen in `among`, or the last one that was seen."""
     stays = sample.stays
-    weights = np.ones(len(stays)) if sample.weights is None else sample.weights[stays.subjects()]
+    weights = sample.filled_weights()[stays.subjects()]
     # A subject is seen on [start, stop), and in its last state at the instant it leaves.
     leaves = stays.leaves()
     state = np.append(stays.source, stays.target[leaves])

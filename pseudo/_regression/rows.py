@@ -160,7 +160,7 @@ def from_observations(left: Side, right: Side, po: PseudoObservations, cluster: 
     by = "row" if cohort.ids is None else str(cohort.ids.name)
     by = by if cluster is None else _name(cluster)
     if source.cluster is None:
-        copies = weights[used] if weighted and not sampling else None
+        copies = None if cohort.weights.frequencies is None else weights[used]
         clusters = Clusters(None if size == 1 else subject, source.keys[used], by, True, copies)
     else:
         codes, present = pd.factorize(source.cluster[used])
@@ -205,7 +205,7 @@ def _subject_clusters(cohort: Cohort, column: Column | None) -> tuple[Indices | 
         return None, cohort.index() if unique else pd.Index(cohort.baseline_rows)
     codes, keys = read_ids(column.without(cohort.row_subject < 0))
     codes = cohort.per_subject(column, codes, "cluster")
-    copied = cohort.weights.values is not None and not cohort.weights.sampling
+    copied = cohort.weights.frequencies is not None
     return (None, keys[codes]) if len(keys) == cohort.n_subjects and not copied else (codes, keys)
 
 
