@@ -1,0 +1,244 @@
+"""Programs written against release ccaa69c keep working. Add to this file; never take from it."""
+
+import inspect
+import json
+import operator
+
+import numpy as np
+import pandas as pd
+import pytest
+from cohorts import PA, A, close
+from matplotlib.figure import Figure
+
+import pseudo
+
+READING = "weights=None, weight_type='frequency', missing='raise', origin=None, time_unit=None"
+STATA = "by=None, weights=None, where=None, atnumbers=False, replace=False"
+STSET = f"generate='pseudo', entry=None, event_value=None, {STATA}"
+SIGNATURES = {
+    "History.from_survival": "data=None, *, time, event, entry=None, event_value=None, id=None, "
+    + READING,
+    "History.from_competing_risks": "data=None, *, time, event, censored=0, entry=None, id=None, "
+    + READING,
+    "History.from_transitions": "data, *, stop, from_state, to_state, start=None, id=None, "
+    + READING,
+    "History.from_recurrent": "data, *, id, stop, event, terminal=None, start=None, "
+    "event_value=None, " + READING,
+    "History.from_wide": "data, *, events, initial='initial', combined=None, absorbing=None, "
+    "entry=None, event_value=None, id=None, " + READING,
+    "History.from_msdata": "data, *, start='Tstart', stop='Tstop', from_state='from', "
+    "to_state='to', status='status', id='id', " + READING,
+    "History.landmark": "self, time, states",
+    "occupation": "*states",
+    "length_of_stay": "*states",
+    "cumulative_incidence": "cause",
+    "time_lost": "cause",
+    "mean_count": "from_state=None, to_state=None",
+    "cumulative_hazard": "from_state=None, to_state=None",
+    "observations": "history, outcomes, at, *, by=None, method='jackknife', censoring=None, "
+    "threads=None, progress='auto'",
+    "check_censoring": "history, formula, *, by=None",
+    "estimate": "history, outcomes, at=None, *, by=None, variance='infinitesimal', alpha=0.05",
+    "transition_probabilities": "history, start, at=None, *, from_states=None, to_states=None, "
+    "by=None, method='landmark', variance='infinitesimal', alpha=0.05, replicates=200, seed=0",
+    "glm": "formula, data, *, link='identity', cov_type='robust', cluster=None, "
+    "correlation='independence', weights=None, weight_type='frequency', use_t=False, "
+    "replicates=1000, seed=0, n_jobs=None",
+    "joint": "*fits, names=None",
+    "next_state": "history, formula, *, current, previous=None, reference=None, exclude=None, "
+    "cov_type='jackknife'",
+    "simulate": "n, rates, *, covariates=None, initial=None, shape=1.0, frailty=0.0, "
+    "censoring=0.0, end=float('inf'), uncensored=False, seed=None",
+    "plots.diagram": "history, *, ax=None",
+    "plots.stacked": "history, *, ax=None",
+    "plots.forest": "fit, *, eform=False, terms=None, ax=None",
+    "plots.residuals": "fit, covariate, *, ax=None",
+    "plots.scatter": "po, covariate, *, outcome=None, at=None, ax=None",
+    "plots.trajectories": "po, subjects, *, outcome=None, ax=None",
+    "stata.stpsurv": f"data, *, at, time, event, failure=False, {STSET}",
+    "stata.stpmean": f"data, *, at, time, event, conditional=False, {STSET}",
+    "stata.stpci": f"data, *, at, time, event, competing, {STSET}",
+    "stata.stplost": f"data, *, at, time, event, competing, {STSET}",
+    "stata.stpmstate": "data, specifications, *, at, stop, from_, to, start=None, id=None, "
+    f"placement='first', {STATA}",
+}
+LIMITS = ["estimate", "se", "lower", "upper"]
+COEFFICIENTS = ["term", "estimate", "se", "statistic", "p_value", "lower", "upper"]
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_arguments_keep_their_names_places_and_defaults(name):
+    then = inspect.signature(eval(f"lambda {SIGNATURES[name]}: None")).parameters
+    now = inspect.signature(operator.attrgetter(name)(pseudo)).parameters
+    for place, (argument, old) in enumerate(then.items()):
+        assert old.default is old.empty or now[argument].default == old.default
+        if old.kind is not old.KEYWORD_ONLY:
+            assert (list(now).index(argument), now[argument].kind) == (place, old.kind)
+    assert all(new.default is not new.empty for x, new in now.items() if x not in then)
+
+
+def test_errors_and_warnings_keep_their_bases():
+    assert issubclass(pseudo.DataError, ValueError)
+    assert issubclass(pseudo.ConvergenceError, RuntimeError)
+    assert issubclass(pseudo.PseudoWarning, UserWarning)
+    for name in ("Data", "FollowUp", "LateEntry", "Weight"):
+        assert issubclass(getattr(pseudo, f"{name}Warning"), pseudo.PseudoWarning)
+
+
+def test_every_layout():
+    data = pd.DataFrame(A).assign(id=range(5), zero=0, one=1)
+    build = pseudo.History
+    for history in (
+        build.from_survival(data, time="time", event="event"),
+        build.from_competing_risks(data, time="time", event="event"),
+        build.from_transitions(data, stop="time", from_state="zero", to_state="event"),
+        build.from_recurrent(data, id="id", stop="time", event="zero", terminal="event"),
+        build.from_wide(data, events={1: ("time", "event")}, initial=0),
+        build.from_msdata(
+            data, start="zero", stop="time", from_state="zero", to_state="one", status="event"
+        ),
+    ):
+        assert (history.n_subjects, history.states) == (5, (0, 1))
+        assert list(history.to_frame())[:5] == ["id", "start", "stop", "from", "to"]
+        assert list(history.transitions()) == [0, 1, "censored"]
+        assert history.landmark(time=2, states=0).n_subjects == 3
+        close(pseudo.observations(history, pseudo.survival(), at=3).to_numpy().ravel(), PA)
+
+
+def test_every_outcome(bmt):
+    outcomes = {
+        "survival": pseudo.survival(),
+        "failure": pseudo.failure(),
+        "restricted_mean": pseudo.restricted_mean(),
+        "conditional_mean": pseudo.conditional_mean(),
+        "occupation 1+2": pseudo.occupation(1, 2),
+        "length_of_stay 0": pseudo.length_of_stay(0),
+        "cumulative_incidence 1": pseudo.cumulative_incidence(cause=1),
+        "time_lost 2": pseudo.time_lost(cause=2),
+        "mean_count 0->1": pseudo.mean_count(from_state=0, to_state=1),
+        "cumulative_hazard 0->1": pseudo.cumulative_hazard(from_state=0, to_state=1),
+    }
+    assert [outcome.label for outcome in outcomes.values()] == list(outcomes)
+    assert (outcomes["time_lost 2"].kind, outcomes["time_lost 2"].states) == ("time_lost", (2,))
+    assert pseudo.observations(bmt, list(outcomes.values()), at=530).outcomes == tuple(outcomes)
+
+
+def test_pseudo_observations(bmt):
+    po = pseudo.observations(bmt, pseudo.survival(), at=[100, 530], by="fab")
+    data = list(pseudo.datasets.bmt())
+    assert data == ["time", "cause", "fab", "disease", "age"]
+    assert (po.at.tolist(), po.to_numpy().shape) == ([100, 530], (137, 1, 2))
+    assert po.censoring_model is None
+    assert list(po.to_frame()) == ["pseudo1", "pseudo2"]
+    assert list(po.to_long()) == [*data, "outcome", "at", "pseudo"]
+    assigned = po.assign(placement="all", atnumbers=True, replace=True)
+    assert list(assigned) == [*data, "pseudo100", "pseudo530"]
+    described = {"kind": "survival", "state": None, "time": 530.0, "by": ["fab"]}
+    described |= {"late_entry": False, "subjects": 137}
+    assert assigned.attrs["pseudo"]["pseudo530"].items() >= described.items()
+
+
+def test_censoring(bmt):
+    model = pseudo.observations(bmt, pseudo.survival(), at=1200, censoring="age").censoring_model
+    assert list(model.to_frame()) == ["term", "estimate", "se"]
+    assert list(model.largest_weights) == ["at", "weight"]
+    check = pseudo.check_censoring(bmt, "age", by="fab")
+    assert list(check.to_frame()) == ["term", "chi2", "df", "p_value"]
+    assert check.to_frame()["term"].tolist() == ["age", "all terms"]
+    assert check.pvalue == check.to_frame()["p_value"][1]
+    assert isinstance(check.advice, str)
+
+
+def test_estimates(bmt, ebmt4):
+    curves = pseudo.estimate(bmt, pseudo.survival(), by="fab", variance="greenwood", alpha=0.1)
+    assert list(curves.to_frame()) == ["fab", "outcome", "at", *LIMITS]
+    ax = Figure().subplots()
+    assert curves.plot(ax=ax, intervals=False) is ax
+    moves = pseudo.transition_probabilities(ebmt4, start=100, at=400, from_states="both")
+    assert list(moves.to_frame()) == ["from_state", "to_state", "at", *LIMITS]
+
+
+def check_inference(result, term):
+    assert list(result.to_frame(eform=True, alpha=0.1)) == COEFFICIENTS
+    assert list(result.conf_int(alpha=0.1)) == [0, 1]
+    for series in (result.params, result.bse, result.tvalues, result.pvalues):
+        assert series.index.equals(result.cov_params().columns)
+    summary = result.summary(eform=True, alpha=0.1)
+    assert term in summary.as_text()
+    assert term in summary.as_html()
+    close(result.t_test(hypothesis=term).pvalue, result.pvalues[term])
+    close(result.wald_test(hypothesis=term).pvalue, result.pvalues[term])
+
+
+def test_regressions(bmt, ebmt4):
+    po = pseudo.observations(bmt, pseudo.survival(), at=[100, 530])
+    fit = pseudo.glm(formula="pseudo ~ C(at) + fab", data=po, link="log", correlation="ar1")
+    assert list(fit.params.index) == ["Intercept", "C(at)[T.530]", "fab"]
+    check_inference(fit, "fab")
+    assert (fit.nobs, fit.working_correlation.shape) == (274, (2, 2))
+    close(fit.fittedvalues + fit.resid, po.to_long()["pseudo"])
+    close(fit.predict(data=po.to_long()), fit.fittedvalues)
+    assert list(fit.predict_interval(data=None, alpha=0.1)) == LIMITS
+    means = fit.standardize(variable="fab", values=[0, 1], alpha=0.1)
+    assert list(means) == ["at", "contrast", "level", "reference", *LIMITS]
+    check_inference(pseudo.joint(fit, fit, names=["a", "b"]), "b:fab")
+
+    moves = pseudo.next_state(ebmt4, "time", current="both", cov_type="robust")
+    check_inference(moves, "death:time")
+    assert list(moves.odds_ratios(alpha=0.1)) == ["to_state", *COEFFICIENTS]
+    assert list(moves.predict(data={"time": [9]})) == ["relapse", "death"]
+    assert list(moves.predict_interval(data=None, alpha=0.1)) == ["to_state", *LIMITS]
+    assert moves.nobs == len(moves.predict())
+
+
+def test_stata_plots_and_simulation(bmt):
+    from pseudo.datasets import ebmt4
+    from pseudo.plots import diagram, forest, residuals, scatter, stacked, trajectories
+    from pseudo.stata import stpci, stplost, stpmean, stpmstate, stpsurv
+
+    data, options = pd.DataFrame(A).assign(zero=0), {"at": 3, "time": "time", "event": "event"}
+    close(stpsurv(data, **options)["pseudo"], PA)
+    close(stpci(data, competing="zero", **options)["pseudo"], 1 - np.array(PA))
+    lost = stplost(data, competing="zero", **options)["pseudo"]
+    close(stpmean(data, **options)["pseudo"] + lost, 3)
+    close(stpmstate(data, {"p": "p(0)"}, at=3, stop="time", from_="zero", to="event")["p"], PA)
+
+    stays = ["id", "start", "stop", "from", "to"]
+    assert list(ebmt4()) == [*stays, "year", "agecl", "proph", "match"]
+    assert list(pseudo.simulate(n=3, rates={("a", "b"): 1.0}, seed=1)) == stays
+
+    po = pseudo.observations(bmt, pseudo.survival(), at=530)
+    fit = pseudo.glm("pseudo ~ age", po)
+    for plot, *arguments in (
+        (diagram, bmt),
+        (stacked, bmt),
+        (trajectories, po, [0]),
+        (scatter, po, "age"),
+        (residuals, fit, "age"),
+        (forest, fit),
+    ):
+        ax = Figure().subplots()
+        assert plot(*arguments, ax=ax) is ax
+
+
+def stored(attrs, **columns):
+    frame = pd.DataFrame(columns)
+    frame.attrs = json.loads(attrs)
+    return frame
+
+
+def test_a_stored_wide_frame_opens():
+    attrs = """{"pseudo": {"ps": {"kind": "occupation", "state": "ill", "time": 3.0, "by": [],
+        "late_entry": true, "subjects": 5}}}"""
+    with pytest.warns(pseudo.LateEntryWarning):
+        fit = pseudo.glm("ps ~ 1", stored(attrs, ps=PA))
+    close(fit.params, 8 / 15)
+    assert "occupation ill at 3" in str(fit)
+
+
+def test_a_stored_long_frame_opens():
+    attrs = '{"pseudo": {"pseudo": {"late_entry": false, "subjects": 5}}}'
+    long = stored(attrs, id=[*range(5)] * 2, outcome="s", at=[3] * 5 + [3.5] * 5, pseudo=PA * 2)
+    close(pseudo.glm("pseudo ~ 1", long, cluster="id").params, 8 / 15)
+    with pytest.warns(pseudo.DataWarning, match="10 rows for 5 subjects"):
+        pseudo.glm("pseudo ~ 1", long)
