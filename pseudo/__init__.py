@@ -16,7 +16,8 @@ if not all(_util.find_spec(f"{__name__}.{name}") for name in ("_aj", "_km", "_ri
         "outside the checkout."
     )
 
-from ._data.history import History
+from ._curves.estimate import estimate
+from ._curves.transition_probabilities import transition_probabilities
 from ._errors import (
     ConvergenceError,
     DataError,
@@ -26,9 +27,10 @@ from ._errors import (
     PseudoWarning,
     WeightWarning,
 )
-from ._estimation.censoring import check_censoring
-from ._estimation.estimates import estimate
-from ._estimation.outcomes import (
+from ._history.history import History
+from ._observations.check_censoring import check_censoring
+from ._observations.observations import observations
+from ._outcomes.outcomes import (
     conditional_mean,
     cumulative_hazard,
     cumulative_incidence,
@@ -40,8 +42,6 @@ from ._estimation.outcomes import (
     survival,
     time_lost,
 )
-from ._estimation.pseudovalues import observations
-from ._estimation.transitions import transition_probabilities
 from ._simulation import simulate
 
 __all__ = [
@@ -78,12 +78,12 @@ __all__ = [
 
 if _typing.TYPE_CHECKING:
     from . import datasets, plots, stata
-    from ._regression.combination import joint
-    from ._regression.destinations import next_state
-    from ._regression.model import glm
+    from ._regression.glm import glm
+    from ._regression.joint import joint
+    from ._regression.next_state import next_state
 else:
     # These are imported on first use, since formulaic and scipy take longer than all the rest.
-    _FUNCTIONS = {"glm": "model", "joint": "combination", "next_state": "destinations"}
+    _FUNCTIONS = {"glm": "glm", "joint": "joint", "next_state": "next_state"}
 
     def __getattr__(name: str) -> object:
         if name in _FUNCTIONS:

@@ -8,10 +8,10 @@ import pandas as pd
 
 from . import _limits
 from ._arrays import Array, Floats, Indices
-from ._data.frames import Table, is_array
-from ._data.labels import Label, canonical, check_state_count, find
-from ._data.sorting import order_by_code
 from ._errors import DataError, check_count, listing
+from ._sorting import order_by_code
+from ._tables.frames import Table, is_array
+from ._tables.labels import Label, canonical, check_state_count, find
 
 Rate: TypeAlias = float | Callable[[pd.DataFrame], Any]
 _COLUMNS = ("id", "start", "stop", "from", "to", "previous")

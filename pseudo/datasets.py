@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ._data.history import History
+from ._history.history import History
 
 __all__ = ["bmt", "ebmt4"]
 

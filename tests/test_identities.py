@@ -16,7 +16,7 @@ import pytest
 from cohorts import PA, A, close, illness_death, multistate, values
 
 import pseudo
-from pseudo._estimation.tasks import Runner
+from pseudo._tasks import Runner
 
 STATES = ["well", "ill", "dead"]
 METHODS = pytest.mark.parametrize("method", ["jackknife", "infinitesimal"])

@@ -20,8 +20,8 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import pseudo
-from pseudo._data.sorting import order_by_code, order_by_time
-from pseudo._estimation import jackknife, process, recipe
+from pseudo._estimators import computation, jackknife, risk_sets
+from pseudo._sorting import order_by_code, order_by_time
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pseudo.FollowUpWarning", "ignore:Nobody leaves:pseudo.DataWarning"
@@ -31,7 +31,7 @@ blocks = st.sampled_from([1, 2, 5, 256])
 
 
 def check(history, outcomes, cohort, weights, unit, n_states, read, method, block, times=TIMES):
-    with mock.patch.object(process, "BLOCK_LENGTH", block):
+    with mock.patch.object(risk_sets, "BLOCK_LENGTH", block):
         actual = pseudo.observations(history, outcomes, times, method=method).to_numpy()
     if method == "jackknife":
         close(actual, reference.jackknife(cohort, weights, n_states, times, read, unit))
@@ -69,7 +69,7 @@ def test_many_blocks_and_states(n, n_states, block):
     history = multistate(as_frame(cohort))
     outcomes, read = every_outcome(history)
     actual = pseudo.observations(history, outcomes, [3, 12]).to_numpy()
-    with mock.patch.object(process, "BLOCK_LENGTH", block):
+    with mock.patch.object(risk_sets, "BLOCK_LENGTH", block):
         close(pseudo.observations(history, outcomes, [3, 12]).to_numpy(), actual, 1e-11)
     full = reference.estimate(cohort, np.ones(n), n_states, [3, 12], read)
     for i in range(0, n, 11):
@@ -170,7 +170,7 @@ def test_infinitesimal_errors_are_sums_of_squared_derivatives(random, n, n_state
     weights, _, options = random_weights(random, n, kind)
     history = multistate(as_frame(cohort, weights), **options)
     outcomes, read = every_outcome(history)
-    with mock.patch.object(process, "BLOCK_LENGTH", block):
+    with mock.patch.object(risk_sets, "BLOCK_LENGTH", block):
         table = pseudo.estimate(history, outcomes, TIMES).to_frame()
     slopes = reference.derivatives(cohort, weights, n_states, TIMES, read)
     mass = weights**2 if kind == "sampling" else weights
@@ -186,7 +186,7 @@ def test_threads_do_not_change_a_bit(by):
         pseudo.length_of_stay("ill"),
         pseudo.cumulative_hazard("ill"),
     ]
-    with mock.patch.object(recipe, "LARGE", 4000):
+    with mock.patch.object(computation, "LARGE", 4000):
         results = [
             pseudo.observations(history, outcomes, [1, 4], by=by, threads=threads).to_numpy()
             for threads in (1, 2, 5)

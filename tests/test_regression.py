@@ -8,7 +8,7 @@ from cohorts import A, close, illness_death, multistate
 from scipy import stats
 
 import pseudo
-from pseudo._regression.links import LINKS
+from pseudo._equations.links import LINKS
 
 PEER_LINKS = {
     name.lower(): getattr(sm.families.links, name)()
@@ -264,7 +264,7 @@ def test_late_entry_is_warned_of():
 def test_many_rows_give_the_same_model_matrix(data, monkeypatch):
     formula = "pseudo ~ C(at) * x + bs(z, df=4) + I(z > 0) + outcome"
     few = pseudo.glm(formula, data, cluster="id")
-    monkeypatch.setattr("pseudo._data.formulas.MANY_ROWS", 0)
+    monkeypatch.setattr("pseudo._formulas.model_matrix.MANY_ROWS", 0)
     many = pseudo.glm(formula, data, cluster="id")
     pd.testing.assert_frame_equal(many.to_frame(), few.to_frame())
     close(many.predict(data.tail()), few.predict(data.tail()))

@@ -8,7 +8,7 @@ from cohorts import PA, A, close, illness_death, multistate, values
 
 import pseudo
 from pseudo import stata
-from pseudo._numlist import parse_numlist
+from pseudo.stata._numlist import parse_numlist
 
 COLUMNS = {"time": "time", "event": "event"}
 STAYS = {"id": "id", "stop": "stop", "from_": "from", "to": "to"}

@@ -1,1 +1,1 @@
-"""From pseudo-observations to coefficients, variances and tests."""
+"""`glm`, `joint` and `next_state`, with their variances and results."""

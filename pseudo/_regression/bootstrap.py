@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Mask
-from .._data.weights import Weights
+from .._equations.basis import Basis
+from .._equations.correlation import Units, working_correlation
+from .._equations.links import Link
+from .._equations.solver import Equations
 from .._errors import ConvergenceError, DataError, warn
-from .basis import Basis
-from .correlation import Units, working_correlation
-from .links import Link
-from .rows import Source
-from .solver import Equations
+from .._tables.weights import Weights
+from .model_data import Source
 
 _BATCH = 25  # replicates in one task
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._data.formulas import Design
+from .._equations.solver import Equations
 from .._errors import LateEntryWarning, listing, warn
+from .._formulas.model_matrix import Design
 from .fit import Variance
-from .rows import Rows
-from .solver import Equations
+from .model_data import Rows
 
 
 def check_inference(rows: Rows, design: Design, equations: Equations, variance: Variance) -> None:

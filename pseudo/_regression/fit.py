@@ -7,11 +7,11 @@ from typing import Any
 import pandas as pd
 
 from .._arrays import Floats, Indices
-from .._data.formulas import Design
-from .._data.frames import Table
-from .inference import Inference
-from .links import Link
-from .rows import Rows
+from .._equations.inference import Inference
+from .._equations.links import Link
+from .._formulas.model_matrix import Design
+from .._tables.frames import Table
+from .model_data import Rows
 from .standardize import levels_of, standardize
 
 

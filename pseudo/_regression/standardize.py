@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
-from .._data.formulas import Design
-from .._data.labels import as_labels
+from .._equations.links import Link
 from .._errors import DataError, listing, show, suggestion
-from .links import Link
-from .rows import Rows
+from .._formulas.model_matrix import Design
+from .._tables.labels import as_labels
+from .model_data import Rows
 
 
 def levels_of(design: Design, rows: Rows, variable: str, values: Any) -> Sequence[Any]:

@@ -1,0 +1,1 @@
+"""Solving and inference on plain arrays."""

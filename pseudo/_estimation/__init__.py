@@ -1,1 +1,0 @@
-"""From checked arrays, through the kernels, to pseudo-observations and estimates."""

@@ -1,0 +1,1 @@
+"""Arrays in, values out: pseudo-observations and curves, through the kernels."""

@@ -1,0 +1,127 @@
+"""Pseudo-observations as a function of the weights, so that they can be computed again."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._arrays import Floats
+from .._errors import DataError, show
+from .._history.groups import Groups, Sample, samples
+from .._history.stays import Stays
+from .._outcomes.quantities import Quantity, parts_of
+from .._tables.weights import Weights
+from .._tasks import Runner, Task
+from .censoring_weights import Censoring, CensoringFit, weighted_task
+from .jackknife import Job, jackknife_tasks
+
+LARGE = 20_000  # stays; a smaller sample is not worth dividing among threads
+
+
+@dataclass
+class Computed:
+    """Values by [outcome, time, subject], and each group's censoring model if there is one."""
+
+    values: Floats
+    censoring: dict[int, CensoringFit] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Arrays only, so that it is cheap to send to another process."""
+
+    stays: Stays
+    weights: Weights
+    groups: Groups
+    quantities: Sequence[Quantity]
+    times: Floats
+    exact: bool
+    censoring: Censoring | None = None
+
+    def samples(self) -> list[Sample]:
+        return list(samples(self.stays, self.weights, self.groups))
+
+    def compute(
+        self, groups: Sequence[Sample], threads: int = 1, progress: bool | str = False
+    ) -> Computed:
+        """Compute the values of these samples. A subject in none of them gets NaN."""
+        result = Computed(np.empty((len(self.quantities), len(self.times), self.stays.n_subjects)))
+        if groups[0].subjects is not None:
+            result.values.fill(np.nan)
+        with Runner(threads, len(self.stays), progress) as runner:
+            small = [sample for sample in groups if len(sample.stays) < LARGE]
+            runner.run(
+                [(len(sample.stays), self._whole(sample, result)) for sample in small],
+                parallel=len(self.stays) >= LARGE,
+            )
+            for sample in groups:
+                if len(sample.stays) >= LARGE:
+                    job = self._job(sample, result)
+                    tasks = self._tasks(job, result, threads)
+                    runner.run([(len(sample.stays) / len(tasks), task) for task in tasks])
+                    self._store(job, result)
+        return result
+
+    def values(self) -> Floats:
+        """Return the values alone, computed on one thread."""
+        return self.compute(self.samples()).values
+
+    def _whole(self, sample: Sample, result: Computed) -> Task:
+        job = self._job(sample, result)
+        tasks = self._tasks(job, result, 1)
+        for task in tasks:
+            yield from (share / len(tasks) for share in task)
+        self._store(job, result)
+
+    def _job(self, sample: Sample, result: Computed) -> Job:
+        parts, _ = parts_of(self.quantities)
+        shape = (len(parts), len(self.times), sample.stays.n_subjects)
+        in_place = sample.subjects is None and shape == result.values.shape
+        values = result.values if in_place else np.empty(shape)
+        return Job(sample, parts, self.times, self.exact, values, np.empty(shape[:2]))
+
+    def _tasks(self, job: Job, result: Computed, pieces: int) -> list[Task]:
+        if self.censoring is None:
+            return jackknife_tasks(job, pieces)
+        return [weighted_task(job, self.censoring, result.censoring)]
+
+    def _store(self, job: Job, result: Computed) -> None:
+        if job.values is result.values:
+            return
+        subjects = slice(None) if job.sample.subjects is None else job.sample.subjects
+        for row, first in enumerate(parts_of(self.quantities)[1]):
+            plain = len(self.quantities[row].parts) == 1
+            result.values[row][:, subjects] = (
+                job.values[first] if plain else self._ratio(job, first)
+            )
+
+    def _ratio(self, job: Job, first: int) -> Floats:
+        """Jackknife the conditional mean, elapsed - lost / failed, from its parts' deltas."""
+        lost, failed = job.estimates[first : first + 2, :, None]
+        scaled_lost, scaled_failed = job.values[first] - lost, job.values[first + 1] - failed
+        without = failed - scaled_failed / job.scale if job.exact and job.scale else failed
+        for problem, times in (
+            ("has no event", failed[:, 0] <= 0),
+            ("has no event once a subject is left out", (without <= 1e-9 * failed).any(axis=1)),
+        ):
+            if times.any():
+                raise no_conditional_mean(job.sample, self.groups, problem, job.times[times].max())
+        elapsed = job.times[:, None] - job.sample.origin
+        change = (lost * scaled_failed - failed * scaled_lost) / (failed * without)
+        ratio: Floats = elapsed - lost / failed + change
+        return ratio
+
+
+def no_conditional_mean(sample: Sample, groups: Groups, problem: str, time: float) -> DataError:
+    """Return the error for a conditional mean that is undefined."""
+    events = np.sort(sample.stays.stop[sample.stays.eventful()])
+    later = events[events > time]
+    advice = (
+        f"Choose a later time (the next event is at {show(later[0])}), or"
+        if len(later)
+        else "You can"
+    )
+    return DataError(
+        f"conditional_mean() {problem} by time {show(time)}{groups.place(sample.group)}. "
+        f"{advice} use restricted_mean(), which is always defined."
+    )

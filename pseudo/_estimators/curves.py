@@ -1,0 +1,84 @@
+"""One sample's estimates, with standard errors and intervals."""
+
+from collections.abc import Sequence
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Floats, Mask
+from .._history.groups import Sample
+from .._outcomes.quantities import Linear
+from .._tables.times import as_shown, until
+from .risk_sets import Process, batches
+
+_CHUNK = 50_000  # times between two looks for Ctrl-C
+
+
+def event_times(sample: Sample) -> Floats:
+    """Return the times of a whole curve: the origin, each transition, and the end."""
+    stays = sample.stays
+    return np.unique(np.concatenate([[sample.origin, sample.end], stays.stop[stays.eventful()]]))
+
+
+def linear_curves(
+    sample: Sample,
+    parts: Sequence[Linear],
+    times: Floats,
+    *,
+    pairs: Sequence[tuple[int, int]] = (),
+    greenwood: bool = True,
+    mass: Floats | None = None,
+    starting: Mask | None = None,
+) -> tuple[Floats, Floats]:
+    """Return the estimates by [part, time], and the covariances of `pairs` by [pair, time].
+
+    A subject's squared influence counts `mass` times; by default, once.
+    """
+    order = np.argsort(times, kind="stable")
+    horizons, limits = np.maximum(times[order], sample.origin), until(times[order])
+    mass = np.ones(sample.stays.n_subjects) if mass is None else mass
+    estimates, covariances = np.empty((len(parts), len(times))), np.empty((len(pairs), len(times)))
+    for rows in batches(parts):
+        process = Process(sample, [parts[row] for row in rows], times.max(), starting)
+        curve = process.curve(mass, greenwood)
+        places = [place for place, pair in enumerate(pairs) if pair[0] in rows]
+        local = np.searchsorted(rows, [pairs[place] for place in places]).reshape(-1, 2)
+        found = np.empty((len(times), len(rows))), np.empty((len(times), len(places)))
+        for first in range(0, len(times), _CHUNK):
+            chunk = slice(first, first + _CHUNK)
+            curve.advance(horizons[chunk], limits[chunk], local, found[0][chunk], found[1][chunk])
+        estimates[np.ix_(np.array(rows, dtype=np.intp), order)] = found[0].T
+        covariances[np.ix_(np.array(places, dtype=np.intp), order)] = found[1].T
+    return estimates, covariances
+
+
+def squares_mass(sample: Sample, sampling: bool) -> Floats | None:
+    """Return how often each subject's squared influence counts in a variance."""
+    return sample.weights**2 if sampling and sample.weights is not None else sample.weights
+
+
+def curve_columns(
+    times: Floats, estimate: Floats, variance: Floats, bound: Floats, alpha: float
+) -> dict[str, Any]:
+    """Return at, estimate, se, lower and upper, for an outcome that lies in [0, bound].
+
+    The interval is symmetric on the logit scale of estimate / bound, or on the log scale if
+    there is no bound.
+    """
+    slack = 1e-12 * np.where(np.isfinite(bound), bound, 0.0)
+    low, high = np.abs(estimate) <= slack, np.abs(estimate - bound) <= slack
+    estimate = np.select([low, high], [0.0, bound], estimate)
+    se = np.sqrt(np.maximum(variance, 0.0))
+    # What rounding leaves of a variance that is 0 has a root that looks like something.
+    se[(low | high) & (se <= 1e6 * slack)] = 0.0
+    margin = NormalDist().inv_cdf(1 - alpha / 2) * se
+    inside = (estimate > 0) & (estimate < bound)
+    limits = {}
+    for name, sign in (("lower", -1), ("upper", 1)):
+        with np.errstate(all="ignore"):
+            share = estimate / bound
+            factor = np.exp(np.clip(-sign * margin / (estimate * (1 - share)), -700, 700))
+            limit = estimate / (share + (1 - share) * factor)
+        limits[name] = np.clip(np.where(inside, limit, estimate + sign * margin), 0.0, bound)
+    return {"at": as_shown(times), "estimate": estimate, "se": se, **limits}

@@ -1,0 +1,130 @@
+"""One sample, prepared for the multistate kernels."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from .. import _aj, _risk, _variance
+from .._arrays import Floats, Mask
+from .._history.groups import Sample
+from .._outcomes.quantities import Linear
+from .._sorting import order_by_time
+from .._tables.times import until
+
+BLOCK_LENGTH = 256  # moves; the least, since the tables of a block grow with the states
+_WORK = 2**24  # multiplications, roughly, between two looks for Ctrl-C
+
+
+class Process:
+    """The risk sets of a sample up to `horizon`, and the parts to be computed from them.
+
+    The parts are either one hazard or no hazards. `starting` restricts the initial
+    distribution to some states.
+    """
+
+    def __init__(
+        self, sample: Sample, parts: Sequence[Linear], horizon: float, starting: Mask | None = None
+    ) -> None:
+        stays, self.sample = sample.stays, sample
+        self.n_states = n_states = len(parts[0].level)
+        moves, self.initial = _risk.list_moves(
+            stays.offsets,
+            stays.start,
+            stays.stop,
+            stays.source,
+            stays.target,
+            stays.repeats,
+            n_states,
+            sample.origin,
+            until(horizon),
+        )
+        self.hazard = parts[0].hazard
+        if self.hazard:
+            # The chosen transitions become recurrences, which move no probability.
+            chosen = np.pad(parts[0].count, (0, 1))
+            source, target = moves["source"], moves["target"]
+            moved = chosen[source, target] * (source != target)
+            moves["repeats"] = moves["repeats"] * chosen[source, source] + moved
+            moves["target"] = source
+        self.n_moves = len(moves)
+        moves = moves.take(order_by_time(np.ascontiguousarray(moves["time"])))
+        self.steps = _risk.Steps(moves, self.initial, sample.weights, n_states)
+        self.rewards = _rewards(parts)
+        self.present = np.bincount(self.initial, sample.weights, n_states + 1)[:n_states] * 1.0
+        if starting is not None:
+            self.present *= starting
+        at_risk = np.bincount(stays.source, minlength=n_states + 1) > 0
+        at_risk[n_states] = True
+        self.track = np.maximum(np.cumsum(at_risk) - 1, 0)
+
+    @property
+    def budget(self) -> int:
+        """The number of moves to make between two looks for Ctrl-C."""
+        return _WORK // (self.n_states + 1) ** 2 // 4
+
+    def start(self, exact: bool) -> tuple[Floats, Floats]:
+        """Return the estimate at the origin, and the delta there of a subject in each state."""
+        delta = np.zeros((self.n_states + 1, self.n_states))
+        if self.hazard:
+            return np.ones(self.n_states), delta
+        total = self.present.sum()
+        occupation = self.present / total
+        if not exact or total > 1 + 1e-12:
+            here = np.flatnonzero(self.present)
+            delta[here] = (np.eye(self.n_states)[here] - occupation) / (total - exact)
+        return occupation, delta
+
+    def sweep(self, exact: bool, first: int, last: int, trail: Floats | None = None) -> _aj.Sweep:
+        """Return a sweep of the subjects first:last."""
+        return _aj.Sweep(
+            self.steps,
+            self.rewards,
+            self.initial,
+            *self.start(exact),
+            self.track,
+            self.sample.origin,
+            exact,
+            first,
+            last,
+            BLOCK_LENGTH * max(1, self.n_states**2 // 64),
+            trail,
+        )
+
+    def curve(self, mass: Floats, greenwood: bool) -> _variance.Curve:
+        """Return the estimate's curve, with Greenwood's covariance or the infinitesimal one."""
+        trail = None
+        if not greenwood:
+            trail = np.empty((self.n_moves, 2, self.n_states + self.rewards.n_totals))
+            sweep = self.sweep(False, 0, len(mass), trail)
+            sweep.aim(self.sample.origin, self.steps.n_steps)
+            while sweep.advance(self.budget):
+                pass
+        return _variance.Curve(
+            self.steps,
+            self.rewards,
+            self.initial,
+            *self.start(False),
+            mass,
+            self.sample.origin,
+            trail,
+        )
+
+
+def batches(parts: Sequence[Linear]) -> Iterator[list[int]]:
+    """Yield the positions of parts that one Process can serve."""
+    if ordinary := [place for place, part in enumerate(parts) if not part.hazard]:
+        yield ordinary
+    yield from ([place] for place, part in enumerate(parts) if part.hazard)
+
+
+def _rewards(parts: Sequence[Linear]) -> _risk.Rewards:
+    n_states = len(parts[0].level)
+    totals = [place for place, part in enumerate(parts) if part.duration.any() or part.count.any()]
+    duration = np.array([parts[place].duration for place in totals]).reshape(-1, n_states)
+    count = np.array([parts[place].count for place in totals]).reshape(-1, n_states, n_states)
+    if parts[0].hazard:
+        count = np.eye(n_states)[None]
+    readout = np.zeros((len(parts), n_states + len(totals)))
+    readout[:, :n_states] = [part.level for part in parts]
+    readout[totals, n_states + np.arange(len(totals))] = 1.0
+    return _risk.Rewards(duration, count, readout)

@@ -1,0 +1,1 @@
+"""What an outcome is regressed on: covariates, and the model matrix of a formula."""

@@ -1,0 +1,102 @@
+"""Columns as a formula should see them: plain numbers or clean categories."""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Indices, Mask
+from .._errors import warn
+from .._history.cohort import Cohort
+from .._tables.columns import Column, has_decimal_comma, is_number, read_column
+from .._tables.labels import canonical, case_twins, in_order, refuse_twins
+
+_FEW = 20  # no more values than this may well be categories
+
+
+def clean(column: Column, rows: Indices | Mask | slice, as_category: bool = False) -> Any:
+    """Return the values in `rows`, none of them missing, as an array or a Categorical.
+
+    `as_category` says that the formula wraps the column in C().
+    """
+    if column.levels is None:
+        if column.values.dtype.kind in "mM":
+            column.fail(~column.missing, "holds dates or durations", "Convert them to numbers.")
+        values = column.values[rows]
+        if values.dtype.kind == "f":
+            return values.astype(np.float64, copy=False)
+        # Narrow integers would overflow in products and powers.
+        return values if values.dtype == bool else values.astype(np.int64, copy=False)
+    unused = np.ones(len(column.values), dtype=bool)
+    unused[rows] = False
+    column = column.without(unused)
+    codes, levels = column.coded()
+    if not column.categorical:
+        if all(isinstance(level, bool | np.bool_) for level in levels):
+            return levels.astype(bool)[codes[rows]]
+        numeric = np.array([is_number(level) for level in levels], dtype=bool)
+        if numeric.all():
+            return _numbers(column, levels, as_category)[codes[rows]]
+        _check_text(column, codes, levels, numeric, as_category)
+    if twins := case_twins(levels):
+        refuse_twins(column, codes == list(levels).index(twins[1]), twins)
+    order = list(levels) if column.categorical else in_order(map(canonical, levels))
+    position = {label: code for code, label in enumerate(order)}
+    recode = np.array([position[x if column.categorical else canonical(x)] for x in levels], int)
+    return pd.Categorical.from_codes(recode[codes[rows]], order)
+
+
+def _numbers(column: Column, levels: Any, as_category: bool) -> Any:
+    numbers = np.array([canonical(level) for level in levels])
+    spelt = any(isinstance(level, str) for level in levels)
+    if spelt and numbers.dtype.kind == "i" and 2 < len(numbers) <= _FEW and not as_category:
+        warn(
+            f"The text in {column.name} is read as numbers. Wrap it in C() if it is codes for "
+            "categories, or convert it to numbers."
+        )
+    return numbers if numbers.dtype != object else numbers.astype(np.float64)
+
+
+def _check_text(column: Column, codes: Indices, levels: Any, numeric: Mask, wrapped: bool) -> None:
+    """Refuse what would silently turn a measurement into many categories."""
+    commas = sum(map(has_decimal_comma, levels))
+    measured = commas > 0 and commas + numeric.sum() == len(levels)
+    stray = numeric.sum() > (~numeric).sum() or commas > _FEW
+    if (measured or stray) and not wrapped:
+        column.refuse_text(np.append(~numeric, False)[codes], levels[~numeric])
+
+
+def baseline_columns(cohort: Cohort, names: Iterable[Any]) -> dict[Any, Column]:
+    """Read columns of the cohort's table, and warn of those that change within a subject."""
+    columns = {name: read_column(cohort.table, name, "formula") for name in names}
+    for column in columns.values() if cohort.ids is not None else ():
+        codes = column.coded()[0]
+        # A value that is given in the earliest row only has not changed.
+        codes = np.where(codes < 0, codes[cohort.baseline_rows][cohort.row_subject], codes)
+        if len(changing := cohort.changing(codes)):
+            warn(
+                f"The value of {column.name} changes within {cohort.name_subjects(changing)}. "
+                "Its baseline value, that of the earliest stay, is used."
+            )
+    return columns
+
+
+def own_names(
+    columns: Collection[Any], reserved: Collection[str], used: Collection[str]
+) -> dict[Any, Any]:
+    """Map new names to the data's columns, which give way to our `reserved` ones.
+
+    There is a warning for each of those that is `used`.
+    """
+    names = {}
+    for name in columns:
+        new = name
+        if name in reserved:
+            new = f"{name}_data"
+            while new in columns:
+                new += "_"
+            if name in used:
+                warn(f"The name {name!r} is ours here; the data's own column is called {new!r}.")
+        names[new] = name
+    return names

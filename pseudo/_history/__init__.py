@@ -1,0 +1,1 @@
+"""From the layout of a table to each subject's checked path."""

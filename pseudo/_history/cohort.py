@@ -1,0 +1,139 @@
+"""Everything a History knows: the stays, their labels, and the way back to the table."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array, Floats, Indices, Mask
+from .._errors import DataError, listing, show
+from .._tables.columns import Column
+from .._tables.frames import Table
+from .._tables.labels import Label, as_labels, find
+from .._tables.times import TOLERANCE, requested_times, until
+from .._tables.weights import Weights
+from .reader import name_ids
+from .stays import Stays
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """A checked data set. `kind` is survival, competing risks, recurrent events or multistate."""
+
+    kind: str
+    states: tuple[Label, ...]
+    stays: Stays
+    weights: Weights
+    absorbing: Mask  # per state: nobody leaves it or spends time in it
+    final: Mask  # per state: nobody leaves it
+    days_per_unit: float
+    table: Table
+    ids: pd.Index | None
+    stay_row: Indices  # each stay's row of the table
+    row_subject: Indices  # each row's subject, or -1 if the row is not used
+    row_stop: Floats
+    landmark: tuple[float, tuple[Label, ...]] | None = None
+
+    @property
+    def n_subjects(self) -> int:
+        return self.stays.n_subjects
+
+    @cached_property
+    def baseline_rows(self) -> Indices:
+        """The row of each subject's earliest stay."""
+        return self.stay_row[self.stays.first]
+
+    def observed(self) -> Mask:
+        """Tell for each pair of states whether somebody with any weight made that transition."""
+        return self.stays.counts(len(self.states), self.weights.values) > 0
+
+    def index(self) -> pd.Index:
+        """Return the subjects' ids, or else their rows' index."""
+        return self.table.frame.index[self.baseline_rows] if self.ids is None else self.ids
+
+    def name_subjects(self, subjects: Indices) -> str:
+        """Name subjects in a message."""
+        if self.ids is None:
+            return self.table.name_rows(self.baseline_rows[subjects])
+        return name_ids(self.ids, subjects)
+
+    def changing(self, values: Array) -> Indices:
+        """Return the subjects in whose rows `values`, one per row, is not constant."""
+        if self.ids is None:
+            return np.empty(0, dtype=np.intp)
+        differs = values != values[self.baseline_rows][self.row_subject]
+        return np.unique(self.row_subject[differs & (self.row_subject >= 0)])
+
+    def per_subject(self, column: Column, codes: Indices, noun: str) -> Indices:
+        """Return each subject's code in a column that must give it exactly one `noun`."""
+        if (lacking := column.missing & (self.row_subject >= 0)).any():
+            column.fail(lacking, "is missing", f"Give these rows a {noun}, or remove them.")
+        if len(changing := self.changing(codes)):
+            raise DataError(
+                f"The {noun} in {column.name} changes within {self.name_subjects(changing)}. "
+                f"Give each subject one {noun}, such as its first."
+            )
+        return codes[self.baseline_rows]
+
+    def requested(self, at: Any, start: float | None = None) -> Floats:
+        """Return the times `at`, which may not precede `start` or the landmark."""
+        times = requested_times(at, self.days_per_unit)
+        if start is None:
+            start = self.landmark[0] if self.landmark else 0.0
+        if (early := until(times) < start).any():
+            raise DataError(
+                f"Time {listing(times[early])} is before the landmark at {show(start)}. Times "
+                "count from time 0, not from the landmark."
+            )
+        return times
+
+    def state_mask(self, states: Any) -> Mask:
+        """Tell for each state whether it is among `states`, one label or several."""
+        mask = np.zeros(len(self.states), dtype=bool)
+        mask[[find(state, self.states) for state in as_labels(states)]] = True
+        if not mask.any():
+            raise DataError(f"Name at least one of the states {listing(self.states, 20)}.")
+        return mask
+
+    def labels(self, states: Mask) -> tuple[Label, ...]:
+        """Return the labels of these states."""
+        return tuple(self.states[code] for code in np.flatnonzero(states))
+
+    def holding(self, time: float, states: Mask) -> Mask:
+        """Tell who is in one of `states` at `time`, and refuse if nobody with any weight is."""
+        holds = self.stays.holding(time, states)
+        if not self.weights.filled(self.n_subjects)[holds].any():
+            raise DataError(
+                f"Nobody is under observation in {' or '.join(map(show, self.labels(states)))} "
+                f"at time {show(time)}. {self._when_occupied(states)}"
+            )
+        return holds
+
+    def at_landmark(self, time: float, states: Mask) -> "Cohort":
+        """Return those who are in one of `states` at `time`, from then on."""
+        stays, subjects, kept = self.stays.after(time, self.holding(time, states))
+        number = np.full(self.n_subjects + 1, -1)
+        number[subjects] = np.arange(len(subjects))
+        return replace(
+            self,
+            stays=stays,
+            weights=self.weights.take(subjects),
+            ids=None if self.ids is None else self.ids[subjects],
+            stay_row=self.stay_row[kept],
+            row_subject=np.where(self.row_stop > until(time), number[self.row_subject], -1),
+            landmark=(time, self.labels(states)),
+        )
+
+    def _when_occupied(self, states: Mask) -> str:
+        inside = states[self.stays.source] & (self.stays.start < self.stays.stop)
+        if not inside.any():
+            return "Nobody is ever followed there; choose a state in which time is spent."
+        order = np.argsort(self.stays.start[inside])
+        start = self.stays.start[inside][order]
+        stop = np.maximum.accumulate(self.stays.stop[inside][order])
+        gap = start[1:] * (1 - TOLERANCE) > stop[:-1]
+        spans = zip(start[np.append(True, gap)], stop[np.append(gap, True)], strict=True)
+        text = [f"from {show(a)} until just before {show(b)}" for a, b in spans]
+        return f"Somebody is there {', '.join(text[:4])}{', and later' * (len(text) > 4)}."

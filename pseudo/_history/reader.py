@@ -1,0 +1,200 @@
+"""What every layout shares: finding the columns, the usable rows, the subjects and weights."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Array, Floats, Indices, Mask
+from .._errors import DataError, check_option, counted, listing, warn
+from .._tables.columns import Column, any_missing, from_series, read_column, refuse_totals
+from .._tables.frames import Table, is_array
+from .._tables.labels import read_ids, read_indicator
+from .._tables.times import read_times
+from .._tables.weights import Weights, read_weights
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments that all constructors take. The last three serve Stata's commands."""
+
+    id: Any = None
+    weights: Any = None
+    weight_type: str = "frequency"
+    missing: str = "raise"
+    origin: Any = None
+    time_unit: str | float | None = None
+    where: Any = None
+    by: Any = None  # rows that lack a by-group are incomplete
+    fractional: bool = False  # accept frequency weights that are not whole
+
+
+class Reader:
+    """Reads the named columns. Rows that are not `used` are missing in all of them.
+
+    `optional` tells for some columns in which rows they may be missing. The `timed` columns
+    keep their values in rows left out, so that such a row still ends where it did and leaves
+    a gap. With `whole_subjects`, an incomplete row takes its subject's other rows with it.
+    """
+
+    def __init__(
+        self,
+        data: object,
+        keys: Mapping[str, Any],
+        options: Options,
+        *,
+        optional: Mapping[str, Mask | bool] | None = None,
+        timed: Sequence[str] = (),
+        whole_subjects: bool = False,
+    ) -> None:
+        check_option("missing", options.missing, ("raise", "drop"))
+        self.options = options
+        keys = {**keys, "id": options.id, "weights": options.weights}
+        keys = {argument: key for argument, key in keys.items() if key is not None}
+        self.table = Table(_arrays(keys) if data is None else data)
+        if not len(self.table):
+            raise DataError("The data have no rows.")
+        self.keys = keys
+        columns = {name: read_column(self.table, key, name) for name, key in keys.items()}
+        if options.origin is not None:
+            columns["origin"] = self._origin(options.origin)
+        by = self.table.by_keys(options.by)
+        required = columns | {f"by {n}": read_column(self.table, k, "by") for n, k in by.items()}
+        for name, excused in (optional or {}).items():
+            required[name] = replace(
+                columns[name], missing=columns[name].missing & ~np.array(excused)
+            )
+        self.used = self._used_rows(
+            list(required.values()), columns["id"] if whole_subjects else None
+        )
+        refuse_totals(columns.values(), self.used)
+        kept = {"id", "origin", *timed} if timed and options.id is not None else set()
+        self._columns = {
+            name: column if name in kept or self.used.all() else column.without(~self.used)
+            for name, column in columns.items()
+        }
+        self.subject, self.ids = self._subjects()
+
+    def __getitem__(self, argument: str) -> Column:
+        return self._columns[argument]
+
+    def __contains__(self, argument: str) -> bool:
+        return argument in self._columns
+
+    def times(self, *arguments: str) -> list[Floats]:
+        """Return these columns as times on one scale."""
+        origin = self._columns.get("origin")
+        if origin is not None and self.ids is not None:
+            self.per_subject(origin, origin.coded()[0])
+        return read_times([self[name] for name in arguments], origin, self.options.time_unit)
+
+    def weights(self) -> Weights:
+        """Return the subjects' weights."""
+        check_option("weight_type", self.options.weight_type, ("frequency", "sampling"))
+        if "weights" not in self:
+            return Weights()
+        column = self["weights"]
+        values = read_weights(column, self.options.weight_type, self.options.fractional)
+        return Weights.of(self.per_subject(column, values), self.options.weight_type)
+
+    def per_subject(self, column: Column, values: Array) -> Array:
+        """Return one value per subject, refusing a column that changes within a subject."""
+        rows = np.flatnonzero(self.used)
+        if self.ids is None:
+            return values[rows]
+        result = np.empty(len(self.ids), dtype=values.dtype)
+        result[self.subject[rows]] = values[rows]
+        changes = rows[result[self.subject[rows]] != values[rows]]
+        if len(changes):
+            raise DataError(
+                f"The value of {column.name} changes within {self.name_subjects(changes)}. "
+                "Give each subject one value."
+            )
+        return result
+
+    def name_subjects(self, rows: Indices) -> str:
+        """Name the subjects of these rows."""
+        if self.ids is None:
+            return self.table.name_rows(rows)
+        return name_ids(self.ids, self.subject[rows])
+
+    def locate(self, rows: Indices) -> str:
+        """Name these rows and their subjects."""
+        where = self.table.name_rows(rows)
+        return where if self.ids is None else f"{where} ({self.name_subjects(rows)})"
+
+    def _origin(self, origin: Any) -> Column:
+        is_name = isinstance(origin, str) or is_array(origin) or origin in self.table.frame
+        return read_column(self.table, origin if is_name else [origin] * len(self.table), "origin")
+
+    def _used_rows(self, required: Sequence[Column], together: Column | None) -> Mask:
+        used = np.ones(len(self.table), dtype=bool)
+        if self.options.where is not None:
+            where = read_column(self.table, self.options.where, "where")
+            used = read_indicator(where, advice="Give a condition, such as data.age > 40.")
+        incomplete = any_missing(required, len(used)) & used
+        used &= ~incomplete
+        if incomplete.any():
+            incomplete &= ~empty_rows(self.table, incomplete)
+        if incomplete.any():
+            lacking = [column for column in required if (column.missing & incomplete).any()]
+            if self.options.missing == "raise":
+                lacking[0].fail(
+                    lacking[0].missing & incomplete,
+                    "is missing",
+                    "Fill in the values, or pass missing='drop' to leave these rows out.",
+                )
+            if together is not None:
+                subject = read_ids(together)[0]
+                incomplete |= used & np.isin(subject, subject[incomplete])
+                used &= ~incomplete
+            warn(
+                f"Left out {counted(incomplete.sum(), 'row')} because of missing values in "
+                f"{' or '.join(c.name for c in lacking)}: {self.table.name_rows(incomplete)}."
+            )
+        if not used.any():
+            raise DataError("No rows are left: all are incomplete or excluded.")
+        return used
+
+    def _subjects(self) -> tuple[Indices, pd.Index | None]:
+        """Number the subjects that have a used row. Other subjects' rows get -1."""
+        if "id" not in self:
+            subject = np.arange(len(self.used)) if self.used.all() else np.cumsum(self.used) - 1
+            subject[~self.used] = -1
+            return subject, None
+        subject, ids = read_ids(self["id"])
+        if not self.used.all():
+            present = np.zeros(len(ids) + 1, dtype=bool)
+            present[subject[self.used]] = True
+            subject = np.where(present, np.cumsum(present) - 1, -1)[subject]
+            ids = ids[present[:-1]]
+        return subject, ids.rename("id" if is_array(self.keys["id"]) else self.keys["id"])
+
+
+def name_ids(ids: pd.Index, subjects: Indices) -> str:
+    """Return "id 3" or "ids 3, 7"."""
+    subjects = np.unique(subjects)
+    return f"{'id' if len(subjects) == 1 else 'ids'} {listing(ids[subjects])}"
+
+
+def empty_rows(table: Table, candidates: Mask) -> Mask:
+    """Tell which of the candidate rows hold nothing at all."""
+    rows = np.flatnonzero(candidates)
+    for position in range(table.frame.shape[1]):
+        cells = table.frame.iloc[rows, position]
+        try:
+            rows = rows[from_series("", table, cells).missing]
+        except DataError:  # cells that hold lists
+            rows = rows[cells.isna().to_numpy()]
+    empty = np.zeros(len(table), dtype=bool)
+    empty[rows] = True
+    return empty
+
+
+def _arrays(keys: Mapping[str, Any]) -> Mapping[str, Any]:
+    for argument, key in keys.items():
+        if not is_array(key):
+            raise DataError(f"`{argument}` names a column, {key!r}, but no data were given.")
+    return keys

@@ -1,0 +1,104 @@
+"""The arrays that the kernels read: a row per stay, by subject and time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._arrays import Array, Floats, Indices, Mask, States
+from .._sorting import offsets_of, ranges
+from .._tables.times import until
+
+
+@dataclass(frozen=True)
+class Stays:
+    """Subject i has the stays offsets[i]:offsets[i + 1], and at least one.
+
+    A stay is at risk in `source` on (start, stop]. It ends in `target`, which for a censoring
+    is `source`, and with `repeats` recurrent events if the history has such. Only a stay at
+    time 0 can have no length.
+    """
+
+    offsets: Indices
+    start: Floats
+    stop: Floats
+    source: States
+    target: States
+    repeats: Array | None
+
+    def __len__(self) -> int:
+        return len(self.stop)
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def first(self) -> Indices:
+        """Each subject's first stay."""
+        return self.offsets[:-1]
+
+    @property
+    def last(self) -> Indices:
+        """Each subject's last stay."""
+        return self.offsets[1:] - 1
+
+    def subjects(self) -> Indices:
+        """Return each stay's subject."""
+        return np.repeat(np.arange(self.n_subjects), np.diff(self.offsets))
+
+    def adjoins(self) -> Mask:
+        """Tell for each stay whether the subject's previous one stopped when it starts."""
+        adjoins = np.append(False, self.start[1:] == self.stop[:-1])
+        adjoins[self.first] = False
+        return adjoins
+
+    def select(self, stays: Indices | Mask | slice, offsets: Indices) -> "Stays":
+        """Return these stays, divided among subjects by `offsets`."""
+        return Stays(
+            offsets,
+            self.start[stays],
+            self.stop[stays],
+            self.source[stays],
+            self.target[stays],
+            None if self.repeats is None else self.repeats[stays],
+        )
+
+    def take(self, subjects: Indices) -> "Stays":
+        """Return the stays of these subjects, in this order."""
+        first = self.offsets[subjects]
+        counts = self.offsets[subjects + 1] - first
+        return self.select(ranges(first, counts), offsets_of(counts))
+
+    def holding(self, time: float, states: Mask) -> Mask:
+        """Tell for each subject whether it is in one of `states` at `time`, and followed on."""
+        holds = states[self.source] & (self.start <= until(time)) & (self.stop > until(time))
+        return np.logical_or.reduceat(holds, self.first)
+
+    def after(self, time: float, subjects: Mask) -> tuple["Stays", Indices, Mask]:
+        """Return what these subjects do after `time`, who of them is left, and which stays."""
+        stays = subjects[self.subjects()] & (self.stop > until(time))
+        counts = np.add.reduceat(stays, self.first, dtype=np.intp)
+        left = np.flatnonzero(counts)
+        kept = self.select(stays, offsets_of(counts[left]))
+        kept.start[kept.start <= until(time)] = time
+        return kept, left, stays
+
+    def leaves(self) -> Mask:
+        """Tell for each stay whether observation ends with it, for now or for good."""
+        return ~np.append(self.adjoins()[1:], False)
+
+    def eventful(self) -> Mask:
+        """Tell for each stay whether it ends in a transition or a recurrence."""
+        moves: Mask = self.source != self.target
+        return moves if self.repeats is None else moves | (self.repeats > 0)
+
+    def counts(self, n_states: int, weights: Floats | None = None) -> Array:
+        """Return the transitions from state to state, with recurrences on the diagonal."""
+        each = None if weights is None else weights[self.subjects()]
+        cells = self.source.astype(np.intp) * n_states + self.target
+        counts = np.bincount(cells, each, n_states**2).reshape(n_states, n_states)
+        np.fill_diagonal(counts, 0)
+        if self.repeats is not None:
+            repeats = self.repeats if each is None else self.repeats * each
+            counts += np.diag(np.bincount(self.source, repeats, n_states)).astype(counts.dtype)
+        return counts

@@ -1,0 +1,1 @@
+"""`observations`, its result, and the check of its assumptions."""

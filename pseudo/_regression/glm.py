@@ -1,0 +1,150 @@
+"""`glm`: from a formula and data to a fit."""
+
+from typing import Any
+
+from .._arrays import Floats
+from .._equations.basis import Basis, gram
+from .._equations.correlation import CORRELATIONS, working_correlation
+from .._equations.links import LINKS
+from .._equations.sandwich import corrected, inflation, sandwich
+from .._equations.solver import Equations
+from .._errors import DataError, check_count, check_option
+from .._formulas.model_matrix import Design, parse
+from .._observations.observations import PseudoObservations
+from .bootstrap import Analysis, bootstrap
+from .checks import check_inference
+from .fit import Fit, Variance
+from .model_data import Rows, from_observations, from_table
+from .repeated_measures import working_units
+
+_COV_TYPES = ("robust", "hc0", "hc3", "corrected", "bootstrap")
+
+
+def glm(
+    formula: str,
+    data: object,
+    *,
+    link: str = "identity",
+    cov_type: str = "robust",
+    cluster: Any = None,
+    correlation: str = "independence",
+    weights: Any = None,
+    weight_type: str = "frequency",
+    use_t: bool = False,
+    replicates: int = 1000,
+    seed: int = 0,
+    n_jobs: int | None = None,
+) -> Fit:
+    """Fit link(mean outcome) = terms to pseudo-observations, by estimating equations.
+
+    Parameters
+    ----------
+    formula
+        Such as ``"pseudo ~ C(at) + age + np.log2(bili)"``. It sees the data's columns, numpy
+        as ``np``, and formulaic's transforms.
+    data
+        The result of `observations`, which is used in its long form, clustered by subject and
+        with the history's weights. Or a table, whose rows without an outcome are left out.
+        Rows with a missing covariate are left out too, and the summary counts them.
+    link
+        ``"identity"``, ``"log"``, ``"logit"``, ``"probit"``, ``"cloglog"`` or ``"loglog"``.
+    cov_type
+        ``"robust"`` is Stata's sandwich, ``"hc0"`` geepack's, and ``"hc3"`` corrects for
+        leverage. ``"corrected"`` and ``"bootstrap"`` allow for the dependence between
+        pseudo-observations, and need the result of `observations`.
+    cluster
+        The column of independent groups, such as hospitals.
+    correlation
+        The working correlation: ``"independence"``, ``"exchangeable"`` within a cluster,
+        ``"ar1"`` over a subject's times, or ``"unstructured"`` over its outcomes and times.
+    weights, weight_type
+        For a table: ``"frequency"`` or ``"sampling"`` weights.
+    use_t
+        Use t and F distributions, with clusters - 1 degrees of freedom, or rows - terms if
+        each row is a cluster.
+    replicates, seed, n_jobs
+        For the bootstrap, which runs through joblib. The result does not depend on `n_jobs`.
+
+    Examples
+    --------
+    >>> bmt = pseudo.datasets.bmt()
+    >>> history = pseudo.History.from_competing_risks(bmt, time="time", event="cause")
+    >>> po = pseudo.observations(history, pseudo.survival(), at=530)
+    >>> pseudo.glm("pseudo ~ fab", po).params.round(4).to_dict()
+    {'Intercept': 0.5407, 'fab': -0.208}
+    """
+    check_option("link", link, LINKS)
+    check_option("cov_type", cov_type, _COV_TYPES)
+    check_option("correlation", correlation, CORRELATIONS)
+    check_option("weight_type", weight_type, ("frequency", "sampling"))
+    check_count("replicates", replicates, 2)
+    left, right = parse(formula, response=True)
+    assert left is not None
+    correlated = correlation != "independence"
+    if not isinstance(data, PseudoObservations):
+        rows = from_table(left, right, data, cluster, weights, weight_type, correlated)
+    elif weights is None:
+        rows = from_observations(left, right, data, cluster)
+    else:
+        raise DataError(
+            "Pseudo-observations come with their history's weights. Give `weights` to the "
+            "History, or to weight the regression alone, pass po.to_long() and `cluster`."
+        )
+    if cov_type in ("corrected", "bootstrap") and rows.source is None:
+        raise DataError(
+            f"cov_type={cov_type!r} computes the pseudo-observations again. Pass the result of "
+            "observations() itself, with plain 'pseudo' on the left of the formula."
+        )
+    if rows.clusters.count < 2:
+        raise DataError("A variance needs at least two independent clusters or rows.")
+
+    design = Design(right, rows.values, len(rows.y))
+    basis = Basis.of(design.matrix, rows.weights, design.names)
+    units = working_units(correlation, rows) if correlated else None
+    working = None if units is None else working_correlation(correlation, units)
+    equations = Equations(basis, rows.y, rows.weights, LINKS[link], working)
+    coefficients = equations.solve()
+    if cov_type == "bootstrap":
+        assert rows.source is not None
+        analysis = Analysis(
+            rows.source, design.matrix, design.names, LINKS[link], correlation, units
+        )
+        covariance, count = bootstrap(analysis, replicates, seed, n_jobs)
+        variance = Variance(covariance, f"bootstrap, {count:,} replicates")
+    else:
+        variance = _analytic(equations, coefficients, rows, cov_type)
+    check_inference(rows, design, equations, variance)
+
+    df = rows.clusters.count - (len(design.names) if rows.clusters.codes is None else 1)
+    facts = {"Formula": formula, **rows.facts, "Link": link, "Variance": variance.description}
+    if rows.clusters.codes is not None:
+        facts["Variance"] += f", {len(rows.clusters.keys):,} clusters ({_clustered_by(rows)})"
+    if working is not None:
+        facts["Correlation"] = working.describe()
+    if rows.weights is not None:
+        facts["Weights"] = "sampling" if rows.sampling else "frequency"
+    return Fit(
+        facts,
+        rows,
+        design,
+        LINKS[link],
+        basis.to_terms @ coefficients,
+        variance,
+        None if working is None else working.matrix(),
+        max(df, 1.0) if use_t else None,
+    )
+
+
+def _analytic(equations: Equations, coefficients: Floats, rows: Rows, cov_type: str) -> Variance:
+    keys = rows.clusters.keys
+    if cov_type != "corrected":
+        influence = sandwich(equations, coefficients, rows.clusters, cov_type)
+        factor = inflation(rows.clusters, cov_type)
+        return Variance(gram(influence), cov_type, influence, keys, slice(None), factor)
+    assert rows.source is not None
+    influence, places = corrected(equations, coefficients, rows.clusters, rows.source)
+    return Variance(gram(influence), cov_type, influence, rows.source.keys, places)
+
+
+def _clustered_by(rows: Rows) -> str:
+    return "subjects" if rows.clusters.own else rows.clusters.by

@@ -1,0 +1,91 @@
+"""`joint`: one covariance for the coefficients of several fits."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from .._equations.basis import gram
+from .._equations.inference import Inference
+from .._errors import DataError, listing
+from .fit import Fit
+from .model_data import Rows
+
+
+def joint(*fits: Fit, names: Sequence[str] | None = None) -> Inference:
+    """Combine fits to the same subjects, as Stata's suest does, for tests across them.
+
+    Fits may differ in outcome, link, terms and subjects. They are matched by their clusters:
+    ids, or where there are none the table's index, provided that rows of the same index agree
+    in the tables' common columns. Each keeps its own standard errors.
+    Coefficients are called ``<name>:<term>``, with `names` by default fit1, fit2, ...
+
+    Examples
+    --------
+    >>> bmt = pseudo.datasets.bmt()
+    >>> history = pseudo.History.from_competing_risks(bmt, time="time", event="cause")
+    >>> relapse, death = (
+    ...     pseudo.glm("pseudo ~ fab", pseudo.observations(history, outcome, at=530))
+    ...     for outcome in (pseudo.cumulative_incidence(1), pseudo.cumulative_incidence(2))
+    ... )
+    >>> both = pseudo.joint(relapse, death, names=["relapse", "death"])
+    >>> both.t_test("relapse:fab + death:fab").effect.round(4)
+    array([0.208])
+    """
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise TypeError("joint takes two or more results of glm, as in joint(fit_a, fit_b).")
+    names = [f"fit{j + 1}" for j in range(len(fits))] if names is None else list(names)
+    if len(set(names)) != len(fits) or len(names) != len(fits):
+        raise DataError(f"Give {len(fits)} different names, one for each fit.")
+    matched = {fit._rows.clusters.by for fit in fits}
+    if len(matched) > 1:
+        raise DataError(
+            f"The fits are clustered differently, by {listing(sorted(matched))}, so their subjects "
+            "cannot be matched. Give them the same `id` or `cluster`."
+        )
+    for pair in combinations((fit._rows for fit in fits if fit._rows.frame is not None), 2):
+        _check_same_rows(*pair)
+    keys, influences = [], []
+    for fit in fits:
+        if fit._variance.influence is None or fit._variance.keys is None:
+            raise DataError("Bootstrap fits cannot be combined. Use cov_type='corrected' instead.")
+        keys.append(fit._variance.keys.to_flat_index())
+        influences.append(fit._variance.influence)
+    everybody = keys[0].append(keys[1:]).unique()
+    if len(everybody) == sum(map(len, keys)):
+        notes = ["The fits have no cluster in common, and are taken as independent."]
+    else:
+        notes = []
+    stacked = np.zeros((sum(map(len, influences)), len(everybody)))
+    labels: list[str] = []
+    terms: dict[str, list[int]] = {}
+    facts = {}
+    for name, fit, key, influence in zip(names, fits, keys, influences, strict=True):
+        first = len(labels)
+        stacked[first : first + len(influence), everybody.get_indexer(key)] = influence
+        labels += [f"{name}:{label}" for label in fit._names]
+        terms |= {f"{name}:{term}": [first + j for j in js] for term, js in fit._terms.items()}
+        facts[name] = "; ".join(fit._facts[fact] for fact in ("Outcome", "Link", "Variance"))
+    facts["Clusters"] = f"{len(everybody):,}"
+    df = min((fit._df for fit in fits if fit._df is not None), default=None)
+    estimates = np.concatenate([fit._estimates for fit in fits])
+    return Inference("Joint model", facts, labels, terms, estimates, gram(stacked), df, notes)
+
+
+def _check_same_rows(*pair: Rows) -> None:
+    """Refuse tables in which one index or position stands for different subjects."""
+    frames, outcomes = [], set()
+    for rows in pair:
+        assert rows.frame is not None
+        frame = rows.frame.loc[:, ~rows.frame.columns.duplicated()]
+        frames.append(frame if frame.index.is_unique else frame.reset_index(drop=True))
+        outcomes |= {*rows.outcomes, *frame.attrs.get("pseudo", ())}
+    a, b = frames[0].align(frames[1], join="inner")
+    names = [name for name in a.columns if name not in outcomes]
+    differ = [name for name in names if not a[name].astype(object).equals(b[name].astype(object))]
+    if differ or (len(a) and not names and len(frames[0]) != len(frames[1])):
+        raise DataError(
+            "The fits have no ids, and rows at the same index or position are not the same "
+            f"subjects: the tables differ in {listing(differ) or 'length'}. Give both the same "
+            "`id` or `cluster`."
+        )

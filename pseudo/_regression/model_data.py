@@ -1,0 +1,252 @@
+"""The rows of a regression, from a table or from pseudo-observations."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _limits
+from .._arrays import Array, Floats, Indices, Mask
+from .._equations.clusters import Clusters
+from .._errors import DataError, counted, warn
+from .._estimators.computation import Recipe
+from .._formulas.covariates import baseline_columns, clean, own_names
+from .._formulas.model_matrix import Design, Side
+from .._history.cohort import Cohort
+from .._history.reader import empty_rows
+from .._observations.observations import LONG_COLUMNS, PseudoObservations
+from .._tables.columns import Column, any_missing, read_column, refuse_totals
+from .._tables.frames import Table, is_array
+from .._tables.labels import read_ids
+from .._tables.weights import read_weights
+
+
+@dataclass(frozen=True)
+class Source:
+    """The way back from rows to pseudo-observations: each of `subjects` has a row per cell."""
+
+    recipe: Recipe
+    subjects: Indices
+    cluster: Indices | None  # of every subject of the cohort; None if each is its own
+    keys: pd.Index  # of these clusters
+
+    def rows_of(self, values: Floats) -> Floats:
+        """Turn values by [outcome, time, subject] into a value per row."""
+        return values[:, :, self.subjects].transpose(2, 0, 1).ravel()
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Everything about the rows that a fit needs. Weights are positive."""
+
+    y: Floats
+    values: dict[str, Any]  # the clean columns of the right-hand side
+    weights: Floats | None
+    sampling: bool
+    clusters: Clusters
+    index: pd.Index
+    facts: dict[str, str]
+    late_entry: bool
+    # For a working correlation: each row's subject, outcome and time, where they are known.
+    layout: dict[str, Array] = field(default_factory=dict)
+    source: Source | None = None
+    notes: tuple[str, ...] = ()
+    # If clusters are known only by their rows: the table, and its columns that are outcomes.
+    frame: pd.DataFrame | None = None
+    outcomes: tuple[str, ...] = ()
+
+
+def from_table(
+    left: Side, right: Side, data: object, cluster: Any, weights: Any, weight_type: str, align: bool
+) -> Rows:
+    """Read a table. Rows without an outcome are left out, as are incomplete ones."""
+    table = Table(data)
+    names = table.frame.columns
+    outcome = {name: read_column(table, name, "formula") for name in left.variables(names)}
+    columns = {name: read_column(table, name, "formula") for name in right.variables(names)}
+    options = {"cluster": cluster, "weights": weights}
+    extra = {
+        name: read_column(table, key, name) for name, key in options.items() if key is not None
+    }
+    has_outcome = ~any_missing(outcome.values(), len(table))
+    used = has_outcome.copy()
+    row_weights = None
+    if weights is not None:
+        row_weights = read_weights(extra["weights"].without(~used), weight_type)
+        used &= row_weights != 0
+    needed = [*columns.values(), *extra.values()]
+    used &= ~(incomplete := any_missing(needed, len(table)) & used)
+    _check_left(used, needed)
+    refuse_totals([*outcome.values(), *needed], used)
+    rows: Any = slice(None) if used.all() else used
+    row_weights = None if row_weights is None else row_weights[rows]
+    sampling = weights is not None and weight_type == "sampling"
+    index = table.frame.index[rows]
+    if cluster is None:
+        keys = index if table.frame.index.is_unique else pd.Index(np.flatnonzero(used))
+        clusters = Clusters(None, keys, "row", True, None if sampling else row_weights)
+    else:
+        codes, keys = read_ids(extra["cluster"].without(~used))
+        clusters = Clusters(codes[rows], keys, _name(cluster), False)
+    described = table.frame.attrs.get("pseudo", {})
+    described = [described[name] for name in outcome if name in described]
+    blank = empty_rows(table, ~has_outcome).sum() if not has_outcome.all() else 0
+    facts = {
+        "Outcome": str(left.terms) + _described(described),
+        "Rows": f"{len(index):,} used, {len(table) - blank - len(index):,} dropped"
+        + _reasons(
+            (~has_outcome).sum() - blank,
+            incomplete.sum(),
+            (has_outcome & ~used & ~incomplete).sum(),
+        ),
+    }
+    if cluster is None:
+        _warn_if_repeated(described, table, used)
+    layout = {}
+    for name in ("outcome", "at") if align else ():
+        if name in names:
+            column = read_column(table, name, name)
+            if (column.missing & used).any():
+                column.fail(column.missing & used, "is missing", "It aligns the rows of a cluster.")
+            layout[name] = clean(column, rows, as_category=True)
+    return Rows(
+        _response(left, {n: column.without(~used).floats()[rows] for n, column in outcome.items()}),
+        {n: clean(column, rows, n in right.wrapped.values()) for n, column in columns.items()},
+        row_weights,
+        sampling,
+        clusters,
+        index,
+        facts,
+        any(description.get("late_entry") for description in described),
+        layout,
+        frame=table.frame if cluster is None else None,
+        outcomes=tuple(outcome),
+    )
+
+
+def from_observations(left: Side, right: Side, po: PseudoObservations, cluster: Any) -> Rows:
+    """Use the long form, with only the columns that the formula names."""
+    cohort, recipe = po._cohort, po._recipe
+    if left.names != ("pseudo",):
+        raise DataError(
+            f"With the result of observations(), the left side is 'pseudo', not '{left.terms}'."
+        )
+    own = own_names(cohort.table.frame.columns, LONG_COLUMNS, [*left.names, *right.names])
+    names = [name for name in right.variables([*own, *LONG_COLUMNS]) if name in own]
+    columns = dict(
+        zip(names, baseline_columns(cohort, [own[n] for n in names]).values(), strict=True)
+    )
+    weights = cohort.weights.filled(cohort.n_subjects)
+    grouping = None if cluster is None else read_column(cohort.table, cluster, "cluster")
+    incomplete = any_missing(columns.values(), len(cohort.table))[cohort.baseline_rows] & (
+        weights > 0
+    )
+    _check_left(used := (weights > 0) & ~incomplete, columns.values())
+    source = Source(recipe, np.flatnonzero(used), *_subject_clusters(cohort, grouping))
+    n, size = len(source.subjects), len(po.outcomes) * len(po.at)
+    _limits.check_output(n * size * (len(names) + 3), "The long form", "Ask for fewer times.")
+    subject = np.repeat(np.arange(n), size)
+    long = po._long_columns(source.subjects)
+    baseline = cohort.baseline_rows[source.subjects]
+    values = {
+        name: clean(column, baseline, name in right.wrapped.values())[subject]
+        for name, column in columns.items()
+    }
+    values |= {name: long[name] for name in LONG_COLUMNS if name in right.names}
+
+    weighted, sampling = cohort.weights.values is not None, cohort.weights.sampling
+    by = "row" if cohort.ids is None else str(cohort.ids.name)
+    by = by if cluster is None else _name(cluster)
+    if source.cluster is None:
+        copies = None if cohort.weights.frequencies is None else weights[used]
+        clusters = Clusters(None if size == 1 else subject, source.keys[used], by, True, copies)
+    else:
+        codes, present = pd.factorize(source.cluster[used])
+        clusters = Clusters(codes[subject], source.keys[present], by, False)
+    dropped = cohort.n_subjects - n
+    facts = {
+        **po._facts(),
+        "Subjects": f"{n:,} used, {dropped:,} dropped"
+        + _reasons(0, incomplete.sum(), dropped - incomplete.sum()),
+        "Rows": f"{n * size:,} used, {dropped * size:,} dropped",
+    }
+    pooled = [
+        n for n, k in (("outcome", po.outcomes), ("at", po.at)) if len(k) > 1 and n not in values
+    ]
+    return Rows(
+        _response(left, {"pseudo": long["pseudo"]}),
+        values,
+        weights[used][subject] if weighted else None,
+        sampling,
+        clusters,
+        cohort.index()[source.subjects[subject]],
+        facts,
+        po._late_entry,
+        {"subject": subject, "outcome": long["outcome"], "at": long["at"]},
+        source if str(left.terms) == "pseudo" else None,
+        tuple(
+            f"The model has one mean for all values of `{n}`; C({n}) would part them."
+            for n in pooled
+        ),
+        cohort.table.frame if cohort.ids is None and cluster is None else None,
+    )
+
+
+def _name(cluster: Any) -> str:
+    return "cluster" if is_array(cluster) else str(cluster)
+
+
+def _subject_clusters(cohort: Cohort, column: Column | None) -> tuple[Indices | None, pd.Index]:
+    """Return each subject's cluster, or None if it is alone in it, and the clusters' keys."""
+    if column is None:
+        unique = cohort.ids is not None or cohort.table.frame.index.is_unique
+        return None, cohort.index() if unique else pd.Index(cohort.baseline_rows)
+    codes, keys = read_ids(column.without(cohort.row_subject < 0))
+    codes = cohort.per_subject(column, codes, "cluster")
+    copied = cohort.weights.frequencies is not None
+    return (None, keys[codes]) if len(keys) == cohort.n_subjects and not copied else (codes, keys)
+
+
+def _check_left(used: Mask, columns: Collection[Column]) -> None:
+    if not used.any():
+        lacking = " or ".join(column.name for column in columns if column.missing.any())
+        raise DataError(f"No rows are left to fit: all lack {lacking or 'an outcome or a weight'}.")
+
+
+def _response(left: Side, values: Mapping[str, Floats]) -> Floats:
+    if list(values) == [str(left.terms).strip("`")]:
+        return next(iter(values.values()))
+    matrix = Design(left, values, len(next(iter(values.values()), []))).matrix
+    if matrix.shape[1] != 1:
+        raise DataError(
+            f"The left-hand side '{left.terms}' must be one column. Write a sum as I(a + b)."
+        )
+    return np.ascontiguousarray(matrix[:, 0])
+
+
+def _reasons(no_outcome: int, incomplete: int, weightless: int) -> str:
+    counts = {"without an outcome": no_outcome, "incomplete": incomplete, "of weight 0": weightless}
+    text = ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
+    return f" ({text})" if text else ""
+
+
+def _described(descriptions: list[Mapping[str, Any]]) -> str:
+    if len(descriptions) != 1 or "kind" not in descriptions[0]:
+        return ""
+    found = descriptions[0]
+    state = "" if found["state"] in (None, [None, None]) else f" {found['state']}"
+    return f" ({found['kind']}{state} at {found['time']:g})"
+
+
+def _warn_if_repeated(descriptions: list[Mapping[str, Any]], table: Table, used: Mask) -> None:
+    """Warn if a frame of ours has more rows with a value than it had subjects."""
+    subjects = min(
+        (found.get("subjects", len(table)) for found in descriptions), default=len(table)
+    )
+    if used.sum() > subjects:
+        warn(
+            f"There are {used.sum():,} rows for {counted(subjects, 'subject')}, and each is taken "
+            "as independent. Pass `cluster`, or give glm the result of observations() itself."
+        )

@@ -1,0 +1,57 @@
+"""Stable orderings by one sort of packed integers, which is much faster than an argsort."""
+
+import numpy as np
+
+from ._arrays import Floats, Indices, chunks
+
+_SMALL = 2_000
+
+
+def order_by_time(times: Floats) -> Indices:
+    """Return the stable argsort of times that are neither negative, -0.0 nor NaN.
+
+    Such floats sort as their bits do. The lowest bits make way for the position, and the
+    few runs that this leaves out of order are sorted again.
+    """
+    if len(times) < _SMALL:
+        return np.argsort(times, kind="stable")
+    low = np.int64((1 << (len(times) - 1).bit_length()) - 1)
+    keys = np.arange(len(times), dtype=np.int64)
+    for chunk in chunks(len(times)):
+        keys[chunk] |= times.view(np.int64)[chunk] & ~low
+    keys.sort()
+    order = (keys & low).astype(np.intp, copy=False)
+    keys &= ~low
+    tied = np.flatnonzero(keys[1:] == keys[:-1])
+    wrong = np.unique(keys[tied[times[order[tied]] > times[order[tied + 1]]]])
+    if len(wrong):
+        first = np.searchsorted(keys, wrong)
+        places = ranges(first, np.searchsorted(keys, wrong, side="right") - first)
+        order[places] = order[places][np.argsort(times[order[places]], kind="stable")]
+    return order
+
+
+def order_by_code(codes: Indices) -> Indices:
+    """Return the stable argsort of codes that lie in range(2**31)."""
+    if len(codes) < _SMALL or len(codes) >= 2**32:
+        return np.argsort(codes, kind="stable")
+    keys = codes.astype(np.int64) << 32
+    keys |= np.arange(len(codes))
+    keys.sort()
+    keys &= 2**32 - 1
+    return keys.astype(np.intp, copy=False)
+
+
+def ranges(first: Indices, lengths: Indices) -> Indices:
+    """Return the concatenation of range(first[i], first[i] + lengths[i])."""
+    ends = np.cumsum(lengths)
+    result: Indices = np.repeat(first - ends + lengths, lengths)
+    result += np.arange(len(result))
+    return result
+
+
+def offsets_of(counts: Indices) -> Indices:
+    """Return where each of consecutive runs of these lengths begins, and where the last ends."""
+    offsets = np.zeros(len(counts) + 1, dtype=np.intp)
+    np.cumsum(counts, out=offsets[1:])
+    return offsets
