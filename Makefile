@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # For tools that call other tools by name.
 ON_PATH := PATH="$(abspath $(BIN)):$$PATH"
 KERNELS := $(wildcard pseudo/*.pyx pseudo/*.pxd)
-KERNEL_TESTS := tests/test_kernels.py tests/test_awkward.py tests/test_estimates.py
+KERNEL_TESTS := tests/estimators/test_kernels.py tests/estimators/test_by_hand.py tests/curves
 
 .PHONY: demo test lint checked sanitize bench bench-quick studies docs wheel install-test oldest clean
 
@@ -19,6 +19,7 @@ lint: $(VENV)/.test $(VENV)/.group-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(ON_PATH) cython-lint $(KERNELS)
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 # The kernel tests on other builds. Each is made from a copy, so the usual one stays as it is.

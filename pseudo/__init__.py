@@ -17,6 +17,7 @@ if not all(_util.find_spec(f"{__name__}.{name}") for name in ("_aj", "_km", "_ri
     )
 
 from ._curves.estimate import estimate
+from ._curves.result import Estimate
 from ._curves.transition_probabilities import transition_probabilities
 from ._errors import (
     ConvergenceError,
@@ -28,9 +29,12 @@ from ._errors import (
     WeightWarning,
 )
 from ._history.history import History
-from ._observations.check_censoring import check_censoring
+from ._observations.censoring_model import CensoringModel
+from ._observations.check_censoring import CensoringCheck, check_censoring
 from ._observations.observations import observations
+from ._observations.result import PseudoObservations
 from ._outcomes.outcomes import (
+    Outcome,
     conditional_mean,
     cumulative_hazard,
     cumulative_incidence,
@@ -45,12 +49,20 @@ from ._outcomes.outcomes import (
 from ._simulation import simulate
 
 __all__ = [
+    "CensoringCheck",
+    "CensoringModel",
     "ConvergenceError",
     "DataError",
     "DataWarning",
+    "Estimate",
+    "Fit",
     "FollowUpWarning",
     "History",
+    "Inference",
     "LateEntryWarning",
+    "NextState",
+    "Outcome",
+    "PseudoObservations",
     "PseudoWarning",
     "WeightWarning",
     "check_censoring",
@@ -78,18 +90,25 @@ __all__ = [
 
 if _typing.TYPE_CHECKING:
     from . import datasets, plots, stata
+    from ._equations.inference import Inference
+    from ._regression.fit import Fit
     from ._regression.glm import glm
     from ._regression.joint import joint
-    from ._regression.next_state import next_state
+    from ._regression.next_state import NextState, next_state
 else:
     # These are imported on first use, since formulaic and scipy take longer than all the rest.
-    _FUNCTIONS = {"glm": "glm", "joint": "joint", "next_state": "next_state"}
+    _HOMES = {
+        "Fit": "._regression.fit",
+        "Inference": "._equations.inference",
+        "NextState": "._regression.next_state",
+        "glm": "._regression.glm",
+        "joint": "._regression.joint",
+        "next_state": "._regression.next_state",
+    }
 
     def __getattr__(name: str) -> object:
-        if name in _FUNCTIONS:
-            return getattr(
-                _importlib.import_module(f"._regression.{_FUNCTIONS[name]}", __name__), name
-            )
+        if name in _HOMES:
+            return getattr(_importlib.import_module(_HOMES[name], __name__), name)
         if name in ("datasets", "plots", "stata"):
             return _importlib.import_module(f".{name}", __name__)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -12,7 +12,7 @@ from .._arrays import Floats, Mask
 from .._errors import DataError, check_alpha, check_count, check_option, listing, show, warn
 from .._estimators.curves import curve_columns, event_times, linear_curves, squares_mass
 from .._estimators.follow_up import warn_outside
-from .._estimators.non_markov import Estimator, pepe, titman
+from .._estimators.non_markov import Probabilities, pepe, titman
 from .._history.cohort import Cohort
 from .._history.groups import Sample, read_groups, samples
 from .._history.history import ColumnLike, History, cohort_of
@@ -21,7 +21,8 @@ from .._tables.frames import is_array
 from .._tables.labels import Label
 from .._tables.times import requested_time
 from .._tables.weights import Weights
-from .estimate import Estimate, check_variance
+from .estimate import check_variance
+from .result import Estimate
 
 _METHODS = {
     "landmark": "landmark Aalen-Johansen",
@@ -194,7 +195,7 @@ def _grid(sample: Sample, method: str) -> Floats:
 
 
 def _bootstrap(
-    estimator: Estimator,
+    estimator: Probabilities,
     sample: Sample,
     times: Floats,
     values: Floats,

@@ -13,33 +13,33 @@ _SINGULAR = 1e-8
 
 
 @dataclass(frozen=True)
-class Units:
-    """The rows that are taken as correlated, and each row's place in its unit."""
+class Blocks:
+    """The rows that are taken as correlated, and each row's place in its block."""
 
-    unit: Indices
+    block: Indices
     position: Indices
     labels: list[str]  # of the positions
-    weights: Floats  # of the units
-    repeats: Floats | None = None  # how many rows of its unit a row stands for
+    weights: Floats  # of the blocks
+    repeats: Floats | None = None  # how many rows of its block a row stands for
 
 
 class Exchangeable:
-    """One correlation for all pairs in a unit."""
+    """One correlation for all pairs in a block."""
 
-    def __init__(self, units: Units) -> None:
-        self.units = units
-        self.sizes = self._sums(np.ones(len(units.unit)))
+    def __init__(self, blocks: Blocks) -> None:
+        self.blocks = blocks
+        self.sizes = self._sums(np.ones(len(blocks.block)))
         self.alpha = 0.0
         if self.sizes.max() < 2:
             raise _no_pairs("exchangeable")
 
     def _sums(self, values: Floats) -> Floats:
-        repeated = values if self.units.repeats is None else values * self.units.repeats
-        return np.bincount(self.units.unit, repeated).astype(np.float64, copy=False)
+        repeated = values if self.blocks.repeats is None else values * self.blocks.repeats
+        return np.bincount(self.blocks.block, repeated).astype(np.float64, copy=False)
 
     def update(self, residuals: Floats) -> None:
         """Estimate the correlation from the products of all pairs of residuals."""
-        weights, squares = self.units.weights, self._sums(residuals**2)
+        weights, squares = self.blocks.weights, self._sums(residuals**2)
         scale = (weights * squares).sum() / (weights * self.sizes).sum()
         products = (weights * (self._sums(residuals) ** 2 - squares)).sum()
         pairs = (weights * self.sizes * (self.sizes - 1)).sum()
@@ -53,7 +53,7 @@ class Exchangeable:
         shrink /= self.sizes
         result = np.empty_like(values)
         for source, target in zip(values, result, strict=True):
-            np.subtract(source, (shrink * self._sums(source))[self.units.unit], out=target)
+            np.subtract(source, (shrink * self._sums(source))[self.blocks.block], out=target)
             target *= 1 / np.sqrt(1 - self.alpha)
         return result
 
@@ -61,31 +61,31 @@ class Exchangeable:
         return f"exchangeable, {self.alpha:.4g}"
 
     def matrix(self) -> pd.DataFrame:
-        """Return the correlation of any two rows of a unit."""
+        """Return the correlation of any two rows of a block."""
         return pd.DataFrame([[1.0, self.alpha], [self.alpha, 1.0]])
 
 
 class Positional:
     """A correlation that depends on the two positions: `ar1` or `unstructured`."""
 
-    def __init__(self, kind: str, units: Units) -> None:
-        self.kind, self.units = kind, units
-        size = len(units.labels)
-        rows = np.full((len(units.weights), size), -1)
-        rows[units.unit, units.position] = np.arange(len(units.unit))
+    def __init__(self, kind: str, blocks: Blocks) -> None:
+        self.kind, self.blocks = kind, blocks
+        size = len(blocks.labels)
+        rows = np.full((len(blocks.weights), size), -1)
+        rows[blocks.block, blocks.position] = np.arange(len(blocks.block))
         self.rows, seen = rows, rows >= 0
-        if seen.sum() < len(units.unit):
+        if seen.sum() < len(blocks.block):
             raise DataError(
                 f"correlation={kind!r} needs one row per outcome and time in each cluster. Cluster "
                 "by subject, or pass the result of observations() itself, which allows larger ones."
             )
-        self.pairs = (seen.T * units.weights) @ seen
+        self.pairs = (seen.T * blocks.weights) @ seen
         if not np.triu(self.pairs, 1).any():
             raise _no_pairs(kind)
         packed = np.packbits(seen, axis=1)
         _, pattern = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)
         members = np.split(np.argsort(pattern, kind="stable"), np.cumsum(np.bincount(pattern))[:-1])
-        # For each pattern of positions seen: those positions, and its units' rows.
+        # For each pattern of positions seen: those positions, and its blocks' rows.
         self.patterns = [(seen[m[0]], rows[m][:, seen[m[0]]]) for m in members]
         self.correlation = np.eye(size)
         self.own_scales = False
@@ -93,7 +93,7 @@ class Positional:
     def update(self, residuals: Floats) -> None:
         """Estimate the correlation from the products of all pairs of residuals."""
         table = np.append(residuals, 0.0)[self.rows]
-        products = (table.T * self.units.weights) @ table
+        products = (table.T * self.blocks.weights) @ table
         if not products.trace() > 0:
             return
         means = products / np.where(self.pairs > 0, self.pairs, 1.0)
@@ -140,15 +140,15 @@ class Positional:
         return "unstructured" + ", each position on its own scale" * self.own_scales
 
     def matrix(self) -> pd.DataFrame:
-        return pd.DataFrame(self.correlation, self.units.labels, self.units.labels)
+        return pd.DataFrame(self.correlation, self.blocks.labels, self.blocks.labels)
 
 
 Working = Exchangeable | Positional
 
 
-def working_correlation(kind: str, units: Units) -> Working:
+def working_correlation(kind: str, blocks: Blocks) -> Working:
     """Return a working correlation that starts as independence."""
-    return Exchangeable(units) if kind == "exchangeable" else Positional(kind, units)
+    return Exchangeable(blocks) if kind == "exchangeable" else Positional(kind, blocks)
 
 
 def _is_singular(correlation: Floats) -> bool:

@@ -3,19 +3,14 @@
 An influence is by [term, cluster], scaled so that the covariance is its product with itself.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
-from .._arrays import Floats, Indices
+from .._arrays import Floats
 from .._errors import DataError
-from .._regression.model_data import Source
 from .._sorting import offsets_of, order_by_code
 from .basis import gram
 from .clusters import Clusters
 from .solver import Equations
-
-_STEP = 1e-4  # of the central difference; its relative error is about the square
 
 
 def sandwich(equations: Equations, coefficients: Floats, clusters: Clusters, kind: str) -> Floats:
@@ -28,7 +23,7 @@ def sandwich(equations: Equations, coefficients: Floats, clusters: Clusters, kin
         influence = (factor * to_terms @ np.linalg.inv(bread)) @ equations.basis.vectors
         influence *= slope * (equations.y - mean) * (1.0 if weights is None else weights)
         return clusters.per_copy(clusters.sum(influence))
-    derivatives, bread, scores = _scores(equations, coefficients, clusters)
+    derivatives, bread, scores = cluster_scores(equations, coefficients, clusters)
     if kind == "hc3":
         return clusters.per_copy(
             to_terms @ _without_own(bread, derivatives, weights, scores, clusters)
@@ -36,7 +31,7 @@ def sandwich(equations: Equations, coefficients: Floats, clusters: Clusters, kin
     return clusters.per_copy((factor * to_terms @ np.linalg.inv(bread)) @ scores)
 
 
-def _scores(
+def cluster_scores(
     equations: Equations, coefficients: Floats, clusters: Clusters
 ) -> tuple[Floats, Floats, Floats]:
     """Return the decorrelated derivatives, the expected bread, and each cluster's score."""
@@ -83,56 +78,3 @@ def _check_leverage(remaining: Floats) -> None:
             "cov_type='hc3' is undefined, because one cluster alone determines a coefficient. "
             "Merge its category with another, or use cov_type='robust'."
         )
-
-
-def corrected(
-    equations: Equations, coefficients: Floats, clusters: Clusters, source: Source
-) -> tuple[Floats, Indices]:
-    """Return the influence of Overgaard, Parner and Pedersen (2017), and whose it is.
-
-    A subject also acts through everybody else's pseudo-observations, even if its own rows were
-    dropped. The result has a column per cluster of the cohort; the second array gives the
-    column of each of `clusters`.
-    """
-    derivatives, bread, scores = _scores(equations, coefficients, clusters)
-    if equations.working is not None:
-        derivatives = equations.working.whiten(derivatives)
-    # The terms themselves are sparser than the basis, which saves passes.
-    basis, recipe = equations.basis, source.recipe
-    weights = recipe.weights.filled(recipe.stays.n_subjects)
-    through_others = weights * _second_order(basis.from_terms.T @ derivatives, source)
-
-    rows_each = len(equations.y) // len(source.subjects)
-    owner = np.arange(len(weights)) if source.cluster is None else source.cluster
-    places = np.empty(len(clusters.keys), dtype=np.intp)
-    codes = np.arange(len(places)) if clusters.codes is None else clusters.codes[::rows_each]
-    places[codes] = owner[source.subjects]
-    total = basis.to_terms.T @ np.array([np.bincount(owner, row) for row in through_others])
-    total[:, places] += scores
-    if clusters.copies is not None:
-        total /= np.sqrt(np.where(weights > 0, weights, 1.0))
-    return basis.to_terms @ np.linalg.solve(bread, total), places
-
-
-def _second_order(directions: Floats, source: Source) -> Floats:
-    """Differentiate the infinitesimal pseudo-observations along weights 1 + step * direction."""
-    recipe = source.recipe
-    weights = recipe.weights.filled(recipe.stays.n_subjects)
-    shape = (len(recipe.quantities), len(recipe.times))
-    directions = directions.reshape(len(directions), len(source.subjects), *shape)
-    result = np.zeros((len(directions), len(weights)))
-    for term, outcome, time in np.ndindex(len(directions), *shape):
-        direction = np.zeros(len(weights))
-        direction[source.subjects] = directions[term, :, outcome, time]
-        largest = np.abs(direction).max()
-        if largest <= 1e-12 * np.abs(directions[term]).max():
-            continue
-        cell = replace(
-            recipe, quantities=[recipe.quantities[outcome]], times=recipe.times[[time]], exact=False
-        )
-        step = _STEP / largest
-        for sign in (1, -1):
-            moved = recipe.weights.replaced(weights * (1 + sign * step * direction))
-            result[term] += sign / (2 * step) * replace(cell, weights=moved).values()[0, 0]
-    result[:, weights == 0] = 0.0
-    return result

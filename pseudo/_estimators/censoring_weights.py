@@ -13,11 +13,12 @@ from .._arrays import Floats, Indices, Mask
 from .._tables.times import TOLERANCE, until
 from .._tasks import Task
 from .cox import CoxModel, State
-from .jackknife import Job
+from .estimator import Job
+from .jackknife import Jackknife
 
 
 @dataclass(frozen=True)
-class Censoring:
+class CensoringWeights(Jackknife):
     """The covariates of the censoring model, a row per subject, and the absorbing states."""
 
     formula: str
@@ -25,6 +26,12 @@ class Censoring:
     covariates: Floats
     absorbing: Mask
     sampling: bool  # the weights are sampling weights, so that errors must be robust
+
+    def describe(self) -> str:
+        return f"{super().describe()}, weighted for censoring on {self.formula}"
+
+    def tasks(self, job: Job, pieces: int) -> list[Task]:
+        return [_weighted(job, self)]
 
 
 @dataclass(frozen=True)
@@ -47,8 +54,8 @@ class _Column:
     reach: Indices
 
 
-def weighted_task(job: Job, censoring: Censoring, fits: dict[int, CensoringFit]) -> Task:
-    """Fill in the job's values, and note the group's censoring model in `fits`."""
+def _weighted(job: Job, censoring: CensoringWeights) -> Task:
+    """Fill in the job's values, and its censoring model."""
     sample, stays = job.sample, job.sample.stays
     weights = sample.filled_weights()
     rows = slice(None) if sample.subjects is None else sample.subjects
@@ -67,18 +74,18 @@ def weighted_task(job: Job, censoring: Censoring, fits: dict[int, CensoringFit])
         weighted = column.change * inverse
         job.values[:, place] = column.resting + weighted
         job.estimates[:, place] = (job.values[:, place] * weights).sum(axis=1) / sample.size
-        if job.exact:
+        if censoring.exact:
             columns.append(column)
         else:
             for row in range(len(job.parts)):
                 job.values[row, place] += baseline.effect(column, weighted[row], influence)
-        yield (0.1 if job.exact else 0.9) / len(job.times)
-    fits[sample.group] = CensoringFit(
+        yield (0.1 if censoring.exact else 0.9) / len(job.times)
+    job.fitted = CensoringFit(
         *model.unscaled(state, model.covariance(state, weights if censoring.sampling else None)),
         model.diverging(state),
         largest,
     )
-    if job.exact:
+    if censoring.exact:
         yield from _refit(job, baseline, columns)
 
 

@@ -1,7 +1,8 @@
-"""Pseudo-observations as a function of the weights, so that they can be computed again."""
+"""An estimator applied to each group of a cohort, in a form that can be computed again."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,31 +13,29 @@ from .._history.stays import Stays
 from .._outcomes.quantities import Quantity, parts_of
 from .._tables.weights import Weights
 from .._tasks import Runner, Task
-from .censoring_weights import Censoring, CensoringFit, weighted_task
-from .jackknife import Job, jackknife_tasks
+from .estimator import Estimator, Job
 
 LARGE = 20_000  # stays; a smaller sample is not worth dividing among threads
 
 
 @dataclass
 class Computed:
-    """Values by [outcome, time, subject], and each group's censoring model if there is one."""
+    """Values by [outcome, time, subject], and what the estimator fitted in each group."""
 
     values: Floats
-    censoring: dict[int, CensoringFit] = field(default_factory=dict)
+    fitted: dict[int, Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Computation:
     """Arrays only, so that it is cheap to send to another process."""
 
+    estimator: Estimator
     stays: Stays
     weights: Weights
     groups: Groups
     quantities: Sequence[Quantity]
     times: Floats
-    exact: bool
-    censoring: Censoring | None = None
 
     def samples(self) -> list[Sample]:
         return list(samples(self.stays, self.weights, self.groups))
@@ -57,18 +56,28 @@ class Recipe:
             for sample in groups:
                 if len(sample.stays) >= LARGE:
                     job = self._job(sample, result)
-                    tasks = self._tasks(job, result, threads)
+                    tasks = self.estimator.tasks(job, threads)
                     runner.run([(len(sample.stays) / len(tasks), task) for task in tasks])
                     self._store(job, result)
         return result
 
-    def values(self) -> Floats:
-        """Return the values alone, computed on one thread."""
-        return self.compute(self.samples()).values
+    def again(self, weights: Floats) -> Computed:
+        """Compute the values under other weights, on one thread."""
+        other = replace(self, weights=self.weights.replaced(weights))
+        return other.compute(other.samples())
+
+    def first_order(self, outcome: int, time: int) -> "Computation":
+        """Return the infinitesimal form, for one outcome and time."""
+        return replace(
+            self,
+            estimator=self.estimator.first_order(),
+            quantities=[self.quantities[outcome]],
+            times=self.times[[time]],
+        )
 
     def _whole(self, sample: Sample, result: Computed) -> Task:
         job = self._job(sample, result)
-        tasks = self._tasks(job, result, 1)
+        tasks = self.estimator.tasks(job, 1)
         for task in tasks:
             yield from (share / len(tasks) for share in task)
         self._store(job, result)
@@ -78,14 +87,10 @@ class Recipe:
         shape = (len(parts), len(self.times), sample.stays.n_subjects)
         in_place = sample.subjects is None and shape == result.values.shape
         values = result.values if in_place else np.empty(shape)
-        return Job(sample, parts, self.times, self.exact, values, np.empty(shape[:2]))
-
-    def _tasks(self, job: Job, result: Computed, pieces: int) -> list[Task]:
-        if self.censoring is None:
-            return jackknife_tasks(job, pieces)
-        return [weighted_task(job, self.censoring, result.censoring)]
+        return Job(sample, parts, self.times, values, np.empty(shape[:2]))
 
     def _store(self, job: Job, result: Computed) -> None:
+        result.fitted[job.sample.group] = job.fitted
         if job.values is result.values:
             return
         subjects = slice(None) if job.sample.subjects is None else job.sample.subjects
@@ -99,7 +104,7 @@ class Recipe:
         """Jackknife the conditional mean, elapsed - lost / failed, from its parts' deltas."""
         lost, failed = job.estimates[first : first + 2, :, None]
         scaled_lost, scaled_failed = job.values[first] - lost, job.values[first + 1] - failed
-        without = failed - scaled_failed / job.scale if job.exact and job.scale else failed
+        without = self.estimator.left_out(job, first + 1)
         for problem, times in (
             ("has no event", failed[:, 0] <= 0),
             ("has no event once a subject is left out", (without <= 1e-9 * failed).any(axis=1)),

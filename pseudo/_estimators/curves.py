@@ -10,7 +10,7 @@ from .._arrays import Floats, Mask
 from .._history.groups import Sample
 from .._outcomes.quantities import Linear
 from .._tables.times import as_shown, until
-from .risk_sets import Process, batches
+from .risk_sets import RiskSets, batches
 
 _CHUNK = 50_000  # times between two looks for Ctrl-C
 
@@ -40,8 +40,8 @@ def linear_curves(
     mass = np.ones(sample.stays.n_subjects) if mass is None else mass
     estimates, covariances = np.empty((len(parts), len(times))), np.empty((len(pairs), len(times)))
     for rows in batches(parts):
-        process = Process(sample, [parts[row] for row in rows], times.max(), starting)
-        curve = process.curve(mass, greenwood)
+        sets = RiskSets(sample, [parts[row] for row in rows], times.max(), starting)
+        curve = sets.curve(mass, greenwood)
         places = [place for place, pair in enumerate(pairs) if pair[0] in rows]
         local = np.searchsorted(rows, [pairs[place] for place in places]).reshape(-1, 2)
         found = np.empty((len(times), len(rows))), np.empty((len(times), len(places)))

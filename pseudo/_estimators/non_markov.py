@@ -15,7 +15,7 @@ from .._tables.times import TOLERANCE, until
 from .curves import linear_curves
 
 # From a sample and times to probabilities by [target, time].
-Estimator: TypeAlias = Callable[[Sample, Floats], Floats]
+Probabilities: TypeAlias = Callable[[Sample, Floats], Floats]
 
 
 def reachable(cohort: Cohort) -> Mask:
@@ -26,7 +26,7 @@ def reachable(cohort: Cohort) -> Mask:
     return reach
 
 
-def pepe(cohort: Cohort, targets: Sequence[Mask]) -> Estimator:
+def pepe(cohort: Cohort, targets: Sequence[Mask]) -> Probabilities:
     """Return the conditional Pepe estimator: differences of Kaplan-Meier curves."""
     reach = reachable(cohort)
     stage = len(reach) - reach.sum(axis=1)  # healthy, ill, dead = 0, 1, 2
@@ -47,7 +47,7 @@ def pepe(cohort: Cohort, targets: Sequence[Mask]) -> Estimator:
     return estimator
 
 
-def titman(cohort: Cohort, targets: Sequence[Mask]) -> Estimator:
+def titman(cohort: Cohort, targets: Sequence[Mask]) -> Probabilities:
     """Return Titman's estimator: the incidence of "certain", plus a share of the undecided."""
     reach = reachable(cohort)
 

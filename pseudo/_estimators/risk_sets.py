@@ -15,7 +15,7 @@ BLOCK_LENGTH = 256  # moves; the least, since the tables of a block grow with th
 _WORK = 2**24  # multiplications, roughly, between two looks for Ctrl-C
 
 
-class Process:
+class RiskSets:
     """The risk sets of a sample up to `horizon`, and the parts to be computed from them.
 
     The parts are either one hazard or no hazards. `starting` restricts the initial
@@ -111,7 +111,7 @@ class Process:
 
 
 def batches(parts: Sequence[Linear]) -> Iterator[list[int]]:
-    """Yield the positions of parts that one Process can serve."""
+    """Yield the positions of parts that one RiskSets can serve."""
     if ordinary := [place for place, part in enumerate(parts) if not part.hazard]:
         yield ordinary
     yield from ([place] for place, part in enumerate(parts) if part.hazard)

@@ -1,5 +1,6 @@
 """Everything a History knows: the stays, their labels, and the way back to the table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -8,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array, Floats, Indices, Mask
-from .._errors import DataError, listing, show
+from .._errors import DataError, listing, show, warn
 from .._tables.columns import Column
 from .._tables.frames import Table
 from .._tables.labels import Label, as_labels, find
-from .._tables.times import TOLERANCE, requested_times, until
+from .._tables.times import TOLERANCE, requested_times, unit_length, until
 from .._tables.weights import Weights
-from .reader import name_ids
+from .paths import Episodes, Paths
+from .reader import Reader, name_ids
 from .stays import Stays
 
 
@@ -137,3 +139,65 @@ class Cohort:
         spans = zip(start[np.append(True, gap)], stop[np.append(gap, True)], strict=True)
         text = [f"from {show(a)} until just before {show(b)}" for a, b in spans]
         return f"Somebody is there {', '.join(text[:4])}{', and later' * (len(text) > 4)}."
+
+
+def read_cohort(
+    kind: str,
+    states: Sequence[Label],
+    reader: Reader,
+    episodes: Episodes,
+    times: Sequence[str],
+    row_stop: Floats | None = None,
+) -> Cohort:
+    """Check the episodes and build the cohort. `times` are the arguments that gave the times."""
+    row_stop = episodes.stop if row_stop is None else row_stop
+    paths = Paths(
+        reader,
+        _names(reader, times),
+        _names(reader, ("from_state", "to_state", "event", "terminal")),
+    )
+    stays, stay_row = paths.trace(episodes, terminal=kind != "multistate")
+    weights = reader.weights()
+    if kind == "multistate":
+        seen = stays if weights.values is None else stays.take(np.flatnonzero(weights.values))
+        final = absent(seen.source[seen.source != seen.target], len(states))
+        absorbing = final & absent(seen.source[seen.stop > 0], len(states))
+        if reader.ids is None and "start" in reader:
+            _warn_if_linked(stays)
+    else:
+        final = absorbing = np.arange(len(states)) > 0
+    return Cohort(
+        kind,
+        tuple(states),
+        stays,
+        weights,
+        absorbing,
+        final,
+        unit_length(reader.options.time_unit),
+        reader.table,
+        reader.ids,
+        stay_row,
+        reader.subject if reader.used.all() else np.where(reader.used, reader.subject, -1),
+        row_stop,
+    )
+
+
+def _warn_if_linked(stays: Stays) -> None:
+    """Warn if rows that were given no id look like the successive stays of subjects."""
+    late, moved = stays.start > 0, stays.source != stays.target
+    entries = stays.start[late] + 1j * stays.source[late]
+    if late.any() and np.isin(entries, stays.stop[moved] + 1j * stays.target[moved]).all():
+        warn(
+            "No `id` was given, so each row is a subject. But every row that starts after 0 "
+            "starts where another ends: pass `id` if they belong together."
+        )
+
+
+def absent(codes: Array | Indices, n_states: int) -> Mask:
+    """Tell for each state whether it is never among `codes`."""
+    never: Mask = np.bincount(codes, minlength=n_states) == 0
+    return never
+
+
+def _names(reader: Reader, arguments: Sequence[str]) -> str:
+    return " and ".join(reader[name].name for name in arguments if name in reader) or "the events"

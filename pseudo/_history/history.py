@@ -311,4 +311,4 @@ def cohort_of(history: object) -> Cohort:
             f"A History is needed, not {type(history).__name__}. Declare the data first, with "
             "History.from_survival, History.from_transitions or another constructor."
         )
-    return history._cohort
+    return history._cohort  # noqa: SLF001

@@ -17,8 +17,7 @@ from .._tables.labels import (
     read_indicator,
     read_states,
 )
-from .assembly import absent, assemble
-from .cohort import Cohort
+from .cohort import Cohort, absent, read_cohort
 from .paths import Episodes
 from .reader import Options, Reader
 
@@ -30,7 +29,7 @@ def transitions(data: object, keys: Mapping[str, Any], options: Options) -> Coho
     reader = _reader(data, keys, options, "start", "stop")
     (source, target), states = read_states([reader["from_state"], reader["to_state"]])
     episodes = _episodes(reader, "start", "stop", source, target)
-    return assemble("multistate", states, reader, episodes, ("start", "stop"))
+    return read_cohort("multistate", states, reader, episodes, ("start", "stop"))
 
 
 def survival(data: object, keys: Mapping[str, Any], options: Options, event_value: Any) -> Cohort:
@@ -38,7 +37,7 @@ def survival(data: object, keys: Mapping[str, Any], options: Options, event_valu
     reader = _reader(data, keys, options, "entry", "time")
     event = read_indicator(reader["event"], event_value)
     episodes = _episodes(reader, "entry", "time", np.zeros_like(event), event)
-    return assemble("survival", [0, 1], reader, episodes, ("entry", "time"))
+    return read_cohort("survival", [0, 1], reader, episodes, ("entry", "time"))
 
 
 def competing_risks(
@@ -61,7 +60,7 @@ def competing_risks(
         )
     target = np.array([*(0 if x in censorings else states.index(x) for x in labels), 0])[codes]
     episodes = _episodes(reader, "entry", "time", np.zeros(len(codes), np.uint8), target)
-    return assemble("competing risks", states, reader, episodes, ("entry", "time"))
+    return read_cohort("competing risks", states, reader, episodes, ("entry", "time"))
 
 
 def _check_uncensored(reader: Reader, code: Label, labels: Sequence[Label]) -> None:
@@ -91,7 +90,7 @@ def two_indicators(
             event & competing, f"and {reader['event'].name} are both 1", "Only one can come first."
         )
     episodes = _episodes(reader, "entry", "time", np.zeros_like(event), event + 2 * competing)
-    return assemble("competing risks", [0, 1, 2], reader, episodes, ("entry", "time"))
+    return read_cohort("competing risks", [0, 1, 2], reader, episodes, ("entry", "time"))
 
 
 def recurrent(data: object, keys: Mapping[str, Any], options: Options, event_value: Any) -> Cohort:
@@ -104,7 +103,7 @@ def recurrent(data: object, keys: Mapping[str, Any], options: Options, event_val
     episodes = _episodes(reader, "start", "stop", alive, dead)
     episodes.repeats = event.astype(np.intc)
     states = [0, 1] if "terminal" in reader else [0]
-    cohort = assemble("recurrent events", states, reader, episodes, ("start", "stop"))
+    cohort = read_cohort("recurrent events", states, reader, episodes, ("start", "stop"))
     if "start" not in reader:
         _warn_if_gap_times(cohort, reader["stop"].name)
     return cohort
@@ -142,7 +141,7 @@ def msdata(data: object, keys: Mapping[str, Any], options: Options) -> Cohort:
         reader["status"].fail(
             rows.row[twice], "is 1 for a second transition of a stay", "Only one can be made."
         )
-    cohort = assemble("multistate", states, reader, rows.take(~again), ("start", "stop"), stop)
+    cohort = read_cohort("multistate", states, reader, rows.take(~again), ("start", "stop"), stop)
     # The layout says which states can be left, whether or not anybody left them.
     final = absent(source[reader.used], len(states))
     return replace(cohort, absorbing=final, final=final)

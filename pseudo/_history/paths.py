@@ -30,13 +30,13 @@ class Episodes:
         return Episodes(*(None if a is None else a[which] for a in arrays))  # type: ignore[arg-type]
 
 
-class Arranger:
+class Paths:
     """Sorts and checks episodes. `times` and `states` name their columns in messages."""
 
     def __init__(self, reader: Reader, times: str, states: str) -> None:
         self.reader, self.times, self.states = reader, times, states
 
-    def arrange(self, episodes: Episodes, terminal: bool) -> tuple[Stays, Indices]:
+    def trace(self, episodes: Episodes, terminal: bool) -> tuple[Stays, Indices]:
         """Return the stays, and each one's row. If `terminal`, nothing follows a transition."""
         if not self.reader.used.all():
             episodes = episodes.take((episodes.subject >= 0) & ~np.isnan(episodes.stop))

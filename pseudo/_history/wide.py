@@ -9,8 +9,7 @@ import numpy as np
 from .._arrays import Floats, Indices, Mask
 from .._errors import DataError, show, warn
 from .._tables.labels import Label, as_labels, canonical, check_state_count, find, read_indicator
-from .assembly import assemble
-from .cohort import Cohort
+from .cohort import Cohort, read_cohort
 from .paths import Episodes
 from .reader import Options, Reader
 
@@ -92,7 +91,7 @@ def wide(
     episodes = _episodes(model, np.where(happened, times, np.inf), begin, end, rows)
     row_stop = np.full(len(reader.used), np.nan)
     row_stop[rows] = end
-    cohort = assemble("multistate", model.states, reader, episodes, ["entry", *names], row_stop)
+    cohort = read_cohort("multistate", model.states, reader, episodes, ["entry", *names], row_stop)
     ending = np.arange(len(model.states)) >= min(
         (model.codes[j] for j in model.ends), default=len(model.states)
     )

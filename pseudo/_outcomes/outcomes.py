@@ -9,7 +9,10 @@ from .._tables.labels import Label, as_labels, canonical
 
 @dataclass(frozen=True, repr=False)
 class Outcome:
-    """A kind of outcome and its states. For a transition they are (from, to), None for any."""
+    """What `survival`, `occupation` and the other outcome functions return.
+
+    It is a `kind` and its `states`. For a transition they are (from, to), None for any.
+    """
 
     kind: str
     states: tuple[Label, ...] = ()

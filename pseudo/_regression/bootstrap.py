@@ -1,13 +1,13 @@
 """The bootstrap of a whole analysis: resample, compute the pseudo-observations again, refit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Mask
 from .._equations.basis import Basis
-from .._equations.correlation import Units, working_correlation
+from .._equations.correlation import Blocks, working_correlation
 from .._equations.links import Link
 from .._equations.solver import Equations
 from .._errors import ConvergenceError, DataError, warn
@@ -26,22 +26,22 @@ class Analysis:
     names: list[str]
     link: Link
     correlation: str
-    units: Units | None
+    blocks: Blocks | None
 
     def replicate(self, seed: np.random.SeedSequence) -> Floats:
         """Return the coefficients of one bootstrap sample, or NaN if it has no solution."""
-        source, recipe = self.source, self.source.recipe
+        source = self.source
         weights = self._resample(np.random.default_rng(seed))
         row_weights = np.repeat(weights[source.subjects], len(self.matrix) // len(source.subjects))
         kept = row_weights > 0
         try:
             if not kept.any():
                 raise DataError("No rows were drawn.")
-            values = replace(recipe, weights=recipe.weights.replaced(weights)).values()
+            values = source.computation.again(weights).values
             basis = Basis.of(self.matrix[kept], row_weights[kept], self.names)
             working = None
-            if self.units is not None:
-                working = working_correlation(self.correlation, self._units(kept, row_weights))
+            if self.blocks is not None:
+                working = working_correlation(self.correlation, self._blocks(kept, row_weights))
             y = source.rows_of(values)[kept]
             return (
                 basis.to_terms @ Equations(basis, y, row_weights[kept], self.link, working).solve()
@@ -53,18 +53,19 @@ class Analysis:
         return np.array([self.replicate(seed) for seed in seeds])
 
     def _resample(self, random: np.random.Generator) -> Floats:
-        weights, n = self.source.recipe.weights, self.source.recipe.stays.n_subjects
+        computation = self.source.computation
+        weights, n = computation.weights, computation.stays.n_subjects
         if (cluster := self.source.cluster) is None:
             return weights.resample(n, random)
         return weights.filled(n) * Weights().resample(len(self.source.keys), random)[cluster]
 
-    def _units(self, kept: Mask, row_weights: Floats) -> Units:
-        assert self.units is not None
-        unit, found = pd.factorize(self.units.unit[kept])
-        repeats = None if self.units.repeats is None else self.units.repeats[kept]
+    def _blocks(self, kept: Mask, row_weights: Floats) -> Blocks:
+        assert self.blocks is not None
+        block, found = pd.factorize(self.blocks.block[kept])
+        repeats = None if self.blocks.repeats is None else self.blocks.repeats[kept]
         weights = np.empty(len(found))
-        weights[unit] = row_weights[kept] / (1.0 if repeats is None else repeats)
-        return Units(unit, self.units.position[kept], self.units.labels, weights, repeats)
+        weights[block] = row_weights[kept] / (1.0 if repeats is None else repeats)
+        return Blocks(block, self.blocks.position[kept], self.blocks.labels, weights, repeats)
 
 
 def bootstrap(

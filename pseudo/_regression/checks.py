@@ -6,10 +6,12 @@ from .._equations.solver import Equations
 from .._errors import LateEntryWarning, listing, warn
 from .._formulas.model_matrix import Design
 from .fit import Variance
-from .model_data import Rows
+from .model_data import ModelData
 
 
-def check_inference(rows: Rows, design: Design, equations: Equations, variance: Variance) -> None:
+def check_inference(
+    rows: ModelData, design: Design, equations: Equations, variance: Variance
+) -> None:
     """Warn of each reason, and set the variances that are only rounding to 0."""
     n_terms = len(design.names)
     if rows.late_entry:

@@ -6,16 +6,17 @@ from .._arrays import Floats
 from .._equations.basis import Basis, gram
 from .._equations.correlation import CORRELATIONS, working_correlation
 from .._equations.links import LINKS
-from .._equations.sandwich import corrected, inflation, sandwich
+from .._equations.sandwich import inflation, sandwich
 from .._equations.solver import Equations
 from .._errors import DataError, check_count, check_option
 from .._formulas.model_matrix import Design, parse
-from .._observations.observations import PseudoObservations
+from .._observations.result import PseudoObservations, data_of
 from .bootstrap import Analysis, bootstrap
 from .checks import check_inference
-from .fit import Fit, Variance
-from .model_data import Rows, from_observations, from_table
-from .repeated_measures import working_units
+from .corrected import corrected
+from .fit import Fit, Model, Variance
+from .model_data import ModelData, from_observations, from_table
+from .repeated_measures import working_blocks
 
 _COV_TYPES = ("robust", "hc0", "hc3", "corrected", "bootstrap")
 
@@ -84,7 +85,7 @@ def glm(
     if not isinstance(data, PseudoObservations):
         rows = from_table(left, right, data, cluster, weights, weight_type, correlated)
     elif weights is None:
-        rows = from_observations(left, right, data, cluster)
+        rows = from_observations(left, right, data_of(data), cluster)
     else:
         raise DataError(
             "Pseudo-observations come with their history's weights. Give `weights` to the "
@@ -100,14 +101,14 @@ def glm(
 
     design = Design(right, rows.values, len(rows.y))
     basis = Basis.of(design.matrix, rows.weights, design.names)
-    units = working_units(correlation, rows) if correlated else None
-    working = None if units is None else working_correlation(correlation, units)
+    blocks = working_blocks(correlation, rows) if correlated else None
+    working = None if blocks is None else working_correlation(correlation, blocks)
     equations = Equations(basis, rows.y, rows.weights, LINKS[link], working)
     coefficients = equations.solve()
     if cov_type == "bootstrap":
         assert rows.source is not None
         analysis = Analysis(
-            rows.source, design.matrix, design.names, LINKS[link], correlation, units
+            rows.source, design.matrix, design.names, LINKS[link], correlation, blocks
         )
         covariance, count = bootstrap(analysis, replicates, seed, n_jobs)
         variance = Variance(covariance, f"bootstrap, {count:,} replicates")
@@ -123,7 +124,7 @@ def glm(
         facts["Correlation"] = working.describe()
     if rows.weights is not None:
         facts["Weights"] = "sampling" if rows.sampling else "frequency"
-    return Fit(
+    model = Model(
         facts,
         rows,
         design,
@@ -133,9 +134,12 @@ def glm(
         None if working is None else working.matrix(),
         max(df, 1.0) if use_t else None,
     )
+    return Fit(model)
 
 
-def _analytic(equations: Equations, coefficients: Floats, rows: Rows, cov_type: str) -> Variance:
+def _analytic(
+    equations: Equations, coefficients: Floats, rows: ModelData, cov_type: str
+) -> Variance:
     keys = rows.clusters.keys
     if cov_type != "corrected":
         influence = sandwich(equations, coefficients, rows.clusters, cov_type)
@@ -146,5 +150,5 @@ def _analytic(equations: Equations, coefficients: Floats, rows: Rows, cov_type: 
     return Variance(gram(influence), cov_type, influence, rows.source.keys, places)
 
 
-def _clustered_by(rows: Rows) -> str:
+def _clustered_by(rows: ModelData) -> str:
     return "subjects" if rows.clusters.own else rows.clusters.by

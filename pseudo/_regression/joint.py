@@ -8,8 +8,8 @@ import numpy as np
 from .._equations.basis import gram
 from .._equations.inference import Inference
 from .._errors import DataError, listing
-from .fit import Fit
-from .model_data import Rows
+from .fit import Fit, model_of
+from .model_data import ModelData
 
 
 def joint(*fits: Fit, names: Sequence[str] | None = None) -> Inference:
@@ -37,20 +37,21 @@ def joint(*fits: Fit, names: Sequence[str] | None = None) -> Inference:
     names = [f"fit{j + 1}" for j in range(len(fits))] if names is None else list(names)
     if len(set(names)) != len(fits) or len(names) != len(fits):
         raise DataError(f"Give {len(fits)} different names, one for each fit.")
-    matched = {fit._rows.clusters.by for fit in fits}
+    models = [model_of(fit) for fit in fits]
+    matched = {model.rows.clusters.by for model in models}
     if len(matched) > 1:
         raise DataError(
             f"The fits are clustered differently, by {listing(sorted(matched))}, so their subjects "
             "cannot be matched. Give them the same `id` or `cluster`."
         )
-    for pair in combinations((fit._rows for fit in fits if fit._rows.frame is not None), 2):
+    for pair in combinations((model.rows for model in models if model.rows.frame is not None), 2):
         _check_same_rows(*pair)
     keys, influences = [], []
-    for fit in fits:
-        if fit._variance.influence is None or fit._variance.keys is None:
+    for model in models:
+        if model.variance.influence is None or model.variance.keys is None:
             raise DataError("Bootstrap fits cannot be combined. Use cov_type='corrected' instead.")
-        keys.append(fit._variance.keys.to_flat_index())
-        influences.append(fit._variance.influence)
+        keys.append(model.variance.keys.to_flat_index())
+        influences.append(model.variance.influence)
     everybody = keys[0].append(keys[1:]).unique()
     if len(everybody) == sum(map(len, keys)):
         notes = ["The fits have no cluster in common, and are taken as independent."]
@@ -60,19 +61,21 @@ def joint(*fits: Fit, names: Sequence[str] | None = None) -> Inference:
     labels: list[str] = []
     terms: dict[str, list[int]] = {}
     facts = {}
-    for name, fit, key, influence in zip(names, fits, keys, influences, strict=True):
+    for name, model, key, influence in zip(names, models, keys, influences, strict=True):
         first = len(labels)
         stacked[first : first + len(influence), everybody.get_indexer(key)] = influence
-        labels += [f"{name}:{label}" for label in fit._names]
-        terms |= {f"{name}:{term}": [first + j for j in js] for term, js in fit._terms.items()}
-        facts[name] = "; ".join(fit._facts[fact] for fact in ("Outcome", "Link", "Variance"))
+        labels += [f"{name}:{label}" for label in model.design.names]
+        terms |= {
+            f"{name}:{term}": [first + j for j in js] for term, js in model.design.terms.items()
+        }
+        facts[name] = "; ".join(model.facts[fact] for fact in ("Outcome", "Link", "Variance"))
     facts["Clusters"] = f"{len(everybody):,}"
-    df = min((fit._df for fit in fits if fit._df is not None), default=None)
-    estimates = np.concatenate([fit._estimates for fit in fits])
+    df = min((model.df for model in models if model.df is not None), default=None)
+    estimates = np.concatenate([model.estimates for model in models])
     return Inference("Joint model", facts, labels, terms, estimates, gram(stacked), df, notes)
 
 
-def _check_same_rows(*pair: Rows) -> None:
+def _check_same_rows(*pair: ModelData) -> None:
     """Refuse tables in which one index or position stands for different subjects."""
     frames, outcomes = [], set()
     for rows in pair:

@@ -1,4 +1,4 @@
-"""The rows of a regression, from a table or from pseudo-observations."""
+"""The data of a regression, from a table or from pseudo-observations."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
@@ -11,12 +11,11 @@ from .. import _limits
 from .._arrays import Array, Floats, Indices, Mask
 from .._equations.clusters import Clusters
 from .._errors import DataError, counted, warn
-from .._estimators.computation import Recipe
-from .._formulas.covariates import baseline_columns, clean, own_names
+from .._estimators.computation import Computation
+from .._formulas.covariates import clean, own_names
 from .._formulas.model_matrix import Design, Side
-from .._history.cohort import Cohort
 from .._history.reader import empty_rows
-from .._observations.observations import LONG_COLUMNS, PseudoObservations
+from .._observations.interface import LONG_COLUMNS, PseudoData
 from .._tables.columns import Column, any_missing, read_column, refuse_totals
 from .._tables.frames import Table, is_array
 from .._tables.labels import read_ids
@@ -27,7 +26,7 @@ from .._tables.weights import read_weights
 class Source:
     """The way back from rows to pseudo-observations: each of `subjects` has a row per cell."""
 
-    recipe: Recipe
+    computation: Computation
     subjects: Indices
     cluster: Indices | None  # of every subject of the cohort; None if each is its own
     keys: pd.Index  # of these clusters
@@ -38,7 +37,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Rows:
+class ModelData:
     """Everything about the rows that a fit needs. Weights are positive."""
 
     y: Floats
@@ -60,7 +59,7 @@ class Rows:
 
 def from_table(
     left: Side, right: Side, data: object, cluster: Any, weights: Any, weight_type: str, align: bool
-) -> Rows:
+) -> ModelData:
     """Read a table. Rows without an outcome are left out, as are incomplete ones."""
     table = Table(data)
     names = table.frame.columns
@@ -111,7 +110,7 @@ def from_table(
             if (column.missing & used).any():
                 column.fail(column.missing & used, "is missing", "It aligns the rows of a cluster.")
             layout[name] = clean(column, rows, as_category=True)
-    return Rows(
+    return ModelData(
         _response(left, {n: column.without(~used).floats()[rows] for n, column in outcome.items()}),
         {n: clean(column, rows, n in right.wrapped.values()) for n, column in columns.items()},
         row_weights,
@@ -126,29 +125,26 @@ def from_table(
     )
 
 
-def from_observations(left: Side, right: Side, po: PseudoObservations, cluster: Any) -> Rows:
+def from_observations(left: Side, right: Side, po: PseudoData, cluster: Any) -> ModelData:
     """Use the long form, with only the columns that the formula names."""
-    cohort, recipe = po._cohort, po._recipe
+    cohort = po.cohort
     if left.names != ("pseudo",):
         raise DataError(
             f"With the result of observations(), the left side is 'pseudo', not '{left.terms}'."
         )
     own = own_names(cohort.table.frame.columns, LONG_COLUMNS, [*left.names, *right.names])
     names = [name for name in right.variables([*own, *LONG_COLUMNS]) if name in own]
-    columns = dict(
-        zip(names, baseline_columns(cohort, [own[n] for n in names]).values(), strict=True)
-    )
-    weights = cohort.weights.filled(cohort.n_subjects)
-    grouping = None if cluster is None else read_column(cohort.table, cluster, "cluster")
+    columns = dict(zip(names, po.covariates([own[n] for n in names]).values(), strict=True))
+    weights = po.weights.filled(cohort.n_subjects)
     incomplete = any_missing(columns.values(), len(cohort.table))[cohort.baseline_rows] & (
         weights > 0
     )
     _check_left(used := (weights > 0) & ~incomplete, columns.values())
-    source = Source(recipe, np.flatnonzero(used), *_subject_clusters(cohort, grouping))
-    n, size = len(source.subjects), len(po.outcomes) * len(po.at)
+    source = Source(po.computation, np.flatnonzero(used), *po.clusters(cluster))
+    n, size = len(source.subjects), len(po.outcomes) * len(po.times)
     _limits.check_output(n * size * (len(names) + 3), "The long form", "Ask for fewer times.")
     subject = np.repeat(np.arange(n), size)
-    long = po._long_columns(source.subjects)
+    long = po.long_columns(source.subjects)
     baseline = cohort.baseline_rows[source.subjects]
     values = {
         name: clean(column, baseline, name in right.wrapped.values())[subject]
@@ -156,26 +152,26 @@ def from_observations(left: Side, right: Side, po: PseudoObservations, cluster: 
     }
     values |= {name: long[name] for name in LONG_COLUMNS if name in right.names}
 
-    weighted, sampling = cohort.weights.values is not None, cohort.weights.sampling
+    weighted, sampling = po.weights.values is not None, po.weights.sampling
     by = "row" if cohort.ids is None else str(cohort.ids.name)
     by = by if cluster is None else _name(cluster)
     if source.cluster is None:
-        copies = None if cohort.weights.frequencies is None else weights[used]
+        copies = None if po.weights.frequencies is None else weights[used]
         clusters = Clusters(None if size == 1 else subject, source.keys[used], by, True, copies)
     else:
         codes, present = pd.factorize(source.cluster[used])
         clusters = Clusters(codes[subject], source.keys[present], by, False)
     dropped = cohort.n_subjects - n
     facts = {
-        **po._facts(),
+        **po.facts(),
         "Subjects": f"{n:,} used, {dropped:,} dropped"
         + _reasons(0, incomplete.sum(), dropped - incomplete.sum()),
         "Rows": f"{n * size:,} used, {dropped * size:,} dropped",
     }
     pooled = [
-        n for n, k in (("outcome", po.outcomes), ("at", po.at)) if len(k) > 1 and n not in values
+        n for n, k in (("outcome", po.outcomes), ("at", po.times)) if len(k) > 1 and n not in values
     ]
-    return Rows(
+    return ModelData(
         _response(left, {"pseudo": long["pseudo"]}),
         values,
         weights[used][subject] if weighted else None,
@@ -183,7 +179,7 @@ def from_observations(left: Side, right: Side, po: PseudoObservations, cluster: 
         clusters,
         cohort.index()[source.subjects[subject]],
         facts,
-        po._late_entry,
+        po.late_entry,
         {"subject": subject, "outcome": long["outcome"], "at": long["at"]},
         source if str(left.terms) == "pseudo" else None,
         tuple(
@@ -196,17 +192,6 @@ def from_observations(left: Side, right: Side, po: PseudoObservations, cluster: 
 
 def _name(cluster: Any) -> str:
     return "cluster" if is_array(cluster) else str(cluster)
-
-
-def _subject_clusters(cohort: Cohort, column: Column | None) -> tuple[Indices | None, pd.Index]:
-    """Return each subject's cluster, or None if it is alone in it, and the clusters' keys."""
-    if column is None:
-        unique = cohort.ids is not None or cohort.table.frame.index.is_unique
-        return None, cohort.index() if unique else pd.Index(cohort.baseline_rows)
-    codes, keys = read_ids(column.without(cohort.row_subject < 0))
-    codes = cohort.per_subject(column, codes, "cluster")
-    copied = cohort.weights.frequencies is not None
-    return (None, keys[codes]) if len(keys) == cohort.n_subjects and not copied else (codes, keys)
 
 
 def _check_left(used: Mask, columns: Collection[Column]) -> None:

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Indices
-from .._equations.correlation import Units
+from .._equations.correlation import Blocks
 from .._errors import DataError
-from .model_data import Rows
+from .model_data import ModelData
 
 
-def working_units(kind: str, rows: Rows) -> Units:
+def working_blocks(kind: str, rows: ModelData) -> Blocks:
     """Exchangeable rows are those of a cluster. Positions are a subject's outcomes and times.
 
     `ar1` runs over the times in their order, within each outcome. A table without columns
@@ -29,13 +29,13 @@ def working_units(kind: str, rows: Rows) -> Units:
 
     if kind == "exchangeable":
         if rows.weights is not None and not (rows.sampling or rows.clusters.own):
-            return Units(cluster, time, [], np.ones(cluster.max() + 1), rows.weights)
-        return Units(cluster, time, [], _unit_weights(rows.weights, cluster))
+            return Blocks(cluster, time, [], np.ones(cluster.max() + 1), rows.weights)
+        return Blocks(cluster, time, [], _block_weights(rows.weights, cluster))
     if kind == "ar1":
-        unit = pd.factorize(subject * len(outcomes) + outcome)[0]
+        block = pd.factorize(subject * len(outcomes) + outcome)[0]
         position, labels = time, [str(t) for t in times]
     else:
-        unit, (position, cells) = subject, pd.factorize(outcome * len(times) + time, sort=True)
+        block, (position, cells) = subject, pd.factorize(outcome * len(times) + time, sort=True)
         labels = [
             f"{outcomes[cell // len(times)]} at " * (len(outcomes) > 1)
             + str(times[cell % len(times)])
@@ -46,14 +46,14 @@ def working_units(kind: str, rows: Rows) -> Units:
             f"correlation={kind!r} would have {len(labels):,} positions, and the limit is 200. "
             "For large clusters use 'exchangeable'."
         )
-    return Units(unit, position, labels, _unit_weights(rows.weights, unit))
+    return Blocks(block, position, labels, _block_weights(rows.weights, block))
 
 
-def _unit_weights(weights: Floats | None, unit: Indices) -> Floats:
-    result = np.ones(unit.max() + 1)
+def _block_weights(weights: Floats | None, block: Indices) -> Floats:
+    result = np.ones(block.max() + 1)
     if weights is not None:
-        result[unit] = weights
-        if (result[unit] != weights).any():
+        result[block] = weights
+        if (result[block] != weights).any():
             raise DataError(
                 "This working correlation needs weights that are constant within a cluster. "
                 "Use correlation='independence'."

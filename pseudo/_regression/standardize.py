@@ -11,10 +11,10 @@ from .._equations.links import Link
 from .._errors import DataError, listing, show, suggestion
 from .._formulas.model_matrix import Design
 from .._tables.labels import as_labels
-from .model_data import Rows
+from .model_data import ModelData
 
 
-def levels_of(design: Design, rows: Rows, variable: str, values: Any) -> Sequence[Any]:
+def levels_of(design: Design, rows: ModelData, variable: str, values: Any) -> Sequence[Any]:
     """Return the values that `variable` is to be set to."""
     choices = [name for name in design.variables if name not in ("outcome", "at")]
     if variable not in choices:
@@ -32,7 +32,7 @@ def levels_of(design: Design, rows: Rows, variable: str, values: Any) -> Sequenc
 
 def standardize(
     design: Design,
-    rows: Rows,
+    rows: ModelData,
     link: Link,
     estimates: Floats,
     covariance: Floats,

@@ -14,10 +14,10 @@ from .._arrays import Floats, Indices
 from .._drawing import MOST_POINTS, axes, colour, line, text, thinned
 from .._errors import DataError, listing, show, suggestion
 from .._estimators.curves import event_times, linear_curves
-from .._formulas.covariates import baseline_columns, clean
+from .._formulas.covariates import clean
 from .._history.groups import Groups, samples
 from .._history.history import History, cohort_of
-from .._observations.observations import PseudoObservations
+from .._observations.result import PseudoObservations, data_of
 from .._outcomes.quantities import Linear
 from .._tables.frames import is_array
 from .._tables.labels import find
@@ -68,12 +68,13 @@ def trajectories(
 
     Ask `observations` for many times first. `outcome` names one of several.
     """
-    index, wanted = po._cohort.index(), list(subjects) if is_array(subjects) else [subjects]
+    data = data_of(po)
+    index, wanted = data.cohort.index(), list(subjects) if is_array(subjects) else [subjects]
     if absent := [subject for subject in wanted if subject not in index]:
         raise DataError(f"There is no subject {listing(absent)}. They are {listing(index)}.")
     row, order, ax = _outcome(po, outcome), np.argsort(po.at), axes(ax)
     for number, subject in enumerate(index.get_indexer_for(wanted)):
-        values, label = po._values[row, order, subject], text(index[subject])
+        values, label = data.values[row, order, subject], text(index[subject])
         ax.plot(po.at[order], values, color=colour(number), linestyle=line(number), label=label)
     ax.set(xlabel="time", ylabel=f"pseudo-observation of {text(po.outcomes[row])}")
     ax.legend(frameon=False, title=text(index.name or "subject"))
@@ -93,18 +94,19 @@ def scatter(
     The smoother estimates the outcome as a function of the covariate. `outcome` and `at`
     choose among several.
     """
-    cohort, row = po._cohort, _outcome(po, outcome)
+    data = data_of(po)
+    cohort, row = data.cohort, _outcome(po, outcome)
     if at is None and len(po.at) > 1:
         raise DataError(f"Choose one of the times {listing(po.at, 10)} with `at`.")
     place = 0 if at is None else find(at, po.at.tolist(), "time")
-    (column,) = baseline_columns(cohort, [covariate]).values()
-    weights = cohort.weights.filled(cohort.n_subjects)
+    (column,) = data.covariates([covariate]).values()
+    weights = data.weights.filled(cohort.n_subjects)
     shown = ~column.missing[cohort.baseline_rows] & (weights > 0)
     ax = axes(ax)
     _points(
         ax,
         clean(column, cohort.baseline_rows[shown]),
-        po._values[row, place, shown],
+        data.values[row, place, shown],
         weights[shown],
     )
     label = f"pseudo-observation of {text(po.outcomes[row])} at {po.at[place]:g}"
@@ -117,7 +119,9 @@ def residuals(fit: "Fit", covariate: str, *, ax: "Axes | None" = None) -> "Axes"
 
     Single residuals fall in bands and say little. The smoother should stay near 0.
     """
-    rows = fit._rows
+    from .._regression.fit import model_of  # formulaic and scipy are slow to import
+
+    rows = model_of(fit).rows
     if covariate not in rows.values:
         raise DataError(
             f"{show(covariate)} is not in the model.{suggestion(covariate, rows.values)} "

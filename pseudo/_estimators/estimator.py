@@ -1,0 +1,62 @@
+"""What a way of making pseudo-observations must offer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Floats, Indices
+from .._history.groups import Sample
+from .._outcomes.quantities import Linear
+from .._tasks import Task
+
+
+@dataclass
+class Job:
+    """What to compute for a sample, and the arrays that receive it."""
+
+    sample: Sample
+    parts: Sequence[Linear]
+    times: Floats
+    values: Floats  # [part, time, subject]
+    estimates: Floats  # [part, time]
+    fitted: Any = None  # what the estimator fitted on the way, if anything
+
+    @cached_property
+    def columns(self) -> Indices:
+        """The places of the requested times, from the earliest to the latest."""
+        return np.argsort(self.times)
+
+    @cached_property
+    def horizons(self) -> Floats:
+        """The requested times, or the origin where they are earlier than that."""
+        return np.maximum(self.times, self.sample.origin)
+
+
+class Estimator(ABC):
+    """A way to make the pseudo-observations of a sample.
+
+    It holds arrays and options only, since the bootstrap sends it to other processes.
+    """
+
+    @abstractmethod
+    def describe(self) -> str:
+        """Name the method, for a report."""
+
+    @abstractmethod
+    def tasks(self, job: Job, pieces: int) -> list[Task]:
+        """Return tasks that fill in the job, and may run side by side on `pieces` threads."""
+
+    def first_order(self) -> "Estimator":
+        """Return the infinitesimal form, which the corrected variance differentiates."""
+        return self
+
+    def left_out(self, job: Job, row: int) -> Floats:
+        """Return a part's estimate without each subject, by [time, subject].
+
+        A ratio of two parts needs it. To first order, it is the estimate itself.
+        """
+        return job.estimates[row, :, None]

@@ -1,0 +1,81 @@
+"""What an analysis needs from pseudo-observations. Regressions and plots read nothing else."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, Indices
+from .._errors import listing
+from .._estimators.computation import Computation
+from .._formulas.covariates import baseline_columns
+from .._history.cohort import Cohort
+from .._tables.columns import Column, read_column
+from .._tables.labels import read_ids
+from .._tables.times import as_shown
+from .._tables.weights import Weights
+
+LONG_COLUMNS = ("outcome", "at", "pseudo")
+
+
+@dataclass(frozen=True)
+class PseudoData:
+    """The values, their subjects, and the `computation` that makes them again."""
+
+    cohort: Cohort
+    computation: Computation
+    values: Floats  # [outcome, time, subject]
+    late_entry: bool
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return tuple(quantity.name for quantity in self.computation.quantities)
+
+    @property
+    def times(self) -> Floats:
+        return self.computation.times
+
+    @property
+    def weights(self) -> Weights:
+        """The subjects' weights in an analysis."""
+        return self.cohort.weights
+
+    def covariates(self, names: Iterable[Any]) -> dict[Any, Column]:
+        """Read columns of the table. A subject's value is in its row of `cohort.baseline_rows`."""
+        return baseline_columns(self.cohort, names)
+
+    def clusters(self, cluster: Any) -> tuple[Indices | None, pd.Index]:
+        """Return each subject's cluster, or None if it is alone in it, and the clusters' keys."""
+        cohort = self.cohort
+        if cluster is None:
+            unique = cohort.ids is not None or cohort.table.frame.index.is_unique
+            return None, cohort.index() if unique else pd.Index(cohort.baseline_rows)
+        column = read_column(cohort.table, cluster, "cluster")
+        codes, keys = read_ids(column.without(cohort.row_subject < 0))
+        codes = cohort.per_subject(column, codes, "cluster")
+        alone = len(keys) == cohort.n_subjects and self.weights.frequencies is None
+        return (None, keys[codes]) if alone else (codes, keys)
+
+    def long_columns(self, subjects: Indices) -> dict[str, Any]:
+        """Return outcome, at and pseudo, with a row per subject, outcome and time."""
+        (n_outcomes, n_times, _), n = self.values.shape, len(subjects)
+        codes = np.tile(np.repeat(np.arange(n_outcomes), n_times), n)
+        return {
+            "outcome": pd.Categorical.from_codes(codes, self.outcomes),
+            "at": np.tile(as_shown(self.times), n * n_outcomes),
+            "pseudo": self.values.transpose(2, 0, 1)[subjects].ravel(),
+        }
+
+    def facts(self) -> dict[str, str]:
+        """Say what the values are, for a report."""
+        computation = self.computation
+        outcomes = [
+            str(q.outcome) if q.name == q.outcome.label else f"{q.name} = {q.outcome}"
+            for q in computation.quantities
+        ]
+        method = computation.estimator.describe()
+        if computation.groups.labels:
+            method += f", by {', '.join(computation.groups.labels)}"
+        return {"Outcome": f"{', '.join(outcomes)} at {listing(self.times, 10)}", "Method": method}

@@ -1,0 +1,129 @@
+"""The result of `observations`, and its views."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .. import _limits
+from .._arrays import Floats
+from .._formulas.covariates import own_names
+from .._report import Printable, Report
+from .censoring_model import CensoringModel, describe_weights
+from .interface import LONG_COLUMNS, PseudoData
+from .placement import check_new_columns, numbered, place
+
+
+class PseudoObservations(Printable):
+    """The result of `observations`: a value per subject, outcome and time.
+
+    Subjects come in order of first appearance, and outcomes and times in the order asked for.
+    """
+
+    def __init__(
+        self, data: PseudoData, named: bool, censoring_model: CensoringModel | None
+    ) -> None:
+        self._data, self._named, self._censoring_model = data, named, censoring_model
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        """The outcomes' names."""
+        return self._data.outcomes
+
+    @property
+    def at(self) -> Floats:
+        """The times."""
+        return self._data.times.copy()
+
+    @property
+    def censoring_model(self) -> CensoringModel | None:
+        """The Cox model and the largest weights, if `censoring` was given."""
+        return self._censoring_model
+
+    def to_numpy(self) -> Floats:
+        """Return a copy of the values, always of shape (subjects, outcomes, times)."""
+        return self._data.values.copy().transpose(2, 0, 1)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row per subject, indexed by id or else as the data, named as by `assign`."""
+        values = self._data.values.reshape(-1, self._data.cohort.n_subjects).T
+        frame = pd.DataFrame(values, self._data.cohort.index(), self._columns(False), copy=True)
+        frame.attrs["pseudo"] = self._descriptions(False)
+        return frame
+
+    def to_long(self) -> pd.DataFrame:
+        """Return a row per subject, outcome and time: baseline columns, outcome, at and pseudo.
+
+        A column of the data with one of the last three names is kept as ``<name>_data``.
+        """
+        cohort, (n_outcomes, n_times, n) = self._data.cohort, self._data.values.shape
+        baseline = cohort.table.frame.iloc[cohort.baseline_rows]
+        if cohort.ids is not None and cohort.ids.name not in baseline.columns:
+            baseline = baseline.assign(**{cohort.ids.name: cohort.ids})
+        _limits.check_output(
+            self._data.values.size * (baseline.shape[1] + 3),
+            "The long form",
+            "Use to_frame(), or give the History only the columns that are needed.",
+        )
+        names = own_names(baseline.columns, LONG_COLUMNS, LONG_COLUMNS)
+        baseline = baseline.rename(columns={old: new for new, old in names.items()})
+        long = baseline.iloc[np.repeat(np.arange(n), n_outcomes * n_times)].reset_index(drop=True)
+        long = long.assign(**self._data.long_columns(np.arange(n)))
+        long.attrs = {"pseudo": {"pseudo": {"late_entry": self._data.late_entry, "subjects": n}}}
+        return long
+
+    def assign(
+        self, *, placement: str = "first", atnumbers: bool = False, replace: bool = False
+    ) -> Any:
+        """Return a copy of the data, of the kind it came as, with a column per outcome and time.
+
+        A single outcome is called ``pseudo`` unless a dict named it. Several times add 1, 2,
+        ... to the name, or with `atnumbers` the time itself. The values go on each subject's
+        ``"first"`` or ``"last"`` row, or on ``"all"``, and other rows get NaN. An existing
+        column is overwritten only with `replace`. In pandas, ``attrs["pseudo"]`` describes
+        each new column.
+        """
+        names = self._columns(atnumbers)
+        check_new_columns(self._data.cohort, names, placement, replace)
+        values = dict(zip(names, self._data.values.reshape(len(names), -1), strict=True))
+        return place(self._data.cohort, values, self._descriptions(atnumbers), placement)
+
+    def _columns(self, atnumbers: bool) -> list[str]:
+        stubs = self.outcomes if self._named or len(self.outcomes) > 1 else ["pseudo"]
+        if not self._named and len(stubs) > 1 and len(self._data.times) > 1:
+            stubs = [f"{stub}_" for stub in stubs]
+        return [name for stub in stubs for name in numbered(stub, self._data.times, atnumbers)]
+
+    def _descriptions(self, atnumbers: bool) -> dict[str, Any]:
+        computation, names = self._data.computation, iter(self._columns(atnumbers))
+        descriptions = {}
+        for outcome in (quantity.outcome for quantity in computation.quantities):
+            states = [
+                x if x is None or isinstance(x, int | float) else str(x) for x in outcome.states
+            ]
+            for time in computation.times:
+                descriptions[next(names)] = {
+                    "kind": outcome.kind,
+                    "state": states[0] if len(states) == 1 else states or None,
+                    "time": float(time),
+                    "by": list(computation.groups.labels),
+                    "late_entry": self._data.late_entry,
+                    "subjects": self._data.cohort.n_subjects,
+                }
+        return descriptions
+
+    def _report(self) -> Report:
+        facts = {**self._data.facts(), "Subjects": f"{self._data.cohort.n_subjects:,}"}
+        if self._censoring_model is not None:
+            facts["Largest weights"] = describe_weights(self._censoring_model)
+        head = self._data.values[:, :, :5].reshape(self._data.values[:, :, 0].size, -1).T
+        table = pd.DataFrame(head, self._data.cohort.index()[:5], self._columns(False))
+        more = ["The first five subjects are shown."] * (self._data.cohort.n_subjects > 5)
+        return Report("Pseudo-observations", facts, table.iloc[:, :12], more)
+
+
+def data_of(po: object) -> PseudoData:
+    """Return what analyses need from pseudo-observations."""
+    if not isinstance(po, PseudoObservations):
+        raise TypeError(f"The result of pseudo.observations is needed, not {type(po).__name__}.")
+    return po._data  # noqa: SLF001
