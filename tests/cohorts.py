@@ -15,6 +15,10 @@ RECOVERY = {
 }
 A = {"time": [1, 2, 3, 4, 5], "event": [1, 0, 1, 1, 0]}
 PA = [0, 2 / 3, -1 / 3, 7 / 6, 7 / 6]  # survival at 3
+TWO_PATHS = pd.DataFrame(
+    [(7, 0, 2, "a", "b"), (7, 2, 5, "b", "c"), (8, 0, 1, "a", "b"), (8, 1, 4, "b", "b")],
+    columns=["id", "start", "stop", "from", "to"],
+)
 
 
 def close(actual, expected, tolerance=1e-9):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import pseudo
 
@@ -73,3 +74,7 @@ ONE_CAUSE = {
 }
 CAUSES = {name: ONE_CAUSE[name] for name in ("transitions", "competing_risks", "wide", "msdata")}
 INDICATORS = {name: ONE_CAUSE[name] for name in ("survival", "recurrent", "wide", "msdata")}
+
+
+def each(layouts):
+    return pytest.mark.parametrize("build", layouts.values(), ids=layouts)

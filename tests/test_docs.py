@@ -12,6 +12,7 @@ from pathlib import Path
 
 import matplotlib
 import pytest
+from cohorts import close
 
 import pseudo
 
@@ -58,3 +59,22 @@ def test_docstrings():
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
     assert set(re.findall(r":: pseudo\.([A-Za-z]\w+)", text)) == set(pseudo.__all__)
+
+
+def test_an_estimator_is_added_as_the_manual_says(bmt, monkeypatch):
+    from pseudo._observations.observations import _METHODS
+
+    ((code, _),), namespace = (
+        EXAMPLE.findall((ROOT / "docs/contributing.md").read_text("utf-8")),
+        {},
+    )
+    exec(code, namespace)
+    monkeypatch.setitem(_METHODS, "midway", namespace["Midway"]())
+    *both, midway = (
+        pseudo.observations(bmt, pseudo.survival(), 1200, by="fab", method=method)
+        for method in ("jackknife", "infinitesimal", "midway")
+    )
+    close(midway.to_numpy(), (both[0].to_numpy() + both[1].to_numpy()) / 2)
+    for cov_type in ("corrected", "bootstrap"):
+        fit = pseudo.glm("pseudo ~ age", midway, cov_type=cov_type, replicates=10)
+        assert "mean of both jackknives, by fab" in str(fit)

@@ -158,7 +158,7 @@ def test_the_two_kernels_agree(method, digits, kind):
     )
     outcomes = [pseudo.survival(), pseudo.restricted_mean(), pseudo.time_lost(2)]
     arguments = history, outcomes, [0.5, 2, 20]
-    with mock.patch.object(jackknife, "Process", side_effect=AssertionError):
+    with mock.patch.object(jackknife, "RiskSets", side_effect=AssertionError):
         fast = pseudo.observations(*arguments, method=method).to_numpy()
     with mock.patch.object(jackknife, "has_one_exit", return_value=False):
         close(pseudo.observations(*arguments, method=method).to_numpy(), fast)

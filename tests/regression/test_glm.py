@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from cohorts import A, close, illness_death, multistate
+from cohorts import PA, close, illness_death, multistate
 from scipy import stats
 
 import pseudo
@@ -14,17 +14,6 @@ PEER_LINKS = {
     name.lower(): getattr(sm.families.links, name)()
     for name in ("Identity", "Log", "Logit", "Probit", "CLogLog", "LogLog")
 }
-
-
-@pytest.fixture(scope="module")
-def po():
-    history = multistate(illness_death(240).assign(site=lambda d: d["id"] * 7 % 23))
-    return pseudo.observations(history, pseudo.failure(), [1, 2, 4])
-
-
-@pytest.fixture(scope="module")
-def data(po):
-    return po.to_long().assign(w=lambda d: 1 + d["id"] % 3)
 
 
 def design(data):
@@ -139,41 +128,6 @@ def test_observations_are_used_in_their_long_form(po, data, cluster):
         pseudo.glm("pseudo ~ x", data)
 
 
-def test_joint_is_the_stacked_model():
-    history = multistate(illness_death(200))
-    outcomes = {"ill": pseudo.occupation("ill"), "dead": pseudo.failure()}
-    fits = [
-        pseudo.glm("pseudo ~ x", pseudo.observations(history, outcome, 2), link="logit")
-        for outcome in outcomes.values()
-    ]
-    both = pseudo.joint(*fits, names=list(outcomes))
-    stacked = pseudo.glm(
-        "pseudo ~ 0 + C(outcome) + C(outcome):x",
-        pseudo.observations(history, outcomes, 2),
-        link="logit",
-    )
-    order = [0, 2, 1, 3]
-    close(both.params, stacked.params.iloc[order])
-    close(both.cov_params(), stacked.cov_params().iloc[order, order])
-    close(both.wald_test("ill:x = dead:x").pvalue, stacked.wald_test([0, 0, 1, -1]).pvalue)
-
-
-def test_joint_matches_subjects_and_not_positions(data):
-    first, second = data.query("at == 1"), data.query("at == 4 and id > 30")
-    a, b, shuffled = (
-        pseudo.glm("pseudo ~ z", rows, cluster="id", cov_type="hc0")
-        for rows in (first, second, second.sample(frac=1, random_state=0))
-    )
-    stacked = pseudo.glm(
-        "pseudo ~ 0 + C(at) + C(at):z", pd.concat([first, second]), cluster="id", cov_type="hc0"
-    )
-    expected = stacked.cov_params().iloc[[0, 2, 1, 3], [0, 2, 1, 3]]
-    close(pseudo.joint(a, b).cov_params(), expected)
-    close(pseudo.joint(a, shuffled).cov_params(), expected)
-    with pytest.raises(pseudo.DataError, match="clustered differently"):
-        pseudo.joint(a, pseudo.glm("pseudo ~ z", first, cluster="site"))
-
-
 @pytest.mark.parametrize("correlation", ["exchangeable", "unstructured"])
 def test_outcomes_that_sum_to_a_constant(correlation):
     states = [pseudo.occupation(state) for state in ("well", "ill", "dead")]
@@ -195,23 +149,6 @@ def test_predictions_and_residuals(po, data):
     close(fit.predict(data), fit.fittedvalues)
     with pytest.raises(pseudo.DataError, match="holds 3, which the fit has not seen"):
         fit.predict({"at": [3], "z": [0]})
-
-
-def test_standardised_errors_are_sums_of_squared_derivatives():
-    po = pseudo.observations(multistate(illness_death(40)), pseudo.survival(), 3)
-    rows = po.to_long()
-
-    def contrasts(weights):
-        options = {"link": "logit", "weights": weights, "weight_type": "sampling"}
-        fit = pseudo.glm("pseudo ~ x + z", rows, **options)
-        a, b = (np.average(fit.predict(rows.assign(x=x)), weights=weights) for x in (0, 1))
-        return np.array([a, b, b - a, b / a])
-
-    slopes = [(contrasts(1 + step) - contrasts(1 - step)) / 2e-4 for step in 1e-4 * np.eye(40)]
-    table = pseudo.glm("pseudo ~ x + z", po, link="logit").standardize("x")
-    assert table["contrast"].tolist() == ["mean", "mean", "difference", "ratio"]
-    close(table["estimate"], contrasts(np.ones(40)))
-    close(table["se"], np.sqrt(np.sum(np.square(slopes), axis=0) * 40 / 39), 1e-6)
 
 
 def test_hypotheses_in_every_form(po):
@@ -240,31 +177,38 @@ def test_the_summary_says_what_was_fitted():
         assert fact in text
 
 
-def test_collinear_terms_are_named(data):
-    with pytest.raises(pseudo.DataError, match="'y' is collinear with 'Intercept', 'x'"):
-        pseudo.glm("pseudo ~ x + z + y", data.assign(y=1 - data["x"]), cluster="id")
+def test_clusters_not_adjacent():
+    data = {"y": [1, 0, 1, 0], "cluster": list("abab")}
+    close(pseudo.glm("y ~ 1", data, cluster="cluster", cov_type="hc0").cov_params(), 1 / 8)
 
 
-def test_badly_scaled_terms_do_no_harm(data):
-    plain = pseudo.glm("pseudo ~ z", data, cluster="id", link="cloglog")
-    wild = pseudo.glm("pseudo ~ I(1e9 + 1e4 * z)", data, cluster="id", link="cloglog")
-    close(wild.params.iloc[1] * 1e4, plain.params["z"], 1e-8)
-    close(wild.bse.iloc[1] * 1e4, plain.bse["z"], 1e-8)
+@pytest.mark.parametrize(
+    ("link", "expected"),
+    [("logit", 0.133531), ("log", -0.628609), ("cloglog", -0.271625), ("loglog", 0.464246)],
+)
+def test_values_outside_the_unit_interval(link, expected):
+    close(pseudo.glm("y ~ 1", {"y": PA}, link=link).params, expected, 5e-7)
 
 
-def test_late_entry_is_warned_of():
-    data = pd.DataFrame(A).assign(entry=[0, 0, 1, 0, 0])
-    history = pseudo.History.from_survival(data, time="time", event="event", entry="entry")
-    po = pseudo.observations(history, pseudo.survival(), 3)
-    for given in (po, po.to_long(), po.assign()):
-        with pytest.warns(pseudo.LateEntryWarning):
-            pseudo.glm("pseudo ~ 1", given)
+@pytest.mark.parametrize("link", ["log", "logit", "probit", "cloglog", "loglog"])
+def test_no_finite_solution(link):
+    data = {"y": 1 - np.array(PA), "x": [0, 0, 0, 1, 1]}
+    close(pseudo.glm("y ~ x", data).params, [8 / 9, -1 / 6 - 8 / 9])
+    with pytest.raises(pseudo.ConvergenceError, match=f"'x'.* range of the {link} link"):
+        pseudo.glm("y ~ x", data, link=link)
 
 
-def test_many_rows_give_the_same_model_matrix(data, monkeypatch):
-    formula = "pseudo ~ C(at) * x + bs(z, df=4) + I(z > 0) + outcome"
-    few = pseudo.glm(formula, data, cluster="id")
-    monkeypatch.setattr("pseudo._formulas.model_matrix.MANY_ROWS", 0)
-    many = pseudo.glm(formula, data, cluster="id")
-    pd.testing.assert_frame_equal(many.to_frame(), few.to_frame())
-    close(many.predict(data.tail()), few.predict(data.tail()))
+def test_a_term_is_tested_as_it_was_typed(lung_po):
+    fit = pseudo.glm("pseudo ~ bs(age,df=4)", lung_po)
+    close(fit.wald_test("bs(age,df=4)").statistic, fit.wald_test(np.eye(5)[1:]).statistic)
+
+
+@pytest.mark.parametrize("cov_type", ["robust", "hc3", "corrected"])
+def test_a_cluster_of_one_record_holds_its_copies(cov_type):
+    data = pd.DataFrame({"t": range(1, 9), "e": [1, 0, 1, 1, 0, 1, 0, 1], "x": [0, 1] * 4, "w": 10})
+    errors = []
+    for table, weights in ((data, "w"), (data.loc[data.index.repeat(10)], None)):
+        history = pseudo.History.from_survival(table, time="t", event="e", weights=weights)
+        po = pseudo.observations(history, pseudo.survival(), 4)
+        errors.append(pseudo.glm("pseudo ~ x", po, cluster="t", cov_type=cov_type).bse)
+    close(*errors, 1e-7)

@@ -1,0 +1,25 @@
+"""A user's program with annotations. It must pass strict mypy against the installed wheel."""
+
+from typing import assert_type
+
+import pseudo
+
+
+def values(history: pseudo.History, outcome: pseudo.Outcome) -> pseudo.PseudoObservations:
+    return pseudo.observations(history, outcome, at=3)
+
+
+def curve(history: pseudo.History, outcome: pseudo.Outcome) -> pseudo.Estimate:
+    return pseudo.estimate(history, outcome)
+
+
+def mean(po: pseudo.PseudoObservations) -> pseudo.Fit:
+    return pseudo.glm("pseudo ~ 1", po)
+
+
+history = pseudo.History.from_survival(time=[1, 2, 3, 4, 5], event=[1, 0, 1, 1, 0])
+po = values(history, pseudo.survival())
+assert_type(po.outcomes, tuple[str, ...])
+assert_type(mean(po).nobs, int)
+assert isinstance(mean(po), pseudo.Fit)
+assert isinstance(curve(history, pseudo.failure()), pseudo.Estimate)

@@ -1,0 +1,48 @@
+"""Progress and Ctrl-C."""
+
+import io
+import os
+import signal
+import sys
+import threading
+from unittest import mock
+
+import pytest
+
+from pseudo._tasks import Runner
+
+
+@pytest.mark.parametrize(
+    ("terminal", "progress", "shown"), [(0, "auto", 0), (1, "auto", 1), (1, False, 0), (0, True, 1)]
+)
+def test_progress_is_for_those_who_watch(terminal, progress, shown):
+    stream = io.StringIO()
+    stream.isatty = lambda: bool(terminal)
+    with mock.patch.object(sys, "stderr", stream), Runner(1, 1, progress) as runner:
+        if runner._bar is not None:
+            runner._bar.refresh()  # as it would be after a second
+    assert ("Pseudo-observations" in stream.getvalue()) == bool(shown)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends itself a POSIX signal")
+@pytest.mark.parametrize("threads", [1, 2])
+def test_ctrl_c_stops_every_task(threads):
+    def endless(interrupt):
+        if interrupt:
+            os.kill(os.getpid(), signal.SIGINT)
+        while True:
+            yield 0.0
+
+    before, handler = (
+        threading.active_count(),
+        signal.signal(signal.SIGINT, signal.default_int_handler),
+    )
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            Runner(threads, 1).run([(1, endless(True)), (1, endless(False))])
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    for thread in threading.enumerate():
+        if thread.name.startswith("ThreadPoolExecutor"):
+            thread.join()
+    assert threading.active_count() <= before
