@@ -137,6 +137,22 @@ def awkward(plan: Plan) -> Iterator[Row]:
         yield Row(work, time, peak_bytes(ours) / 1e6, measure, ratio, ("at most", most))
 
 
+def weighting(plan: Plan) -> Iterator[Row]:
+    n = plan.size(1_000_000)
+    data = workloads.dependent(n).drop(columns=workloads.COVARIATES[5:])
+    plain, formula = partial(workloads.multistate, data), " + ".join(workloads.COVARIATES[:5])
+    work = f"Illness-death, {n:,}, `censoring=` with five terms"
+    weighted = partial(plain, censoring=formula, method="infinitesimal")
+    row = plan.ratio(work, weighted, plain, "the unweighted time", 10)
+    yield row
+    assert row.peak_mb is not None
+    ratio = row.peak_mb * 1e6 / peak_bytes(plain)
+    yield Row(work, None, None, "times the unweighted memory", ratio, ("at most", 3))
+    plain = partial(workloads.multistate, workloads.late(n))
+    work = f'Illness-death, {n:,}, `late_entry="weight"`'
+    yield plan.ratio(work, partial(plain, late_entry="weight"), plain, "the unweighted time", 1.5)
+
+
 def regression(plan: Plan) -> Iterator[Row]:
     small = partial(workloads.small_study, workloads.exits(400))
     (time,) = seconds(small, repeats=40 * plan.repeats)
@@ -164,4 +180,7 @@ def importing(plan: Plan) -> Iterator[Row]:
     yield Row("`import pseudo`", time, None, measure, time / base, ("at most", 1.3))
 
 
-CASES = {case.__name__: case for case in (survival, multistate, awkward, regression, importing)}
+CASES = {
+    case.__name__: case
+    for case in (survival, multistate, awkward, weighting, regression, importing)
+}

@@ -49,6 +49,19 @@ def late(n: int) -> pd.DataFrame:
     return frame[frame["start"] < frame["stop"]].reset_index(drop=True)
 
 
+def dependent(n: int) -> pd.DataFrame:
+    """The usual model with nine covariates, of which three act on the censoring."""
+    random = np.random.default_rng(0)
+    frame = pseudo.simulate(
+        n,
+        RECOVERY,
+        covariates={name: random.normal(size=n) for name in COVARIATES},
+        censoring=lambda d: 0.2 * np.exp(0.3 * d["x1"] - 0.2 * d["x2"] + 0.1 * d["x3"]),
+        seed=1,
+    )
+    return frame.astype({"from": np.int64, "to": np.int64})
+
+
 def grouped(n: int, groups: int) -> pd.DataFrame:
     """Subjects are dealt at random into groups."""
     frame = stays(n)

@@ -9,7 +9,10 @@ import typing as _typing
 
 __version__ = "0.1.0"
 
-if not all(_util.find_spec(f"{__name__}.{name}") for name in ("_aj", "_km", "_risk", "_variance")):
+if not all(
+    _util.find_spec(f"{__name__}.{name}")
+    for name in ("_aj", "_km", "_risk", "_variance", "_weighted")
+):
     raise ImportError(
         "The kernels of pseudo are not compiled. In this checkout, run `pip install -e .` (which "
         "needs a C compiler) or `make demo`. If you have installed the package, start Python "

@@ -28,15 +28,15 @@ class DataWarning(PseudoWarning):
 
 
 class FollowUpWarning(PseudoWarning):
-    """A requested time lies outside the follow-up."""
+    """A requested time lies outside the follow-up, or an answer rests on almost nobody."""
 
 
 class LateEntryWarning(PseudoWarning):
-    """A regression uses pseudo-observations from data with late entry, and may be biased."""
+    """A regression uses pseudo-observations from data with late entry, without its weights."""
 
 
 class WeightWarning(PseudoWarning):
-    """Some inverse-probability-of-censoring weights are large."""
+    """Weights are ignored, cannot stand for some subjects, or let a few decide the result."""
 
 
 def warn(message: str, category: type[PseudoWarning] = DataWarning) -> None:

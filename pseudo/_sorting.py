@@ -1,5 +1,7 @@
 """Stable orderings by one sort of packed integers, which is much faster than an argsort."""
 
+from typing import Literal
+
 import numpy as np
 
 from ._arrays import Floats, Indices, chunks
@@ -32,14 +34,23 @@ def order_by_time(times: Floats) -> Indices:
 
 
 def order_by_code(codes: Indices) -> Indices:
-    """Return the stable argsort of codes that lie in range(2**31)."""
-    if len(codes) < _SMALL or len(codes) >= 2**32:
+    """Return the stable argsort of codes that are not negative."""
+    if len(codes) < _SMALL or len(codes) >= 2**32 or codes.max() >= 2**31:
         return np.argsort(codes, kind="stable")
     keys = codes.astype(np.int64) << 32
     keys |= np.arange(len(codes))
     keys.sort()
     keys &= 2**32 - 1
     return keys.astype(np.intp, copy=False)
+
+
+def positions(ordered: Floats, times: Floats, side: Literal["left", "right"] = "left") -> Indices:
+    """Return np.searchsorted(ordered, times), which is much faster with the times in order."""
+    if len(ordered) < _SMALL:
+        return np.searchsorted(ordered, times, side)
+    order, result = order_by_time(times), np.empty(len(times), dtype=np.intp)
+    result[order] = np.searchsorted(ordered, times[order], side)
+    return result
 
 
 def ranges(first: Indices, lengths: Indices) -> Indices:

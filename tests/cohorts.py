@@ -75,6 +75,21 @@ def random_weights(random, n, kind):
     return weights, unit, {"weights": "w", "weight_type": kind}
 
 
+def every_outcome(history):
+    """Return all that a multistate history can be asked, and how the reference reads it."""
+    stays = history.to_frame()
+    pairs = sorted({(h, k) for h, k in zip(stays["from"], stays["to"], strict=True) if h != k})[:2]
+    states = list(history.states)
+    outcomes = [f(h) for f in (pseudo.occupation, pseudo.length_of_stay) for h in states]
+    outcomes += [f(*pair) for f in (pseudo.mean_count, pseudo.cumulative_hazard) for pair in pairs]
+
+    def read(found, _):
+        counted = [found[name][pair] for name in ("count", "hazard") for pair in pairs]
+        return [*found["p"][states], *found["los"][states], *counted]
+
+    return outcomes, read
+
+
 randoms = st.integers(0, 2**32).map(np.random.default_rng)
 weight_kinds = st.sampled_from(["none", "frequency", "sampling"])
 methods = st.sampled_from(["jackknife", "infinitesimal"])

@@ -7,8 +7,11 @@ Weights may be complex, for derivatives by the complex step.
 import numpy as np
 
 
-def curves(cohort, weights, n_states, time, origin, fallback=None):
-    """Return occupation, length of stay, expected counts and cumulative hazards at `time`."""
+def curves(cohort, weights, n_states, time, origin, fallback=None, varying=None):
+    """Return occupation, length of stay, expected counts and cumulative hazards at `time`.
+
+    `varying(subject, t)` multiplies a subject's weight in the transitions and risk sets at t.
+    """
     kind = np.asarray(weights).dtype
     occupation = np.zeros(n_states, kind)
     for stays, weight in zip(cohort, weights, strict=True):
@@ -20,9 +23,12 @@ def curves(cohort, weights, n_states, time, origin, fallback=None):
     now = origin
     for t in sorted({s[1] for stays in cohort for s in stays if origin <= s[1] <= time}):
         at_risk, events = np.zeros(n_states, kind), np.zeros((n_states, n_states), kind)
-        for stays, weight in zip(cohort, weights, strict=True):
+        for i, stays in enumerate(cohort):
             for start, stop, source, target, recurs in stays:
                 if start < t <= stop or (start == t == 0 and (start, stop) == stays[0][:2]):
+                    weight = weights[i] * (
+                        1 if varying is None or not weights[i] else varying(i, t)
+                    )
                     at_risk[source] += weight
                     if stop == t:
                         events[source, target] += weight * (source != target)
@@ -83,3 +89,82 @@ def derivatives(cohort, weights, n_states, times, read):
 def infinitesimal(cohort, weights, n_states, times, read):
     arguments = cohort, weights, n_states, times, read
     return estimate(*arguments) + np.sum(weights) * derivatives(*arguments)
+
+
+class Censoring:
+    """Each subject's weight from a Cox model of the censorings before `horizon`.
+
+    `covariates(subject, stay, state)` gives a row. The last of `n_states` is absorbing.
+    """
+
+    def __init__(self, cohort, n_states, covariates, horizon):
+        def at_risk(stays, t):
+            """The stay and state in which a subject could be censored at t, and whether it is."""
+            for k, (start, stop, source, target, _) in enumerate(stays):
+                goes_on = k + 1 < len(stays) and stays[k + 1][0] == stop
+                if start < t < stop or (start == t == 0 and k == 0 and stop > 0):
+                    return k, source, False
+                if stop == t and target < n_states - 1:
+                    return k + (goes_on and source != target), target, not goes_on
+            return None
+
+        self.rows = []
+        for t in sorted({s[1] for stays in cohort for s in stays if s[1] < horizon}):
+            found = {i: x for i, stays in enumerate(cohort) if (x := at_risk(stays, t))}
+            if any(leaves for _, _, leaves in found.values()):
+                z = np.array([covariates(i, k, state) for i, (k, state, _) in found.items()], float)
+                self.rows.append(
+                    (t, np.array(list(found)), z, np.array([x[2] for x in found.values()]))
+                )
+
+    def coefficients(self, weights):
+        beta = np.zeros(self.rows[0][2].shape[1], np.asarray(weights).dtype)
+        for _ in range(28):  # enough for a coefficient that is infinite, too
+            score, information = 0, 0
+            for _, who, z, leaves in self.rows:
+                if (leaving := weights[who] * leaves).any():
+                    share = weights[who] * np.exp(z @ beta)
+                    centred = z - share @ z / share.sum()
+                    score = score + leaving @ centred
+                    information += leaving.sum() * (centred.T * share) @ centred / share.sum()
+            beta = beta + np.linalg.solve(information, score)
+        return beta
+
+    def weights(self, weights, beta=None):
+        beta, steps = self.coefficients(weights) if beta is None else beta, []
+        for t, who, z, leaves in self.rows:
+            if (leaving := weights[who] * leaves).any():
+                own = leaving.sum() * np.exp(z @ beta) / (weights[who] @ np.exp(z @ beta))
+                marginal = leaving.sum() / weights[who].sum()
+                factors = np.ones(len(weights), own.dtype)
+                factors[who] = np.exp(own - marginal) * np.where(leaves, marginal / own, 1)
+                steps.append((t, factors))
+        return lambda i, time: np.prod([factors[i] for t, factors in steps if t < time])
+
+
+def entry_weights(cohort, weights, n_states, varying=lambda i, t: 1):
+    """1 + each subject's share of those who were absorbed before they could enter."""
+    deaths = {i: x[-1][1] for i, x in enumerate(cohort) if x[-1][3] == n_states - 1 and weights[i]}
+    origin = min(stays[0][0] for stays, w in zip(cohort, weights, strict=True) if w)
+
+    def at_risk(t):
+        return sum(
+            weights[i] * varying(i, t)
+            for i, stays in enumerate(cohort)
+            if any(a < t <= b or a == t == 0 for a, b, *_ in stays)
+        )
+
+    spared = {
+        t: 1 - sum(weights[i] * varying(i, t) for i in deaths if deaths[i] == t) / at_risk(t)
+        for t in set(deaths.values())
+    }
+    result = np.ones(len(cohort), np.asarray(weights).dtype)
+    for i, time in deaths.items():
+        stood_for = sum(
+            weights[j] / np.prod([x for t, x in spared.items() if t <= stays[0][0]])
+            for j, stays in enumerate(cohort)
+            if stays[0][0] >= time and stays[0][0] > origin and weights[j]
+        )
+        before = np.prod([x for t, x in spared.items() if t < time])
+        result[i] += before * varying(i, time) / at_risk(time) * stood_for
+    return result

@@ -8,15 +8,20 @@ import pandas as pd
 
 from .. import _limits
 from .._arrays import Floats
+from .._diagnostics.follow_up import warn_of_follow_up
+from .._diagnostics.large_weights import warn_of_censoring_weights
 from .._errors import DataError, check_alpha, check_option
 from .._estimators.computation import no_conditional_mean
 from .._estimators.curves import curve_columns, event_times, linear_curves, squares_mass
-from .._estimators.follow_up import warn_outside
+from .._estimators.datta_satten import DattaSatten, WeightedCurves
+from .._formulas.censoring import read_censoring
 from .._history.cohort import Cohort
-from .._history.groups import Groups, Sample, read_groups, samples
+from .._history.groups import Sample, read_groups, samples_of
 from .._history.history import ColumnLike, History, cohort_of
-from .._outcomes.quantities import PROBABILITIES, Quantity, parts_of, read_outcomes
+from .._outcomes.quantities import PROBABILITIES, Linear, Quantity, parts_of, read_outcomes
 from .result import Estimate
+
+_WORK = 50_000_000  # stays times points of a weighted curve, whose errors cost a pass each
 
 
 def estimate(
@@ -25,6 +30,7 @@ def estimate(
     at: Any = None,
     *,
     by: ColumnLike = None,
+    censoring: str | None = None,
     variance: str = "infinitesimal",
     alpha: float = 0.05,
 ) -> Estimate:
@@ -41,6 +47,9 @@ def estimate(
         and the end of follow-up.
     by
         Columns whose groups are estimated separately.
+    censoring
+        A Cox model of the censoring, as in `observations`. The standard errors allow for its
+        being fitted. A whole curve of a large sample is then given at a selection of its times.
     variance
         ``"infinitesimal"`` needs no Markov assumption. ``"greenwood"`` does, and is for
         probabilities without sampling weights.
@@ -65,28 +74,51 @@ def estimate(
                 f"Greenwood's variance is for probabilities. For {outcome}, use "
                 "variance='infinitesimal'."
             )
+    if greenwood and censoring is not None:
+        raise DataError(
+            "Greenwood's variance takes weights as counts. With `censoring`, use "
+            "variance='infinitesimal'."
+        )
     groups = read_groups(cohort, by)
-    found = list(samples(cohort.stays, cohort.weights, groups))
+    found = samples_of(cohort, groups)
     times = None if at is None else cohort.requested(at)
     rows = len(cohort.stays) if times is None else len(times) * len(found)
     _limits.check_output(5 * rows * len(quantities), "These curves", "Ask for fewer, or give `at`.")
     names = pd.CategoricalDtype([quantity.name for quantity in quantities])
+    (parts, _), pairs = parts_of(quantities), _pairs(quantities)
+    grids = [event_times(sample) if times is None else times for sample in found]
+    if censoring is None:
+        facts, moments = (
+            {},
+            [
+                linear_curves(
+                    sample, parts, grid, pairs=pairs, greenwood=greenwood, mass=squares_mass(sample)
+                )
+                for sample, grid in zip(found, grids, strict=True)
+            ],
+        )
+    else:
+        facts = {"Weighted for censoring on": censoring}
+        most = max(100, _WORK // (len(cohort.stays) * len(parts)))
+        if times is None and max(map(len, grids)) > most:
+            grids = [x[np.unique(np.linspace(0, len(x) - 1, most).astype(np.intp))] for x in grids]
+            facts["Times"] = f"at most {most:,} of each curve's, spread evenly over its events"
+        moments = _weighted(cohort, censoring, found, parts, pairs, grids, times)
     blocks = [
         (sample.group, {"outcome": np.full(len(columns["at"]), code), **columns})
-        for sample in found
+        for sample, grid, moment in zip(found, grids, moments, strict=True)
         for code, columns in enumerate(
-            _curves(sample, groups, quantities, times, greenwood, cohort.weights.sampling, alpha)
+            _curves(sample, quantities, grid, *moment, times is None, alpha)
         )
     ]
     frame = groups.stack(blocks)
     frame["outcome"] = pd.Categorical.from_codes(frame["outcome"], dtype=names)
-    if times is not None:
-        warn_outside(found, groups, times)
+    warn_of_follow_up(cohort, found, groups, parts, times)
     kinds = {quantity.outcome.kind for quantity in quantities}
     return Estimate(
         frame,
         "Estimates",
-        {"Standard errors": variance, "Intervals": f"{100 * (1 - alpha):g}%"},
+        {**facts, "Standard errors": variance, "Intervals": f"{100 * (1 - alpha):g}%"},
         "probability" if kinds <= set(PROBABILITIES) else "estimate",
         times is None,
         [quantity.name for quantity in quantities if quantity.parts[-1].duration.any()],
@@ -104,29 +136,56 @@ def check_variance(variance: str, cohort: Cohort) -> bool:
     return variance == "greenwood"
 
 
+def _pairs(quantities: Sequence[Quantity]) -> list[tuple[int, int]]:
+    """Return the pairs of parts whose covariance is needed: each with itself, then the ratios'."""
+    parts, firsts = parts_of(quantities)
+    ratios = [row for row, q in zip(firsts, quantities, strict=True) if len(q.parts) > 1]
+    return [(row, row) for row in range(len(parts))] + [(row, row + 1) for row in ratios]
+
+
+def _weighted(
+    cohort: Cohort,
+    formula: str,
+    samples: Sequence[Sample],
+    parts: Sequence[Linear],
+    pairs: Sequence[tuple[int, int]],
+    grids: Sequence[Floats],
+    times: Floats | None,
+) -> list[tuple[Floats, Floats]]:
+    """Return each sample's estimates and covariances, with risk sets weighted for censoring."""
+    covariates, variables = read_censoring(cohort, formula)
+    estimator = DattaSatten(False, covariates, cohort.absorbing, max(x.max() for x in grids))
+    curves = {
+        sample.group: WeightedCurves(estimator, sample, parts, grid)
+        for sample, grid in zip(samples, grids, strict=True)
+    }
+
+    def influence(sample: Sample, place: int) -> Floats:
+        return curves[sample.group].influence([(row, place) for row in range(len(parts))]).T
+
+    if times is not None:  # a whole curve may end thinly
+        fitted = [(sample, curves[sample.group].summary(times)) for sample in samples]
+        warn_of_censoring_weights(estimator, variables, fitted, times, influence)
+    return [(x.estimates, x.covariances(pairs, squares_mass(x.sample))) for x in curves.values()]
+
+
 def _curves(
     sample: Sample,
-    groups: Groups,
     quantities: Sequence[Quantity],
-    at: Floats | None,
-    greenwood: bool,
-    sampling: bool,
+    times: Floats,
+    values: Floats,
+    covariances: Floats,
+    whole: bool,
     alpha: float,
 ) -> list[dict[str, Any]]:
-    times = event_times(sample) if at is None else at
-    parts, firsts = parts_of(quantities)
-    pairs = [(row, row) for row in range(len(parts))]
-    pairs += [(row, row + 1) for row, q in zip(firsts, quantities, strict=True) if len(q.parts) > 1]
-    values, covariances = linear_curves(
-        sample, parts, times, pairs=pairs, greenwood=greenwood, mass=squares_mass(sample, sampling)
-    )
+    firsts, pairs = parts_of(quantities)[1], _pairs(quantities)
     elapsed, curves = np.maximum(times - sample.origin, 0.0), []
     for row, quantity in zip(firsts, quantities, strict=True):
         value, variance, shown = values[row], covariances[row], np.ones(len(times), dtype=bool)
         if len(quantity.parts) > 1:
             shown = values[row + 1] > 0
-            if not (shown.any() if at is None else shown.all()):
-                raise no_conditional_mean(sample, groups, "has no event", times[~shown].max())
+            if not (shown.any() if whole else shown.all()):
+                raise no_conditional_mean(sample, "has no event", times[~shown].max())
             failed = np.where(shown, values[row + 1], 1.0)
             ratio, cross = value / failed, covariances[pairs.index((row, row + 1))]
             variance = (variance - 2 * ratio * cross + ratio**2 * covariances[row + 1]) / failed**2

@@ -9,12 +9,11 @@ import pandas as pd
 
 from .. import _limits
 from .._arrays import Floats, Mask
+from .._diagnostics.follow_up import RiskSetCheck, warn_of_thin_states, warn_outside
 from .._errors import DataError, check_alpha, check_count, check_option, listing, show, warn
 from .._estimators.curves import curve_columns, event_times, linear_curves, squares_mass
-from .._estimators.follow_up import warn_outside
-from .._estimators.non_markov import Probabilities, pepe, titman
 from .._history.cohort import Cohort
-from .._history.groups import Sample, read_groups, samples
+from .._history.groups import Sample, read_groups, samples_of
 from .._history.history import ColumnLike, History, cohort_of
 from .._outcomes.quantities import Linear
 from .._tables.frames import is_array
@@ -22,6 +21,7 @@ from .._tables.labels import Label
 from .._tables.times import requested_time
 from .._tables.weights import Weights
 from .estimate import check_variance
+from .non_markov import Probabilities, pepe, titman
 from .result import Estimate
 
 _METHODS = {
@@ -96,8 +96,9 @@ def transition_probabilities(
     times = None if at is None else cohort.requested(at, start)
     sources, targets = _sources(cohort, start, from_states), _sets(cohort, to_states)
     masks = list(targets.values())
+    parts = [Linear.occupation(mask) for mask in masks]
     groups = read_groups(cohort, by)
-    found = list(samples(cohort.stays, cohort.weights, groups))
+    found = samples_of(cohort, groups)
     rows = len(cohort.stays) if times is None else len(times) * len(found)
     _limits.check_output(5 * rows * len(sources) * len(masks), "These curves", "Ask for fewer.")
     estimator = None if analytic else (pepe if method == "pepe" else titman)(cohort, masks)
@@ -110,16 +111,16 @@ def transition_probabilities(
             if sample is None:
                 empty.append(f"{show(label)}{groups.place(whole.group)}")
                 continue
-            used.append(sample)
+            used.append(RiskSetCheck(cohort, sample, parts, times, states))
             grid = _grid(sample, method) if times is None else times
             if estimator is None:
                 values, variances = linear_curves(
                     sample,
-                    [Linear.occupation(mask) for mask in masks],
+                    parts,
                     grid,
                     pairs=[(row, row) for row in range(len(masks))],
                     greenwood=greenwood,
-                    mass=squares_mass(sample, cohort.weights.sampling),
+                    mass=squares_mass(sample),
                     starting=states,
                 )
             else:
@@ -138,7 +139,8 @@ def transition_probabilities(
         warn(f"At time {show(start)} nobody is in {'; '.join(empty[:5])}. That gives no rows.")
     if times is not None:
         # A landmark sample in which all have been absorbed has nothing left to follow.
-        warn_outside([s for s in used if not _is_spent(s, cohort)], groups, times)
+        warn_outside([x.sample for x in used if not _is_spent(x.sample, cohort)], groups, times)
+        warn_of_thin_states(used, groups)
     frame = groups.stack(blocks)
     for name, labels in (("from_state", sources), ("to_state", targets)):
         frame[name] = pd.Categorical.from_codes(frame[name], list(labels))
@@ -177,9 +179,8 @@ def _from_start(sample: Sample, start: float, states: Mask, everybody: bool) -> 
     if not holds.any():
         return None
     stays, left, _ = sample.stays.after(start, holds | everybody)
-    return Sample(
-        sample.group, None, stays, None if sample.weights is None else sample.weights[left]
-    )
+    weights = None if sample.weights is None else sample.weights[left]
+    return replace(sample, subjects=None, stays=stays, weights=weights, origin=start)
 
 
 def _is_spent(sample: Sample, cohort: Cohort) -> bool:

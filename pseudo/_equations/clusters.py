@@ -43,6 +43,12 @@ class Clusters:
             return values
         return np.array([np.bincount(self.codes, row, len(self.keys)) for row in values])
 
+    def of_one_copy(self, weights: Floats) -> Floats:
+        """Return the rows' weights in a single copy of their cluster."""
+        if self.copies is None:
+            return weights
+        return weights / (self.copies if self.codes is None else self.copies[self.codes])
+
     def per_copy(self, sums: Floats) -> Floats:
         """Scale clusters' sums so that their squares add up over all copies."""
         return sums if self.copies is None else sums / np.sqrt(self.copies)

@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Floats
 from .._errors import DataError
 from .._sorting import offsets_of, order_by_code
-from .basis import gram
+from .basis import Basis, gram
 from .clusters import Clusters
 from .solver import Equations
 
@@ -53,8 +53,8 @@ def _without_own(
     size = len(bread)
     root = np.linalg.inv(np.linalg.cholesky(bread))
     vectors, scores = root @ derivatives, root @ scores
-    if weights is not None and clusters.copies is None:
-        vectors *= np.sqrt(weights)
+    if weights is not None:
+        vectors *= np.sqrt(clusters.of_one_copy(weights))
     if clusters.codes is None:
         remaining = 1 - (vectors**2).sum(axis=0)
         _check_leverage(remaining)
@@ -78,3 +78,20 @@ def _check_leverage(remaining: Floats) -> None:
             "cov_type='hc3' is undefined, because one cluster alone determines a coefficient. "
             "Merge its category with another, or use cov_type='robust'."
         )
+
+
+def rest_on_one(basis: Basis, weights: Floats | None, clusters: Clusters) -> list[str]:
+    """Name the terms that could not be estimated without some one cluster."""
+    vectors = basis.vectors
+    share = (
+        1 / vectors.shape[1] if weights is None else clusters.of_one_copy(weights) / weights.sum()
+    )
+    leverage = np.einsum("tr,tr->r", vectors, vectors) * share
+    for cluster in np.flatnonzero(clusters.sum(leverage[None])[0] > 1 - 1e-8):
+        rows = [cluster] if clusters.codes is None else np.flatnonzero(clusters.codes == cluster)
+        values, directions = np.linalg.eigh(
+            gram(vectors[:, rows], np.broadcast_to(share, len(leverage))[rows])
+        )
+        if values[-1] > 1 - 1e-8:
+            return basis.involved(directions[:, -1])
+    return []

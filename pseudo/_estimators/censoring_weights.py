@@ -1,160 +1,179 @@
-"""Pseudo-observations of the inverse-probability-of-censoring weighted estimator.
+"""Each subject's inverse chance of being uncensored along its path, from a Cox model.
 
-The estimator is the mean of  resting + known * (outcome - resting) / G,  where `resting` is
-the outcome of a subject that never leaves its first state, and G = exp(-risk * baseline) the
-probability of not being censored before the outcome is known. docs/method.md has the formulas.
+The marginal hazard of censoring is divided out, so that a model without covariates gives
+weights of exactly 1. docs/method.md has the formulas.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from .. import _limits
 from .._arrays import Floats, Indices, Mask
-from .._tables.times import TOLERANCE, until
-from .._tasks import Task
-from .cox import CoxModel, State
-from .estimator import Job
-from .jackknife import Jackknife
+from .._errors import DataError
+from .._history.stays import Stays
+from .._sorting import offsets_of, positions
+from .._tables.times import TOLERANCE
+from .._weighted import add_rows, sum_others
+from .cox import CoxModel, State, cumulative
+
+LARGE = 5.0  # times the usual weight
 
 
 @dataclass(frozen=True)
-class CensoringWeights(Jackknife):
-    """The covariates of the censoring model, a row per subject, and the absorbing states."""
+class Spells:
+    """A sample's time at risk of being censored before a horizon.
 
-    formula: str
-    names: list[str]
-    covariates: Floats
-    absorbing: Mask
-    sampling: bool  # the weights are sampling weights, so that errors must be robust
-
-    def describe(self) -> str:
-        return f"{super().describe()}, weighted for censoring on {self.formula}"
-
-    def tasks(self, job: Job, pieces: int) -> list[Task]:
-        return [_weighted(job, self)]
-
-
-@dataclass(frozen=True)
-class CensoringFit:
-    """One group's censoring model, and its largest weight at each requested time."""
-
-    estimate: Floats
-    se: Floats
-    infinite: Mask
-    largest_weight: Floats
-
-
-@dataclass(frozen=True)
-class _Column:
-    """One time's outcomes, by [part, subject]. Subject i must outlast reach[i] censoring times."""
-
-    resting: Floats
-    change: Floats  # outcome - resting, or 0 where it is not known
-    known: Mask
-    reach: Indices
-
-
-def _weighted(job: Job, censoring: CensoringWeights) -> Task:
-    """Fill in the job's values, and its censoring model."""
-    sample, stays = job.sample, job.sample.stays
-    weights = sample.filled_weights()
-    rows = slice(None) if sample.subjects is None else sample.subjects
-    censored = ~censoring.absorbing[stays.target[stays.last]]
-    model = CoxModel(stays.stop[stays.last], censored, censoring.covariates[rows])
-    state = model.fit(weights)
-    yield 0.1
-    baseline = _Baseline(model, state, weights)
-    influence = model.influence(state)
-    largest = np.empty(len(job.times))
-    columns = []
-    for place in range(len(job.times)):
-        column = _column(job, model, place)
-        inverse = baseline.inverse_probability(column)
-        largest[place] = inverse.max(initial=1.0, where=column.known)
-        weighted = column.change * inverse
-        job.values[:, place] = column.resting + weighted
-        job.estimates[:, place] = (job.values[:, place] * weights).sum(axis=1) / sample.size
-        if censoring.exact:
-            columns.append(column)
-        else:
-            for row in range(len(job.parts)):
-                job.values[row, place] += baseline.effect(column, weighted[row], influence)
-        yield (0.1 if censoring.exact else 0.9) / len(job.times)
-    job.fitted = CensoringFit(
-        *model.unscaled(state, model.covariance(state, weights if censoring.sampling else None)),
-        model.diverging(state),
-        largest,
-    )
-    if censoring.exact:
-        yield from _refit(job, baseline, columns)
-
-
-def _refit(job: Job, full: "_Baseline", columns: list[_Column]) -> Task:
-    """n θ - (n - 1) θ(-i) is subject i's own term, plus the change in everybody else's."""
-    inverses = [full.inverse_probability(column) for column in columns]
-    for subject in range(len(full.weights)):
-        weights = full.weights.copy()
-        weights[subject] = max(weights[subject] - 1.0, 0.0)
-        state = full.model.fit(weights, full.state.coefficients)
-        baseline = _Baseline(full.model, state, weights)
-        for place, (column, inverse) in enumerate(zip(columns, inverses, strict=True)):
-            difference = weights * (inverse - baseline.inverse_probability(column))
-            job.values[:, place, subject] += column.change @ difference
-        yield 0.8 / len(weights)
-
-
-def _column(job: Job, model: CoxModel, place: int) -> _Column:
-    stays, time, horizon = job.sample.stays, job.times[place], job.horizons[place]
-    first, source, target = stays.source[stays.first], stays.source, stays.target
-    happened = stays.stop <= until(time)
-    known = ~model.is_censored | (until(stays.stop[stays.last]) >= time)
-    resting, change = np.empty((2, len(job.parts), stays.n_subjects))
-    for row, part in enumerate(job.parts):
-        resting[row] = part.level[first] + part.duration[first] * (horizon - job.sample.origin)
-        gain = part.level[target] - part.level[source]
-        gain += (part.duration[target] - part.duration[source]) * (horizon - stays.stop)
-        gain += part.count[source, target] * (source != target)
-        if stays.repeats is not None:
-            gain += part.count[source, source] * stays.repeats
-        change[row] = np.add.reduceat(gain * happened, stays.first) * known
-    earlier = int(np.searchsorted(model.times, time * (1 - TOLERANCE)))
-    return _Column(resting, change, known, np.minimum(model.earlier, earlier))
-
-
-class _Baseline:
-    """The baseline hazard of censoring, in the form that is Kaplan-Meier's without covariates.
-
-    Its increment is -Y log(1 - c / Y) / total risk, with c censored of Y at risk.
+    A spell is a run of adjoining stays with the same covariates. Transitions come first: a
+    subject is censored in the state that it has just reached. Entries come last, but at time 0.
+    To leave for a gap is to be censored too.
     """
 
-    def __init__(self, model: CoxModel, state: State, weights: Floats) -> None:
-        self.model, self.state, self.weights = model, state, weights
-        # Those who outlast a time. Where there are none, its increment is never needed.
-        self.left = model.over_subjects(weights, model.earlier)
-        self.left[self.left <= 0] = np.inf
-        self.odds = state.censored / self.left
-        at_risk = model.over_subjects(weights)
-        self.increment = at_risk * np.log1p(self.odds) / state.total_risk
+    stays: Stays  # as from Stays.with_arrivals
+    lengths: Indices  # of the spells, in stays
+    offsets: Indices  # subject i has the spells offsets[i]:offsets[i + 1]
+    subject: Indices
+    start: Floats
+    stop: Floats
+    times: Floats  # of the censorings
+    model: CoxModel
 
-    def inverse_probability(self, column: _Column) -> Floats:
-        """Return 1 / G for those whose outcome is known, and 1 for the others."""
-        cumulative = self.model.over_times(self.increment, column.reach)
-        return np.exp(self.state.risk * cumulative * column.known)
+    @classmethod
+    def of(
+        cls, stays: Stays, absorbing: Mask, covariates: Floats, lengths: Indices, horizon: float
+    ) -> "Spells":
+        bounds = offsets_of(lengths)
+        offsets = np.arange(len(bounds))
+        if len(lengths) > stays.n_subjects:
+            offsets = np.searchsorted(bounds, stays.offsets)
+        start, stop = stays.start[bounds[:-1]], stays.stop[bounds[1:] - 1]
+        source, target = stays.source[bounds[1:] - 1], stays.target[bounds[1:] - 1]
+        adjoins, moves = np.append(False, start[1:] == stop[:-1]), source != target
+        adjoins[offsets[:-1]] = False
+        censored = ~np.append(adjoins[1:], False) & ~absorbing[target] & ~moves
+        censored &= stop < horizon * (1 - TOLERANCE)
+        times = np.unique(stop[censored])
+        last = positions(times, stop)
+        last += (np.append(times, np.inf)[last] == stop) & ~moves
+        first = np.roll(last, 1) * adjoins
+        late = ~adjoins & (start > 0)
+        first[late] = positions(times, start[late], "right")
+        model = CoxModel(first, last, censored, covariates, len(times))
+        subject = np.repeat(np.arange(stays.n_subjects), np.diff(offsets))
+        return cls(stays, lengths, offsets, subject, start, stop, times, model)
 
-    def effect(self, column: _Column, weighted: Floats, influence: Floats) -> Floats:
-        """Return each subject's effect on the sum of the `weighted` outcomes, through G."""
-        model, state = self.model, self.state
-        slope = self.weights * weighted * state.risk
-        carried = model.over_subjects(slope, column.reach)
-        per_risk = carried / state.total_risk
-        by_baseline = (
-            model.at_own_time(per_risk * (1 + self.odds))
-            + model.over_times(per_risk * (np.log1p(self.odds) - self.odds))
-            - model.over_times(per_risk * self.increment) * state.risk
+    def of_stays(self) -> Indices:
+        """Return each stay's spell."""
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+
+class CensoringWeights:
+    """log w = carried[s] + risk[s] (x[k] - x[first]) - (y[k] - y[first]), k censoring times on.
+
+    x is the cumulative baseline hazard and y the marginal one. `weights` are the subjects' own.
+    """
+
+    def __init__(self, spells: Spells, state: State, weights: Floats) -> None:
+        self.spells, self.state, model = spells, state, spells.model
+        self.weights = weights[spells.subject]
+        at_risk = model.over_spells(self.weights)[:, 0]
+        self.at_risk = np.where(at_risk > 0, at_risk, 1.0)
+        self.x = cumulative(state.events / state.total_risk)
+        self.y = cumulative(state.events / self.at_risk)
+        self.since = self.x[model.first]
+        self.exposure = self.x[model.last] - self.since
+        change = state.risk * self.exposure - (self.y[model.last] - self.y[model.first])
+        # One who comes back has been censored: its own hazard then makes way for the marginal one.
+        returns = model.event.copy()
+        returns[spells.offsets[1:] - 1] = False
+        self.returns = np.flatnonzero(returns)
+        left = model.last[self.returns] - 1
+        change[self.returns] += np.log(
+            state.total_risk[left] / self.at_risk[left] / state.risk[self.returns]
         )
-        by_coefficients = (
-            slope * model.over_times(self.increment, column.reach)
-        ) @ model.covariates
-        by_coefficients -= (carried * self.increment) @ state.mean
-        effect: Floats = by_baseline + influence @ by_coefficients
-        return effect
+        carried = sum_others(spells.offsets, change[:, None], False)[:, 0]
+        if (carried + np.maximum(change, 0))[self.weights > 0].max() > np.log(_limits.WEIGHT_RATIO):
+            raise DataError(
+                f"The censoring model gives a weight above {_limits.WEIGHT_RATIO:g}. Look for an "
+                "extreme value of a covariate, and transform it, or simplify the model."
+            )
+        self.level = np.where(self.weights > 0, carried + self.y[model.first], -np.inf)
+
+    def at(self, spells: Indices | slice, passed: Indices | int) -> Floats:
+        """Return the weights of these spells when so many censoring times have passed."""
+        exposure = self.state.risk[spells] * (self.x[passed] - self.since[spells])
+        weights: Floats = np.exp(self.level[spells] + exposure - self.y[passed])
+        return weights
+
+    def largest(self, times: Floats) -> Floats:
+        """Return the largest weight up to each time: at that time, or at the end of a spell."""
+        spells, just_before = self.spells, times * (1 - TOLERANCE)
+        largest = np.empty(len(times))
+        for place, time in enumerate(just_before):
+            ended = spells.stop < time
+            covers = np.flatnonzero((spells.start < time) & ~ended)
+            now = self.at(covers, int(np.searchsorted(self.spells.times, time)))
+            largest[place] = now.max(initial=(self._final * ended).max(initial=1.0))
+        return largest
+
+    def heavy(self) -> tuple[Mask, float]:
+        """Tell which subjects come to have a LARGE weight, and until when nobody has."""
+        spells, model = np.flatnonzero(self._final > LARGE), self.spells.model
+        heavy = np.bincount(self.spells.subject[spells], minlength=self.spells.stays.n_subjects) > 0
+        low, high = model.first[spells], model.last[spells]
+        while (low < high).any():  # bisection
+            middle = (low + high) // 2
+            large = self.at(spells, middle) > LARGE
+            low, high = (
+                np.where(large, low, np.minimum(middle + 1, high)),
+                np.where(large, middle, high),
+            )
+        return heavy, float(self.spells.times[low.min() - 1]) if len(spells) else np.inf
+
+    @cached_property
+    def _final(self) -> Floats:
+        """Each spell's weight just before it stops."""
+        model = self.spells.model
+        before = model.last - (np.append(-1.0, self.spells.times)[model.last] == self.spells.stop)
+        return self.at(slice(None), np.maximum(before, model.first))
+
+    @cached_property
+    def _ones(self) -> Floats:
+        return np.ones(len(self.weights))
+
+    def through_model(self, by_spell: Floats, by_x: Floats, out: Floats) -> Floats:
+        """Add to `out` the subjects' effects through both hazards, and return the coefficients'.
+
+        The outcomes have the derivatives `by_spell` in each spell's log weight, and `by_x` in x
+        at the event times; the latter is used up. Each has a column per outcome.
+        """
+        spells, state, model = self.spells, self.state, self.spells.model
+        later = sum_others(spells.offsets, by_spell, True)
+        onward, returns, by_y = by_spell + later, self.returns, np.zeros_like(by_x)
+        add_rows(by_x, model.first, -state.risk, onward, None)
+        add_rows(by_x, model.last, state.risk, later, None)
+        add_rows(by_y, model.first, self._ones, onward, None)
+        add_rows(by_y, model.last, -self._ones, later, None)
+        by_gap = np.zeros((model.n_times, out.shape[1]))
+        add_rows(by_gap, model.last[returns] - 1, self._ones[returns], later, returns)
+
+        # The derivatives in each time's increments, and from them in its three sums.
+        by_baseline, by_marginal = (np.cumsum(by[:0:-1], axis=0)[::-1] for by in (by_x, by_y))
+        events, risk, count = (a[:, None] for a in (state.events, state.total_risk, self.at_risk))
+        by_log_risk = by_gap - by_baseline * events / risk
+        by_events = np.ascontiguousarray(by_baseline / risk + by_marginal / count)
+        by_count = -(by_gap + by_marginal * events / count) / count
+        del by_baseline, by_marginal, by_gap, by_y
+        censored = spells.subject[model.event]
+        add_rows(out, censored, self._ones[: len(censored)], by_events, model.own_times())
+        model.add_over_times(out, spells.subject, state.risk, by_log_risk / risk)
+        model.add_over_times(out, spells.subject, self._ones, by_count)
+
+        by_linear = onward
+        by_linear[:] = 0.0
+        add_rows(by_linear, None, state.risk * self.exposure, later, None)
+        add_rows(by_linear, None, -state.risk * self.since, by_spell, None)
+        by_linear[returns] -= later[returns]
+        by_coefficients: Floats = model.covariates.T @ by_linear + state.mean.T @ by_log_risk
+        return by_coefficients

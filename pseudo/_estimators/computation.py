@@ -20,9 +20,13 @@ LARGE = 20_000  # stays; a smaller sample is not worth dividing among threads
 
 @dataclass
 class Computed:
-    """Values by [outcome, time, subject], and what the estimator fitted in each group."""
+    """Values by [outcome, time, subject], and what the estimator fitted in each group.
+
+    `factors` multiply the subjects' own weights in a regression, if the estimator has such.
+    """
 
     values: Floats
+    factors: Floats | None = None
     fitted: dict[int, Any] = field(default_factory=dict)
 
 
@@ -36,15 +40,18 @@ class Computation:
     groups: Groups
     quantities: Sequence[Quantity]
     times: Floats
+    origin: float
 
     def samples(self) -> list[Sample]:
-        return list(samples(self.stays, self.weights, self.groups))
+        return list(samples(self.stays, self.weights, self.groups, self.origin))
 
     def compute(
         self, groups: Sequence[Sample], threads: int = 1, progress: bool | str = False
     ) -> Computed:
         """Compute the values of these samples. A subject in none of them gets NaN."""
         result = Computed(np.empty((len(self.quantities), len(self.times), self.stays.n_subjects)))
+        if self.estimator.reweighs:
+            result.factors = np.zeros(self.stays.n_subjects)
         if groups[0].subjects is not None:
             result.values.fill(np.nan)
         with Runner(threads, len(self.stays), progress) as runner:
@@ -91,16 +98,20 @@ class Computation:
 
     def _store(self, job: Job, result: Computed) -> None:
         result.fitted[job.sample.group] = job.fitted
-        if job.values is result.values:
-            return
+        values, estimates = job.values, job.estimates
+        if len(job.parts) > len(self.quantities):
+            firsts = parts_of(self.quantities)[1]
+            values, estimates = values[firsts], estimates[firsts]
+            for row, first in enumerate(firsts):
+                if len(self.quantities[row].parts) > 1:
+                    values[row], estimates[row] = self._ratio(job, first)
         subjects = slice(None) if job.sample.subjects is None else job.sample.subjects
-        for row, first in enumerate(parts_of(self.quantities)[1]):
-            plain = len(self.quantities[row].parts) == 1
-            result.values[row][:, subjects] = (
-                job.values[first] if plain else self._ratio(job, first)
-            )
+        if result.factors is not None:
+            result.factors[subjects] = self.estimator.reweigh(job.sample, values, estimates)
+        if values is not result.values:
+            result.values[:, :, subjects] = values
 
-    def _ratio(self, job: Job, first: int) -> Floats:
+    def _ratio(self, job: Job, first: int) -> tuple[Floats, Floats]:
         """Jackknife the conditional mean, elapsed - lost / failed, from its parts' deltas."""
         lost, failed = job.estimates[first : first + 2, :, None]
         scaled_lost, scaled_failed = job.values[first] - lost, job.values[first + 1] - failed
@@ -110,14 +121,14 @@ class Computation:
             ("has no event once a subject is left out", (without <= 1e-9 * failed).any(axis=1)),
         ):
             if times.any():
-                raise no_conditional_mean(job.sample, self.groups, problem, job.times[times].max())
+                raise no_conditional_mean(job.sample, problem, job.times[times].max())
         elapsed = job.times[:, None] - job.sample.origin
         change = (lost * scaled_failed - failed * scaled_lost) / (failed * without)
-        ratio: Floats = elapsed - lost / failed + change
-        return ratio
+        estimates = elapsed - lost / failed
+        return estimates + change, estimates[:, 0]
 
 
-def no_conditional_mean(sample: Sample, groups: Groups, problem: str, time: float) -> DataError:
+def no_conditional_mean(sample: Sample, problem: str, time: float) -> DataError:
     """Return the error for a conditional mean that is undefined."""
     events = np.sort(sample.stays.stop[sample.stays.eventful()])
     later = events[events > time]
@@ -127,6 +138,6 @@ def no_conditional_mean(sample: Sample, groups: Groups, problem: str, time: floa
         else "You can"
     )
     return DataError(
-        f"conditional_mean() {problem} by time {show(time)}{groups.place(sample.group)}. "
+        f"conditional_mean() {problem} by time {show(time)}{sample.place}. "
         f"{advice} use restricted_mean(), which is always defined."
     )

@@ -1,99 +1,97 @@
-"""A Cox model of the censoring times, with the derivatives that the jackknives need.
-
-Ties are handled as by Breslow. An event at a censoring time comes first, so its subject is
-no longer at risk of that censoring.
-"""
+"""A Cox model with Breslow's ties, and the derivatives that the jackknives need."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._arrays import Floats, Indices, Mask
+from .._equations.basis import gram
 from .._errors import ConvergenceError
+from .._weighted import add_rows
+
+# Where a covariate orders the events perfectly, as the date of entry does under one closing date,
+# the likelihood has no maximum. The fit stops when the log hazards span this much.
+_SPAN = 100.0
 
 
 @dataclass(frozen=True)
 class State:
-    """The model at one value of the coefficients. Per censoring time unless said otherwise."""
+    """The model at one value of the coefficients. Per event time unless said otherwise."""
 
     coefficients: Floats
-    risk: Floats  # per subject: exp(covariates @ coefficients)
-    censored: Floats  # the weight censored
+    risk: Floats  # per spell: exp(covariates @ coefficients)
+    events: Floats  # their weight
     total_risk: Floats
     mean: Floats  # the covariates' mean over the risk set, weighted by risk
     loglik: float
     score: Floats
     information: Floats
 
+    @property
+    def stopped(self) -> bool:
+        """Whether the coefficients are at their limit rather than at a maximum."""
+        return bool(np.log(self.risk.max()) - np.log(self.risk.min()) >= _SPAN)
+
     def inverse(self) -> Floats:
         """Invert the information, ignoring directions that the data say nothing about."""
         values, vectors = np.linalg.eigh(self.information)
-        known = values > 1e-12 * max(self.censored.sum(), 1e-300)
+        known = values > 1e-12 * max(self.events.sum(), 1e-300)
         inverse: Floats = (vectors[:, known] / values[known]) @ vectors[:, known].T
         return inverse
 
 
+@dataclass(frozen=True)
 class CoxModel:
-    """Subject i is at risk at the censoring times entered[i]:passed[i]."""
+    """Spell s is at risk at the event times first[s]:last[s], and `event` marks the last of them.
 
-    def __init__(
-        self, end: Floats, censored: Mask, covariates: Floats, entry: Floats | None = None
+    The covariates are `standardised`. Weights are per spell.
+    """
+
+    first: Indices
+    last: Indices
+    event: Mask
+    covariates: Floats
+    n_times: int
+
+    def over_spells(self, factor: Floats, values: Floats | None = None) -> Floats:
+        """Sum factor[s] * values[s] over the risk set of each event time, as [time, column]."""
+        values = np.ones((len(factor), 1)) if values is None else values
+        sums = np.zeros((self.n_times + 1, values.shape[1]))
+        add_rows(sums, self.last, factor, values, None)
+        if self.first.any():
+            add_rows(sums, self.first, -factor * (self.first > 0), values, None)
+        return np.cumsum(sums[:0:-1], axis=0)[::-1].copy()
+
+    def add_over_times(
+        self, out: Floats, to: Indices | None, factor: Floats, values: Floats
     ) -> None:
-        self.is_censored = censored
-        self.times, order = np.unique(end[censored]), np.argsort(end)
-        self.earlier = np.empty(len(end), dtype=np.intp)  # censoring times before the subject's end
-        self.earlier[order] = np.searchsorted(self.times, end[order])
-        self.passed = self.earlier + censored
-        self.entered = None
-        if entry is not None:
-            self.entered = np.searchsorted(self.times, entry, side="right") * (entry > 0)
-        spread = covariates.std(axis=0)
-        self.spread = np.where(spread > 1e-12 * np.abs(covariates).max(axis=0), spread, np.inf)
-        self.covariates = (covariates - covariates.mean(axis=0)) / self.spread
-
-    def over_subjects(self, values: Floats, reach: Indices | None = None) -> Floats:
-        """Sum `values`, for each censoring time j, over its risk set or those with reach > j."""
-        if reach is None and self.entered is not None:
-            return self.over_subjects(values, self.passed) - self.over_subjects(
-                values, self.entered
-            )
-        sums = np.bincount(self.passed if reach is None else reach, values, len(self.times) + 1)
-        return np.cumsum(sums[:0:-1])[::-1].astype(np.float64, copy=False)
-
-    def over_times(self, values: Floats, reach: Indices | None = None) -> Floats:
-        """Sum `values`, for each subject, over its times at risk or the first reach[i] times."""
-        sums = np.concatenate([np.zeros((1, *values.shape[1:])), np.cumsum(values, axis=0)])
-        if reach is None and self.entered is not None:
-            return np.asarray(sums[self.passed] - sums[self.entered])
-        return sums[self.passed if reach is None else reach]
-
-    def at_own_time(self, values: Floats) -> Floats:
-        """Return, for each censored subject, the value at its time; 0 for the others."""
-        padded = np.concatenate([values, np.zeros((1, *values.shape[1:]))])
-        return padded[np.where(self.is_censored, self.earlier, len(values))]
+        """Add to out[to[s]] the sum of factor[s] * values[k] over the times k of spell s."""
+        sums = cumulative(values)
+        add_rows(out, to, factor, sums, self.last)
+        if self.first.any():
+            add_rows(out, to, -factor * (self.first > 0), sums, self.first)
 
     def state(self, coefficients: Floats, weights: Floats) -> State:
         """Evaluate the partial likelihood and its derivatives."""
         z = self.covariates
         linear = z @ coefficients
         risk = np.exp(linear)
-        own, weighted = weights * self.is_censored, weights * risk
-        censored = np.bincount(self.earlier, own, len(self.times) + 1)[:-1].astype(np.float64)
-        total = self.over_subjects(weighted)
+        own, weighted = weights * self.event, weights * risk
+        events = np.bincount(self.last, own, self.n_times + 1)[1:].astype(np.float64)
+        total = self.over_spells(weighted)[:, 0]
         total = np.where(total > 0, total, 1.0)  # a risk set that leaving out has emptied
-        mean = np.empty((len(total), z.shape[1]))
-        for j in range(z.shape[1]):
-            mean[:, j] = self.over_subjects(weighted * z[:, j]) / total
-        exposure = weighted * self.over_times(censored / total)
+        mean = self.over_spells(weighted, z) / total[:, None]
+        exposure = np.zeros(len(risk))
+        self.add_over_times(exposure[:, None], None, weighted, (events / total)[:, None])
         return State(
             coefficients,
             risk,
-            censored,
+            events,
             total,
             mean,
-            float((own * linear).sum() - (censored * np.log(total)).sum()),
+            float((own * linear).sum() - (events * np.log(total)).sum()),
             (own - exposure) @ z,
-            (z.T * exposure) @ z - (mean.T * censored) @ mean,
+            gram(z.T, exposure) - gram(mean.T, events),
         )
 
     def fit(self, weights: Floats, start: Floats | None = None) -> State:
@@ -102,7 +100,9 @@ class CoxModel:
         state = self.state(zeros if start is None else start, weights)
         for _ in range(100):
             step = state.inverse() @ state.score
-            settled = step @ state.score <= 1e-15 * state.censored.sum()
+            if state.stopped or not step.any():
+                return state
+            settled = step @ state.score <= 1e-15 * state.events.sum()
             step /= max(1.0, np.abs(self.covariates @ step).max() / 10)
             for _ in range(40):
                 trial = self.state(state.coefficients + step, weights)
@@ -115,32 +115,53 @@ class CoxModel:
         raise ConvergenceError("The Cox model of the censoring times has no solution. Simplify it.")
 
     def diverging(self, state: State) -> Mask:
-        """Tell which coefficients have run far, to where the likelihood is flat."""
+        """Tell which coefficients have run far, to where the likelihood is flat or still rises."""
         values, vectors = np.linalg.eigh(state.information)
-        variances = vectors**2 @ (1 / np.maximum(values, 1e-12 * max(state.censored.sum(), 1.0)))
-        far = np.abs(state.coefficients) * np.ptp(self.covariates, axis=0) > 20
-        diverging: Mask = far & (variances > state.coefficients**2)
-        return diverging
-
-    def influence(self, state: State) -> Floats:
-        """Return the derivative of the coefficients in each subject's weight."""
-        hazard = state.censored / state.total_risk
-        residuals = self.covariates * self.is_censored[:, None] - self.at_own_time(state.mean)
-        residuals -= state.risk[:, None] * (
-            self.covariates * self.over_times(hazard)[:, None]
-            - self.over_times(hazard[:, None] * state.mean)
+        variances = vectors**2 @ (1 / np.maximum(values, 1e-12 * max(state.events.sum(), 1.0)))
+        flat = (variances > state.coefficients**2) | state.stopped
+        if not flat.any():
+            return np.asarray(flat)
+        return np.asarray(
+            flat & (np.abs(state.coefficients) * np.ptp(self.covariates, axis=0) > 20)
         )
+
+    def influence(self, state: State, subject: Indices) -> Floats:
+        """Return the derivative of the coefficients in each subject's weight."""
+        hazard = (state.events / state.total_risk)[:, None]
+        residuals = np.zeros((subject[-1] + 1, self.covariates.shape[1]))
+        own = self.event.astype(np.float64)
+        add_rows(residuals, subject[self.event], -own[self.event], state.mean, self.own_times())
+        self.add_over_times(residuals, subject, state.risk, hazard * state.mean)
+        self.add_over_times(own[:, None], None, -state.risk, hazard)
+        add_rows(residuals, subject, own, self.covariates, None)
         influence: Floats = residuals @ state.inverse()
         return influence
 
-    def covariance(self, state: State, sampling_weights: Floats | None) -> Floats:
-        """Return the covariance of the scaled coefficients: robust for sampling weights."""
-        if sampling_weights is None:
-            return state.inverse()
-        influence = self.influence(state) * sampling_weights[:, None]
-        return influence.T @ influence
+    def own_times(self) -> Indices:
+        """Return the time of each spell that has an event."""
+        return self.last[self.event] - 1
 
-    def unscaled(self, state: State, covariance: Floats) -> tuple[Floats, Floats]:
-        """Return the coefficients and errors on the covariates' own scale; NaN for constants."""
-        spread = np.where(np.isfinite(self.spread), self.spread, np.nan)
-        return state.coefficients / spread, np.sqrt(np.diag(covariance)) / spread
+    def covariance(self, state: State, subject: Indices, sampling: Floats | None) -> Floats:
+        """Return the covariance of the coefficients: robust for the subjects' sampling weights."""
+        if sampling is None:
+            return state.inverse()
+        return gram(self.influence(state, subject).T, sampling**2)
+
+
+def standardised(covariates: Floats) -> tuple[Floats, Floats]:
+    """Return centred columns of spread 1, and their spreads. A constant has 0 and NaN."""
+    ones = np.full(len(covariates), 1 / len(covariates))
+    centre = ones @ covariates
+    result = np.subtract(covariates, centre, order="C")
+    result -= ones @ result
+    spread = np.sqrt(np.diag(gram(result.T)) / len(result))
+    varies = spread > 1e-12 * np.abs(centre)
+    result /= np.where(varies, spread, np.inf)
+    return result, np.where(varies, spread, np.nan)
+
+
+def cumulative(values: Floats) -> Floats:
+    """Return the sums of the first 0, 1, ... rows."""
+    sums = np.zeros((len(values) + 1, *values.shape[1:]))
+    np.cumsum(values, axis=0, out=sums[1:])
+    return sums

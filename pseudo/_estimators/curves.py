@@ -53,9 +53,9 @@ def linear_curves(
     return estimates, covariances
 
 
-def squares_mass(sample: Sample, sampling: bool) -> Floats | None:
+def squares_mass(sample: Sample) -> Floats | None:
     """Return how often each subject's squared influence counts in a variance."""
-    return sample.weights**2 if sampling and sample.weights is not None else sample.weights
+    return sample.weights**2 if sample.sampling and sample.weights is not None else sample.weights
 
 
 def curve_columns(

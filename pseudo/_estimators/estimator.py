@@ -4,14 +4,15 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from .._arrays import Floats, Indices
+from .._arrays import Floats, Indices, Mask
 from .._history.groups import Sample
 from .._outcomes.quantities import Linear
 from .._tasks import Task
+from .hazards import Absorptions, Hazards
 
 
 @dataclass
@@ -42,6 +43,8 @@ class Estimator(ABC):
     It holds arrays and options only, since the bootstrap sends it to other processes.
     """
 
+    reweighs: ClassVar[bool] = False  # its values go with weights in a regression
+
     @abstractmethod
     def describe(self) -> str:
         """Name the method, for a report."""
@@ -49,6 +52,9 @@ class Estimator(ABC):
     @abstractmethod
     def tasks(self, job: Job, pieces: int) -> list[Task]:
         """Return tasks that fill in the job, and may run side by side on `pieces` threads."""
+
+    def check(self, samples: Sequence[Sample]) -> None:  # noqa: B027
+        """Refuse samples that the method cannot serve."""
 
     def first_order(self) -> "Estimator":
         """Return the infinitesimal form, which the corrected variance differentiates."""
@@ -60,3 +66,15 @@ class Estimator(ABC):
         A ratio of two parts needs it. To first order, it is the estimate itself.
         """
         return job.estimates[row, :, None]
+
+    def absorptions(self, sample: Sample, absorbing: Mask, limit: float) -> Hazards:
+        """Return the hazards of being absorbed up to `limit`, with this estimator's risk sets."""
+        return Absorptions(sample, absorbing, limit)
+
+    def reweigh(self, sample: Sample, values: Floats, estimates: Floats) -> Floats:
+        """Return the weights that a regression needs, and rescale `values` to match."""
+        return np.ones(sample.stays.n_subjects)
+
+    def weight_slopes(self, sample: Sample, values: Floats) -> Floats:
+        """Return each subject's effect, through those weights, on weighted sums of `values`."""
+        return np.zeros_like(values)

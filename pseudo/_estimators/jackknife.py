@@ -98,7 +98,7 @@ def has_one_exit(job: Job) -> bool:
         and stays.repeats is None
         and not any(part.hazard for part in job.parts)
         and bool(stays.source.min() == stays.source.max())
-        and bool(stays.start.max() == job.sample.origin)
+        and job.sample.last_entry == job.sample.first_entry
     )
 
 

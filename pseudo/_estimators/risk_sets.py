@@ -35,7 +35,7 @@ class RiskSets:
             stays.target,
             stays.repeats,
             n_states,
-            sample.origin,
+            sample.first_entry,
             until(horizon),
         )
         self.hazard = parts[0].hazard

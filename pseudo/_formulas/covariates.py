@@ -69,7 +69,7 @@ def _check_text(column: Column, codes: Indices, levels: Any, numeric: Mask, wrap
 
 def baseline_columns(cohort: Cohort, names: Iterable[Any]) -> dict[Any, Column]:
     """Read columns of the cohort's table, and warn of those that change within a subject."""
-    columns = {name: read_column(cohort.table, name, "formula") for name in names}
+    columns = {name: cohort.carried(read_column(cohort.table, name, "formula")) for name in names}
     for column in columns.values() if cohort.ids is not None else ():
         codes = column.coded()[0]
         # A value that is given in the earliest row only has not changed.

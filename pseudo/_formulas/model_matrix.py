@@ -44,6 +44,24 @@ class Side:
                 raise DataError(f"The formula names {no_such_column(name, columns)} {advice}")
         return [name for name in self.names if name in columns]
 
+    def names_by_term(self) -> dict[str, tuple[str, ...]]:
+        """Return the names that each term reads."""
+        names = {str(term): _side(SimpleFormula([term])).names for term in self.terms}
+        return {term: tuple(x for x in xs if x not in TRANSFORMS) for term, xs in names.items()}
+
+    def spellings(self) -> dict[str, str]:
+        """Return each term as it must be typed."""
+
+        def spelt(factor: Any) -> str:
+            if factor.eval_method.value == "lookup":
+                return factor.expr if factor.expr.isidentifier() else f"`{factor.expr}`"
+            called = (
+                re.fullmatch(r"[\w.]+\(.*\)", factor.expr) or factor.eval_method.value == "literal"
+            )
+            return factor.expr if called else f"I({factor.expr})"
+
+        return {str(term): ":".join(map(spelt, term.factors)) for term in self.terms}
+
 
 def parse(formula: str, response: bool) -> tuple[Side | None, Side]:
     """Return the left and right sides. `response` says whether there must be a left one."""

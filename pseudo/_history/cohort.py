@@ -10,6 +10,7 @@ import pandas as pd
 
 from .._arrays import Array, Floats, Indices, Mask
 from .._errors import DataError, listing, show, warn
+from .._sorting import order_by_code
 from .._tables.columns import Column
 from .._tables.frames import Table
 from .._tables.labels import Label, as_labels, find
@@ -36,7 +37,8 @@ class Cohort:
     stay_row: Indices  # each stay's row of the table
     row_subject: Indices  # each row's subject, or -1 if the row is not used
     row_stop: Floats
-    landmark: tuple[float, tuple[Label, ...]] | None = None
+    landmark: tuple[float, tuple[Label, ...]] | None = None  # no states if it took everybody
+    earlier: tuple[Indices, Indices] | None = None  # the rows before it, and their subjects
 
     @property
     def n_subjects(self) -> int:
@@ -47,9 +49,37 @@ class Cohort:
         """The row of each subject's earliest stay."""
         return self.stay_row[self.stays.first]
 
+    @cached_property
+    def origin(self) -> float:
+        """The time from which everything counts: the landmark, or the first entry that counts."""
+        if self.landmark:
+            return self.landmark[0]
+        if self.weights.values is None:
+            return float(self.stays.start.min())
+        return float(self.stays.start[self.stays.first][self.weights.values > 0].min())
+
+    def carried(self, column: Column) -> Column:
+        """Give subjects who lack a value at the landmark the last one that they had before it."""
+        if self.earlier is None or not column.missing[self.baseline_rows].any():
+            return column
+        rows, subjects = self.earlier
+        known = ~column.missing[rows] & column.missing[self.baseline_rows[subjects]]
+        latest = np.flatnonzero(known)[np.diff(subjects[known], append=-1) != 0]
+        source = np.arange(len(column.values))
+        source[self.baseline_rows[subjects[latest]]] = rows[latest]
+        return replace(column, values=column.values[source], missing=column.missing[source])
+
     def observed(self) -> Mask:
         """Tell for each pair of states whether somebody with any weight made that transition."""
         return self.stays.counts(len(self.states), self.weights.values) > 0
+
+    @cached_property
+    def reachable(self) -> Mask:
+        """For each pair of states, whether observed transitions lead from one to the other."""
+        reach = self.observed() | np.eye(len(self.states), dtype=bool)
+        for middle in range(len(reach)):
+            reach |= np.outer(reach[:, middle], reach[middle])
+        return reach
 
     def index(self) -> pd.Index:
         """Return the subjects' ids, or else their rows' index."""
@@ -115,9 +145,26 @@ class Cohort:
 
     def at_landmark(self, time: float, states: Mask) -> "Cohort":
         """Return those who are in one of `states` at `time`, from then on."""
-        stays, subjects, kept = self.stays.after(time, self.holding(time, states))
+        return self._from(time, self.holding(time, states), self.labels(states))
+
+    def starting_at(self, time: float) -> "Cohort":
+        """Return everybody from `time` on, later entrants included."""
+        exits = self.stays.stop[self.stays.last][self.weights.filled(self.n_subjects) > 0]
+        if exits.max() <= until(time):
+            raise DataError(
+                f"Nobody is followed after {show(exits.max())}. Choose an earlier time."
+            )
+        return self._from(time, np.ones(self.n_subjects, dtype=bool), ())
+
+    def _from(self, time: float, chosen: Mask, states: tuple[Label, ...]) -> "Cohort":
+        stays, subjects, kept = self.stays.after(time, chosen)
         number = np.full(self.n_subjects + 1, -1)
         number[subjects] = np.arange(len(subjects))
+        rows, owners = self.stay_row[~kept], self.stays.subjects()[~kept]
+        if self.earlier is not None:
+            rows, owners = np.append(self.earlier[0], rows), np.append(self.earlier[1], owners)
+        order = order_by_code(owners)
+        order = order[number[owners[order]] >= 0]
         return replace(
             self,
             stays=stays,
@@ -125,7 +172,8 @@ class Cohort:
             ids=None if self.ids is None else self.ids[subjects],
             stay_row=self.stay_row[kept],
             row_subject=np.where(self.row_stop > until(time), number[self.row_subject], -1),
-            landmark=(time, self.labels(states)),
+            landmark=(time, states),
+            earlier=(rows[order], number[owners[order]]),
         )
 
     def _when_occupied(self, states: Mask) -> str:

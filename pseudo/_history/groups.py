@@ -54,6 +54,9 @@ class Sample:
     subjects: Indices | None  # their places in the cohort; None if they are all of it
     stays: Stays
     weights: Floats | None
+    origin: float  # the cohort's, which all groups share
+    sampling: bool
+    place: str  # " in the group ..." for a message, or nothing
 
     @cached_property
     def size(self) -> float:
@@ -61,8 +64,15 @@ class Sample:
         return float(self.stays.n_subjects if self.weights is None else self.weights.sum())
 
     @cached_property
-    def origin(self) -> float:
+    def first_entry(self) -> float:
         return float(self.stays.start.min())
+
+    @cached_property
+    def last_entry(self) -> float:
+        start = self.stays.start
+        return float(
+            (start if len(start) == self.stays.n_subjects else start[self.stays.first]).max()
+        )
 
     @cached_property
     def end(self) -> float:
@@ -72,8 +82,7 @@ class Sample:
         return Weights(self.weights).filled(self.stays.n_subjects)
 
     def has_late_entry(self) -> bool:
-        late = self.stays.start > self.origin
-        return bool(late.any() and late[self.stays.first].any())
+        return bool(self.last_entry > self.origin)
 
 
 def read_groups(cohort: Cohort, by: Any) -> Groups:
@@ -97,19 +106,25 @@ def read_groups(cohort: Cohort, by: Any) -> Groups:
     )
 
 
-def samples(stays: Stays, weights: Weights, groups: Groups) -> Iterator[Sample]:
+def samples(stays: Stays, weights: Weights, groups: Groups, origin: float) -> Iterator[Sample]:
     """Yield the sample of each group that has any weight."""
     scaled = None if weights.values is None else weights.values / weights.unit
     if groups.codes is None and (scaled is None or scaled.all()):
-        yield Sample(0, None, stays, scaled)
+        yield Sample(0, None, stays, scaled, origin, weights.sampling, "")
         return
     codes = np.zeros(stays.n_subjects, dtype=np.intp) if groups.codes is None else groups.codes
     order = order_by_code(codes)
     if scaled is not None:
         order = order[scaled[order] > 0]
     ordered, bounds = stays.take(order), offsets_of(np.bincount(codes[order]))
-    for group in np.flatnonzero(np.diff(bounds)):
+    for group in np.flatnonzero(np.diff(bounds)).tolist():
         subjects = order[bounds[group] : bounds[group + 1]]
         offsets = ordered.offsets[bounds[group] : bounds[group + 1] + 1]
         part = ordered.select(slice(offsets[0], offsets[-1]), offsets - offsets[0])
-        yield Sample(int(group), subjects, part, None if scaled is None else scaled[subjects])
+        own = None if scaled is None else scaled[subjects]
+        yield Sample(group, subjects, part, own, origin, weights.sampling, groups.place(group))
+
+
+def samples_of(cohort: Cohort, groups: Groups) -> list[Sample]:
+    """Return the samples of a cohort's groups."""
+    return list(samples(cohort.stays, cohort.weights, groups, cohort.origin))

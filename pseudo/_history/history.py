@@ -11,7 +11,9 @@ from .._report import Printable, Report
 from .._tables.times import requested_time
 from . import layouts
 from .cohort import Cohort
+from .groups import read_groups, samples_of
 from .reader import Options
+from .support import numbers_at_risk
 from .wide import wide
 
 ColumnLike: TypeAlias = Any  # a column's name, or an array with a value per row
@@ -249,6 +251,44 @@ class History(Printable):
         time = requested_time(time, cohort.days_per_unit, "time")
         return type(self)(cohort.at_landmark(time, cohort.state_mask(states)))
 
+    def starting_at(self, time: float) -> Self:
+        """Return everybody's history from `time` on, later entrants included.
+
+        `time` becomes the origin: estimates are for those alive then, and lengths of stay count
+        from it. Times keep their scale. With age as the time, choose an age at which many are
+        under observation.
+
+        Examples
+        --------
+        >>> ages = {"entry": [40, 45, 62], "time": [48, 70, 75], "event": [1, 1, 0]}
+        >>> pseudo.History.from_survival(**ages).starting_at(50).to_frame()["start"].tolist()
+        [50.0, 62.0]
+        """
+        cohort = self._cohort
+        time = requested_time(time, cohort.days_per_unit, "time")
+        cohort.requested(time)
+        return type(self)(cohort.starting_at(time))
+
+    def at_risk(self, at: Any, *, by: ColumnLike = None) -> pd.DataFrame:
+        """Return the numbers at risk: by-columns, state, at, at_risk, events and censored.
+
+        A subject is at risk at a time if it was in the state just before, and at the origin if
+        it is present then. `events` counts the transitions out of the state and the recurrences,
+        and `censored` the censorings in it, both up to and including the time. Frequency weights
+        count; sampling weights do not.
+
+        Examples
+        --------
+        >>> history = pseudo.History.from_survival(time=[1, 2, 3, 4, 5], event=[1, 0, 1, 1, 0])
+        >>> history.at_risk([0, 3])
+          state  at  at_risk  events  censored
+        0     0   0        5       0         0
+        1     0   3        3       2         1
+        """
+        cohort = self._cohort
+        groups = read_groups(cohort, by)
+        return numbers_at_risk(cohort, samples_of(cohort, groups), groups, cohort.requested(at))
+
     def transitions(self) -> pd.DataFrame:
         """Count the transitions, from-state by to-state, with a last column of censorings.
 
@@ -290,7 +330,9 @@ class History(Printable):
         facts = {"Subjects": f"{cohort.n_subjects:,}, with {len(stays):,} stays"}
         if cohort.weights.values is not None:
             facts["Weights"] = f"{cohort.weights.kind}, summing to {cohort.weights.values.sum():g}"
-        if cohort.landmark:
+        if cohort.landmark and not cohort.landmark[1]:
+            facts["Origin"] = show(cohort.origin)
+        elif cohort.landmark:
             facts["Landmark"] = f"in {listing(cohort.landmark[1])} at {show(cohort.landmark[0])}"
         facts["States"] = listing(cohort.states, 20)
         facts["Transitions"] = f"{table.iloc[:, :-1].to_numpy().sum():,}"
@@ -299,7 +341,7 @@ class History(Printable):
             f"from {stays.start.min():g} to {stays.stop.max():g}; "
             f"median exit at {np.median(stays.stop[stays.last]):g}"
         )
-        if late := np.count_nonzero(stays.start[stays.first] > stays.start.min()):
+        if late := np.count_nonzero(stays.start[stays.first] > cohort.origin):
             facts["Late entries"] = f"{late:,}"
         return Report(f"History ({cohort.kind})", facts, table[~cohort.absorbing])
 

@@ -97,7 +97,8 @@ class Reader:
             return Weights()
         column = self["weights"]
         values = read_weights(column, self.options.weight_type, self.options.fractional)
-        return Weights.of(self.per_subject(column, values), self.options.weight_type)
+        name = self.keys["weights"] if isinstance(self.keys["weights"], str) else None
+        return Weights.of(self.per_subject(column, values), self.options.weight_type, name)
 
     def per_subject(self, column: Column, values: Array) -> Array:
         """Return one value per subject, refusing a column that changes within a subject."""

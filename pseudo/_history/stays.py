@@ -87,6 +87,21 @@ class Stays:
         """Tell for each stay whether observation ends with it, for now or for good."""
         return ~np.append(self.adjoins()[1:], False)
 
+    def with_arrivals(self, absorbing: Mask) -> tuple["Stays", Indices | slice]:
+        """Add a stay of no length for each subject who leaves just as it reaches a state.
+
+        Also return the stay that each of the result comes from.
+        """
+        arrives = self.leaves() & (self.source != self.target) & ~absorbing[self.target]
+        if not arrives.any():
+            return self, slice(None)
+        offsets, source = offsets_of(1 + arrives), np.repeat(np.arange(len(self)), 1 + arrives)
+        stays, added = self.select(source, offsets[self.offsets]), offsets[1:][arrives] - 1
+        stays.start[added], stays.source[added] = stays.stop[added], stays.target[added]
+        if stays.repeats is not None:
+            stays.repeats[added] = 0
+        return stays, source
+
     def eventful(self) -> Mask:
         """Tell for each stay whether it ends in a transition or a recurrence."""
         moves: Mask = self.source != self.target

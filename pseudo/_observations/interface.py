@@ -1,6 +1,6 @@
 """What an analysis needs from pseudo-observations. Regressions and plots read nothing else."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,16 +8,19 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Indices
-from .._errors import listing
+from .._diagnostics.positivity import unfollowed
+from .._errors import FollowUpWarning, listing, warn
 from .._estimators.computation import Computation
 from .._formulas.covariates import baseline_columns
 from .._history.cohort import Cohort
+from .._history.groups import Sample
 from .._tables.columns import Column, read_column
 from .._tables.labels import read_ids
 from .._tables.times import as_shown
 from .._tables.weights import Weights
 
 LONG_COLUMNS = ("outcome", "at", "pseudo")
+WEIGHT_COLUMN = "pseudo_weight"
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,7 @@ class PseudoData:
     cohort: Cohort
     computation: Computation
     values: Floats  # [outcome, time, subject]
+    factors: Floats | None  # the weights for late entry, which multiply the history's
     late_entry: bool
 
     @property
@@ -38,9 +42,43 @@ class PseudoData:
         return self.computation.times
 
     @property
-    def weights(self) -> Weights:
-        """The subjects' weights in an analysis."""
-        return self.cohort.weights
+    def no_means(self) -> list[str]:
+        """The outcomes that are not the mean of something that each subject has."""
+        return [quantity.name for quantity in self.computation.quantities if not quantity.is_mean]
+
+    @property
+    def weights(self) -> Floats | None:
+        """The subjects' weights in an analysis, or None if they have none."""
+        own = self.cohort.weights.values
+        if self.factors is None:
+            return own
+        return self.factors if own is None else self.factors * own
+
+    @property
+    def frequencies(self) -> Floats | None:
+        """How many independent subjects each stands for, if that is not 1."""
+        return self.cohort.weights.frequencies
+
+    def filled_weights(self) -> Floats:
+        return Weights(self.weights).filled(self.cohort.n_subjects)
+
+    def influence(self, sample: Sample, place: int) -> Floats:
+        """Return a sample's weighted deviations from its mean at one time: [outcome, subject]."""
+        subjects = slice(None) if sample.subjects is None else sample.subjects
+        values = self.values[:, place, subjects]
+        mean = np.average(values, axis=1, weights=self.filled_weights()[subjects])
+        return np.asarray(
+            (values - mean[:, None]) * (1.0 if self.factors is None else self.factors[subjects])
+        )
+
+    def warn_if_unfollowed(self, covariates: Mapping[str, Any], subjects: Indices) -> None:
+        """Warn of values among these subjects' covariates with which nobody reaches the times."""
+        cohort = self.cohort
+        everybody = Sample(0, None, cohort.stays, None, cohort.origin, False, "")
+        time = min(self.times.max(), everybody.end)
+        named = {repr(name): values for name, values in covariates.items()}
+        if found := unfollowed(everybody, cohort.absorbing, time, named, subjects):
+            warn(found.message(), FollowUpWarning)
 
     def covariates(self, names: Iterable[Any]) -> dict[Any, Column]:
         """Read columns of the table. A subject's value is in its row of `cohort.baseline_rows`."""
@@ -55,7 +93,7 @@ class PseudoData:
         column = read_column(cohort.table, cluster, "cluster")
         codes, keys = read_ids(column.without(cohort.row_subject < 0))
         codes = cohort.per_subject(column, codes, "cluster")
-        alone = len(keys) == cohort.n_subjects and self.weights.frequencies is None
+        alone = len(keys) == cohort.n_subjects and self.frequencies is None
         return (None, keys[codes]) if alone else (codes, keys)
 
     def long_columns(self, subjects: Indices) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from .._arrays import Floats
 from .._formulas.covariates import own_names
 from .._report import Printable, Report
 from .censoring_model import CensoringModel, describe_weights
-from .interface import LONG_COLUMNS, PseudoData
+from .interface import LONG_COLUMNS, WEIGHT_COLUMN, PseudoData
 from .placement import check_new_columns, numbered, place
 
 
@@ -40,6 +40,16 @@ class PseudoObservations(Printable):
         """The Cox model and the largest weights, if `censoring` was given."""
         return self._censoring_model
 
+    @property
+    def weights(self) -> Floats | None:
+        """The weight that a regression must give each subject, or None if there are none.
+
+        It is the history's weight, times that of ``late_entry="weight"``. With that option,
+        every table made from the values has it in the column ``pseudo_weight``.
+        """
+        weights = self._data.weights
+        return None if weights is None else weights.copy()
+
     def to_numpy(self) -> Floats:
         """Return a copy of the values, always of shape (subjects, outcomes, times)."""
         return self._data.values.copy().transpose(2, 0, 1)
@@ -48,6 +58,7 @@ class PseudoObservations(Printable):
         """Return a row per subject, indexed by id or else as the data, named as by `assign`."""
         values = self._data.values.reshape(-1, self._data.cohort.n_subjects).T
         frame = pd.DataFrame(values, self._data.cohort.index(), self._columns(False), copy=True)
+        frame = frame.assign(**self._weight_column())
         frame.attrs["pseudo"] = self._descriptions(False)
         return frame
 
@@ -65,11 +76,14 @@ class PseudoObservations(Printable):
             "The long form",
             "Use to_frame(), or give the History only the columns that are needed.",
         )
-        names = own_names(baseline.columns, LONG_COLUMNS, LONG_COLUMNS)
+        weights = self._weight_column()
+        ours = (*LONG_COLUMNS, *weights)
+        names = own_names(baseline.columns, ours, ours)
         baseline = baseline.rename(columns={old: new for new, old in names.items()})
         long = baseline.iloc[np.repeat(np.arange(n), n_outcomes * n_times)].reset_index(drop=True)
-        long = long.assign(**self._data.long_columns(np.arange(n)))
-        long.attrs = {"pseudo": {"pseudo": {"late_entry": self._data.late_entry, "subjects": n}}}
+        weights = {name: x.repeat(n_outcomes * n_times) for name, x in weights.items()}
+        long = long.assign(**self._data.long_columns(np.arange(n)), **weights)
+        long.attrs = {"pseudo": {"pseudo": self._marks(self._data.no_means)}}
         return long
 
     def assign(
@@ -84,9 +98,10 @@ class PseudoObservations(Printable):
         each new column.
         """
         names = self._columns(atnumbers)
-        check_new_columns(self._data.cohort, names, placement, replace)
+        weights = self._weight_column()
+        check_new_columns(self._data.cohort, [*names, *weights], placement, replace)
         values = dict(zip(names, self._data.values.reshape(len(names), -1), strict=True))
-        return place(self._data.cohort, values, self._descriptions(atnumbers), placement)
+        return place(self._data.cohort, values | weights, self._descriptions(atnumbers), placement)
 
     def _columns(self, atnumbers: bool) -> list[str]:
         stubs = self.outcomes if self._named or len(self.outcomes) > 1 else ["pseudo"]
@@ -97,7 +112,8 @@ class PseudoObservations(Printable):
     def _descriptions(self, atnumbers: bool) -> dict[str, Any]:
         computation, names = self._data.computation, iter(self._columns(atnumbers))
         descriptions = {}
-        for outcome in (quantity.outcome for quantity in computation.quantities):
+        for quantity in computation.quantities:
+            outcome, no_means = quantity.outcome, [quantity.name] * (not quantity.is_mean)
             states = [
                 x if x is None or isinstance(x, int | float) else str(x) for x in outcome.states
             ]
@@ -106,11 +122,29 @@ class PseudoObservations(Printable):
                     "kind": outcome.kind,
                     "state": states[0] if len(states) == 1 else states or None,
                     "time": float(time),
-                    "by": list(computation.groups.labels),
-                    "late_entry": self._data.late_entry,
-                    "subjects": self._data.cohort.n_subjects,
+                    **self._marks(no_means),
                 }
         return descriptions
+
+    def _weight_column(self) -> dict[str, Floats]:
+        return {} if self._data.factors is None else {WEIGHT_COLUMN: self._data.filled_weights()}
+
+    def _marks(self, no_means: list[str]) -> dict[str, Any]:
+        """Return what `glm` needs to know of a column, in order to warn of a misuse."""
+        data, cohort = self._data, self._data.cohort
+        own = None if cohort.weights.values is None else cohort.weights
+        marks = {
+            "by": list(data.computation.groups.labels),
+            "late_entry": data.late_entry,
+            "subjects": cohort.n_subjects,
+            "id": None if cohort.ids is None else str(cohort.ids.name),
+            "weights": own and own.column,
+            "weight_type": own and own.kind,
+            "no_means": no_means,
+        }
+        if data.factors is not None:
+            marks["own_weights"], marks["weights"] = marks["weights"], WEIGHT_COLUMN
+        return marks
 
     def _report(self) -> Report:
         facts = {**self._data.facts(), "Subjects": f"{self._data.cohort.n_subjects:,}"}

@@ -53,6 +53,12 @@ class Quantity:
     outcome: Outcome
     parts: tuple[Linear, ...]
 
+    @property
+    def is_mean(self) -> bool:
+        """Whether it is the mean of something that each subject has, as a regression assumes."""
+        part = self.parts[0]
+        return len(self.parts) == 1 and (not part.hazard or len(part.level) == 1)
+
     def upper_bound(self, elapsed: Floats) -> Floats:
         """Return the largest value possible, `elapsed` after the origin."""
         if self.outcome.kind in PROBABILITIES:

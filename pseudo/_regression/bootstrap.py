@@ -32,17 +32,18 @@ class Analysis:
         """Return the coefficients of one bootstrap sample, or NaN if it has no solution."""
         source = self.source
         weights = self._resample(np.random.default_rng(seed))
-        row_weights = np.repeat(weights[source.subjects], len(self.matrix) // len(source.subjects))
-        kept = row_weights > 0
         try:
+            computed = source.computation.again(weights)
+            weights = weights if computed.factors is None else weights * computed.factors
+            row_weights = weights[source.subjects].repeat(len(self.matrix) // len(source.subjects))
+            kept = row_weights > 0
             if not kept.any():
                 raise DataError("No rows were drawn.")
-            values = source.computation.again(weights).values
             basis = Basis.of(self.matrix[kept], row_weights[kept], self.names)
             working = None
             if self.blocks is not None:
                 working = working_correlation(self.correlation, self._blocks(kept, row_weights))
-            y = source.rows_of(values)[kept]
+            y = source.rows_of(computed.values)[kept]
             return (
                 basis.to_terms @ Equations(basis, y, row_weights[kept], self.link, working).solve()
             )

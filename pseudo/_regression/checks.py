@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from .._equations.sandwich import rest_on_one
 from .._equations.solver import Equations
-from .._errors import LateEntryWarning, listing, warn
+from .._errors import listing, warn
 from .._formulas.model_matrix import Design
 from .fit import Variance
 from .model_data import ModelData
@@ -14,25 +15,26 @@ def check_inference(
 ) -> None:
     """Warn of each reason, and set the variances that are only rounding to 0."""
     n_terms = len(design.names)
-    if rows.late_entry:
-        warn(
-            "These pseudo-observations come from data with late entry, for which the regression "
-            "can be biased. A landmark at which everybody has entered avoids this.",
-            LateEntryWarning,
-        )
     if rows.clusters.count <= n_terms:
         warn(
             f"There are {rows.clusters.count:g} independent clusters for {n_terms} coefficients, "
             "so the standard errors are too small, or 0."
         )
         return
+    one, lonely = "subject or row" if rows.clusters.own else "cluster", False
     for name in dict.fromkeys([*design.levels, *design.side.wrapped.values()]):
         if name in rows.values and len(lone := rows.clusters.alone(rows.values[name])):
             warn(
-                f"In {name!r}, only one {'subject or row' if rows.clusters.own else 'cluster'} has "
+                f"In {name!r}, only one {one} has "
                 f"{listing(lone)}, so the standard errors of comparisons with it are too small. "
                 "Correct the label if it is misspelt, or merge it with another."
             )
+            lonely = True
+    if not lonely and (terms := rest_on_one(equations.basis, equations.weights, rows.clusters)):
+        warn(
+            f"The estimate of {listing(terms)} rests on one {one}, so its standard error is too "
+            f"small. Leave the term out, or find more {one.replace(' or', 's or')}s of that kind."
+        )
     _zero_rounding(variance, equations)
 
 

@@ -26,7 +26,13 @@ def corrected(
     # The terms themselves are sparser than the basis, which saves passes.
     basis, computation = equations.basis, source.computation
     weights = computation.weights.filled(computation.stays.n_subjects)
-    through_others = weights * _second_order(basis.from_terms.T @ derivatives, source)
+    directions = basis.from_terms.T @ derivatives
+    directions = directions.reshape(len(directions), len(source.subjects), *source.values.shape[:2])
+    through_others = _second_order(directions, source)
+    if source.factors is not None:
+        means = equations.link.mean(coefficients @ basis.vectors).reshape(directions.shape[1:])
+        _through_weights(through_others, directions, means, source)
+    through_others *= weights
 
     rows_each = len(equations.y) // len(source.subjects)
     owner = np.arange(len(weights)) if source.cluster is None else source.cluster
@@ -44,10 +50,8 @@ def _second_order(directions: Floats, source: Source) -> Floats:
     """Differentiate the infinitesimal pseudo-observations along weights 1 + step * direction."""
     computation = source.computation
     weights = computation.weights.filled(computation.stays.n_subjects)
-    shape = (len(computation.quantities), len(computation.times))
-    directions = directions.reshape(len(directions), len(source.subjects), *shape)
     result = np.zeros((len(directions), len(weights)))
-    for term, outcome, time in np.ndindex(len(directions), *shape):
+    for term, outcome, time in np.ndindex(len(directions), *directions.shape[2:]):
         direction = np.zeros(len(weights))
         direction[source.subjects] = directions[term, :, outcome, time]
         largest = np.abs(direction).max()
@@ -59,3 +63,32 @@ def _second_order(directions: Floats, source: Source) -> Floats:
             result[term] += sign / (2 * step) * moved.values[0, 0]
     result[:, weights == 0] = 0.0
     return result
+
+
+def _through_weights(effects: Floats, directions: Floats, means: Floats, source: Source) -> None:
+    """Turn the subjects' effects through the plain values to those through the weighted ones.
+
+    With W for late entry, a subject's term in the equations is its direction times
+    W (estimate - mean) + mean(W) D, where D is its plain value less the estimate.
+    """
+    assert source.factors is not None
+    place = np.full(len(source.factors), -1)
+    place[source.subjects] = np.arange(len(source.subjects))
+    for sample in source.computation.samples():
+        members = np.arange(len(place)) if sample.subjects is None else sample.subjects
+        own, factors = sample.filled_weights(), source.factors[members]
+        mean_factor, values = np.average(factors, weights=own), source.values[:, :, members].T
+        estimate = np.average(values, axis=0, weights=own * factors).T
+        plain = (values.transpose(0, 2, 1) - estimate) * (factors / mean_factor)[:, None, None]
+        used = place[members] >= 0
+        along, own = directions[:, place[members[used]]], own[used]
+        of_mean = np.einsum("csot,sot,s->c", along, plain[used], own) / sample.size
+        of_estimate = np.einsum("csot,s->cot", along, own * (factors[used] - mean_factor))
+        per_weight = np.tile(of_mean, (len(members), 1))
+        per_weight[used] += np.einsum("csot,sot->sc", along, estimate - means[place[members[used]]])
+        effects[:, members] = (
+            mean_factor * effects[:, members]
+            + source.computation.estimator.weight_slopes(sample, per_weight).T
+            + np.outer(of_mean, factors - mean_factor)
+            + np.einsum("cot,sot->cs", of_estimate, plain) / sample.size
+        )

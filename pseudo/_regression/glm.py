@@ -8,7 +8,7 @@ from .._equations.correlation import CORRELATIONS, working_correlation
 from .._equations.links import LINKS
 from .._equations.sandwich import inflation, sandwich
 from .._equations.solver import Equations
-from .._errors import DataError, check_count, check_option
+from .._errors import DataError, WeightWarning, check_count, check_option, warn
 from .._formulas.model_matrix import Design, parse
 from .._observations.result import PseudoObservations, data_of
 from .bootstrap import Analysis, bootstrap
@@ -21,6 +21,13 @@ from .repeated_measures import working_blocks
 _COV_TYPES = ("robust", "hc0", "hc3", "corrected", "bootstrap")
 
 
+class _Default(str):
+    """An option's default, which can be told from the same text given by the caller."""
+
+
+_FREQUENCY = _Default("frequency")
+
+
 def glm(
     formula: str,
     data: object,
@@ -30,7 +37,7 @@ def glm(
     cluster: Any = None,
     correlation: str = "independence",
     weights: Any = None,
-    weight_type: str = "frequency",
+    weight_type: str = _FREQUENCY,
     use_t: bool = False,
     replicates: int = 1000,
     seed: int = 0,
@@ -82,6 +89,8 @@ def glm(
     left, right = parse(formula, response=True)
     assert left is not None
     correlated = correlation != "independence"
+    if weights is None and weight_type is not _FREQUENCY:
+        _warn_if_ignored(weight_type, data)
     if not isinstance(data, PseudoObservations):
         rows = from_table(left, right, data, cluster, weights, weight_type, correlated)
     elif weights is None:
@@ -123,7 +132,7 @@ def glm(
     if working is not None:
         facts["Correlation"] = working.describe()
     if rows.weights is not None:
-        facts["Weights"] = "sampling" if rows.sampling else "frequency"
+        facts["Weights"] = _kind_of_weights(rows, data)
     model = Model(
         facts,
         rows,
@@ -137,6 +146,24 @@ def glm(
     return Fit(model)
 
 
+def _warn_if_ignored(weight_type: str, data: object) -> None:
+    """Warn of a `weight_type` without `weights`, unless it is what the fit does anyway."""
+    own = data_of(data).cohort.weights if isinstance(data, PseudoObservations) else None
+    if own is not None and own.values is not None:
+        if own.kind != weight_type:
+            warn(
+                f"weight_type={weight_type!r} is ignored: the fit uses the history's {own.kind} "
+                f"weights. Pass weight_type={weight_type!r} to the History.",
+                WeightWarning,
+            )
+    elif weight_type == "sampling" and not (own and data_of(data).factors is not None):
+        warn(
+            "weight_type='sampling' is ignored, because there are no `weights`. Give them to "
+            f"{'glm' if own is None else 'the History'}.",
+            WeightWarning,
+        )
+
+
 def _analytic(
     equations: Equations, coefficients: Floats, rows: ModelData, cov_type: str
 ) -> Variance:
@@ -148,6 +175,13 @@ def _analytic(
     assert rows.source is not None
     influence, places = corrected(equations, coefficients, rows.clusters, rows.source)
     return Variance(gram(influence), cov_type, influence, rows.source.keys, places)
+
+
+def _kind_of_weights(rows: ModelData, data: object) -> str:
+    if not isinstance(data, PseudoObservations) or data_of(data).factors is None:
+        return "sampling" if rows.sampling else "frequency"
+    own = data_of(data).cohort.weights
+    return "for late entry" if own.values is None else f"{own.kind}, and for late entry"
 
 
 def _clustered_by(rows: ModelData) -> str:

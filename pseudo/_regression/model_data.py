@@ -10,7 +10,7 @@ import pandas as pd
 from .. import _limits
 from .._arrays import Array, Floats, Indices, Mask
 from .._equations.clusters import Clusters
-from .._errors import DataError, counted, warn
+from .._errors import DataError
 from .._estimators.computation import Computation
 from .._formulas.covariates import clean, own_names
 from .._formulas.model_matrix import Design, Side
@@ -20,6 +20,7 @@ from .._tables.columns import Column, any_missing, read_column, refuse_totals
 from .._tables.frames import Table, is_array
 from .._tables.labels import read_ids
 from .._tables.weights import read_weights
+from .stored import Stored, warn_if_no_means, warn_of_late_entry
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class Source:
     subjects: Indices
     cluster: Indices | None  # of every subject of the cohort; None if each is its own
     keys: pd.Index  # of these clusters
+    values: Floats  # [outcome, time, subject]
+    factors: Floats | None
 
     def rows_of(self, values: Floats) -> Floats:
         """Turn values by [outcome, time, subject] into a value per row."""
@@ -47,7 +50,6 @@ class ModelData:
     clusters: Clusters
     index: pd.Index
     facts: dict[str, str]
-    late_entry: bool
     # For a working correlation: each row's subject, outcome and time, where they are known.
     layout: dict[str, Array] = field(default_factory=dict)
     source: Source | None = None
@@ -89,11 +91,10 @@ def from_table(
     else:
         codes, keys = read_ids(extra["cluster"].without(~used))
         clusters = Clusters(codes[rows], keys, _name(cluster), False)
-    described = table.frame.attrs.get("pseudo", {})
-    described = [described[name] for name in outcome if name in described]
+    stored = Stored(table.frame, list(outcome))
     blank = empty_rows(table, ~has_outcome).sum() if not has_outcome.all() else 0
     facts = {
-        "Outcome": str(left.terms) + _described(described),
+        "Outcome": str(left.terms) + stored.label(),
         "Rows": f"{len(index):,} used, {len(table) - blank - len(index):,} dropped"
         + _reasons(
             (~has_outcome).sum() - blank,
@@ -102,7 +103,9 @@ def from_table(
         ),
     }
     if cluster is None:
-        _warn_if_repeated(described, table, used)
+        stored.check_repeats(used)
+    stored.check_weights(weights, weight_type)
+    stored.check_outcome(columns, used)
     layout = {}
     for name in ("outcome", "at") if align else ():
         if name in names:
@@ -118,7 +121,6 @@ def from_table(
         clusters,
         index,
         facts,
-        any(description.get("late_entry") for description in described),
         layout,
         frame=table.frame if cluster is None else None,
         outcomes=tuple(outcome),
@@ -135,28 +137,37 @@ def from_observations(left: Side, right: Side, po: PseudoData, cluster: Any) -> 
     own = own_names(cohort.table.frame.columns, LONG_COLUMNS, [*left.names, *right.names])
     names = [name for name in right.variables([*own, *LONG_COLUMNS]) if name in own]
     columns = dict(zip(names, po.covariates([own[n] for n in names]).values(), strict=True))
-    weights = po.weights.filled(cohort.n_subjects)
+    weights = po.filled_weights()
     incomplete = any_missing(columns.values(), len(cohort.table))[cohort.baseline_rows] & (
         weights > 0
     )
     _check_left(used := (weights > 0) & ~incomplete, columns.values())
-    source = Source(po.computation, np.flatnonzero(used), *po.clusters(cluster))
+    source = Source(
+        po.computation, np.flatnonzero(used), *po.clusters(cluster), po.values, po.factors
+    )
     n, size = len(source.subjects), len(po.outcomes) * len(po.times)
     _limits.check_output(n * size * (len(names) + 3), "The long form", "Ask for fewer times.")
     subject = np.repeat(np.arange(n), size)
     long = po.long_columns(source.subjects)
     baseline = cohort.baseline_rows[source.subjects]
     values = {
-        name: clean(column, baseline, name in right.wrapped.values())[subject]
+        name: clean(column, baseline, name in right.wrapped.values())
         for name, column in columns.items()
     }
+    if po.late_entry and po.factors is None:
+        warn_of_late_entry()
+    warn_if_no_means(po.no_means, values, po.computation.groups.labels)
+    wrapped = {x: pd.Categorical(values[x]) for x in right.wrapped.values() if x in values}
+    po.warn_if_unfollowed(values | wrapped, source.subjects)
+    values = {name: column[subject] for name, column in values.items()}
     values |= {name: long[name] for name in LONG_COLUMNS if name in right.names}
 
-    weighted, sampling = po.weights.values is not None, po.weights.sampling
+    weighted = po.weights is not None
+    sampling = cohort.weights.sampling or po.factors is not None
     by = "row" if cohort.ids is None else str(cohort.ids.name)
     by = by if cluster is None else _name(cluster)
     if source.cluster is None:
-        copies = None if po.weights.frequencies is None else weights[used]
+        copies = None if po.frequencies is None else po.frequencies[used]
         clusters = Clusters(None if size == 1 else subject, source.keys[used], by, True, copies)
     else:
         codes, present = pd.factorize(source.cluster[used])
@@ -179,7 +190,6 @@ def from_observations(left: Side, right: Side, po: PseudoData, cluster: Any) -> 
         clusters,
         cohort.index()[source.subjects[subject]],
         facts,
-        po.late_entry,
         {"subject": subject, "outcome": long["outcome"], "at": long["at"]},
         source if str(left.terms) == "pseudo" else None,
         tuple(
@@ -215,23 +225,3 @@ def _reasons(no_outcome: int, incomplete: int, weightless: int) -> str:
     counts = {"without an outcome": no_outcome, "incomplete": incomplete, "of weight 0": weightless}
     text = ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
     return f" ({text})" if text else ""
-
-
-def _described(descriptions: list[Mapping[str, Any]]) -> str:
-    if len(descriptions) != 1 or "kind" not in descriptions[0]:
-        return ""
-    found = descriptions[0]
-    state = "" if found["state"] in (None, [None, None]) else f" {found['state']}"
-    return f" ({found['kind']}{state} at {found['time']:g})"
-
-
-def _warn_if_repeated(descriptions: list[Mapping[str, Any]], table: Table, used: Mask) -> None:
-    """Warn if a frame of ours has more rows with a value than it had subjects."""
-    subjects = min(
-        (found.get("subjects", len(table)) for found in descriptions), default=len(table)
-    )
-    if used.sum() > subjects:
-        warn(
-            f"There are {used.sum():,} rows for {counted(subjects, 'subject')}, and each is taken "
-            "as independent. Pass `cluster`, or give glm the result of observations() itself."
-        )

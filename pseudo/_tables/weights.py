@@ -17,14 +17,15 @@ class Weights:
     values: Floats | None = None
     kind: str = "frequency"
     unit: float = 1.0
+    column: str | None = None  # its name in the table, if it has one
 
     @classmethod
-    def of(cls, values: Floats, kind: str) -> "Weights":
+    def of(cls, values: Floats, kind: str, column: str | None = None) -> "Weights":
         """Return the weights with their unit: 1 for frequencies, else the smallest."""
         if not (values > 0).any():
             raise DataError("All weights are 0, so nobody counts.")
         smallest = float(values[values > 0].min())
-        return cls(values, kind, smallest if kind == "sampling" else min(smallest, 1.0))
+        return cls(values, kind, smallest if kind == "sampling" else min(smallest, 1.0), column)
 
     @property
     def sampling(self) -> bool:
@@ -37,7 +38,11 @@ class Weights:
 
     def take(self, subjects: Indices) -> "Weights":
         """Return the weights of these subjects."""
-        return self if self.values is None else Weights.of(self.values[subjects], self.kind)
+        return (
+            self
+            if self.values is None
+            else Weights.of(self.values[subjects], self.kind, self.column)
+        )
 
     def replaced(self, values: Floats) -> "Weights":
         """Return other weights of the same kind and unit."""

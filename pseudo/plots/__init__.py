@@ -15,7 +15,7 @@ from .._drawing import MOST_POINTS, axes, colour, line, text, thinned
 from .._errors import DataError, listing, show, suggestion
 from .._estimators.curves import event_times, linear_curves
 from .._formulas.covariates import clean
-from .._history.groups import Groups, samples
+from .._history.groups import Groups, samples_of
 from .._history.history import History, cohort_of
 from .._observations.result import PseudoObservations, data_of
 from .._outcomes.quantities import Linear
@@ -35,7 +35,7 @@ __all__ = ["diagram", "forest", "residuals", "scatter", "stacked", "trajectories
 def stacked(history: History, *, ax: "Axes | None" = None) -> "Axes":
     """Stack the state occupation probabilities over time."""
     cohort = cohort_of(history)
-    (sample,) = samples(cohort.stays, cohort.weights, Groups(None, {}))
+    (sample,) = samples_of(cohort, Groups(None, {}))
     times = event_times(sample)
     times = times[thinned(times)]
     parts = [Linear.occupation(state) for state in np.eye(len(cohort.states), dtype=bool)]
@@ -100,7 +100,7 @@ def scatter(
         raise DataError(f"Choose one of the times {listing(po.at, 10)} with `at`.")
     place = 0 if at is None else find(at, po.at.tolist(), "time")
     (column,) = data.covariates([covariate]).values()
-    weights = data.weights.filled(cohort.n_subjects)
+    weights = data.filled_weights()
     shown = ~column.missing[cohort.baseline_rows] & (weights > 0)
     ax = axes(ax)
     _points(

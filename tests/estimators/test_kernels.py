@@ -8,6 +8,7 @@ import reference
 from cohorts import (
     as_frame,
     close,
+    every_outcome,
     illness_death,
     methods,
     multistate,
@@ -37,21 +38,6 @@ def check(history, outcomes, cohort, weights, unit, n_states, read, method, bloc
         close(actual, reference.jackknife(cohort, weights, n_states, times, read, unit))
     else:
         close(actual, reference.infinitesimal(cohort, weights, n_states, times, read))
-
-
-def every_outcome(history):
-    """Return all that a multistate history can be asked, and how the reference reads it."""
-    stays = history.to_frame()
-    pairs = sorted({(h, k) for h, k in zip(stays["from"], stays["to"], strict=True) if h != k})[:2]
-    states = list(history.states)
-    outcomes = [f(h) for f in (pseudo.occupation, pseudo.length_of_stay) for h in states]
-    outcomes += [f(*pair) for f in (pseudo.mean_count, pseudo.cumulative_hazard) for pair in pairs]
-
-    def read(found, _):
-        counted = [found[name][pair] for name in ("count", "hazard") for pair in pairs]
-        return [*found["p"][states], *found["los"][states], *counted]
-
-    return outcomes, read
 
 
 @given(randoms, st.integers(1, 12), st.integers(2, 5), weight_kinds, methods, blocks)

@@ -8,27 +8,19 @@ import numpy as np
 
 from .._arrays import Array, Floats, Mask
 from .._errors import DataError, listing
+from .._estimators.curves import linear_curves
 from .._history.cohort import Cohort
 from .._history.groups import Sample
 from .._outcomes.quantities import Linear
 from .._tables.times import TOLERANCE, until
-from .curves import linear_curves
 
 # From a sample and times to probabilities by [target, time].
 Probabilities: TypeAlias = Callable[[Sample, Floats], Floats]
 
 
-def reachable(cohort: Cohort) -> Mask:
-    """Tell for each pair of states whether observed transitions lead from one to the other."""
-    reach = cohort.observed() | np.eye(len(cohort.states), dtype=bool)
-    for middle in range(len(reach)):
-        reach |= np.outer(reach[:, middle], reach[middle])
-    return reach
-
-
 def pepe(cohort: Cohort, targets: Sequence[Mask]) -> Probabilities:
     """Return the conditional Pepe estimator: differences of Kaplan-Meier curves."""
-    reach = reachable(cohort)
+    reach = cohort.reachable
     stage = len(reach) - reach.sum(axis=1)  # healthy, ill, dead = 0, 1, 2
     if sorted(stage) != [0, 1, 2] or len(reach) != 3:
         pairs = np.argwhere(cohort.observed())
@@ -49,7 +41,7 @@ def pepe(cohort: Cohort, targets: Sequence[Mask]) -> Probabilities:
 
 def titman(cohort: Cohort, targets: Sequence[Mask]) -> Probabilities:
     """Return Titman's estimator: the incidence of "certain", plus a share of the undecided."""
-    reach = reachable(cohort)
+    reach = cohort.reachable
 
     def probability(sample: Sample, times: Floats, target: Mask) -> Floats:
         certain, impossible = ~(reach @ ~target), ~(reach @ target)

@@ -1,0 +1,1 @@
+"""Warnings that an answer rests on almost nobody."""

@@ -1,0 +1,322 @@
+"""Sums over risk sets in which each stay's weight changes with time, and the passes over them.
+
+Like every kernel, this one checks nothing. Its preconditions are in the docstrings.
+"""
+
+import numpy as np
+
+from libc.math cimport exp
+from libc.string cimport memset
+
+from ._risk cimport PREFETCH, add_scaled
+
+cdef enum:
+    AHEAD = 16
+    COLUMNS = 4     # summed in one sweep
+    TERMS = 15      # of the series of exp(u), for |u| <= 1/2
+
+WIDTH = COLUMNS
+
+
+def add_rows(
+    double[:, ::1] out,
+    const Py_ssize_t[::1] to,
+    const double[::1] factor,
+    const double[:, ::1] values,
+    const Py_ssize_t[::1] source,
+):
+    """For each s, add factor[s] * values[source[s]] to out[to[s]]. An index of None is s."""
+    cdef Py_ssize_t s, n = factor.shape[0], width = out.shape[1]
+    cdef bint scatter = to is not None, gather = source is not None
+    if width == 0:
+        return
+    with nogil:
+        for s in range(n):
+            if s + AHEAD < n:
+                if scatter:
+                    PREFETCH(&out[to[s + AHEAD], 0])
+                if gather:
+                    PREFETCH(&values[source[s + AHEAD], 0])
+            if factor[s] != 0:
+                add_scaled(
+                    &out[to[s] if scatter else s, 0],
+                    factor[s],
+                    &values[source[s] if gather else s, 0],
+                    width,
+                )
+
+
+def sum_others(const Py_ssize_t[::1] offsets, const double[:, ::1] values, bint later):
+    """Return, for each stay, the sum of `values` over its subject's earlier or `later` stays."""
+    cdef Py_ssize_t i, _, q, s, step = -1 if later else 1
+    result = np.zeros((values.shape[0], values.shape[1]))
+    cdef double[:, ::1] out = result
+    with nogil:
+        for i in range(offsets.shape[0] - 1):
+            s = offsets[i + 1] - 1 if later else offsets[i]
+            for _ in range(offsets[i + 1] - offsets[i] - 1):
+                for q in range(values.shape[1]):
+                    out[s + step, q] = out[s, q] + values[s, q]
+                s += step
+    return result
+
+
+def occupy(
+    const double[::1] time,
+    const unsigned char[::1] source,
+    const unsigned char[::1] target,
+    const double[::1] hazard,
+    const double[::1] initial,
+):
+    """Return the probability that each event moves: its hazard times that of its source.
+
+    Events are sorted by time, and those of one time happen together.
+    """
+    cdef Py_ssize_t first = 0, last, e, n = time.shape[0]
+    cdef double[::1] occupation = np.array(initial)
+    result = np.empty(n)
+    cdef double[::1] flow = result
+    with nogil:
+        while first < n:
+            last = first
+            while last < n and time[last] == time[first]:
+                flow[last] = occupation[source[last]] * hazard[last]
+                last += 1
+            for e in range(first, last):
+                occupation[source[e]] -= flow[e]
+                occupation[target[e]] += flow[e]
+            first = last
+    return result
+
+
+def expect(
+    const double[::1] time,
+    const unsigned char[::1] source,
+    const unsigned char[::1] target,
+    const double[::1] hazard,
+    double[:, ::1] gain,
+    double[:, ::1] expected,
+):
+    """Go back through the events, adding up in `expected` what each state has still to gain.
+
+    `gain` comes with each event's own reward, and leaves with the change in what is expected
+    added to it. `expected`, by [state, column], starts as zeros.
+    """
+    cdef Py_ssize_t last = time.shape[0], first, e, width = gain.shape[1]
+    with nogil:
+        while last > 0:
+            first = last
+            while first > 0 and time[first - 1] == time[last - 1]:
+                first -= 1
+                add_scaled(&gain[first, 0], 1.0, &expected[target[first], 0], width)
+                add_scaled(&gain[first, 0], -1.0, &expected[source[first], 0], width)
+            for e in range(first, last):
+                add_scaled(&expected[source[e], 0], hazard[e], &gain[e, 0], width)
+            last = first
+
+
+cdef struct Block:
+    # Event times near enough to each other for one series to serve a whole class of stays.
+    Py_ssize_t stop
+    Py_ssize_t n_terms
+    double x, y             # its centre
+    double risk, spread     # the middle and half the range of the class's risks
+    double moments[TERMS][COLUMNS]
+
+
+cdef class Exponentials:
+    """Sums of w(s, j) = exp(level[s] + risk[s] * (x[j] - since[s]) - y[j]).
+
+    `stays` has the columns level, risk and since. Stay s is at risk in a range of the rows j,
+    within which x and y do not fall. The stays come in classes whose risks lie within a factor
+    of 4. Class c has the places classes[c]:classes[c + 1] of `opening`, its stays in the order
+    of `begin`, their first rows, and the same places of `closing`, in the order of `end`.
+    No range is empty. An s may come several times, with ranges that do not overlap.
+
+    For each class, the rows are cut into blocks over which risk * x and y grow by 2 at most.
+    There w is a short series in (the stay's risk - the middle) * (x - the centre), so that a sum
+    over stays or rows is a running sum of each term. A stay costs one series for each block that
+    it meets, which is about 1 plus twice its cumulative hazard. Those hazards add up to the
+    number of censorings, so the sweep is linear.
+    """
+
+    cdef const double[:, ::1] stays
+    cdef const double[::1] x, y
+    cdef const Py_ssize_t[::1] classes, opening, begin, closing, end
+
+    def __init__(
+        self,
+        const double[:, ::1] stays,
+        const double[::1] x,
+        const double[::1] y,
+        const Py_ssize_t[::1] classes,
+        const Py_ssize_t[::1] opening,
+        const Py_ssize_t[::1] begin,
+        const Py_ssize_t[::1] closing,
+        const Py_ssize_t[::1] end,
+    ):
+        self.stays, self.x, self.y, self.classes = stays, x, y, classes
+        self.opening, self.begin, self.closing, self.end = opening, begin, closing, end
+
+    def over_stays(self, const double[:, ::1] values):
+        """Return, for each row j, the sum of w(s, j) * values[s]. It has up to WIDTH columns."""
+        out = np.zeros((self.x.shape[0], values.shape[1]))
+        self.sweep(values, out, True)
+        return out
+
+    def over_rows(self, const double[:, ::1] values):
+        """Return, for each stay s, the sum of w(s, j) * values[j]. It has up to WIDTH columns."""
+        out = np.zeros((self.stays.shape[0], values.shape[1]))
+        self.sweep(values, out, False)
+        return out
+
+    cdef sweep(self, const double[:, ::1] values, double[:, ::1] out, bint to_rows):
+        cdef Py_ssize_t c, a, s, j = 0, opened, closed, last, n_active = 0, width = out.shape[1]
+        cdef Py_ssize_t[::1] active = np.empty(self.stays.shape[0], dtype=np.intp)
+        cdef Py_ssize_t[::1] place = np.empty(self.stays.shape[0], dtype=np.intp)
+        cdef double low, high
+        cdef Block block
+        if self.opening.shape[0] == 0:
+            return
+        cdef const double* given = &values[0, 0]
+        cdef double* sums = &out[0, 0]
+        cdef const double* of_stays = given if to_rows else sums
+
+        with nogil:
+            for c in range(self.classes.shape[0] - 1):
+                opened = closed = self.classes[c]
+                last = self.classes[c + 1]
+                low = high = self.stays[self.opening[opened], 1]
+                for a in range(opened, last):
+                    low = min(low, self.stays[self.opening[a], 1])
+                    high = max(high, self.stays[self.opening[a], 1])
+                block.risk, block.spread, block.stop = (high + low) / 2, (high - low) / 2, 0
+                while closed < last:
+                    if n_active == 0:
+                        j = self.begin[opened]
+                        memset(block.moments, 0, sizeof(block.moments))
+                    if j >= block.stop:
+                        if not to_rows:
+                            for a in range(n_active):
+                                self.stay(&block, active[a], 1.0, given, sums, width, False)
+                        self.next_block(&block, j)
+                        if to_rows:
+                            for a in range(n_active):
+                                self.stay(&block, active[a], 1.0, given, sums, width, True)
+                    while opened < last and self.begin[opened] == j:
+                        if opened + AHEAD < last:
+                            s = self.opening[opened + AHEAD]
+                            PREFETCH(&self.stays[s, 0])
+                            PREFETCH(&place[s])
+                            PREFETCH(of_stays + s * width)
+                        s = self.opening[opened]
+                        active[n_active], place[s] = s, n_active
+                        n_active += 1
+                        opened += 1
+                        self.stay(&block, s, 1.0 if to_rows else -1.0, given, sums, width, to_rows)
+                    self.row(&block, j, given, sums, width, to_rows)
+                    j += 1
+                    while closed < last and self.end[closed] == j:
+                        if closed + AHEAD < last:
+                            s = self.closing[closed + AHEAD]
+                            PREFETCH(&self.stays[s, 0])
+                            PREFETCH(&place[s])
+                            PREFETCH(of_stays + s * width)
+                        s = self.closing[closed]
+                        n_active -= 1
+                        active[place[s]] = active[n_active]
+                        place[active[n_active]] = place[s]
+                        closed += 1
+                        self.stay(&block, s, -1.0 if to_rows else 1.0, given, sums, width, to_rows)
+
+    cdef void next_block(self, Block* block, Py_ssize_t first) noexcept nogil:
+        cdef Py_ssize_t j = first + 1
+        cdef double reach, term = 1.0, high = block.risk + block.spread
+        while (
+            j < self.x.shape[0]
+            and self.x[j] >= self.x[j - 1]
+            and self.y[j] >= self.y[j - 1]
+            and high * (self.x[j] - self.x[first]) <= 2
+            and self.y[j] - self.y[first] <= 2
+        ):
+            j += 1
+        block.stop = j
+        block.x = (self.x[first] + self.x[j - 1]) / 2
+        block.y = (self.y[first] + self.y[j - 1]) / 2
+        reach = block.spread * (self.x[j - 1] - block.x)
+        block.n_terms = 0
+        while term > 1e-16 and block.n_terms < TERMS:
+            block.n_terms += 1
+            term *= reach / block.n_terms
+        memset(block.moments, 0, sizeof(block.moments))
+
+    cdef inline void stay(
+        self,
+        Block* block,
+        Py_ssize_t s,
+        double sign,
+        const double* given,
+        double* sums,
+        Py_ssize_t width,
+        bint to_rows,
+    ) noexcept nogil:
+        cdef double risk = self.stays[s, 1]
+        cdef double first = sign * exp(
+            self.stays[s, 0] + risk * (block.x - self.stays[s, 2]) - block.y
+        )
+        cdef double ratio = (risk - block.risk) / block.spread if block.spread > 0 else 0.0
+        if to_rows:
+            deposit(block, first, ratio, given + s * width, width)
+        else:
+            collect(block, first, ratio, sums + s * width, width)
+
+    cdef inline void row(
+        self,
+        Block* block,
+        Py_ssize_t j,
+        const double* given,
+        double* sums,
+        Py_ssize_t width,
+        bint to_rows,
+    ) noexcept nogil:
+        cdef double distance = self.x[j] - block.x
+        cdef double first = exp(block.risk * distance - (self.y[j] - block.y))
+        if to_rows:
+            collect(block, first, block.spread * distance, sums + j * width, width)
+        else:
+            deposit(block, first, block.spread * distance, given + j * width, width)
+
+
+cdef double INVERSE[TERMS]
+for _term in range(TERMS):
+    INVERSE[_term] = 1.0 / (_term + 1)
+
+
+cdef inline void deposit(
+    Block* block, double term, double ratio, const double* values, Py_ssize_t width
+) noexcept nogil:
+    # Add values * term * ratio ** m / m! to moment m.
+    cdef double padded[COLUMNS]
+    cdef Py_ssize_t m, q
+    for q in range(COLUMNS):
+        padded[q] = values[q] if q < width else 0.0
+    for m in range(block.n_terms):
+        for q in range(COLUMNS):
+            block.moments[m][q] += term * padded[q]
+        term *= ratio * INVERSE[m]
+
+
+cdef inline void collect(
+    const Block* block, double term, double ratio, double* out, Py_ssize_t width
+) noexcept nogil:
+    # Add the sum of moment m * term * ratio ** m to out.
+    cdef double total[COLUMNS]
+    cdef Py_ssize_t m, q
+    for q in range(COLUMNS):
+        total[q] = 0.0
+    for m in range(block.n_terms):
+        for q in range(COLUMNS):
+            total[q] += term * block.moments[m][q]
+        term *= ratio
+    for q in range(width):
+        out[q] += total[q]
