@@ -9,7 +9,7 @@ import pandas as pd
 import pseudo
 
 TIMES = (1.0, 2.0, 3.0, 4.0, 5.0)
-RECOVERY = {(1, 2): 0.4, (2, 1): 0.5, (1, 3): 0.14, (2, 3): 0.14}
+RECOVERY: Any = {(1, 2): 0.4, (2, 1): 0.5, (1, 3): 0.14, (2, 3): 0.14}
 COVARIATES = [f"x{number}" for number in range(1, 10)]
 FORMULA = "y ~ " + " + ".join(COVARIATES)
 

@@ -3,12 +3,13 @@
 import argparse
 from pathlib import Path
 
-from . import landmark, multistate, variances, waiting_list
+from . import landmark, multistate, observational, variances, waiting_list
 from .runs import Plan
 
 STUDIES = {
     "multistate": multistate.study,
     "variances": variances.study,
+    "observational": observational.study,
     "waiting_list": waiting_list.study,
     "landmark": landmark.study,
 }

@@ -44,6 +44,13 @@ def _once(run: Run, seed: np.random.SeedSequence) -> Any:
             return None
 
 
+def with_warnings(call: Callable[[], Any]) -> tuple[Any, bool]:
+    """Return a call's result, and whether the package warned."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pseudo.PseudoWarning)
+        return call(), bool(caught)
+
+
 def history(stays: pd.DataFrame) -> pseudo.History:
     """Declare what `pseudo.simulate` returns."""
     return pseudo.History.from_transitions(

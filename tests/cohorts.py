@@ -1,5 +1,7 @@
 """Inputs that several test files use."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from hypothesis import strategies as st
@@ -93,3 +95,16 @@ def every_outcome(history):
 randoms = st.integers(0, 2**32).map(np.random.default_rng)
 weight_kinds = st.sampled_from(["none", "frequency", "sampling"])
 methods = st.sampled_from(["jackknife", "infinitesimal"])
+
+
+def censored(time, censor, weights=None, weight_type="frequency", **columns):
+    """A survival history from latent times."""
+    data = pd.DataFrame({"t": np.minimum(time, censor), "e": time <= censor, **columns})
+    return pseudo.History.from_survival(
+        data, time="t", event="e", weights=weights, weight_type=weight_type
+    )
+
+
+def advised(caught, pattern):
+    """The number that the first warning's remedy gives."""
+    return float(re.search(pattern + r"([\d.]*\d)", str(caught[0].message))[1])

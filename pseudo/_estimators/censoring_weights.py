@@ -82,8 +82,9 @@ class CensoringWeights:
         self.x = cumulative(state.events / state.total_risk)
         self.y = cumulative(state.events / self.at_risk)
         self.since = self.x[model.first]
-        self.exposure = self.x[model.last] - self.since
-        change = state.risk * self.exposure - (self.y[model.last] - self.y[model.first])
+        change = state.risk * (self.x[model.last] - self.since) - (
+            self.y[model.last] - self.y[model.first]
+        )
         # One who comes back has been censored: its own hazard then makes way for the marginal one.
         returns = model.event.copy()
         returns[spells.offsets[1:] - 1] = False
@@ -146,20 +147,30 @@ class CensoringWeights:
         """Add to `out` the subjects' effects through both hazards, and return the coefficients'.
 
         The outcomes have the derivatives `by_spell` in each spell's log weight, and `by_x` in x
-        at the event times; the latter is used up. Each has a column per outcome.
+        at the event times; both are used up. Each has a column per outcome.
         """
         spells, state, model = self.spells, self.state, self.spells.model
         later = sum_others(spells.offsets, by_spell, True)
-        onward, returns, by_y = by_spell + later, self.returns, np.zeros_like(by_x)
+        onward = np.add(by_spell, later, out=by_spell)
+        returns, by_y = self.returns, np.zeros_like(by_x)
         add_rows(by_x, model.first, -state.risk, onward, None)
         add_rows(by_x, model.last, state.risk, later, None)
         add_rows(by_y, model.first, self._ones, onward, None)
         add_rows(by_y, model.last, -self._ones, later, None)
         by_gap = np.zeros((model.n_times, out.shape[1]))
         add_rows(by_gap, model.last[returns] - 1, self._ones[returns], later, returns)
+        onward *= (state.risk * self.since)[:, None]
+        scale = state.risk * self.x[model.last]
+        scale[returns] -= 1.0
+        later *= scale[:, None]
+        later -= onward
+        by_coefficients: Floats = model.covariates.T @ later
+        del later
 
         # The derivatives in each time's increments, and from them in its three sums.
-        by_baseline, by_marginal = (np.cumsum(by[:0:-1], axis=0)[::-1] for by in (by_x, by_y))
+        by_baseline, by_marginal = (
+            np.cumsum(by[:0:-1], axis=0, out=by[:0:-1])[::-1] for by in (by_x, by_y)
+        )
         events, risk, count = (a[:, None] for a in (state.events, state.total_risk, self.at_risk))
         by_log_risk = by_gap - by_baseline * events / risk
         by_events = np.ascontiguousarray(by_baseline / risk + by_marginal / count)
@@ -169,11 +180,4 @@ class CensoringWeights:
         add_rows(out, censored, self._ones[: len(censored)], by_events, model.own_times())
         model.add_over_times(out, spells.subject, state.risk, by_log_risk / risk)
         model.add_over_times(out, spells.subject, self._ones, by_count)
-
-        by_linear = onward
-        by_linear[:] = 0.0
-        add_rows(by_linear, None, state.risk * self.exposure, later, None)
-        add_rows(by_linear, None, -state.risk * self.since, by_spell, None)
-        by_linear[returns] -= later[returns]
-        by_coefficients: Floats = model.covariates.T @ by_linear + state.mean.T @ by_log_risk
-        return by_coefficients
+        return by_coefficients + state.mean.T @ by_log_risk

@@ -35,11 +35,17 @@ def check_inference(
             f"The estimate of {listing(terms)} rests on one {one}, so its standard error is too "
             f"small. Leave the term out, or find more {one.replace(' or', 's or')}s of that kind."
         )
-    _zero_rounding(variance, equations)
+        lonely = True
+    if (constant := _zero_rounding(variance, equations)) and not lonely:
+        warn(
+            f"The outcome does not vary in the rows that determine {listing(constant)}, so there "
+            "is no standard error or test. Has anything happened to these subjects by the time, "
+            "in the unit of the data?"
+        )
 
 
-def _zero_rounding(variance: Variance, equations: Equations) -> None:
-    """Set to 0 the variances that are rounding errors, which would make any test significant."""
+def _zero_rounding(variance: Variance, equations: Equations) -> list[str]:
+    """Set to 0 and name the variances that are rounding, which make any test significant."""
     basis = equations.basis
     noise = 1e-11 * equations.unit * np.linalg.norm(basis.to_terms, axis=1)
     constant = np.sqrt(np.diag(variance.covariance)) <= noise
@@ -47,8 +53,4 @@ def _zero_rounding(variance: Variance, equations: Equations) -> None:
         variance.covariance[constant] = variance.covariance[:, constant] = 0.0
         if variance.influence is not None:
             variance.influence[constant] = 0.0
-        warn(
-            "The outcome does not vary in the rows that determine "
-            f"{listing(np.array(basis.names)[constant])}, so there is no standard error or test. "
-            "Has anything happened to these subjects by the time, in the unit of the data?"
-        )
+    return [basis.names[j] for j in np.flatnonzero(constant).tolist()]
