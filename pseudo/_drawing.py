@@ -1,5 +1,6 @@
 """What all plots share, and the drawing of curves. matplotlib is imported on first use."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -43,7 +44,8 @@ def line(number: int) -> str:
 
 def text(label: object) -> str:
     """Return a label that matplotlib shows as it is: no mathematics, and not hidden."""
-    return str(label).replace("$", r"\$").replace("_", " ").strip()
+    # A legend drops a label that begins with an underscore, unless an empty formula precedes it.
+    return re.sub("^_", r"$\\,$_", str(label).replace("$", r"\$"))
 
 
 def thinned(times: Floats) -> Indices:

@@ -3,6 +3,7 @@
 from ._errors import DataError
 
 STATES = 200  # the kernels keep a state in one byte
+COEFFICIENTS = 2_000
 NUMLIST = 10_000
 OUTPUT_VALUES = 1_000_000_000
 EXACT_WEIGHTED_SUBJECTS = 5_000

@@ -1,13 +1,21 @@
-"""Running kernels on threads, with progress, so that Ctrl-C stops them."""
+"""Running work on threads, with progress, so that Ctrl-C stops it."""
 
 import os
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from typing import Any, TypeAlias
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, TypeAlias, TypeVar
 
 from ._errors import check_count, show
+
+T = TypeVar("T")
+U = TypeVar("U")
+_FEW = 8  # pieces; no more are worth threads
+_DELAY = 1.0  # seconds before progress is shown
+_here = threading.local()  # `bar`, which counts this thread's work; `busy`, if it is a worker
 
 # A task does a short piece of work each time it is advanced, and yields the share of itself
 # that the piece was. It is stopped by not being advanced again.
@@ -37,7 +45,7 @@ class Runner:
 
             self._bar = tqdm(
                 total=total,
-                delay=0 if progress is True else 1,
+                delay=0 if progress is True else _DELAY,
                 leave=False,
                 bar_format="Pseudo-observations {percentage:3.0f}% |{bar}| {elapsed}<{remaining}",
             )
@@ -73,6 +81,85 @@ class Runner:
             if self._bar is not None:
                 with self._lock:
                     self._bar.update(min(size * share, self._bar.total - self._bar.n))
+
+
+@contextmanager
+def showing(work: str, total: int | None = None) -> Iterator[Callable[[int], Any]]:
+    """Show the progress of long work in a terminal or notebook, and yield what advances it.
+
+    Without a `total`, the passes over the data are counted.
+    """
+    if not _someone_is_watching():
+        yield lambda _: None
+        return
+    from tqdm import tqdm
+
+    shown = (
+        "{percentage:3.0f}% |{bar}| {elapsed}<{remaining}" if total else "{n:.1f} passes, {elapsed}"
+    )
+    outer = getattr(_here, "bar", None)
+    with tqdm(
+        total=total, delay=_DELAY, leave=False, bar_format=f"{work} {shown}", miniters=0
+    ) as bar:
+        _here.bar = None if total else bar
+        try:
+            yield bar.update
+        finally:
+            _here.bar = outer
+
+
+def passed(share: float = 1.0) -> None:
+    """Count a pass over the data, or a share of one."""
+    if (bar := getattr(_here, "bar", None)) is not None:
+        bar.update(share)
+
+
+def in_pieces(work: Callable[[slice], T], n: int, length: int) -> list[T]:
+    """Apply `work` to consecutive slices of range(n), which do not depend on the threads."""
+    return each(work, [slice(first, first + length) for first in range(0, max(n, 1), length)])
+
+
+def each(
+    work: Callable[[U], T],
+    items: Sequence[U],
+    few: int = _FEW,
+    advance: Callable[[int], Any] | None = None,
+) -> list[T]:
+    """Return the result of `work` for each item, from all cores if there are more than `few`."""
+    results: list[T] = []
+    if len(items) <= few or getattr(_here, "busy", False):
+        for item in items:
+            results.append(work(item))
+            if advance is not None:
+                advance(1)
+        return results
+    threads = thread_count(None)
+    with _blas().limit(limits=1), ThreadPoolExecutor(threads, initializer=_work_here) as pool:
+        try:
+            # Few futures keep this thread asleep, and small ones let Ctrl-C through.
+            step = 1 if advance else max(1, min(len(items) // (8 * threads), 32))
+            parts = [items[first : first + step] for first in range(0, len(items), step)]
+            for future in [pool.submit(lambda x: [*map(work, x)], part) for part in parts]:
+                while wait([future], timeout=0.2).not_done:
+                    pass
+                results += future.result()
+                passed(1 / len(parts)) if advance is None else advance(1)
+        except BaseException:
+            pool.shutdown(cancel_futures=True)
+            raise
+    return results
+
+
+def _work_here() -> None:
+    _here.busy = True
+
+
+@cache
+def _blas() -> Any:
+    """The threads of linear algebra, which would compete with ours."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _someone_is_watching() -> bool:

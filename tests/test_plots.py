@@ -78,3 +78,10 @@ def test_forest(po, ax):
 def test_long_curves_are_thinned(ax):
     pseudo.estimate(multistate(illness_death(20_000)), pseudo.occupation("ill")).plot(ax=ax)
     assert len(ax.lines[0].get_xdata()) <= 6000
+
+
+def test_labels_stay_apart():
+    data = {"time": [1, 2, 3, 4], "event": ["A_", "A", "_A", "no"]}
+    history = pseudo.History.from_competing_risks(**data, censored="no")
+    legend = pseudo.plots.stacked(history).get_legend()
+    assert len({text.get_text() for text in legend.get_texts()}) == 4

@@ -24,6 +24,7 @@ def test_studies_fill_their_tables_whatever_the_workers(tmp_path):
     assert rows == {
         "multistate": 12,
         "variances": 3,
+        "observational": 30 + 3,
         "waiting_list": 24 + 6,
         "landmark": 12 + 16 + 12,
     }

@@ -117,7 +117,8 @@ class Inference(Printable):
 
         The hypothesis is text such as ``"a = b = c"`` or ``"a = 0, b = 1"``, a term such as
         ``"C(disease)"`` for all its coefficients, a list of these, a matrix R, or a pair
-        (R, q). Returns statsmodels' ``ContrastResults``, with `statistic` and `pvalue`.
+        (R, q). A dict, Series or data frame is matched by the coefficients' names. Returns
+        statsmodels' ``ContrastResults``, with `statistic` and `pvalue`.
         """
         from statsmodels.stats.contrast import ContrastResults
 

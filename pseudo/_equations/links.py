@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from scipy.special import expit, logit, ndtr, ndtri
+from scipy.special import logit, ndtr, ndtri
 
 from .._arrays import Floats
 
@@ -40,7 +40,9 @@ def _log(linear: Floats) -> Derivatives:
 
 
 def _logit(linear: Floats) -> Derivatives:
-    mean, rest = expit(linear), expit(-linear)
+    odds = np.exp(np.minimum(linear, 300.0))
+    rest = 1 / (1 + odds)
+    mean = odds * rest
     slope = mean * rest
     return mean, slope, slope * (rest - mean)
 

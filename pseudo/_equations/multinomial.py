@@ -1,9 +1,8 @@
-"""The weighted multinomial logit, with cluster-sandwich and jackknife covariances."""
+"""The weighted multinomial logit, with its sandwich covariance."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import log_softmax
 
 from .._arrays import Floats, Indices
 from .basis import gram
@@ -20,8 +19,13 @@ class NoSolution(Exception):
 def log_probabilities(coefficients: Floats, vectors: Floats) -> Floats:
     """Return them by [category, row]. Category 0 is the reference, and has no coefficients."""
     linear = np.vstack([np.zeros(vectors.shape[1]), coefficients @ vectors])
-    result: Floats = log_softmax(linear, axis=0)
-    return result
+    return log_shares(linear)
+
+
+def log_shares(linear: Floats) -> Floats:
+    """Return the logarithms of the shares of exp(linear) in each column."""
+    linear = linear - linear.max(axis=0)
+    return np.asarray(linear - np.log(np.exp(linear).sum(axis=0)))
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Multinomial:
     weights: Floats
     n_categories: int
 
-    def _evaluate(self, coefficients: Floats) -> tuple[float, Floats, Floats]:
+    def evaluate(self, coefficients: Floats) -> tuple[float, Floats, Floats]:
         """Return the log likelihood, and the probabilities and residuals beside the reference."""
         logs = log_probabilities(coefficients, self.vectors)
         chosen = np.arange(self.n_categories)[:, None] == self.category
@@ -41,7 +45,7 @@ class Multinomial:
         loglik = float(((logs * chosen).sum(axis=0) * self.weights).sum())
         return loglik, probabilities, (chosen[1:] - probabilities) * self.weights
 
-    def _information(self, probabilities: Floats) -> Floats:
+    def information(self, probabilities: Floats) -> Floats:
         return np.block(
             [
                 [
@@ -56,9 +60,9 @@ class Multinomial:
         """Maximise the likelihood by Newton's method."""
         shape = (self.n_categories - 1, len(self.vectors))
         coefficients = np.zeros(shape) if start is None else start
-        loglik, probabilities, residuals = self._evaluate(coefficients)
+        loglik, probabilities, residuals = self.evaluate(coefficients)
         for _ in range(100):
-            values, directions = np.linalg.eigh(self._information(probabilities))
+            values, directions = np.linalg.eigh(self.information(probabilities))
             if values[0] < 1e-13 * self.weights.sum():
                 step = directions[:, 0].reshape(shape)
                 break
@@ -67,7 +71,7 @@ class Multinomial:
             if np.abs(step).max() < 1e-7:  # what is left is about its square
                 return np.asarray(coefficients + step)
             for _ in range(50):
-                trial = self._evaluate(coefficients + step)
+                trial = self.evaluate(coefficients + step)
                 if trial[0] >= loglik - 1e-13 * abs(loglik):
                     break
                 step /= 2
@@ -80,17 +84,7 @@ class Multinomial:
 
     def sandwich(self, coefficients: Floats, clusters: Clusters) -> Floats:
         """Return the cluster-robust covariance, with Stata's factor g / (g - 1)."""
-        _, probabilities, residuals = self._evaluate(coefficients)
+        _, probabilities, residuals = self.evaluate(coefficients)
         scores = np.vstack([clusters.sum(row * self.vectors) for row in residuals])
-        influence = np.linalg.solve(self._information(probabilities), clusters.per_copy(scores))
+        influence = np.linalg.solve(self.information(probabilities), clusters.per_copy(scores))
         return gram(np.asarray(influence, np.float64)) * clusters.count / (clusters.count - 1)
-
-    def jackknife(self, coefficients: Floats, clusters: Clusters) -> Floats:
-        """Return the covariance from refits without each cluster, or one copy of it."""
-        copies = np.ones(len(clusters.keys)) if clusters.copies is None else clusters.copies
-        refits = np.empty((coefficients.size, len(copies)))
-        for cluster, count in enumerate(copies):
-            weights = np.where(clusters.codes == cluster, 1 - 1 / count, 1.0) * self.weights
-            refits[:, cluster] = replace(self, weights=weights).solve(coefficients).ravel()
-        refits -= np.average(refits, axis=1, weights=copies)[:, None]
-        return gram(refits, copies) * (clusters.count - 1) / clusters.count

@@ -3,42 +3,54 @@
 An influence is by [term, cluster], scaled so that the covariance is its product with itself.
 """
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, Indices
 from .._errors import DataError
 from .._sorting import offsets_of, order_by_code
-from .basis import Basis, gram
+from .._tasks import each
+from .basis import Basis
 from .clusters import Clusters
+from .factored import PIECE, Subjects
 from .solver import Equations
 
 
 def sandwich(equations: Equations, coefficients: Floats, clusters: Clusters, kind: str) -> Floats:
     """Return the influence for `robust`, `hc0` or `hc3`."""
-    weights, to_terms = equations.weights, equations.basis.to_terms
-    factor = inflation(clusters, kind)
-    if kind != "hc3" and equations.working is None:
-        bread = equations.independent(coefficients, observed=kind == "robust").hessian
-        mean, slope, _ = equations.link.inverse(coefficients @ equations.basis.vectors)
-        influence = (factor * to_terms @ np.linalg.inv(bread)) @ equations.basis.vectors
-        influence *= slope * (equations.y - mean) * (1.0 if weights is None else weights)
-        return clusters.per_copy(clusters.sum(influence))
-    derivatives, bread, scores = cluster_scores(equations, coefficients, clusters)
-    if kind == "hc3":
-        return clusters.per_copy(
-            to_terms @ _without_own(bread, derivatives, weights, scores, clusters)
-        )
-    return clusters.per_copy((factor * to_terms @ np.linalg.inv(bread)) @ scores)
+    basis, (residuals, slopes) = equations.basis, equations.linearised(coefficients)
+    terms = equations.terms(residuals, slopes)
+    del residuals
+    if kind == "robust" and equations.working is None:
+        bread = equations.independent(coefficients, observed=True).hessian
+    else:
+        bread = equations.information(slopes)
+    if kind != "hc3":
+        del slopes
+        solved = inflation(clusters, kind) * basis.to_terms @ np.linalg.inv(bread)
+        return clusters.per_copy(clusters.sum(basis.matrix.times(solved.T).by_subject(terms)))
+    # In these coordinates the bread is the identity.
+    root = np.linalg.inv(np.linalg.cholesky(bread))
+    equations = replace(equations, basis=replace(basis, matrix=basis.matrix.times(root.T)))
+    scores = clusters.sum(equations.basis.matrix.by_subject(terms))
+    derivatives, back, weights = (
+        equations.derivatives(slopes),
+        basis.to_terms @ root.T,
+        equations.weights,
+    )
+    scale = None if weights is None else np.sqrt(clusters.of_one_copy(weights))
 
+    def correct(batch: tuple[Subjects, Subjects]) -> None:
+        members, subjects = batch
+        rows, own = derivatives(subjects), scores[:, members]
+        if scale is not None:
+            rows *= scale[subjects]
+        scores[:, members] = back @ _without_own(rows.reshape(len(rows), -1, own.shape[1]), own)
 
-def cluster_scores(
-    equations: Equations, coefficients: Floats, clusters: Clusters
-) -> tuple[Floats, Floats, Floats]:
-    """Return the decorrelated derivatives, the expected bread, and each cluster's score."""
-    stacked, weights = equations.linearised(coefficients), equations.weights
-    derivatives, residuals = stacked[:-1], stacked[-1]
-    scores = clusters.sum(derivatives * (residuals if weights is None else residuals * weights))
-    return derivatives, gram(derivatives, weights), scores
+    each(correct, list(_batches(clusters, basis.matrix.size, basis.matrix.m)))
+    return clusters.per_copy(scores)
 
 
 def inflation(clusters: Clusters, kind: str) -> float:
@@ -46,30 +58,44 @@ def inflation(clusters: Clusters, kind: str) -> float:
     return float(np.sqrt(clusters.count / (clusters.count - 1))) if kind == "robust" else 1.0
 
 
-def _without_own(
-    bread: Floats, derivatives: Floats, weights: Floats | None, scores: Floats, clusters: Clusters
-) -> Floats:
-    """Solve each cluster's score with a bread that lacks it: Mancl and DeRouen's correction."""
-    size = len(bread)
-    root = np.linalg.inv(np.linalg.cholesky(bread))
-    vectors, scores = root @ derivatives, root @ scores
-    if weights is not None:
-        vectors *= np.sqrt(clusters.of_one_copy(weights))
+def _batches(clusters: Clusters, size: int, m: int) -> Iterator[tuple[Subjects, Subjects]]:
+    """Yield clusters of one size, and their subjects by [place in the cluster, cluster], flat."""
     if clusters.codes is None:
-        remaining = 1 - (vectors**2).sum(axis=0)
-        _check_leverage(remaining)
-        return np.asarray(root.T @ (scores / remaining))
+        step = max(1, PIECE // (size * m))
+        yield from ((slice(x, x + step),) * 2 for x in range(0, len(clusters.keys), step))
+        return
     order, bounds = order_by_code(clusters.codes), offsets_of(np.bincount(clusters.codes))
     sizes = np.diff(bounds)
-    for length in np.unique(sizes):
-        members = np.flatnonzero(sizes == length)
-        for part in np.array_split(members, 1 + len(members) * size * max(size, length) // 2**21):
-            block = vectors[:, order[bounds[part, None] + np.arange(length)]].transpose(1, 0, 2)
-            rest = np.eye(size) - block @ block.transpose(0, 2, 1)
-            doubtful = (block**2).sum(axis=(1, 2)) > 0.999
-            _check_leverage(np.linalg.eigvalsh(rest[doubtful]))
-            scores[:, part] = np.linalg.solve(rest, scores[:, part].T[:, :, None])[:, :, 0].T
-    return root.T @ scores
+    for length in np.unique(sizes).tolist():
+        members: Indices = np.flatnonzero(sizes == length)
+        step = max(1, PIECE // (size * m * length))
+        for part in (members[x : x + step] for x in range(0, len(members), step)):
+            yield part, order[bounds[part] + np.arange(length)[:, None]].ravel()
+
+
+def _without_own(rows: Floats, scores: Floats) -> Floats:
+    """Solve each cluster's score with a bread that lacks it: Mancl and DeRouen's correction.
+
+    `rows` is by [term, row, cluster], and the whole bread is the identity.
+    """
+    leverage = np.einsum("trc,trc->c", rows, rows)
+    if rows.shape[1] == 1:
+        _check_leverage(1 - leverage)
+        return np.asarray(scores / (1 - leverage))
+    if (largest := leverage.max()) < 0.01:  # the inverse is then a short geometric series
+        solved, term = scores.copy(), scores
+        for _ in range(int(np.log(1e-14) / np.log(max(largest, 1e-14)))):
+            term = np.einsum("trc,rc->tc", rows, np.einsum("trc,tc->rc", rows, term))
+            solved += term
+        return solved
+    blocks, scores = rows.transpose(2, 0, 1), scores.T[:, :, None]
+    flipped = blocks.transpose(0, 2, 1)
+    short = rows.shape[1] < len(rows)  # then Woodbury's identity gives the smaller system
+    rest = np.eye(min(rows.shape[:2])) - (flipped @ blocks if short else blocks @ flipped)
+    _check_leverage(np.linalg.eigvalsh(rest[leverage > 0.999]))
+    if short:
+        return np.asarray(scores + blocks @ np.linalg.solve(rest, flipped @ scores))[:, :, 0].T
+    return np.asarray(np.linalg.solve(rest, scores), dtype=np.float64)[:, :, 0].T
 
 
 def _check_leverage(remaining: Floats) -> None:
@@ -82,16 +108,17 @@ def _check_leverage(remaining: Floats) -> None:
 
 def rest_on_one(basis: Basis, weights: Floats | None, clusters: Clusters) -> list[str]:
     """Name the terms that could not be estimated without some one cluster."""
-    vectors = basis.vectors
-    share = (
-        1 / vectors.shape[1] if weights is None else clusters.of_one_copy(weights) / weights.sum()
-    )
-    leverage = np.einsum("tr,tr->r", vectors, vectors) * share
+    matrix = basis.matrix
+    share = 1 / matrix.n if weights is None else clusters.of_one_copy(weights) / weights.sum()
+    shares = np.broadcast_to(share / matrix.m, (matrix.m, matrix.n))
+    leverage = matrix.squares() * shares[0]
     for cluster in np.flatnonzero(clusters.sum(leverage[None])[0] > 1 - 1e-8):
-        rows = [cluster] if clusters.codes is None else np.flatnonzero(clusters.codes == cluster)
-        values, directions = np.linalg.eigh(
-            gram(vectors[:, rows], np.broadcast_to(share, len(leverage))[rows])
+        own = (
+            np.array([cluster])
+            if clusters.codes is None
+            else np.flatnonzero(clusters.codes == cluster)
         )
+        values, directions = np.linalg.eigh(matrix.take(own).products(shares[:, own]))
         if values[-1] > 1 - 1e-8:
             return basis.involved(directions[:, -1])
     return []

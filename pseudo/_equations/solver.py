@@ -4,19 +4,24 @@ These are the normal equations of nonlinear least squares, so a step must lower 
 squares. The link is applied to means only: single pseudo-observations may lie anywhere.
 """
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats, chunks
+from .._arrays import Floats
 from .._errors import ConvergenceError, listing
-from .basis import Basis, gram
-from .correlation import Working
+from .basis import Basis
+from .correlation import Derivatives, Working
+from .factored import Subjects
 from .links import Link
 
 _ITERATIONS = 200
 _TOLERANCE = 1e-10  # of a step, in root mean square change of the linear predictor
+_NEWTON_TOLERANCE = 1e-7  # the same for Newton's step, which leaves about its square
+_MANY = 100_000  # subjects; among more, a part of them gives the starting point
 
 
 class Point(NamedTuple):
@@ -29,7 +34,7 @@ class Point(NamedTuple):
 
 @dataclass(frozen=True)
 class Equations:
-    """Coefficients are those of the basis. Weights are positive."""
+    """Coefficients are those of the basis. `y` is by [cell, subject], and weights are positive."""
 
     basis: Basis
     y: Floats
@@ -37,97 +42,168 @@ class Equations:
     link: Link
     working: Working | None = None
 
-    @property
+    @cached_property
     def unit(self) -> float:
         """The scale of the linear predictor."""
-        return float(np.sqrt(np.mean(self.y**2))) if self.link.name == "identity" else 1.0
+        if self.link.name != "identity":
+            return 1.0
+        return float(np.sqrt(np.einsum("cs,cs->", self.y, self.y) / self.y.size))
 
-    def solve(self) -> Floats:
-        """Return the coefficients, starting from the link of the mean outcome."""
-        mean = float(np.average(self.y, weights=self.weights))
-        link, vectors = self.link, self.basis.vectors
+    def weighted(self, values: Floats, subjects: Subjects = slice(None)) -> Floats:
+        return values if self.weights is None else values * self.weights[subjects]
+
+    def solve(self, near: Floats | None = None) -> Floats:
+        """Return the coefficients, starting `near` them or from the link of the mean outcome."""
+        link, matrix = self.link, self.basis.matrix
+        mean = float(np.average(self.y.mean(axis=0), weights=self.weights))
         if not link.lower < mean < link.upper:
             raise ConvergenceError(
                 f"The mean outcome is {mean:.4g}, and the {link.name} link needs means between "
                 f"{link.lower:g} and {link.upper:g}. Use link='identity', or another time."
             )
+        total = matrix.m * (matrix.n if self.weights is None else self.weights.sum())
         start = link.of(mean)
-        coefficients = start * np.average(vectors, axis=1, weights=self.weights)
-        coefficients = self._descend(coefficients, start, None)
+        usual = total * link.inverse(np.array([start]))[1][0] ** 2
+        if near is None and matrix.n > _MANY and link.name != "identity":
+            with suppress(ConvergenceError):
+                near = self._part(np.arange(0, matrix.n, 17)).solve()
+        coefficients = None
+        if near is not None:
+            with suppress(ConvergenceError):
+                coefficients = self._descend(near, total, usual, close=True)
+        if coefficients is None:
+            level = np.full(self.y.shape, start) - (0 if matrix.offset is None else matrix.offset)
+            flat = matrix.totals(self.weighted(level)).sum(axis=0) / total
+            coefficients = self._descend(flat, total, usual, close=False)
         if self.working is not None:
-            coefficients = self._descend(coefficients, start, self.working)
+            coefficients = self._descend_correlated(coefficients, total, usual, self.working)
         return coefficients
 
     def independent(self, coefficients: Floats, observed: bool) -> Point:
         """Evaluate without the working correlation, with the observed or expected Hessian."""
-        size = len(coefficients)
-        loss, products = 0.0, np.zeros((size + 1, size))
-        for chunk in chunks(len(self.y)):
-            vectors = self.basis.vectors[:, chunk]
-            mean, slope, curve = self.link.inverse(coefficients @ vectors)
-            residuals = self.y[chunk] - mean
-            weights = 1.0 if self.weights is None else self.weights[chunk]
+
+        def of(piece: slice) -> Point:
+            part = self.basis.matrix.take(piece)
+            mean, slope, curve = self.link.inverse(part.linear(coefficients))
+            residuals = self.y[:, piece] - mean
             curvature = slope * slope - residuals * curve if observed else slope * slope
-            left = np.empty((size + 1, len(mean)))
-            np.multiply(vectors, weights * curvature, out=left[:size])
-            weighted = weights * residuals
-            np.multiply(weighted, slope, out=left[size])
-            products += left @ vectors.T
-            loss += float((weighted * residuals).sum())
-        return Point(loss / 2, products[size], products[:size])
+            weighted = self.weighted(residuals, piece)
+            return Point(
+                float(np.einsum("cs,cs->", weighted, residuals)) / 2,
+                part.totals(weighted * slope).sum(axis=0),
+                part.products(self.weighted(curvature, piece)),
+            )
 
-    def linearised(self, coefficients: Floats) -> Floats:
-        """Return the mean's derivatives by [term, row], then the residuals, all decorrelated."""
-        mean, slope, _ = self.link.inverse(coefficients @ self.basis.vectors)
-        stacked = np.empty((len(coefficients) + 1, len(mean)))
-        np.multiply(self.basis.vectors, slope, out=stacked[:-1])
-        np.subtract(self.y, mean, out=stacked[-1])
-        return stacked if self.working is None else self.working.whiten(stacked)
+        return Point(*map(sum, zip(*self.basis.matrix.over_pieces(of), strict=True)))  # type: ignore[arg-type]
 
-    def _residuals(self, coefficients: Floats) -> Floats:
-        return self.y - self.link.mean(coefficients @ self.basis.vectors)
+    def linearised(self, coefficients: Floats) -> tuple[Floats, Floats]:
+        """Return the residuals, and the slope of the mean in the linear predictor."""
+        residuals, slopes = np.empty(self.y.shape), np.empty(self.y.shape)
 
-    def _correlated(self, coefficients: Floats, working: Working) -> Point:
-        """Estimate the working correlation anew, and evaluate with it."""
-        working.update(self._residuals(coefficients))
-        products = gram(self.linearised(coefficients), self.weights)
-        return Point(products[-1, -1] / 2, products[-1, :-1], products[:-1, :-1])
+        def fill(piece: slice) -> None:
+            linear = self.basis.matrix.take(piece).linear(coefficients)
+            mean, slopes[:, piece], _ = self.link.inverse(linear)
+            np.subtract(self.y[:, piece], mean, out=residuals[:, piece])
 
-    def _descend(self, coefficients: Floats, start: float, working: Working | None) -> Floats:
-        linear, unit = self.link.name == "identity", self.unit
-        total = len(self.y) if self.weights is None else self.weights.sum()
-        usual = total * self.link.inverse(np.array([start]))[1][0] ** 2
-        if working is None:
-            point = self.independent(coefficients, False)
+        self.basis.matrix.over_pieces(fill)
+        return residuals, slopes
+
+    def terms(self, residuals: Floats, slopes: Floats) -> Floats:
+        """Return what multiplies each row of the matrix in the estimating function."""
+        return self.weighted(
+            slopes * (residuals if self.working is None else self.working.divide(residuals, 1.0))
+        )
+
+    def derivatives(self, slopes: Floats) -> Derivatives:
+        """Return the function that gives some subjects' decorrelated derivatives of the mean."""
+        matrix = self.basis.matrix
+
+        def plain(subjects: Subjects) -> Floats:
+            rows = matrix.take(subjects).rows()
+            rows *= slopes[:, subjects]
+            return rows
+
+        return plain if self.working is None else self.working.decorrelated(plain, matrix, slopes)
+
+    def information(self, slopes: Floats) -> Floats:
+        """Return the expected Hessian."""
+        matrix = self.basis.matrix
+
+        def of(piece: slice) -> Floats:
+            return matrix.take(piece).products(self.weighted(slopes[:, piece] ** 2, piece))
+
+        def plain() -> Floats:
+            return np.asarray(sum(matrix.over_pieces(of)))
+
+        if self.working is None:
+            return plain()
+        return self.working.information(plain, self.derivatives, matrix, slopes, self.weights)
+
+    def _part(self, subjects: Subjects) -> "Equations":
+        basis = replace(self.basis, matrix=self.basis.matrix.take(subjects))
+        weights = None if self.weights is None else self.weights[subjects]
+        return Equations(basis, self.y[:, subjects], weights, self.link)
+
+    def _descend(self, coefficients: Floats, total: float, usual: float, close: bool) -> Floats:
+        point, observed = self.independent(coefficients, close), close
         for iteration in range(_ITERATIONS):
-            if working is not None:
-                point = self._correlated(coefficients, working)
-            values, directions = np.linalg.eigh(point.hessian)
-            # Far from the solution, Newton's step need not descend.
-            if values[0] <= 0 and working is None:
-                values, directions = np.linalg.eigh(self.independent(coefficients, False).hessian)
-            if not values[0] > 1e-14 * max(values[-1], usual):
-                raise self._diverged(directions[:, 0])
-            step = directions @ (point.score @ directions / values)
-            length = np.linalg.norm(step)
-            if length <= _TOLERANCE * unit:
+            hessian = point.hessian
+            if observed and np.linalg.eigvalsh(hessian)[0] <= 0:  # Newton's step may not descend
+                hessian, observed = self.independent(coefficients, False).hessian, False
+            step = self._step(point.score, hessian, usual, iteration)
+            if np.linalg.norm(step) <= (_NEWTON_TOLERANCE if observed else _TOLERANCE) * self.unit:
                 return np.asarray(coefficients + step)
-            if not linear and length > 0.1:  # a leap could land where the mean is flat
-                reach = np.abs(step @ self.basis.vectors).max()
-                step *= min(1.0, (3 + iteration) / reach)
-            ceiling = point.loss * (1 + 1e-13) + 1e-30 * unit**2 * total
+            ceiling, observed = self._ceiling(point.loss, total), close or iteration > 0
             for _ in range(50):
-                if working is None:
-                    point = self.independent(coefficients + step, iteration > 0)
-                    loss = point.loss
-                else:
-                    residuals = working.whiten(self._residuals(coefficients + step)[None])
-                    loss = gram(residuals, self.weights)[0, 0] / 2
-                if loss <= ceiling:
+                point = self.independent(coefficients + step, observed)
+                if point.loss <= ceiling:
                     break
                 step /= 2
             coefficients = coefficients + step
         raise self._diverged(step)
+
+    def _descend_correlated(
+        self, coefficients: Floats, total: float, usual: float, working: Working
+    ) -> Floats:
+        """Estimate the working correlation anew before each step."""
+        matrix, (residuals, slopes) = self.basis.matrix, self.linearised(coefficients)
+        moved, lengths = np.inf, [np.inf]
+        for iteration in range(_ITERATIONS):
+            working.update(residuals)
+            # The Hessian only sets the pace, so an old one serves while the steps shrink fast.
+            if moved > 0.02 * self.unit or lengths[-1] > 0.2 * lengths[-2]:
+                hessian, moved = self.information(slopes), 0.0
+            divided = self.weighted(working.divide(residuals, 1.0))
+            loss = float(np.einsum("cs,cs->", divided, residuals)) / 2
+            divided *= slopes
+            step = self._step(matrix.totals(divided).sum(axis=0), hessian, usual, iteration)
+            lengths.append(float(np.linalg.norm(step)))
+            if lengths[-1] <= _TOLERANCE * self.unit:
+                return np.asarray(coefficients + step)
+            for _ in range(50):
+                residuals, slopes = self.linearised(coefficients + step)
+                if lengths[-1] < 1e-4 * self.unit and lengths[-1] < 0.5 * lengths[-2]:
+                    break
+                divided = self.weighted(working.divide(residuals, 1.0))
+                if np.einsum("cs,cs->", divided, residuals) / 2 <= self._ceiling(loss, total):
+                    break
+                step /= 2
+            coefficients, moved = coefficients + step, moved + lengths[-1]
+        raise self._diverged(step)
+
+    def _ceiling(self, loss: float, total: float) -> float:
+        return loss * (1 + 1e-13) + 1e-30 * self.unit**2 * total
+
+    def _step(self, score: Floats, hessian: Floats, usual: float, iteration: int) -> Floats:
+        values, directions = np.linalg.eigh(hessian)
+        if not values[0] > 1e-14 * max(values[-1], usual):
+            raise self._diverged(directions[:, 0])
+        step: Floats = directions @ (score @ directions / values)
+        if self.link.name != "identity" and np.linalg.norm(step) > 0.1:
+            matrix = self.basis.matrix  # a leap could land where the mean is flat
+            reach = matrix.over_pieces(lambda x: np.abs(matrix.take(x).linear(step, False)).max())
+            step *= min(1.0, (3 + iteration) / max(reach))
+        return step
 
     def _diverged(self, direction: Floats) -> ConvergenceError:
         terms = listing(self.basis.involved(direction))

@@ -44,7 +44,7 @@ class Spells:
         cls, stays: Stays, absorbing: Mask, covariates: Floats, lengths: Indices, horizon: float
     ) -> "Spells":
         bounds = offsets_of(lengths)
-        offsets = np.arange(len(bounds))
+        offsets = np.arange(len(bounds), dtype=np.intp)
         if len(lengths) > stays.n_subjects:
             offsets = np.searchsorted(bounds, stays.offsets)
         start, stop = stays.start[bounds[:-1]], stays.stop[bounds[1:] - 1]
@@ -60,12 +60,12 @@ class Spells:
         late = ~adjoins & (start > 0)
         first[late] = positions(times, start[late], "right")
         model = CoxModel(first, last, censored, covariates, len(times))
-        subject = np.repeat(np.arange(stays.n_subjects), np.diff(offsets))
+        subject = np.repeat(np.arange(stays.n_subjects, dtype=np.intp), np.diff(offsets))
         return cls(stays, lengths, offsets, subject, start, stop, times, model)
 
     def of_stays(self) -> Indices:
         """Return each stay's spell."""
-        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+        return np.repeat(np.arange(len(self.lengths), dtype=np.intp), self.lengths)
 
 
 class CensoringWeights:

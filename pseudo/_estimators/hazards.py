@@ -161,7 +161,7 @@ def _exponentials(events: Events, weights: CensoringWeights) -> Exponentials:
     used, risk = np.flatnonzero(events.begin < events.end), weights.state.risk
     spell = weights.spells.of_stays()[used]
     scale = (np.maximum(np.frexp(risk * weights.x[-1])[1], 0) // 2)[spell].astype(np.intp)
-    scale = (np.cumsum(np.bincount(scale) > 0) - 1)[scale]
+    scale = (np.cumsum(np.bincount(scale) > 0, dtype=np.intp) - 1)[scale]
     orders = []
     for rows in (events.begin[used], events.end[used]):
         order = order_by_code(scale * (len(events.passed) + 1) + rows)

@@ -55,7 +55,7 @@ class RiskSets:
             self.present *= starting
         at_risk = np.bincount(stays.source, minlength=n_states + 1) > 0
         at_risk[n_states] = True
-        self.track = np.maximum(np.cumsum(at_risk) - 1, 0)
+        self.track = np.maximum(np.cumsum(at_risk, dtype=np.intp) - 1, 0)
 
     @property
     def budget(self) -> int:

@@ -59,7 +59,8 @@ class Variables:
 
 def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, Variables]:
     """Evaluate a right-hand side in each stay. A missing value is the last one that was given."""
-    from .model_matrix import Design, parse  # formulaic is slow to import
+    from .model_matrix import Design, Grid  # formulaic is slow to import
+    from .syntax import parse
 
     _, side = parse(formula, response=False)
     stays, source = cohort.stays.with_arrivals(cohort.absorbing)
@@ -100,11 +101,11 @@ def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, V
                 own = own[np.minimum(place, len(own) - 1)]
             baseline[name] = pd.Categorical(own) if wrapped else own
 
-    design = Design(side, values, len(first[counted]))
+    design = Design(side, Grid(values, len(first[counted])))
     terms = {term: found for term, found in design.terms.items() if term != "1"}
     places = [j for found in terms.values() for j in found]
     matrix = np.zeros((len(first), len(places)))
-    matrix[counted] = design.matrix[:, places]
+    matrix[counted] = design.matrix.shared.T @ design.matrix.loadings[0][:, places]
     few = [name for name in whole if name in baseline and _has_few(baseline[name])]
     covariates = CensoringCovariates(
         formula,
@@ -115,7 +116,8 @@ def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, V
         {term: [places.index(j) for j in found] for term, found in terms.items()},
     )
     groups = {term: name for term in terms if (name := side.wrapped.get(term, term)) in few}
-    return covariates, Variables(baseline, side.names_by_term(), side.spellings(), groups)
+    uses = {term.label: term.names for term in side.terms}
+    return covariates, Variables(baseline, uses, {x.label: x.spelt for x in side.terms}, groups)
 
 
 def _last_given(column: Column, rows: Indices, stays: Stays, counts: Any) -> Indices:

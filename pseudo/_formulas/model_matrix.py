@@ -1,216 +1,293 @@
-"""From a formula and clean columns to a model matrix, through formulaic."""
+"""From a formula and clean columns to a model matrix, with no row per subject and cell."""
 
-import ast
-import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec, SimpleFormula
-from formulaic.errors import FormulaicError
-from formulaic.transforms import TRANSFORMS
 
-from .._arrays import Floats
-from .._errors import DataError, listing, no_such_column, show
-from .._tables.columns import any_missing, read_column
+from .. import _limits
+from .._arrays import Array, Floats, Mask
+from .._equations.factored import Factored
+from .._errors import DataError, listing, show, suggestion
+from .._tables.columns import any_missing, is_number, read_column
 from .._tables.frames import Table
-from .._tables.labels import canonical
+from .._tables.labels import number
 from .covariates import clean
+from .expressions import is_plain
+from .factors import Coding, FittedFactor, recoded
+from .syntax import Factor, Side
 
-MANY_ROWS = 20_000  # a frame costs formulaic more to set up than an array, but fills much faster
+# For each term its blocks of columns, each a product of (factor's place, reduced).
+Structure: TypeAlias = list[list[tuple[tuple[int, bool], ...]]]
 
 
 @dataclass(frozen=True)
-class Side:
-    """One side of a formula: its terms, the names it reads, and those it wraps in C()."""
+class Grid:
+    """Clean columns with a value per subject, and others with a value per outcome and time."""
 
-    terms: SimpleFormula
-    names: tuple[str, ...]
-    wrapped: Mapping[str, str]  # factor -> column
+    subjects: Mapping[str, Any]
+    n: int
+    cells: Mapping[str, Any] = field(default_factory=dict)
+    m: int = 1
 
-    def variables(self, columns: Collection[Any]) -> list[str]:
-        """Return the names that are columns, and refuse those that are nothing."""
-        for name in self.names:
-            if name not in columns and name not in TRANSFORMS:
-                dotted = [x for x in map(str, columns) if x.startswith(f"{name}.")]
-                advice = "Put a name with spaces in `backticks`."
-                if dotted:
-                    advice = f"Within a function, a name with a dot needs backticks: `{dotted[0]}`."
-                elif name.startswith("i.") and name[2:] in columns:
-                    advice = f"For categories, write C({name[2:]})."
-                raise DataError(f"The formula names {no_such_column(name, columns)} {advice}")
-        return [name for name in self.names if name in columns]
-
-    def names_by_term(self) -> dict[str, tuple[str, ...]]:
-        """Return the names that each term reads."""
-        names = {str(term): _side(SimpleFormula([term])).names for term in self.terms}
-        return {term: tuple(x for x in xs if x not in TRANSFORMS) for term, xs in names.items()}
-
-    def spellings(self) -> dict[str, str]:
-        """Return each term as it must be typed."""
-
-        def spelt(factor: Any) -> str:
-            if factor.eval_method.value == "lookup":
-                return factor.expr if factor.expr.isidentifier() else f"`{factor.expr}`"
-            called = (
-                re.fullmatch(r"[\w.]+\(.*\)", factor.expr) or factor.eval_method.value == "literal"
-            )
-            return factor.expr if called else f"I({factor.expr})"
-
-        return {str(term): ":".join(map(spelt, term.factors)) for term in self.terms}
+    def long(self, name: str) -> Any:
+        """Return a column with a row per subject and cell."""
+        if name in self.cells:
+            return self.cells[name][np.tile(np.arange(self.m), self.n)]
+        return self.subjects[name] if self.m == 1 else self.subjects[name].repeat(self.m)
 
 
-def parse(formula: str, response: bool) -> tuple[Side | None, Side]:
-    """Return the left and right sides. `response` says whether there must be a left one."""
-    if not isinstance(formula, str):
-        raise TypeError(f"The formula must be text, such as 'pseudo ~ age', not {show(formula)}.")
-    left, right = _parse(formula)
-    if response and left is None:
-        raise DataError(
-            f"The formula needs a left-hand side, as in 'pseudo ~ {formula.strip('~ ')}'."
-        )
-    if left is not None and not response:
-        raise DataError(f"Give only the right-hand side of {formula!r}.")
-    return left, right
+@dataclass(frozen=True)
+class Column:
+    """One coefficient: its term, and the factors' columns whose product it is."""
 
-
-@lru_cache(maxsize=256)
-def _parse(formula: str) -> tuple[Side | None, Side]:
-    try:
-        parsed: Any = Formula(formula)
-        sides = (None, parsed) if isinstance(parsed, SimpleFormula) else (parsed.lhs, parsed.rhs)
-        return None if sides[0] is None else _side(sides[0]), _side(sides[1])
-    except (FormulaicError, SyntaxError, AttributeError) as error:
-        raise DataError(
-            f"The formula {formula!r} cannot be read. Put a name with spaces or signs in "
-            f"`backticks`. {str(error).splitlines()[0]}"
-        ) from error
-
-
-def _side(terms: SimpleFormula) -> Side:
-    names: list[str] = []
-    wrapped = {}
-    for factor in (factor for term in terms for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            names.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            code = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", factor.expr)
-            tree = ast.parse(code, mode="eval").body
-            _refuse_r_syntax(tree, factor.expr)
-            names += _names_in(tree)
-            if _is_call(tree, "C") and (inner := _column_name(tree.args[0])):  # type: ignore[attr-defined]
-                wrapped[factor.expr] = inner
-    return Side(terms, tuple(dict.fromkeys(names)), wrapped)
-
-
-def _refuse_r_syntax(tree: ast.AST, expression: str) -> None:
-    for node in ast.walk(tree):
-        if isinstance(node, ast.BitXor):
-            raise DataError(f"Within {expression}, ^ is not a power. Write **, as in I(age**2).")
-        if _is_call(node, "factor"):
-            raise DataError(f"Write C() in place of factor() in {expression}.")
-
-
-def _is_call(node: ast.AST, name: str) -> bool:
-    return isinstance(node, ast.Call) and getattr(node.func, "id", None) == name and bool(node.args)
-
-
-def _column_name(node: Any) -> str | None:
-    if _is_call(node, "Q") and isinstance(node.args[0], ast.Constant):
-        return str(node.args[0].value)
-    return node.id if isinstance(node, ast.Name) else None
-
-
-def _names_in(node: ast.AST) -> list[str]:
-    if (name := _column_name(node)) is not None:
-        return [name]
-    called = node.func if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
-    return [
-        n for child in ast.iter_child_nodes(node) if child is not called for n in _names_in(child)
-    ]
+    name: str
+    term: int
+    parts: tuple[tuple[Factor, Coding, int], ...]
 
 
 class Design:
     """The model matrix of a side, and the recipe for that of new data."""
 
-    def __init__(self, side: Side, values: Mapping[str, Any], n_rows: int) -> None:
-        self.side = side
-        self.variables = [name for name in side.names if name in values]
-        self.levels = {
-            name: list(values[name].categories)
-            for name in self.variables
-            if isinstance(values[name], pd.Categorical)
+    def __init__(self, side: Side, grid: Grid) -> None:
+        self.side, self.grid, self.variables = side, grid, list(side.names)
+        self.factors = {factor: FittedFactor(factor) for factor in (*side.factors, *side.offsets)}
+        self._values = {factor: self._fit(factor) for factor in self.factors}
+        self._centre_splines()
+        self.columns = self._columns()
+        self.names = [column.name for column in self.columns]
+        self.terms = {
+            term.label: [j for j, column in enumerate(self.columns) if column.term == place]
+            for place, term in enumerate(side.terms)
         }
-        output = "pandas" if n_rows > MANY_ROWS else "numpy"
-        self.spec: ModelSpec = ModelSpec(formula=side.terms, output=output, na_action="ignore")
-        self.matrix, self.spec = self._build(values, n_rows)
-        self.names = [str(name) for name in self.spec.column_names]
-        self.terms = {str(term): list(places) for term, places in self.spec.term_indices.items()}
+        self.matrix = self._build(self._values, grid.n, grid.m)
 
-    def base_first(self, variable: str, levels: Sequence[Any]) -> list[Any]:
-        """Return a variable's levels, beginning with the base that C() gave it, if it has one."""
-        factors = [factor for factor, name in self.side.wrapped.items() if name == variable]
-        spelt = " ".join(self.names)
-        return sorted(levels, key=lambda x: any(f"{c}[T.{x}]" in spelt for c in factors))
+    def levels(self, variable: str) -> list[Any] | None:
+        """Return the levels that a variable had, its base first, if it is categorical."""
+        for factor, fitted in self.factors.items():
+            if factor.column == variable and fitted.levels is not None:
+                base = fitted.base()
+                return sorted(fitted.levels, key=lambda level: level != base)
+        values = {**self.grid.subjects, **self.grid.cells}[variable]
+        if isinstance(values, pd.Categorical):
+            return list(values.remove_unused_categories().categories)
+        return None
 
-    def evaluate(self, values: Mapping[str, Any], n_rows: int) -> Floats:
-        """Return the matrix of other clean columns, coded as the first were."""
-        return self._build(values, n_rows)[0]
+    def with_value(self, variable: str, value: Any) -> Factored:
+        """Return the matrix of the fitted rows, had everybody this value of a variable."""
+        grid, values = self.grid, dict(self._values)
+        one = self._conform(variable, pd.Series([value]).to_numpy())
+        column = one[np.zeros(grid.n, dtype=np.intp)]
+        changed = Grid({**grid.subjects, variable: column}, grid.n, grid.cells, grid.m)
+        for factor in (factor for factor in values if variable in factor.names):
+            alone = Grid({variable: one}, 1) if len(factor.names) == 1 else changed
+            values[factor] = self._evaluate(factor, alone)
+        return self._build(values, grid.n, grid.m)
 
-    def of_table(self, table: Table) -> Floats:
-        """Return the matrix of new data, with NaN in the rows that lack a value."""
+    def of_table(self, table: Table) -> tuple[Factored, Mask]:
+        """Return the matrix of the complete rows of new data, and which rows those are."""
+        for name in (name for name in self.variables if name not in table.frame.columns):
+            raise DataError(
+                f"The new data have no column {show(name)}.{suggestion(name, table.frame.columns)} "
+                f"A prediction needs {listing(self.variables, 20)}."
+            )
         columns = {name: read_column(table, name, "formula") for name in self.variables}
         complete = ~any_missing(columns.values(), len(table))
-        matrix = np.full((len(table), len(self.names)), np.nan)
-        if complete.any():
-            values = {
-                name: self.conform(name, clean(column, complete, as_category=True))
-                for name, column in columns.items()
-            }
-            matrix[complete] = self.evaluate(values, int(complete.sum()))
-        return matrix
+        if not complete.any():
+            return Factored.of(np.empty((len(self.names), 0))), complete
+        values = {
+            x: self._conform(x, clean(column, complete, True)) for x, column in columns.items()
+        }
+        grid = Grid(values, int(complete.sum()))
+        found = {factor: self._evaluate(factor, grid) for factor in self.factors}
+        return self._build(found, grid.n, 1), complete
 
-    def conform(self, name: str, values: Any) -> Any:
+    def _conform(self, name: str, values: Any) -> Any:
         """Return new values of a variable in its fitted form, refusing levels not seen then."""
-        known = self.levels.get(name)
-        for factor, variable in self.side.wrapped.items():
-            if variable == name and known is None:
-                known = self.spec.encoder_state[factor][1]["categories"]
-        if known is None:
-            values = np.asarray(values)
-            if values.dtype.kind not in "biuf":
-                raise DataError(f"{name!r} was numeric in the fit, and now holds text.")
-            return values
-        position = {canonical(level): code for code, level in enumerate(known)}
+        known, fitted = self.levels(name), {**self.grid.subjects, **self.grid.cells}[name]
+        if known is None and np.asarray(values).dtype.kind in "biuf":
+            return np.asarray(values)
         codes, found = pd.factorize(values)
-        if unseen := [level for level in found if canonical(level) not in position]:
-            raise DataError(
-                f"{name!r} holds {listing(unseen)}, which the fit has not seen. "
-                f"Its levels are {listing(known, 12)}."
-            )
-        codes = np.array([position[canonical(level)] for level in found], dtype=np.intp)[codes]
-        if name in self.levels:
-            return pd.Categorical.from_codes(codes, known)
+        if known is None:
+            if not all(map(is_number, found)):
+                raise DataError(f"{name!r} was numeric in the fit, and now holds text.")
+            return np.array([number(x) for x in found])[codes]
+        codes = recoded(codes, list(found), known, repr(name))
+        if isinstance(fitted, pd.Categorical):
+            return pd.Categorical(known, dtype=fitted.dtype)[codes]
         return np.asarray(known)[codes]
 
-    def _build(self, values: Mapping[str, Any], n_rows: int) -> tuple[Floats, ModelSpec]:
-        frame = pd.DataFrame(
-            {name: values[name] for name in self.variables}, index=pd.RangeIndex(n_rows), copy=False
+    def _fit(self, factor: Factor) -> Array:
+        """Return a factor's values by [column, cell, subject], of length 1 where it is constant."""
+        fitted, grid = self.factors[factor], self.grid
+        if is_plain(factor.tree):
+            return _on_grid(fitted.fit, factor, grid, False)
+        # Statistics and knots are those of the long form.
+        values = _on_grid(fitted.fit, factor, grid, True)
+        if fitted.expression.by_row and not any(name in grid.cells for name in factor.names):
+            return values[:, :1].copy()
+        if fitted.expression.by_row and all(name in grid.cells for name in factor.names):
+            return values[:, :, :1].copy()
+        return values
+
+    def _evaluate(self, factor: Factor, grid: Grid) -> Array:
+        fitted = self.factors[factor]
+        if fitted.expression.by_row:
+            return _on_grid(fitted.evaluate, factor, grid, False)
+        if all(np.array_equal(grid.long(name), self.grid.long(name)) for name in factor.names):
+            return _on_grid(fitted.evaluate, factor, grid, True)
+        raise DataError(
+            f"In {factor.label} a row's value depends on the other rows, so it has no meaning for "
+            "new values. Compute it as a column of the data, and fit that."
         )
-        try:
-            with np.errstate(all="ignore"):
-                built: Any = self.spec.get_model_matrix(frame, context={})
-            matrix = np.asarray(built, dtype=np.float64).reshape(n_rows, -1)
-        except (FormulaicError, ValueError, TypeError) as error:
-            raise DataError(f"The formula cannot be evaluated. {error}") from error
-        if not np.isfinite(matrix).all():
-            bad = ~np.isfinite(matrix)
-            names = [built.model_spec.column_names[j] for j in np.flatnonzero(bad.any(axis=0))]
+
+    def _structure(self, splines: bool = False) -> Structure:
+        factors = self.side.factors
+        fitted = [self.factors[factor] for factor in factors]
+        return _structure(
+            tuple(tuple(map(factors.index, term.factors)) for term in self.side.terms),
+            tuple(x.spans_intercept or (splines and x.is_free_spline) for x in fitted),
+        )
+
+    def _centre_splines(self) -> None:
+        """Constrain the natural splines whose sum another term already holds."""
+        if any(fitted.is_free_spline for fitted in self.factors.values()):
+            uses = {use for blocks in self._structure(True) for block in blocks for use in block}
+            for factor in (self.side.factors[place] for place, reduced in uses if reduced):
+                if self.factors[factor].is_free_spline:
+                    self.factors[factor] = FittedFactor(factor, centred=True)
+                    self._values[factor] = self._fit(factor)
+
+    def _columns(self) -> list[Column]:
+        factors, structure = self.side.factors, self._structure()
+        widths = [
+            sum(math.prod(self.factors[factors[j]].width(r) for j, r in block) for block in blocks)
+            for blocks in structure
+        ]
+        if sum(widths) > _limits.COEFFICIENTS:
             raise DataError(
-                f"The term {listing(names)} is infinite or undefined in {bad.any(axis=1).sum():,} "
-                "of the rows. Look for the logarithm of 0 or an infinite value."
+                f"The model would have {sum(widths):,} coefficients, {max(widths):,} of them for "
+                f"{self.side.terms[int(np.argmax(widths))].label}, and the limit is "
+                f"{_limits.COEFFICIENTS:,}. Is an id, or a number stored as text, among the terms?"
             )
-        return matrix, built.model_spec
+        uses = {use for blocks in structure for block in blocks for use in block}
+        codings = {(j, reduced): self.factors[factors[j]].coding(reduced) for j, reduced in uses}
+        columns = []
+        for term, blocks in enumerate(structure):
+            for block in blocks:
+                choices = [
+                    [(factors[use[0]], codings[use], k) for k in range(len(codings[use].names))]
+                    for use in reversed(block)
+                ]
+                for parts in itertools.product(*choices):
+                    name = ":".join(coding.names[k] for _, coding, k in reversed(parts))
+                    columns.append(Column(name or "Intercept", term, parts[::-1]))
+        return columns
+
+    def _build(self, values: Mapping[Factor, Array], n: int, m: int) -> Factored:
+        """Multiply the factors' columns: those that vary by subject, and those by cell."""
+        size, varying, keys, multipliers = (
+            len(self.columns),
+            {},
+            [],
+            np.ones((m, len(self.columns))),
+        )
+        for j, column in enumerate(self.columns):
+            by_cell = [x for x in column.parts if m > 1 and values[x[0]].shape[2] == 1]
+            parts = [x for x in column.parts if not any(x is y for y in by_cell)]
+            multipliers[:, j] = _product(by_cell, values, np.empty((m, 1)))[:, 0] if m > 1 else 1.0
+            keys.append(j if m == 1 else tuple((id(coding), k) for _, coding, k in parts))
+            varying[keys[-1]] = parts, any(values[x[0]].shape[1] > 1 for x in parts)
+        multipliers *= [self.side.terms[column.term].scale for column in self.columns]
+        order = sorted(varying, key=lambda key: varying[key][1])
+        n_own = sum(own for _, own in varying.values())
+        count = len(order) - n_own
+        _limits.check_output(n * (count + m * n_own), "The model matrix", "Use fewer terms.")
+        shared, own = np.empty((count, n)), np.empty((n_own, m, n))
+        bad = np.zeros((len(order) + 1), dtype=bool)
+        for place, key in enumerate(order):
+            out = shared[place : place + 1] if place < count else own[place - count]
+            bad[place] = not np.isfinite(_product(varying[key][0], values, out)).all()
+        places = {key: place for place, key in enumerate(order)}
+        loadings, rows = np.zeros((m, len(order), size)), [places[key] for key in keys]
+        loadings[:, rows, np.arange(size)] = multipliers
+        matrix = Factored(shared, own, loadings, self._offset(values, n, m))
+        if (broken := bad[rows] | ~np.isfinite(multipliers).all(axis=0)).any():
+            undefined = np.asarray(~(np.isfinite(shared).all(0) & np.isfinite(own).all(0)))
+            undefined |= ~np.isfinite(multipliers).all(axis=1, keepdims=True)
+            raise _undefined([self.names[j] for j in np.flatnonzero(broken).tolist()], undefined)
+        return matrix
+
+    def _offset(self, values: Mapping[Factor, Array], n: int, m: int) -> Floats | None:
+        for factor in self.side.offsets:
+            if self.factors[factor].levels is not None or len(values[factor]) != 1:
+                raise DataError(f"{factor.label} must be one number for each row.")
+            if not (finite := np.isfinite(values[factor][0])).all():
+                raise _undefined([factor.label], np.broadcast_to(~finite, (m, n)))
+        if not self.side.offsets:
+            return None
+        return np.broadcast_to(sum(values[x][0].astype(float) for x in self.side.offsets), (m, n))
+
+
+def _on_grid(evaluate: Any, factor: Factor, grid: Grid, long: bool) -> Array:
+    """Evaluate by subject, by cell, or in the long form if the factor reads both kinds."""
+    by_cell = [name in grid.cells for name in factor.names]
+    if not long and not any(by_cell):
+        values = evaluate(grid.subjects, grid.n)[:, None, :]
+    elif not long and all(by_cell):
+        values = evaluate(grid.cells, grid.m)[:, :, None]
+    else:
+        values = evaluate({name: grid.long(name) for name in factor.names}, grid.n * grid.m)
+        values = values.reshape(len(values), grid.n, grid.m).transpose(0, 2, 1)
+    return np.asarray(values)
+
+
+def _product(
+    parts: Sequence[tuple[Factor, Coding, int]], values: Mapping[Factor, Array], out: Floats
+) -> Floats:
+    columns = (coding.column(values[factor], place) for factor, coding, place in parts)
+    out[...] = next(columns, 1.0)
+    with np.errstate(all="ignore"):
+        for column in columns:
+            out *= column
+    return out
+
+
+def _undefined(names: Sequence[str], rows: Mask) -> DataError:
+    return DataError(
+        f"The term {listing(names)} is infinite or undefined in {rows.sum():,} of the rows. Look "
+        "for the logarithm of 0 or an infinite value."
+    )
+
+
+@lru_cache(maxsize=256)
+def _structure(terms: tuple[tuple[int, ...], ...], spanning: tuple[bool, ...]) -> Structure:
+    """Ask formulaic, on two rows, which factors must lose a column for the rank to be full."""
+    if not terms:
+        return []
+    frame = pd.DataFrame(
+        {
+            f"x{j}": pd.Categorical([0, 1]) if spans else [0.0, 1.0]
+            for j, spans in enumerate(spanning)
+        },
+        index=range(2),
+    )
+    spelt = [":".join(f"x{j}" for j in term) or "1" for term in terms]
+    spec: Any = ModelSpec(formula=SimpleFormula(_terms(spelt), _ordering="none"), output="numpy")
+    return [
+        [
+            tuple((int(x.factor.expr[1:]), x.reduced) for x in block.factors)
+            for block in row.scoped_terms
+        ]
+        for row in spec.get_model_matrix(frame, context={}).model_spec.structure
+    ]
+
+
+def _terms(spelt: Sequence[str]) -> list[Any]:
+    return [term for text in spelt for term in Formula(f"0 + {text}")]

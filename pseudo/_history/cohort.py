@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array, Floats, Indices, Mask
-from .._errors import DataError, listing, show, warn
+from .._errors import DataError, counted, listing, show, warn
 from .._sorting import order_by_code
 from .._tables.columns import Column
 from .._tables.frames import Table
@@ -37,6 +37,8 @@ class Cohort:
     stay_row: Indices  # each stay's row of the table
     row_subject: Indices  # each row's subject, or -1 if the row is not used
     row_stop: Floats
+    time_unit: str | None
+    inferred: bool  # `absorbing` was read off the stays, not declared
     landmark: tuple[float, tuple[Label, ...]] | None = None  # no states if it took everybody
     earlier: tuple[Indices, Indices] | None = None  # the rows before it, and their subjects
 
@@ -80,6 +82,24 @@ class Cohort:
         for middle in range(len(reach)):
             reach |= np.outer(reach[:, middle], reach[middle])
         return reach
+
+    def warn_if_nearly_absorbing(self, asked: str) -> None:
+        """Warn of states that a few stays keep from being absorbing, where that matters."""
+        if not self.inferred:
+            return
+        stays, size = self.stays, len(self.states)
+        moves = stays.source != stays.target
+        ending = np.bincount(stays.target[moves & stays.leaves()], minlength=size)
+        followed = np.bincount(stays.source, minlength=size)
+        nearly = ~self.final & (ending >= 2 * followed) & (followed > 0)
+        for state in np.flatnonzero(nearly).tolist():
+            label, ends = show(self.states[state]), self.absorbing | nearly
+            warn(
+                f"Follow-up ends on arrival in {label} for {counted(ending[state], 'subject')}, "
+                f"but it has {counted(followed[state], 'stay')}, so {asked} counts it as alive. If "
+                f"it ends follow-up, pass absorbing={list(self.labels(ends))} to the History; if "
+                f"not, absorbing={list(self.labels(self.absorbing))}."
+            )
 
     def index(self) -> pd.Index:
         """Return the subjects' ids, or else their rows' index."""
@@ -158,7 +178,7 @@ class Cohort:
 
     def _from(self, time: float, chosen: Mask, states: tuple[Label, ...]) -> "Cohort":
         stays, subjects, kept = self.stays.after(time, chosen)
-        number = np.full(self.n_subjects + 1, -1)
+        number = np.full(self.n_subjects + 1, -1, dtype=np.intp)
         number[subjects] = np.arange(len(subjects))
         rows, owners = self.stay_row[~kept], self.stays.subjects()[~kept]
         if self.earlier is not None:
@@ -196,20 +216,26 @@ def read_cohort(
     episodes: Episodes,
     times: Sequence[str],
     row_stop: Floats | None = None,
+    absorbing: Mask | None = None,
 ) -> Cohort:
-    """Check the episodes and build the cohort. `times` are the arguments that gave the times."""
+    """Check the episodes and build the cohort. `times` are the arguments that gave the times.
+
+    A multistate history's `absorbing` states, unless given, are those in which no time is spent.
+    """
+    inferred = kind == "multistate" and absorbing is None
     row_stop = episodes.stop if row_stop is None else row_stop
     paths = Paths(
         reader,
         _names(reader, times),
-        _names(reader, ("from_state", "to_state", "event", "terminal")),
+        _names(reader, ("from_state", "to_state", "state", "event", "terminal")),
     )
     stays, stay_row = paths.trace(episodes, terminal=kind != "multistate")
     weights = reader.weights()
     if kind == "multistate":
         seen = stays if weights.values is None else stays.take(np.flatnonzero(weights.values))
         final = absent(seen.source[seen.source != seen.target], len(states))
-        absorbing = final & absent(seen.source[seen.stop > 0], len(states))
+        if absorbing is None:
+            absorbing = final & absent(seen.source[seen.stop > 0], len(states))
         if reader.ids is None and "start" in reader:
             _warn_if_linked(stays)
     else:
@@ -227,6 +253,8 @@ def read_cohort(
         stay_row,
         reader.subject if reader.used.all() else np.where(reader.used, reader.subject, -1),
         row_stop,
+        reader.unit(times[-1]),
+        inferred,
     )
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from .._errors import listing, show
 from .._report import Printable, Report
 from .._tables.times import requested_time
-from . import layouts
+from . import layouts, multistate
 from .cohort import Cohort
 from .groups import read_groups, samples_of
 from .reader import Options
@@ -60,8 +60,11 @@ class History(Printable):
         data: object,
         *,
         stop: ColumnLike,
-        from_state: ColumnLike,
         to_state: ColumnLike,
+        from_state: ColumnLike = None,
+        initial: Any = None,
+        censored: Any = None,
+        absorbing: Any = None,
         start: ColumnLike = None,
         id: ColumnLike = None,
         weights: ColumnLike = None,
@@ -74,10 +77,82 @@ class History(Printable):
 
         Without `start`, a stay begins where the subject's previous one stopped, and the first
         at 0. With it, subjects may enter late, and leave and come back.
+
+        Parameters
+        ----------
+        from_state, initial
+            Without `from_state`, a stay begins in the state that the last one led to, and the
+            first in `initial`: a label, by default ``"initial"``, or an array.
+        censored
+            The label, or labels, in `to_state` that mean no transition; ``""`` is a blank.
+            "censor", "cens" and "censored" always do.
+        absorbing
+            The states that end follow-up. Later rows are ignored. By default they are the states
+            in which no time is spent.
+
+        Examples
+        --------
+        >>> data = {"id": [1, 1, 2], "t": [2, 5, 4], "event": ["ill", "dead", "censor"]}
+        >>> pseudo.History.from_transitions(data, id="id", stop="t", to_state="event").states
+        ('initial', 'dead', 'ill')
         """
         keys = {"start": start, "stop": stop, "from_state": from_state, "to_state": to_state}
         options = Options(id, weights, weight_type, missing, origin, time_unit)
-        return cls(layouts.transitions(data, keys, options))
+        return cls(multistate.transitions(data, keys, options, initial, censored, absorbing))
+
+    @classmethod
+    def from_states(
+        cls,
+        data: object,
+        *,
+        id: ColumnLike,
+        time: ColumnLike,
+        state: ColumnLike,
+        censored: Any = None,
+        absorbing: Any = None,
+        weights: ColumnLike = None,
+        weight_type: str = "frequency",
+        missing: str = "raise",
+        origin: Any = None,
+        time_unit: str | float | None = None,
+    ) -> Self:
+        """Read a row for each time that a subject enters a state, or is confirmed in it.
+
+        A subject's first row is its entry, and its last the end of its follow-up. The times are
+        taken as exact: visits at which a change is only discovered are interval censored, and
+        would give biased results. `censored` and `absorbing` are as in `from_transitions`.
+
+        Examples
+        --------
+        >>> data = {"id": [1, 1, 1], "t": [0, 2, 5], "state": ["well", "ill", "ill"]}
+        >>> pseudo.History.from_states(data, id="id", time="t", state="state").to_frame()
+           id  start  stop  from   to
+        0   1    0.0   2.0  well  ill
+        1   1    2.0   5.0   ill  ill
+        """
+        options = Options(id, weights, weight_type, missing, origin, time_unit)
+        keys = {"time": time, "state": state}
+        return cls(multistate.states_entered(data, keys, options, censored, absorbing))
+
+    @classmethod
+    def from_adam(
+        cls,
+        data: object,
+        *,
+        parameter: Any = None,
+        id: ColumnLike = None,
+        weights: ColumnLike = None,
+        weight_type: str = "frequency",
+        missing: str = "raise",
+        time_unit: str | float | None = None,
+    ) -> Self:
+        """Read a CDISC ADaM time-to-event table, such as ADTTE, as survival data.
+
+        The id is USUBJID, the time AVAL, and CNSR is 0 for the event. `parameter` is the
+        PARAMCD to analyse, and may be left out if the table has only one.
+        """
+        options = Options(id, weights, weight_type, missing, None, time_unit)
+        return cls(layouts.adam(data, parameter, options))
 
     @classmethod
     def from_survival(
@@ -123,8 +198,9 @@ class History(Printable):
         """Read times to the first of several causes.
 
         `event` holds the cause, as a number, text or category, or else `censored`, which is a
-        code or a list of codes. The causes are states. The state before them is called by the
-        censoring code if that is a number, and otherwise ``"event-free"``.
+        code or a list of codes; ``""`` is a blank. The causes are states, and so are the unused
+        levels of a categorical. The state before them is called by the censoring code if that
+        is a number, and otherwise ``"event-free"``.
         """
         keys = {"entry": entry, "time": time, "event": event}
         options = Options(id, weights, weight_type, missing, origin, time_unit)
@@ -162,7 +238,8 @@ class History(Printable):
         cls,
         data: object,
         *,
-        events: Mapping[Any, tuple[ColumnLike, ColumnLike]],
+        events: Mapping[Any, tuple[ColumnLike, ColumnLike] | ColumnLike],
+        keep: str = "highest",
         initial: Hashable = "initial",
         combined: Mapping[tuple[Any, ...], Hashable] | None = None,
         absorbing: Any = None,
@@ -175,13 +252,17 @@ class History(Printable):
         origin: Any = None,
         time_unit: str | float | None = None,
     ) -> Self:
-        """Read a row per subject, with a time and a status column per event.
+        """Read a row per subject, with a time, or a time and a status, per event.
 
         Parameters
         ----------
         events
-            ``{state: (time, status)}``, from the least to the most advanced. A subject is in
-            the state of the last-listed event that it has had.
+            ``{state: (time, status)}``, from the least to the most advanced. An event may be a
+            time alone, which is missing if it did not happen. ``{"censored": time}`` gives the
+            time at which a subject was last seen.
+        keep
+            A subject is in the state of the ``"highest"`` event that it has had, the one listed
+            last, or in that of the ``"latest"``.
         initial
             The name of the state before any event.
         combined
@@ -202,7 +283,9 @@ class History(Printable):
         ('well', 'ill', 'dead')
         """
         options = Options(id, weights, weight_type, missing, origin, time_unit)
-        return cls(wide(data, events, initial, combined, absorbing, entry, event_value, options))
+        return cls(
+            wide(data, events, keep, initial, combined, absorbing, entry, event_value, options)
+        )
 
     @classmethod
     def from_msdata(
@@ -229,7 +312,7 @@ class History(Printable):
         options = Options(
             "id" if id is None else id, weights, weight_type, missing, origin, time_unit
         )
-        return cls(layouts.msdata(data, {**keys, "status": status}, options))
+        return cls(multistate.msdata(data, {**keys, "status": status}, options))
 
     @property
     def states(self) -> tuple[Hashable, ...]:

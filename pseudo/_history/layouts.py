@@ -1,4 +1,4 @@
-"""The layouts with a row per stay: transitions, survival, competing risks, recurrences, msdata."""
+"""The layouts with one initial state: survival, ADaM, competing risks and recurrent events."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -6,37 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
 from .._errors import DataError, listing, show, warn
-from .._tables.columns import is_number
-from .._tables.labels import (
-    Label,
-    as_labels,
-    check_absent,
-    check_state_count,
-    read_indicator,
-    read_states,
-)
-from .cohort import Cohort, absent, read_cohort
+from .._tables.codes import censoring_codes, listed, means_censored, read_indicator
+from .._tables.columns import is_number, read_column
+from .._tables.frames import Table
+from .._tables.labels import Label, check_state_count, find, match, read_labels, read_states
+from .cohort import Cohort, read_cohort
 from .paths import Episodes
-from .reader import Options, Reader
+from .reader import Options, Reader, require
 
 _SOME_ARE_CENSORED = 20  # among so many rows, if the codes were read rightly
-
-
-def transitions(data: object, keys: Mapping[str, Any], options: Options) -> Cohort:
-    """Read `start`, `stop`, `from_state` and `to_state`."""
-    reader = _reader(data, keys, options, "start", "stop")
-    (source, target), states = read_states([reader["from_state"], reader["to_state"]])
-    episodes = _episodes(reader, "start", "stop", source, target)
-    return read_cohort("multistate", states, reader, episodes, ("start", "stop"))
 
 
 def survival(data: object, keys: Mapping[str, Any], options: Options, event_value: Any) -> Cohort:
     """Read `entry`, `time` and `event`. The states are 0 and 1."""
     reader = _reader(data, keys, options, "entry", "time")
+    if event_value is None:
+        _refuse_cnsr(reader)
     event = read_indicator(reader["event"], event_value)
-    episodes = _episodes(reader, "entry", "time", np.zeros_like(event), event)
+    episodes = Episodes.of(reader, "entry", "time", np.zeros_like(event), event)
     return read_cohort("survival", [0, 1], reader, episodes, ("entry", "time"))
 
 
@@ -44,38 +32,96 @@ def competing_risks(
     data: object, keys: Mapping[str, Any], options: Options, censored: Any
 ) -> Cohort:
     """Read `entry`, `time` and `event`, which holds a cause or the code `censored`."""
-    reader = _reader(data, keys, options, "entry", "time")
-    (codes,), labels = read_states([reader["event"]])
-    censorings = as_labels(censored)
-    if not censorings:
+    censorings, blank = censoring_codes(censored)
+    if not (censorings or blank):
         raise DataError("`censored` must give the code of a censoring, even if nobody has it.")
-    if not set(censorings) & set(labels):
-        _check_uncensored(reader, censorings[0], labels)
-    causes = [label for label in labels if label not in censorings]
-    states = [censorings[0] if is_number(censorings[0]) else "event-free", *causes]
+    reader = _reader(data, keys, options, "entry", "time", {"event": blank})
+    if censorings == (0,):
+        _refuse_cnsr(reader)
+    (codes,), labels = read_states([reader["event"]])
+    quiet = np.array([*map(means_censored, labels)], dtype=bool)
+    if censorings == (0,) and match(0, labels) is None:  # the default, and it does not fit
+        if quiet.any() or blank:
+            censorings = ()
+        else:
+            _check_uncensored(reader, labels)
+    else:
+        quiet |= listed(censorings, labels, "censored", reader["event"])
+    causes = [label for label, is_quiet in zip(labels, quiet, strict=True) if not is_quiet]
+    states = [censorings[0] if censorings and is_number(censorings[0]) else "event-free", *causes]
     check_state_count(len(states), reader["event"].name)
     if states[0] in causes:
         raise DataError(
             f"'event-free' in {reader['event'].name} is no cause. Add it to `censored`."
         )
-    target = np.array([*(0 if x in censorings else states.index(x) for x in labels), 0])[codes]
-    episodes = _episodes(reader, "entry", "time", np.zeros(len(codes), np.uint8), target)
+    target = np.append(np.cumsum(~quiet) * ~quiet, 0)[codes]
+    episodes = Episodes.of(reader, "entry", "time", np.zeros(len(codes), np.uint8), target)
     return read_cohort("competing risks", states, reader, episodes, ("entry", "time"))
 
 
-def _check_uncensored(reader: Reader, code: Label, labels: Sequence[Label]) -> None:
-    if code != 0:
-        check_absent(code, labels, "censored", reader["event"])
-    elif not all(map(is_number, labels)):
+def _check_uncensored(reader: Reader, labels: Sequence[Label]) -> None:
+    if not all(map(is_number, labels)):
         raise DataError(
             f"The codes in {reader['event'].name} are {listing(labels, 8)}. Say which of them "
             f"is a censoring, as in censored={show(labels[0])}."
         )
-    elif reader.used.sum() >= _SOME_ARE_CENSORED:
+    if reader.used.sum() >= _SOME_ARE_CENSORED:
         warn(
             f"Nobody is censored: the codes in {reader['event'].name} are {listing(labels, 8)}, "
             f"all taken as causes. If one is a censoring, say so, as in censored={labels[0]}."
         )
+
+
+def _refuse_cnsr(reader: Reader) -> None:
+    """Notice a column that marks the censorings, given where the events are wanted."""
+    key, frame = reader.keys["event"], reader.table.frame
+    name = key if isinstance(key, str) else getattr(key, "name", None)
+    if not isinstance(name, str) or name not in frame.columns:
+        return
+    if name.lower() not in ("cnsr", "censored", "is_censored") or not (
+        name is key or np.array_equal(np.asarray(frame[name]), np.asarray(key))
+    ):
+        return
+    remedy = "event_value=0 to History.from_survival, or event_value=1 if 1 is the event."
+    if name.lower() == "cnsr":
+        raise DataError(
+            f"In ADaM's {name}, 0 is the event. Use History.from_adam, or pass {remedy}"
+        )
+    warn(f"Where {name!r} is 1, that is taken as an event. If it is a censoring, pass {remedy}")
+
+
+def adam(data: object, parameter: Any, options: Options) -> Cohort:
+    """Read one parameter of a CDISC time-to-event table."""
+    table = Table(data)
+    names = {str(name).strip().upper(): name for name in table.frame.columns}
+    if parameter is not None or "PARAMCD" in names:
+        column = read_column(table, names.get("PARAMCD", "PARAMCD"), "parameter")
+        (codes,), labels = read_labels([column])
+        if parameter is None and len(labels) > 1:
+            raise DataError(
+                f"The table has the parameters {listing(labels, 12)}. Choose one, as in "
+                f"parameter={show(labels[0])}."
+            )
+        if parameter is not None:
+            options = replace(options, where=codes == find(parameter, labels, "parameter"))
+    keys = {"time": names.get("AVAL", "AVAL"), "event": names.get("CNSR", "CNSR")}
+    subject = names.get("USUBJID", "USUBJID") if options.id is None else options.id
+    reader = Reader(table, keys, replace(options, id=subject))
+    reader.check_one_row_each("A parameter of an ADaM table", "Keep one analysis record for each.")
+    reason = reader["event"].floats()
+    if (wrong := (reason < 0) | (reason % 1 > 0)).any():
+        reader["event"].fail(wrong, "is neither 0 nor a positive whole number", "Correct it.")
+    episodes = Episodes.of(reader, "entry", "time", np.zeros(len(reason), np.uint8), reason == 0)
+    cohort = read_cohort("survival", [0, 1], reader, episodes, ["time"])
+    if "AVALU" not in names:
+        return cohort
+    units = read_column(table, names["AVALU"], "AVALU").without(~reader.used).coded()[1]
+    units = np.unique([str(unit).lower().removesuffix("s") + "s" for unit in units])
+    if len(units) > 1:
+        raise DataError(f"AVAL is in several units, {listing(units)}. Convert it to one.")
+    return (
+        replace(cohort, time_unit=str(units[0])) if len(units) and not options.time_unit else cohort
+    )
 
 
 def two_indicators(
@@ -83,24 +129,28 @@ def two_indicators(
 ) -> Cohort:
     """Read `entry`, `time` and the indicators `event` and `competing`, as causes 1 and 2."""
     reader = _reader(data, keys, options, "entry", "time")
+    if event_value is None:
+        _refuse_cnsr(reader)
     event = read_indicator(reader["event"], event_value)
     competing = read_indicator(reader["competing"], advice="Give a condition, such as cause == 2.")
     if (event & competing).any():
         reader["competing"].fail(
             event & competing, f"and {reader['event'].name} are both 1", "Only one can come first."
         )
-    episodes = _episodes(reader, "entry", "time", np.zeros_like(event), event + 2 * competing)
+    episodes = Episodes.of(reader, "entry", "time", np.zeros_like(event), event + 2 * competing)
     return read_cohort("competing risks", [0, 1, 2], reader, episodes, ("entry", "time"))
 
 
 def recurrent(data: object, keys: Mapping[str, Any], options: Options, event_value: Any) -> Cohort:
     """Read `start`, `stop` and the indicators `event` and `terminal`."""
     reader = _reader(data, keys, options, "start", "stop")
+    if event_value is None:
+        _refuse_cnsr(reader)
     advice = "Give a condition, such as data.status == 2."
     event = read_indicator(reader["event"], event_value, f"{advice} Or pass `event_value`.")
     alive = np.zeros_like(event)
     dead = read_indicator(reader["terminal"], advice=advice) if "terminal" in reader else alive
-    episodes = _episodes(reader, "start", "stop", alive, dead)
+    episodes = Episodes.of(reader, "start", "stop", alive, dead)
     episodes.repeats = event.astype(np.intc)
     states = [0, 1] if "terminal" in reader else [0]
     cohort = read_cohort("recurrent events", states, reader, episodes, ("start", "stop"))
@@ -122,47 +172,13 @@ def _warn_if_gap_times(cohort: Cohort, column: str) -> None:
         )
 
 
-def msdata(data: object, keys: Mapping[str, Any], options: Options) -> Cohort:
-    """Read a row per possible transition, of which at most one in a stay has `status` 1."""
-    reader = Reader(data, keys, options, whole_subjects=True)
-    (source, target), states = read_states([reader["from_state"], reader["to_state"]])
-    made = read_indicator(reader["status"], advice="It tells whether the transition was made.")
-    rows = _episodes(reader, "start", "stop", source, np.where(made, target, source))
-    stop, rows = rows.stop, rows.take(reader.used)
-    assert rows.start is not None
-    # The row with the transition comes first among those of its stay, and stands for them.
-    rows = rows.take(
-        np.lexsort((~made[rows.row], rows.source, rows.start, rows.stop, rows.subject))
-    )
-    assert rows.start is not None
-    parts = (rows.subject, rows.start, rows.stop, rows.source)
-    again = np.append(False, np.logical_and.reduce([part[1:] == part[:-1] for part in parts]))
-    if (twice := again & made[rows.row]).any():
-        reader["status"].fail(
-            rows.row[twice], "is 1 for a second transition of a stay", "Only one can be made."
-        )
-    cohort = read_cohort("multistate", states, reader, rows.take(~again), ("start", "stop"), stop)
-    # The layout says which states can be left, whether or not anybody left them.
-    final = absent(source[reader.used], len(states))
-    return replace(cohort, absorbing=final, final=final)
-
-
 def _reader(
-    data: object, keys: Mapping[str, Any], options: Options, start: str, stop: str
+    data: object,
+    keys: Mapping[str, Any],
+    options: Options,
+    start: str,
+    stop: str,
+    optional: Mapping[str, bool] | None = None,
 ) -> Reader:
-    for argument, key in keys.items():
-        if key is None and argument not in (start, "terminal"):
-            raise DataError(f"`{argument}` is None. Give a column's name or an array.")
-    return Reader(data, keys, options, timed=[stop] if keys[start] is None else [])
-
-
-def _episodes(reader: Reader, start: str, stop: str, source: Array, target: Array) -> Episodes:
-    times = reader.times(*([start, stop] if start in reader else [stop]))
-    return Episodes(
-        np.arange(len(source)),
-        reader.subject,
-        times[0] if start in reader else None,
-        times[-1],
-        source.astype(np.uint8),
-        target.astype(np.uint8),
-    )
+    require(keys, but=(start, "terminal"))
+    return Reader(data, keys, options, optional=optional, timed=[stop] * (keys[start] is None))

@@ -25,6 +25,19 @@ class Episodes:
     target: States
     repeats: Array | None = None
 
+    @classmethod
+    def of(cls, reader: Reader, start: str, stop: str, source: Array, target: Array) -> "Episodes":
+        """Return an episode for each row of the table. `start` and `stop` name the arguments."""
+        times = reader.times(*([start, stop] if start in reader else [stop]))
+        return cls(
+            np.arange(len(source), dtype=np.intp),
+            reader.subject,
+            times[0] if start in reader else None,
+            times[-1],
+            source.astype(np.uint8),
+            target.astype(np.uint8),
+        )
+
     def take(self, which: Indices | Mask) -> "Episodes":
         arrays = (getattr(self, field.name) for field in fields(self))
         return Episodes(*(None if a is None else a[which] for a in arrays))  # type: ignore[arg-type]
@@ -58,7 +71,7 @@ class Paths:
         episodes = self._drop_points(episodes)
         assert episodes.start is not None
         if single:
-            offsets = np.arange(len(episodes.row) + 1)
+            offsets = np.arange(len(episodes.row) + 1, dtype=np.intp)
         else:
             self._check_sequence(episodes, terminal)
             offsets = offsets_of(np.bincount(episodes.subject))
@@ -169,7 +182,10 @@ class Paths:
                 episodes,
                 np.flatnonzero(late) + 1,
                 f"Follow-up goes on after the event that ends it, by {self.states},",
-                "Remove these rows. For events that can recur, use History.from_recurrent.",
+                "Remove these rows. For events that can recur, use History.from_recurrent."
+                if episodes.repeats is None
+                else "`terminal` must be 1 only in the row that ends with that event. If it holds "
+                "the subject's final status in every row, set it to 0 in all but the last.",
             )
         broken = continues & (start == stop) & (episodes.source[1:] != episodes.target[:-1])
         if broken.any():

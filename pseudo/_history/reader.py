@@ -9,11 +9,13 @@ import pandas as pd
 
 from .._arrays import Array, Floats, Indices, Mask
 from .._errors import DataError, check_option, counted, listing, warn
-from .._tables.columns import Column, any_missing, from_series, read_column, refuse_totals
+from .._tables.codes import read_indicator
+from .._tables.columns import Column, any_missing, read_column, refuse_totals
 from .._tables.frames import Table, is_array
-from .._tables.labels import read_ids, read_indicator
+from .._tables.labels import read_ids
 from .._tables.times import read_times
 from .._tables.weights import Weights, read_weights
+from .missing import empty_rows, loses_the_censored
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,8 @@ class Reader:
         self.options = options
         keys = {**keys, "id": options.id, "weights": options.weights}
         keys = {argument: key for argument, key in keys.items() if key is not None}
-        self.table = Table(_arrays(keys) if data is None else data)
+        data = _arrays(keys) if data is None else data
+        self.table = data if isinstance(data, Table) else Table(data)
         if not len(self.table):
             raise DataError("The data have no rows.")
         self.keys = keys
@@ -66,9 +69,7 @@ class Reader:
             required[name] = replace(
                 columns[name], missing=columns[name].missing & ~np.array(excused)
             )
-        self.used = self._used_rows(
-            list(required.values()), columns["id"] if whole_subjects else None
-        )
+        self.used = self._used_rows(required, columns.get("id") if whole_subjects else None)
         refuse_totals(columns.values(), self.used)
         kept = {"id", "origin", *timed} if timed and options.id is not None else set()
         self._columns = {
@@ -76,6 +77,7 @@ class Reader:
             for name, column in columns.items()
         }
         self.subject, self.ids = self._subjects()
+        self._check_parameters()
 
     def __getitem__(self, argument: str) -> Column:
         return self._columns[argument]
@@ -89,6 +91,20 @@ class Reader:
         if origin is not None and self.ids is not None:
             self.per_subject(origin, origin.coded()[0])
         return read_times([self[name] for name in arguments], origin, self.options.time_unit)
+
+    def unit(self, argument: str) -> str | None:
+        """Return the name of the unit of time, where the data or the options tell it."""
+        if self.options.time_unit is None:
+            return "days" if self[argument].values.dtype.kind in "mM" else None
+        return self.options.time_unit if isinstance(self.options.time_unit, str) else None
+
+    def leave_out(self, subjects: Mask) -> None:
+        """Go on without these subjects, and number the others anew."""
+        self.used = self.used & ~np.append(subjects, False)[self.subject]
+        if not self.used.any():
+            raise DataError("No subject is left: none is followed for any time.")
+        self._columns = {name: x.without(~self.used) for name, x in self._columns.items()}
+        self.subject, self.ids = self._subjects()
 
     def weights(self) -> Weights:
         """Return the subjects' weights."""
@@ -115,6 +131,15 @@ class Reader:
             )
         return result
 
+    def check_one_row_each(self, layout: str, remedy: str) -> None:
+        """Refuse a subject with several rows."""
+        rows = np.flatnonzero(self.used)
+        if len(again := rows[np.bincount(self.subject[rows])[self.subject[rows]] > 1]):
+            raise DataError(
+                f"{layout} has one row per subject, but {self['id'].name} repeats in "
+                f"{self.locate(again)}. {remedy}"
+            )
+
     def name_subjects(self, rows: Indices) -> str:
         """Name the subjects of these rows."""
         if self.ids is None:
@@ -130,22 +155,39 @@ class Reader:
         is_name = isinstance(origin, str) or is_array(origin) or origin in self.table.frame
         return read_column(self.table, origin if is_name else [origin] * len(self.table), "origin")
 
-    def _used_rows(self, required: Sequence[Column], together: Column | None) -> Mask:
+    def _check_parameters(self) -> None:
+        """An ADaM table has a row per subject and parameter, and each parameter is an analysis."""
+        names = {str(name).upper(): name for name in self.table.frame.columns}
+        if not {"PARAMCD", "AVAL"} <= names.keys():
+            return
+        column = read_column(self.table, names["PARAMCD"], "PARAMCD")
+        codes, found = column.without(~self.used).coded()
+        if len(found) < 2:
+            return
+        mixed = f"The rows are of several parameters, {listing(found, 8)}, by {column.name}"
+        remedy = f"Choose one, as in History.from_adam(data, parameter={found[0]!r})."
+        pairs = np.unique(self.subject[codes >= 0] * len(found) + codes[codes >= 0])
+        if len(np.unique(pairs // len(found))) < len(pairs):
+            raise DataError(f"{mixed}, and cannot be joined into one subject. {remedy}")
+        warn(f"{mixed}, and are analysed as one sample. {remedy}")
+
+    def _used_rows(self, required: Mapping[str, Column], together: Column | None) -> Mask:
         used = np.ones(len(self.table), dtype=bool)
         if self.options.where is not None:
             where = read_column(self.table, self.options.where, "where")
             used = read_indicator(where, advice="Give a condition, such as data.age > 40.")
-        incomplete = any_missing(required, len(used)) & used
+        incomplete = any_missing(required.values(), len(used)) & used
         used &= ~incomplete
         if incomplete.any():
             incomplete &= ~empty_rows(self.table, incomplete)
         if incomplete.any():
-            lacking = [column for column in required if (column.missing & incomplete).any()]
+            lacking = [x for x in required.values() if (x.missing & incomplete).any()]
+            danger = loses_the_censored(required, incomplete, used)
             if self.options.missing == "raise":
                 lacking[0].fail(
                     lacking[0].missing & incomplete,
                     "is missing",
-                    "Fill in the values, or pass missing='drop' to leave these rows out.",
+                    danger or "Fill in the values, or pass missing='drop' to leave these rows out.",
                 )
             if together is not None:
                 subject = read_ids(together)[0]
@@ -154,6 +196,7 @@ class Reader:
             warn(
                 f"Left out {counted(incomplete.sum(), 'row')} because of missing values in "
                 f"{' or '.join(c.name for c in lacking)}: {self.table.name_rows(incomplete)}."
+                f" {danger}".rstrip()
             )
         if not used.any():
             raise DataError("No rows are left: all are incomplete or excluded.")
@@ -162,36 +205,29 @@ class Reader:
     def _subjects(self) -> tuple[Indices, pd.Index | None]:
         """Number the subjects that have a used row. Other subjects' rows get -1."""
         if "id" not in self:
-            subject = np.arange(len(self.used)) if self.used.all() else np.cumsum(self.used) - 1
+            subject = np.cumsum(self.used, dtype=np.intp) - 1
             subject[~self.used] = -1
             return subject, None
         subject, ids = read_ids(self["id"])
         if not self.used.all():
             present = np.zeros(len(ids) + 1, dtype=bool)
             present[subject[self.used]] = True
-            subject = np.where(present, np.cumsum(present) - 1, -1)[subject]
+            subject = np.where(present, np.cumsum(present, dtype=np.intp) - 1, -1)[subject]
             ids = ids[present[:-1]]
         return subject, ids.rename("id" if is_array(self.keys["id"]) else self.keys["id"])
+
+
+def require(keys: Mapping[str, Any], but: Sequence[str] = ()) -> None:
+    """Refuse None for the columns that a layout needs."""
+    for argument, key in keys.items():
+        if key is None and argument not in but:
+            raise DataError(f"`{argument}` is None. Give a column's name or an array.")
 
 
 def name_ids(ids: pd.Index, subjects: Indices) -> str:
     """Return "id 3" or "ids 3, 7"."""
     subjects = np.unique(subjects)
     return f"{'id' if len(subjects) == 1 else 'ids'} {listing(ids[subjects])}"
-
-
-def empty_rows(table: Table, candidates: Mask) -> Mask:
-    """Tell which of the candidate rows hold nothing at all."""
-    rows = np.flatnonzero(candidates)
-    for position in range(table.frame.shape[1]):
-        cells = table.frame.iloc[rows, position]
-        try:
-            rows = rows[from_series("", table, cells).missing]
-        except DataError:  # cells that hold lists
-            rows = rows[cells.isna().to_numpy()]
-    empty = np.zeros(len(table), dtype=bool)
-    empty[rows] = True
-    return empty
 
 
 def _arrays(keys: Mapping[str, Any]) -> Mapping[str, Any]:

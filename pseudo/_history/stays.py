@@ -44,7 +44,7 @@ class Stays:
 
     def subjects(self) -> Indices:
         """Return each stay's subject."""
-        return np.repeat(np.arange(self.n_subjects), np.diff(self.offsets))
+        return np.repeat(np.arange(self.n_subjects, dtype=np.intp), np.diff(self.offsets))
 
     def adjoins(self) -> Mask:
         """Tell for each stay whether the subject's previous one stopped when it starts."""

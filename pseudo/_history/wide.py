@@ -1,4 +1,4 @@
-"""The layout with a row per subject, and a time and a status column per event."""
+"""The layout with a row per subject, and a time, or a time and a status, per event."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Floats, Indices, Mask
-from .._errors import DataError, show, warn
-from .._tables.labels import Label, as_labels, canonical, check_state_count, find, read_indicator
+from .._errors import DataError, check_option, counted, show, warn
+from .._tables.codes import means_censored, read_indicator
+from .._tables.labels import Label, as_labels, canonical, check_state_count, find
 from .cohort import Cohort, read_cohort
 from .paths import Episodes
 from .reader import Options, Reader
@@ -17,8 +18,8 @@ from .reader import Options, Reader
 class Model:
     """Which state a set of past events amounts to.
 
-    A subject is in the state of the last-listed event that it has had. A combined state
-    takes the place of its parts once all have happened.
+    A subject is in the state of the last-listed event that it has had, or of the `latest`. A
+    combined state takes the place of its parts once all have happened.
     """
 
     def __init__(
@@ -44,17 +45,21 @@ class Model:
         self.needs = [[j] for j in range(len(self.events))] + self.parts
         self.codes = [self.states.index(label) for _, label in ranked]
 
-    def state(self, happened: Mask) -> Indices:
+    def state(self, happened: Mask, latest: Indices | None = None) -> Indices:
         """Return the state of each row of `happened`, which has a column per event."""
         state = np.zeros(len(happened), dtype=np.intp)
         for needs, code in zip(self.needs, self.codes, strict=True):
-            np.maximum(state, code * happened[:, needs].all(axis=1), out=state)
+            holds = happened[:, needs].all(axis=1)
+            if latest is not None:
+                holds &= np.isin(latest, needs)
+            np.maximum(state, code * holds, out=state)
         return state
 
 
 def wide(
     data: object,
-    events: Mapping[Any, tuple[Any, Any]],
+    events: Mapping[Any, Any],
+    keep: str,
     initial: Any,
     combined: Mapping[Any, Any] | None,
     absorbing: Any,
@@ -65,55 +70,102 @@ def wide(
     """Read the events, and make a stay of each time between two changes of state."""
     if not isinstance(events, Mapping) or not events:
         raise DataError("`events` must be a dict, such as {'dead': ('time', 'status')}.")
+    check_option("keep", keep, ("highest", "latest"))
+    last_seen = next((x for label, x in events.items() if means_censored(label)), None)
+    events = {label: x for label, x in events.items() if not means_censored(label)}
+    if not events:
+        raise DataError("`events` must name an event beside the censoring.")
     model = Model(list(events), initial, combined or {}, absorbing)
-    keys = {"entry": entry}
-    for label, pair in zip(model.events, events.values(), strict=True):
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise DataError(f"The event {show(label)} needs a pair of columns: (time, status).")
-        keys[f"time of {label}"], keys[f"status of {label}"] = pair
     names = [f"time of {label}" for label in model.events]
-    # The time of an event that did not happen may be missing; its status tells.
-    reader = Reader(data, keys, options, optional=dict.fromkeys(names, True))
-    status = [read_indicator(reader[f"status of {label}"], event_value) for label in model.events]
-    blank = np.column_stack([reader[name].missing for name in names])
-    unknown = blank & np.column_stack(status)
-    ends = model.ends or list(range(len(names)))
-    unknown[:, ends] |= blank[:, ends].all(axis=1, keepdims=True)
-    if unknown[reader.used].any():
-        reader = Reader(data, keys, options, optional=dict(zip(names, ~unknown.T, strict=True)))
-    _check_one_row_each(reader)
+    keys = {"entry": entry, "last seen": _columns("censored", last_seen)[0]}
+    for label, given in zip(model.events, events.values(), strict=True):
+        keys[f"time of {label}"], keys[f"status of {label}"] = _columns(label, given)
+        if keys[f"time of {label}"] is None:
+            raise DataError(f"The event {show(label)} needs a column of times.")
+    reader, happened = _read(data, keys, options, model, event_value)
+    reader.check_one_row_each(
+        "A wide table", "Remove the repeats, or use History.from_transitions."
+    )
 
     rows = np.flatnonzero(reader.used)
-    read = [time[rows] for time in reader.times(*names, *(["entry"] * ("entry" in reader)))]
-    times, happened = np.column_stack(read[: len(names)]), np.column_stack(status)[rows]
-    end = _end_of_follow_up(reader, model, names, rows, times, happened)
-    begin = read[-1] if "entry" in reader else np.zeros(len(rows))
-    episodes = _episodes(model, np.where(happened, times, np.inf), begin, end, rows)
+    given = [*names, *(name for name in ("entry", "last seen") if name in reader)]
+    read = {name: time[rows] for name, time in zip(given, reader.times(*given), strict=True)}
+    times, happened = np.column_stack([read[name] for name in names]), happened[rows]
+    end = _end_of_follow_up(reader, model, names, rows, times, happened, read, keep)
+    begin = read.get("entry", np.zeros(len(rows)))
+    times = np.where(happened & (times <= end[:, None]), times, np.inf)
+    if keep == "highest":
+        _warn_if_hidden(reader, model, times, rows)
+    episodes = _episodes(model, times, begin, end, rows, keep)
     row_stop = np.full(len(reader.used), np.nan)
     row_stop[rows] = end
-    cohort = read_cohort("multistate", model.states, reader, episodes, ["entry", *names], row_stop)
-    ending = np.arange(len(model.states)) >= min(
-        (model.codes[j] for j in model.ends), default=len(model.states)
+    first = min((model.codes[j] for j in model.ends), default=len(model.states))
+    ending = np.arange(len(model.states)) >= first
+    cohort = read_cohort(
+        "multistate", model.states, reader, episodes, ["entry", *names], row_stop, ending
     )
-    return replace(cohort, absorbing=ending, final=ending)
+    return replace(cohort, final=ending)
 
 
-def _check_one_row_each(reader: Reader) -> None:
-    rows = np.flatnonzero(reader.used)
-    if len(again := rows[np.bincount(reader.subject[rows])[reader.subject[rows]] > 1]):
+def _columns(label: Label, given: Any) -> tuple[Any, Any]:
+    """Return an event's time and status. It has no status if it is a column alone."""
+    if not isinstance(given, tuple | list):
+        return given, None
+    if len(given) == 2 and not all(isinstance(x, float) or x is None for x in given):
+        return given[0], given[1]
+    if any(isinstance(x, str) for x in given):
         raise DataError(
-            f"A wide table has one row per subject, but {reader['id'].name} repeats in "
-            f"{reader.locate(again)}. Remove the repeats, or use History.from_transitions."
+            f"The event {show(label)} needs a pair of columns, (time, status), or a time alone."
         )
+    return given, None
+
+
+def _read(
+    data: object, keys: Mapping[str, Any], options: Options, model: Model, event_value: Any
+) -> tuple[Reader, Mask]:
+    """Return the reader, and which events each row has had."""
+    names = [f"time of {label}" for label in model.events]
+    last = dict.fromkeys(["last seen"] * (keys["last seen"] is not None), True)
+    # The time of an event that did not happen may be missing; its status tells.
+    reader = Reader(data, keys, options, optional=dict.fromkeys(names, True) | last)
+    blank = np.column_stack([reader[name].missing for name in names])
+    happened, ends = ~blank, model.ends or list(range(len(names)))
+    for j, label in enumerate(model.events):
+        if f"status of {label}" in reader:
+            happened[:, j] = read_indicator(reader[f"status of {label}"], event_value)
+    endless = blank[:, ends].all(axis=1) & reader.used
+    if last:
+        endless &= reader["last seen"].missing
+    if endless.any() and all(f"status of {model.events[j]}" not in reader for j in ends):
+        reader[names[ends[-1]]].fail(
+            endless,
+            "is missing, so that follow-up has no end,",
+            "Add the time at which each subject was last seen to `events`, as in "
+            "{'censored': 'last_seen'}, or give the final event as (time, status).",
+        )
+    unknown = blank & happened
+    unknown[:, ends] |= endless[:, None]
+    if unknown[reader.used].any():
+        optional = dict(zip(names, ~unknown.T, strict=True))
+        reader = Reader(reader.table, keys, options, optional=optional | last)
+    return reader, happened
 
 
 def _end_of_follow_up(
-    reader: Reader, model: Model, names: Sequence[str], rows: Indices, times: Floats, happened: Mask
+    reader: Reader,
+    model: Model,
+    names: Sequence[str],
+    rows: Indices,
+    times: Floats,
+    happened: Mask,
+    read: Mapping[str, Floats],
+    keep: str,
 ) -> Floats:
     """Return the time of the absorbing event, or of censoring for it, and check the others."""
     ends = model.ends or list(range(len(names)))
     absorbed = np.where(happened, times, np.inf)[:, model.ends].min(axis=1, initial=np.inf)
-    end: Floats = np.where(np.isfinite(absorbed), absorbed, np.fmax.reduce(times[:, ends], axis=1))
+    seen = np.fmax(np.fmax.reduce(times[:, ends], axis=1), read.get("last seen", np.nan))
+    end: Floats = np.where(np.isfinite(absorbed), absorbed, seen)
     state = model.state(happened)
     tied = (happened & (times == end[:, None]))[:, model.ends].sum(axis=1) > 1
     if (tied & np.isin(state, model.codes[: len(names)])).any():
@@ -134,7 +186,8 @@ def _end_of_follow_up(
         supposed = happened & (times <= times[:, [j]])
         before = model.state(supposed)
         supposed[:, j] = True
-        early = ~happened[:, j] & (times[:, j] < end) & (model.state(supposed) != before)
+        early = ~happened[:, j] & (times[:, j] < end)
+        early &= (model.state(supposed) != before) | (keep == "latest")
         if early.any():
             warn(
                 f"Follow-up in {reader[name].name} ends before the subject's does in "
@@ -144,15 +197,35 @@ def _end_of_follow_up(
     return end
 
 
-def _episodes(model: Model, times: Floats, begin: Floats, end: Floats, rows: Indices) -> Episodes:
+def _warn_if_hidden(reader: Reader, model: Model, times: Floats, rows: Indices) -> None:
+    """Warn of an event that changes no state, because one listed after it came earlier."""
+    for j in (j for j in range(len(model.events)) if j not in model.ends):
+        had = np.flatnonzero(np.isfinite(times[:, j]))
+        earlier = times[had] < times[had, j, None]
+        before = model.state(earlier)
+        earlier[:, j] = True
+        if (hidden := model.state(earlier) == before).any():
+            warn(
+                f"{show(model.events[j])} comes after {show(model.states[before[hidden][0]])} for "
+                f"{counted(hidden.sum(), 'subject')} ({reader.name_subjects(rows[had[hidden]])}), "
+                "and is hidden by keep='highest'. Pass keep='latest' to let it change the state, "
+                "or give the pair a state in `combined`."
+            )
+
+
+def _episodes(
+    model: Model, times: Floats, begin: Floats, end: Floats, rows: Indices, rule: str
+) -> Episodes:
     """Return an episode per event that changes the state, and one for the time after them."""
     n, n_events = times.shape
-    times = np.where(times > end[:, None], np.inf, times)
-    rank = np.argsort(np.argsort(times, axis=1, kind="stable"), axis=1)
-    stop = np.column_stack([np.sort(times, axis=1), end])
+    listed = np.argsort(np.isin(np.arange(n_events), model.ends), kind="stable")
+    order = listed[np.argsort(times[:, listed], axis=1, kind="stable")]
+    rank, stop = np.argsort(order, axis=1), np.column_stack([np.sort(times, axis=1), end])
     states = np.zeros((n, n_events + 2), dtype=np.uint8)
     for step in range(n_events):
-        states[:, step + 1] = model.state((rank <= step) & np.isfinite(times))
+        latest = order[:, step] if rule == "latest" else None
+        state = model.state((rank <= step) & np.isfinite(times), latest)
+        states[:, step + 1] = np.where(np.isfinite(stop[:, step]), state, states[:, step])
     states[:, -1] = states[:, -2]
     source, target = states[:, :-1], states[:, 1:]
     # What happened up to a late entry only decides the state at entry.

@@ -116,7 +116,7 @@ def _entries(sample: Sample, spells: Spells) -> Stratum:
     first, last = (len(times) - positions(times, x) for x in (support.exits, support.entries))
     covariates = spells.model.covariates[spells.offsets[:-1]]
     model = CoxModel(first, last, late, covariates, len(times))
-    return Stratum(model, np.arange(len(late)), sample)
+    return Stratum(model, np.arange(len(late), dtype=np.intp), sample)
 
 
 @dataclass(frozen=True)

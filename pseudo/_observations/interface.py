@@ -96,14 +96,12 @@ class PseudoData:
         alone = len(keys) == cohort.n_subjects and self.frequencies is None
         return (None, keys[codes]) if alone else (codes, keys)
 
-    def long_columns(self, subjects: Indices) -> dict[str, Any]:
-        """Return outcome, at and pseudo, with a row per subject, outcome and time."""
-        (n_outcomes, n_times, _), n = self.values.shape, len(subjects)
-        codes = np.tile(np.repeat(np.arange(n_outcomes), n_times), n)
+    def cells(self) -> dict[str, Any]:
+        """Return the outcome and the time of each cell."""
+        codes = np.repeat(np.arange(len(self.outcomes)), len(self.times))
         return {
             "outcome": pd.Categorical.from_codes(codes, self.outcomes),
-            "at": np.tile(as_shown(self.times), n * n_outcomes),
-            "pseudo": self.values.transpose(2, 0, 1)[subjects].ravel(),
+            "at": np.tile(as_shown(self.times), len(self.outcomes)),
         }
 
     def facts(self) -> dict[str, str]:

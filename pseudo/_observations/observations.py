@@ -88,6 +88,8 @@ def observations(
     )
     groups, horizon = read_groups(cohort, by), float(times.max())
     samples, estimator = samples_of(cohort, groups), _METHODS[method]
+    if censoring is not None or late_entry is not None:
+        cohort.warn_if_nearly_absorbing("the weighting")
     if censoring is not None:
         covariates, variables = read_censoring(cohort, censoring)
         exact = method == "jackknife"

@@ -82,7 +82,11 @@ class PseudoObservations(Printable):
         baseline = baseline.rename(columns={old: new for new, old in names.items()})
         long = baseline.iloc[np.repeat(np.arange(n), n_outcomes * n_times)].reset_index(drop=True)
         weights = {name: x.repeat(n_outcomes * n_times) for name, x in weights.items()}
-        long = long.assign(**self._data.long_columns(np.arange(n)), **weights)
+        cell = np.tile(np.arange(n_outcomes * n_times), n)
+        cells = {name: values[cell] for name, values in self._data.cells().items()}
+        long = long.assign(
+            **cells, pseudo=self._data.values.transpose(2, 0, 1).flatten(), **weights
+        )
         long.attrs = {"pseudo": {"pseudo": self._marks(self._data.no_means)}}
         return long
 

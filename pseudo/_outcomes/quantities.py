@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Floats, Mask
 from .._errors import DataError, listing, show, warn
 from .._history.cohort import Cohort
-from .._tables.labels import find
+from .._tables.labels import find, match
 from .outcomes import Outcome
 
 PROBABILITIES = ("occupation", "survival", "failure", "cumulative_incidence")
@@ -108,11 +108,13 @@ def _absorbed(outcome: Outcome, cohort: Cohort) -> Mask:
             f"{outcome} needs an absorbing state, one in which follow-up ends, and this history "
             f"has none. {possible}"
         )
-    unclear = cohort.final & ~cohort.absorbing
+    cohort.warn_if_nearly_absorbing(str(outcome))
+    unclear = cohort.final & ~cohort.absorbing & cohort.inferred
     if unclear.any() and (unclear := unclear & cohort.observed().any(axis=0)).any():
         warn(
             f"Nobody leaves {listing(cohort.labels(unclear))}, but time is spent there, so "
-            f"{outcome} counts it as alive. Use occupation() to choose the states yourself."
+            f"{outcome} counts it as alive. Use occupation() to choose the states yourself, or "
+            "give the History its `absorbing` states."
         )
     return cohort.absorbing
 
@@ -120,7 +122,7 @@ def _absorbed(outcome: Outcome, cohort: Cohort) -> Mask:
 def _causes(outcome: Outcome, cohort: Cohort) -> Mask:
     causes = cohort.labels(cohort.final)
     for cause in outcome.states:
-        if cause in cohort.states and cause not in causes:
+        if match(cause, cohort.states) is not None and match(cause, causes) is None:
             raise DataError(
                 f"{show(cause)} is no cause, because subjects start in it or leave it. The causes "
                 f"are {listing(causes, 20) or 'none'}; for any state there are occupation(), "

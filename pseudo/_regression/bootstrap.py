@@ -1,11 +1,11 @@
 """The bootstrap of a whole analysis: resample, compute the pseudo-observations again, refit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, Mask
+from .._arrays import Floats, Indices
 from .._equations.basis import Basis
 from .._equations.correlation import Blocks, working_correlation
 from .._equations.links import Link
@@ -22,33 +22,36 @@ class Analysis:
     """What a worker needs to repeat the fit under other weights."""
 
     source: Source
-    matrix: Floats
-    names: list[str]
+    basis: Basis
+    coefficients: Floats  # of the whole sample, from which each fit starts
     link: Link
     correlation: str
     blocks: Blocks | None
 
     def replicate(self, seed: np.random.SeedSequence) -> Floats:
         """Return the coefficients of one bootstrap sample, or NaN if it has no solution."""
-        source = self.source
+        source, whole = self.source, self.basis
         weights = self._resample(np.random.default_rng(seed))
         try:
             computed = source.computation.again(weights)
             weights = weights if computed.factors is None else weights * computed.factors
-            row_weights = weights[source.subjects].repeat(len(self.matrix) // len(source.subjects))
-            kept = row_weights > 0
-            if not kept.any():
+            kept = np.flatnonzero(weights[source.subjects])
+            if not len(kept):
                 raise DataError("No rows were drawn.")
-            basis = Basis.of(self.matrix[kept], row_weights[kept], self.names)
-            working = None
-            if self.blocks is not None:
-                working = working_correlation(self.correlation, self._blocks(kept, row_weights))
-            y = source.rows_of(computed.values)[kept]
-            return (
-                basis.to_terms @ Equations(basis, y, row_weights[kept], self.link, working).solve()
+            weights, y = (
+                weights[source.subjects[kept]],
+                source.rows_of(computed.values).take(kept, 1),
             )
+            basis, working = Basis.of(whole.matrix.take(kept), weights, whole.names), None
+            if self.blocks is not None:
+                working = working_correlation(
+                    self.correlation, self._blocks(kept, weights), y.shape
+                )
+            equations = Equations(basis, y, weights, self.link, working)
+            found = equations.solve(basis.from_terms @ self.coefficients)
+            return whole.to_terms @ basis.to_terms @ found
         except (ConvergenceError, DataError):
-            return np.full(len(self.names), np.nan)
+            return np.full(len(whole.names), np.nan)
 
     def batch(self, seeds: list[np.random.SeedSequence]) -> Floats:
         return np.array([self.replicate(seed) for seed in seeds])
@@ -60,13 +63,16 @@ class Analysis:
             return weights.resample(n, random)
         return weights.filled(n) * Weights().resample(len(self.source.keys), random)[cluster]
 
-    def _blocks(self, kept: Mask, row_weights: Floats) -> Blocks:
-        assert self.blocks is not None
-        block, found = pd.factorize(self.blocks.block[kept])
-        repeats = None if self.blocks.repeats is None else self.blocks.repeats[kept]
-        weights = np.empty(len(found))
-        weights[block] = row_weights[kept] / (1.0 if repeats is None else repeats)
-        return Blocks(block, self.blocks.position[kept], self.blocks.labels, weights, repeats)
+    def _blocks(self, kept: Indices, weights: Floats) -> Blocks:
+        blocks = self.blocks
+        assert blocks is not None
+        if blocks.block is None:
+            return replace(blocks, weights=weights)
+        block, found = pd.factorize(blocks.block[kept])
+        repeats = None if blocks.repeats is None else blocks.repeats[kept]
+        of_blocks = np.empty(len(found))
+        of_blocks[block] = weights / (1.0 if repeats is None else repeats)
+        return replace(blocks, block=block, weights=of_blocks, repeats=repeats)
 
 
 def bootstrap(

@@ -1,12 +1,13 @@
 """Reasons to distrust a fit's estimates or standard errors."""
 
 import numpy as np
+import pandas as pd
 
 from .._equations.sandwich import rest_on_one
 from .._equations.solver import Equations
 from .._errors import listing, warn
 from .._formulas.model_matrix import Design
-from .fit import Variance
+from .model import Variance
 from .model_data import ModelData
 
 
@@ -22,8 +23,9 @@ def check_inference(
         )
         return
     one, lonely = "subject or row" if rows.clusters.own else "cluster", False
-    for name in dict.fromkeys([*design.levels, *design.side.wrapped.values()]):
-        if name in rows.values and len(lone := rows.clusters.alone(rows.values[name])):
+    for name, values in rows.grid.subjects.items():
+        categorical = isinstance(values, pd.Categorical) or name in design.side.wrapped.values()
+        if categorical and len(lone := rows.clusters.alone(values)):
             warn(
                 f"In {name!r}, only one {one} has "
                 f"{listing(lone)}, so the standard errors of comparisons with it are too small. "

@@ -4,7 +4,6 @@ import numpy as np
 
 from .._arrays import Floats, Indices
 from .._equations.clusters import Clusters
-from .._equations.sandwich import cluster_scores
 from .._equations.solver import Equations
 from .model_data import Source
 
@@ -20,24 +19,28 @@ def corrected(
     dropped. The result has a column per cluster of the cohort; the second array gives the
     column of each of `clusters`.
     """
-    derivatives, bread, scores = cluster_scores(equations, coefficients, clusters)
-    if equations.working is not None:
-        derivatives = equations.working.whiten(derivatives)
-    # The terms themselves are sparser than the basis, which saves passes.
     basis, computation = equations.basis, source.computation
-    weights = computation.weights.filled(computation.stays.n_subjects)
-    directions = basis.from_terms.T @ derivatives
-    directions = directions.reshape(len(directions), len(source.subjects), *source.values.shape[:2])
+    residuals, slopes = equations.linearised(coefficients)
+    scores = clusters.sum(basis.matrix.by_subject(equations.terms(residuals, slopes)))
+    bread, weights = (
+        equations.information(slopes),
+        computation.weights.filled(computation.stays.n_subjects),
+    )
+    # The terms themselves are sparser than the basis, which saves passes.
+    directions = basis.matrix.times(basis.from_terms).rows()
+    directions *= slopes
+    if equations.working is not None:
+        directions = np.array([equations.working.divide(term, 1.0) for term in directions])
+    directions = directions.reshape(len(directions), *source.values.shape[:2], -1)
     through_others = _second_order(directions, source)
     if source.factors is not None:
-        means = equations.link.mean(coefficients @ basis.vectors).reshape(directions.shape[1:])
-        _through_weights(through_others, directions, means, source)
+        means = (equations.y - residuals).T.reshape(-1, *source.values.shape[:2])
+        _through_weights(through_others, directions.transpose(0, 3, 1, 2), means, source)
     through_others *= weights
 
-    rows_each = len(equations.y) // len(source.subjects)
     owner = np.arange(len(weights)) if source.cluster is None else source.cluster
     places = np.empty(len(clusters.keys), dtype=np.intp)
-    codes = np.arange(len(places)) if clusters.codes is None else clusters.codes[::rows_each]
+    codes = np.arange(len(places)) if clusters.codes is None else clusters.codes
     places[codes] = owner[source.subjects]
     total = basis.to_terms.T @ np.array([np.bincount(owner, row) for row in through_others])
     total[:, places] += scores
@@ -51,9 +54,9 @@ def _second_order(directions: Floats, source: Source) -> Floats:
     computation = source.computation
     weights = computation.weights.filled(computation.stays.n_subjects)
     result = np.zeros((len(directions), len(weights)))
-    for term, outcome, time in np.ndindex(len(directions), *directions.shape[2:]):
+    for term, outcome, time in np.ndindex(directions.shape[:3]):
         direction = np.zeros(len(weights))
-        direction[source.subjects] = directions[term, :, outcome, time]
+        direction[source.subjects] = directions[term, outcome, time]
         largest = np.abs(direction).max()
         if largest <= 1e-12 * np.abs(directions[term]).max():
             continue

@@ -1,47 +1,17 @@
 """The result of `glm`."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, Indices
+from .._arrays import Floats, Mask
+from .._equations.factored import Factored
 from .._equations.inference import Inference
-from .._equations.links import Link
-from .._formulas.model_matrix import Design
 from .._tables.frames import Table
-from .model_data import ModelData
+from .._tasks import showing
+from .model import Model
 from .standardize import levels_of, standardize
-
-
-@dataclass(frozen=True)
-class Variance:
-    """A covariance, and the influences whose product it is, unless it is a bootstrap's.
-
-    The influence has a column per key; `places` are the columns of the fit's own clusters.
-    """
-
-    covariance: Floats
-    description: str
-    influence: Floats | None = None
-    keys: pd.Index | None = None
-    places: Indices | slice | None = None
-    inflation: float = 1.0  # the small-sample factor that the influence holds
-
-
-@dataclass(frozen=True)
-class Model:
-    """Everything that a Fit knows, for the code that combines or draws fits."""
-
-    facts: Mapping[str, str]
-    rows: ModelData
-    design: Design
-    link: Link
-    estimates: Floats
-    variance: Variance
-    correlation: pd.DataFrame | None
-    df: float | None
 
 
 class Fit(Inference):
@@ -63,7 +33,7 @@ class Fit(Inference):
     @property
     def nobs(self) -> int:
         """The number of rows used, not counting their weights."""
-        return len(self._model.rows.y)
+        return int(self._model.rows.y.size)
 
     @property
     def working_correlation(self) -> pd.DataFrame | None:
@@ -78,7 +48,7 @@ class Fit(Inference):
     @property
     def resid(self) -> pd.Series:
         """Each row's outcome minus its fitted mean."""
-        return self._model.rows.y - self.predict()
+        return self._model.rows.y.T.ravel() - self.predict()
 
     def predict(self, data: object = None) -> pd.Series:
         """Return the mean outcome for each row of `data`, or for the rows that were fitted.
@@ -86,13 +56,21 @@ class Fit(Inference):
         A row with a missing covariate gets NaN. If the model uses `at` or `outcome`, `data`
         needs those columns.
         """
-        matrix, index = self._matrix(data)
-        return pd.Series(self._model.link.mean(matrix @ self._estimates), index)
+        matrix, complete, index = self._matrix(data)
+        return pd.Series(
+            _long(self._model.link.mean(matrix.linear(self._estimates)), complete), index
+        )
 
     def predict_interval(self, data: object = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return `predict` as estimate, with its se, lower and upper on the outcome's scale."""
-        matrix, index = self._matrix(data)
-        linear, errors = matrix @ self._estimates, self._errors_of(matrix)
+        matrix, complete, index = self._matrix(data)
+
+        def errors_of(piece: slice) -> Floats:
+            rows = matrix.take(piece).rows()
+            return self._errors_of(rows.reshape(len(rows), -1).T).reshape(matrix.m, -1)
+
+        errors = _long(np.hstack(matrix.over_pieces(errors_of, rows=True)), complete)
+        linear = _long(matrix.linear(self._estimates), complete)
         mean, slope, _ = self._model.link.inverse(linear)
         margin = self._quantile(alpha) * errors
         limits = {
@@ -112,25 +90,24 @@ class Fit(Inference):
         covariates. The columns are contrast (mean, difference or ratio), level, reference,
         estimate, se, lower and upper.
         """
-        variance = self._model.variance
-        return standardize(
-            self._model.design,
-            self._model.rows,
-            self._model.link,
-            self._estimates,
-            self._covariance,
-            None if variance.influence is None else variance.influence[:, variance.places],
-            variance.inflation,
-            variable,
-            levels_of(self._model.design, self._model.rows, variable, values),
-            self._quantile(alpha),
-        )
+        levels = levels_of(self._model.design, variable, values)
+        with showing("Standardising:"):
+            return standardize(self._model, variable, levels, self._quantile(alpha))
 
-    def _matrix(self, data: object) -> tuple[Floats, pd.Index]:
+    def _matrix(self, data: object) -> tuple[Factored, Mask | None, pd.Index]:
         if data is None:
-            return self._model.design.matrix, self._model.rows.index
+            return self._model.design.matrix, None, self._model.rows.row_index()
         table = Table(data)
-        return self._model.design.of_table(table), table.frame.index
+        return *self._model.design.of_table(table), table.frame.index
+
+
+def _long(values: Floats, complete: Mask | None) -> Floats:
+    """Return a value per row, and NaN in those that are not `complete`."""
+    if complete is None:
+        return values.T.ravel()
+    result = np.full(len(complete), np.nan)
+    result[complete] = values[0]
+    return result
 
 
 def model_of(fit: object) -> Model:

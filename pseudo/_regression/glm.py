@@ -9,12 +9,15 @@ from .._equations.links import LINKS
 from .._equations.sandwich import inflation, sandwich
 from .._equations.solver import Equations
 from .._errors import DataError, WeightWarning, check_count, check_option, warn
-from .._formulas.model_matrix import Design, parse
+from .._formulas.model_matrix import Design
+from .._formulas.syntax import parse
 from .._observations.result import PseudoObservations, data_of
+from .._tasks import showing
 from .bootstrap import Analysis, bootstrap
 from .checks import check_inference
 from .corrected import corrected
-from .fit import Fit, Model, Variance
+from .fit import Fit
+from .model import Model, Variance
 from .model_data import ModelData, from_observations, from_table
 from .repeated_measures import working_blocks
 
@@ -86,7 +89,7 @@ def glm(
     check_option("correlation", correlation, CORRELATIONS)
     check_option("weight_type", weight_type, ("frequency", "sampling"))
     check_count("replicates", replicates, 2)
-    left, right = parse(formula, response=True)
+    left, right = parse(formula, response=True, offsets=True)
     assert left is not None
     correlated = correlation != "independence"
     if weights is None and weight_type is not _FREQUENCY:
@@ -108,26 +111,25 @@ def glm(
     if rows.clusters.count < 2:
         raise DataError("A variance needs at least two independent clusters or rows.")
 
-    design = Design(right, rows.values, len(rows.y))
-    basis = Basis.of(design.matrix, rows.weights, design.names)
-    blocks = working_blocks(correlation, rows) if correlated else None
-    working = None if blocks is None else working_correlation(correlation, blocks)
-    equations = Equations(basis, rows.y, rows.weights, LINKS[link], working)
-    coefficients = equations.solve()
-    if cov_type == "bootstrap":
-        assert rows.source is not None
-        analysis = Analysis(
-            rows.source, design.matrix, design.names, LINKS[link], correlation, blocks
-        )
-        covariance, count = bootstrap(analysis, replicates, seed, n_jobs)
-        variance = Variance(covariance, f"bootstrap, {count:,} replicates")
-    else:
-        variance = _analytic(equations, coefficients, rows, cov_type)
+    with showing("Regression:"):
+        design = Design(right, rows.grid)
+        basis = Basis.of(design.matrix, rows.weights, design.names)
+        blocks = working_blocks(correlation, rows) if correlated else None
+        working = None if blocks is None else working_correlation(correlation, blocks, rows.y.shape)
+        equations = Equations(basis, rows.y, rows.weights, LINKS[link], working)
+        coefficients = equations.solve()
+        if cov_type == "bootstrap":
+            assert rows.source is not None
+            analysis = Analysis(rows.source, basis, coefficients, LINKS[link], correlation, blocks)
+            covariance, count = bootstrap(analysis, replicates, seed, n_jobs)
+            variance = Variance(covariance, f"bootstrap, {count:,} replicates")
+        else:
+            variance = _analytic(equations, coefficients, rows, cov_type)
     check_inference(rows, design, equations, variance)
 
-    df = rows.clusters.count - (len(design.names) if rows.clusters.codes is None else 1)
+    df = rows.clusters.count - (1 if rows.clustered else len(design.names))
     facts = {"Formula": formula, **rows.facts, "Link": link, "Variance": variance.description}
-    if rows.clusters.codes is not None:
+    if rows.clustered:
         facts["Variance"] += f", {len(rows.clusters.keys):,} clusters ({_clustered_by(rows)})"
     if working is not None:
         facts["Correlation"] = working.describe()

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _limits
 from .._arrays import Array, Floats, Indices, Mask
 from .._equations.clusters import Clusters
 from .._errors import DataError
 from .._estimators.computation import Computation
 from .._formulas.covariates import clean, own_names
-from .._formulas.model_matrix import Design, Side
-from .._history.reader import empty_rows
+from .._formulas.model_matrix import Design, Grid
+from .._formulas.syntax import Side
+from .._history.missing import empty_rows
 from .._observations.interface import LONG_COLUMNS, PseudoData
 from .._tables.columns import Column, any_missing, read_column, refuse_totals
 from .._tables.frames import Table, is_array
@@ -35,28 +35,38 @@ class Source:
     factors: Floats | None
 
     def rows_of(self, values: Floats) -> Floats:
-        """Turn values by [outcome, time, subject] into a value per row."""
-        return values[:, :, self.subjects].transpose(2, 0, 1).ravel()
+        """Turn values by [outcome, time, subject of the cohort] into those by [cell, subject]."""
+        cells = values.reshape(-1, values.shape[2])
+        return cells if len(self.subjects) == cells.shape[1] else cells.take(self.subjects, axis=1)
 
 
 @dataclass(frozen=True)
 class ModelData:
-    """Everything about the rows that a fit needs. Weights are positive."""
+    """Everything about the subjects that a fit needs. Each row of a table is a subject."""
 
-    y: Floats
-    values: dict[str, Any]  # the clean columns of the right-hand side
-    weights: Floats | None
+    y: Floats  # [cell, subject]
+    grid: Grid  # the clean columns of the right-hand side
+    weights: Floats | None  # positive
     sampling: bool
     clusters: Clusters
     index: pd.Index
     facts: dict[str, str]
-    # For a working correlation: each row's subject, outcome and time, where they are known.
+    # For a working correlation: the outcome and time of each cell, or of each row of a table.
     layout: dict[str, Array] = field(default_factory=dict)
     source: Source | None = None
     notes: tuple[str, ...] = ()
     # If clusters are known only by their rows: the table, and its columns that are outcomes.
     frame: pd.DataFrame | None = None
     outcomes: tuple[str, ...] = ()
+
+    @property
+    def clustered(self) -> bool:
+        """Whether a cluster has several rows."""
+        return self.clusters.codes is not None or self.grid.m > 1
+
+    def row_index(self) -> pd.Index:
+        """Return the index of the long form, in which a subject's cells follow each other."""
+        return self.index if self.grid.m == 1 else self.index.repeat(self.grid.m)
 
 
 def from_table(
@@ -94,7 +104,7 @@ def from_table(
     stored = Stored(table.frame, list(outcome))
     blank = empty_rows(table, ~has_outcome).sum() if not has_outcome.all() else 0
     facts = {
-        "Outcome": str(left.terms) + stored.label(),
+        "Outcome": str(left) + stored.label(),
         "Rows": f"{len(index):,} used, {len(table) - blank - len(index):,} dropped"
         + _reasons(
             (~has_outcome).sum() - blank,
@@ -114,8 +124,12 @@ def from_table(
                 column.fail(column.missing & used, "is missing", "It aligns the rows of a cluster.")
             layout[name] = clean(column, rows, as_category=True)
     return ModelData(
-        _response(left, {n: column.without(~used).floats()[rows] for n, column in outcome.items()}),
-        {n: clean(column, rows, n in right.wrapped.values()) for n, column in columns.items()},
+        _response(left, {n: column.without(~used).floats()[rows] for n, column in outcome.items()})[
+            None
+        ],
+        Grid(
+            {n: clean(x, rows, n in right.wrapped.values()) for n, x in columns.items()}, len(index)
+        ),
         row_weights,
         sampling,
         clusters,
@@ -128,11 +142,11 @@ def from_table(
 
 
 def from_observations(left: Side, right: Side, po: PseudoData, cluster: Any) -> ModelData:
-    """Use the long form, with only the columns that the formula names."""
+    """Read the columns that the formula names. No row is made for each outcome and time."""
     cohort = po.cohort
     if left.names != ("pseudo",):
         raise DataError(
-            f"With the result of observations(), the left side is 'pseudo', not '{left.terms}'."
+            f"With the result of observations(), the left side is 'pseudo', not '{left}'."
         )
     own = own_names(cohort.table.frame.columns, LONG_COLUMNS, [*left.names, *right.names])
     names = [name for name in right.variables([*own, *LONG_COLUMNS]) if name in own]
@@ -146,9 +160,9 @@ def from_observations(left: Side, right: Side, po: PseudoData, cluster: Any) -> 
         po.computation, np.flatnonzero(used), *po.clusters(cluster), po.values, po.factors
     )
     n, size = len(source.subjects), len(po.outcomes) * len(po.times)
-    _limits.check_output(n * size * (len(names) + 3), "The long form", "Ask for fewer times.")
-    subject = np.repeat(np.arange(n), size)
-    long = po.long_columns(source.subjects)
+    cells, y = po.cells(), source.rows_of(po.values)
+    if str(left) != "pseudo":
+        y = np.ascontiguousarray(_response(left, {"pseudo": y.T.ravel()}).reshape(n, size).T)
     baseline = cohort.baseline_rows[source.subjects]
     values = {
         name: clean(column, baseline, name in right.wrapped.values())
@@ -159,8 +173,8 @@ def from_observations(left: Side, right: Side, po: PseudoData, cluster: Any) -> 
     warn_if_no_means(po.no_means, values, po.computation.groups.labels)
     wrapped = {x: pd.Categorical(values[x]) for x in right.wrapped.values() if x in values}
     po.warn_if_unfollowed(values | wrapped, source.subjects)
-    values = {name: column[subject] for name, column in values.items()}
-    values |= {name: long[name] for name in LONG_COLUMNS if name in right.names}
+    if "pseudo" in right.names:
+        raise DataError("'pseudo' is the outcome, and cannot be among the terms.")
 
     weighted = po.weights is not None
     sampling = cohort.weights.sampling or po.factors is not None
@@ -168,10 +182,10 @@ def from_observations(left: Side, right: Side, po: PseudoData, cluster: Any) -> 
     by = by if cluster is None else _name(cluster)
     if source.cluster is None:
         copies = None if po.frequencies is None else po.frequencies[used]
-        clusters = Clusters(None if size == 1 else subject, source.keys[used], by, True, copies)
+        clusters = Clusters(None, source.keys[used], by, True, copies)
     else:
         codes, present = pd.factorize(source.cluster[used])
-        clusters = Clusters(codes[subject], source.keys[present], by, False)
+        clusters = Clusters(codes, source.keys[present], by, False)
     dropped = cohort.n_subjects - n
     facts = {
         **po.facts(),
@@ -180,18 +194,20 @@ def from_observations(left: Side, right: Side, po: PseudoData, cluster: Any) -> 
         "Rows": f"{n * size:,} used, {dropped * size:,} dropped",
     }
     pooled = [
-        n for n, k in (("outcome", po.outcomes), ("at", po.times)) if len(k) > 1 and n not in values
+        n
+        for n, k in (("outcome", po.outcomes), ("at", po.times))
+        if len(k) > 1 and n not in right.names
     ]
     return ModelData(
-        _response(left, {"pseudo": long["pseudo"]}),
-        values,
-        weights[used][subject] if weighted else None,
+        y,
+        Grid(values, n, cells, size),
+        weights[used] if weighted else None,
         sampling,
         clusters,
-        cohort.index()[source.subjects[subject]],
+        cohort.index()[source.subjects],
         facts,
-        {"subject": subject, "outcome": long["outcome"], "at": long["at"]},
-        source if str(left.terms) == "pseudo" else None,
+        cells,
+        source if str(left) == "pseudo" else None,
         tuple(
             f"The model has one mean for all values of `{n}`; C({n}) would part them."
             for n in pooled
@@ -211,14 +227,12 @@ def _check_left(used: Mask, columns: Collection[Column]) -> None:
 
 
 def _response(left: Side, values: Mapping[str, Floats]) -> Floats:
-    if list(values) == [str(left.terms).strip("`")]:
+    if list(values) == [str(left).strip("`")]:
         return next(iter(values.values()))
-    matrix = Design(left, values, len(next(iter(values.values()), []))).matrix
-    if matrix.shape[1] != 1:
-        raise DataError(
-            f"The left-hand side '{left.terms}' must be one column. Write a sum as I(a + b)."
-        )
-    return np.ascontiguousarray(matrix[:, 0])
+    matrix = Design(left, Grid(values, len(next(iter(values.values()), [])))).matrix
+    if matrix.size != 1:
+        raise DataError(f"The left-hand side '{left}' must be one column. Write a sum as I(a + b).")
+    return np.asarray(matrix.rows()[0, 0])
 
 
 def _reasons(no_outcome: int, incomplete: int, weightless: int) -> str:

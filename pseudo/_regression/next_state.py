@@ -12,9 +12,11 @@ from .._equations.basis import Basis
 from .._equations.clusters import Clusters
 from .._equations.inference import Inference
 from .._equations.multinomial import Multinomial, NoSolution, log_probabilities
+from .._equations.multinomial_jackknife import jackknife
 from .._errors import ConvergenceError, DataError, check_option, counted, listing, show
 from .._formulas.covariates import baseline_columns, clean, own_names
-from .._formulas.model_matrix import Design, Side, parse
+from .._formulas.model_matrix import Design, Grid
+from .._formulas.syntax import Side, parse
 from .._history.cohort import Cohort
 from .._history.history import History, cohort_of
 from .._tables.columns import any_missing, read_column
@@ -50,7 +52,7 @@ class NextState(Inference):
     @property
     def nobs(self) -> int:
         """The number of transitions used, not counting their weights."""
-        return len(self._design.matrix)
+        return self._design.matrix.n
 
     def odds_ratios(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Return ``to_frame(eform=True)``, with the destination in a column of its own."""
@@ -83,10 +85,13 @@ class NextState(Inference):
         return pd.DataFrame(columns, index.repeat(len(probabilities)))
 
     def _probabilities(self, data: object) -> tuple[Floats, pd.Index, Floats]:
-        matrix, index = self._design.matrix, pd.RangeIndex(self.nobs)
-        if data is not None:
+        if data is None:
+            matrix, index = self._design.matrix.rows()[:, 0].T, pd.RangeIndex(self.nobs)
+        else:
             table = Table(data)
-            matrix, index = self._design.of_table(table), table.frame.index
+            (found, complete), index = self._design.of_table(table), table.frame.index
+            matrix = np.full((len(table), found.size), np.nan)
+            matrix[complete] = found.rows()[:, 0].T
         coefficients = self._estimates.reshape(-1, matrix.shape[1])
         return matrix, index, np.exp(log_probabilities(coefficients, matrix.T))
 
@@ -121,8 +126,7 @@ def next_state(
     exclude
         Destinations to leave out, such as those too rare to fit.
     cov_type
-        ``"jackknife"`` refits without each subject. ``"robust"`` is the sandwich clustered by
-        subject, and the one to use with more than a few thousand subjects.
+        ``"jackknife"`` leaves out each subject. ``"robust"`` is the sandwich clustered by subject.
 
     Examples
     --------
@@ -154,15 +158,15 @@ def next_state(
     if clusters.count < 2:
         raise DataError("These transitions are those of one subject; a variance needs more.")
 
-    design = Design(side, values, len(used))
+    design = Design(side, Grid(values, len(used)))
     basis = Basis.of(design.matrix, weights[members][codes], design.names)
-    model = Multinomial(basis.vectors, category, weights[members][codes], len(order))
+    model = Multinomial(basis.matrix.rows()[:, 0], category, weights[members][codes], len(order))
     advice = "Pass exclude={}, or use fewer terms."
     try:
         coefficients = model.solve()
         advice = "Without one subject it has no solution. Pass exclude={}, or cov_type='robust'."
-        covariance = (model.jackknife if cov_type == "jackknife" else model.sandwich)(
-            coefficients, clusters
+        covariance = (jackknife if cov_type == "jackknife" else Multinomial.sandwich)(
+            model, coefficients, clusters
         )
     except NoSolution as error:
         rare, count = show(destinations[error.category]), (category == error.category).sum()

@@ -14,7 +14,7 @@ import pandas as pd
 
 from .._arrays import Array, Floats, Indices, Mask
 from .._errors import DataError, listing
-from .frames import Table
+from .frames import Table, as_series
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _WITH_COMMA = re.compile(r"[+-]?\d[\d. ]*,[\d,.]+")
@@ -33,7 +33,10 @@ class Column:
     missing: Mask
     levels: Array | None = None
     categorical: bool = False  # the order of the levels is the user's
-    zoned: bool = False  # dates that came with a time zone, now in UTC
+    ordered: bool = False  # and they can be compared
+    local: Array | None = (
+        None  # for dates with a time zone, which are in UTC: what the clock showed
+    )
 
     def fail(self, rows: Mask | Indices, problem: str, remedy: str) -> NoReturn:
         """Raise a DataError that names this column and the rows."""
@@ -44,8 +47,10 @@ class Column:
         """Return the column with these rows missing, so that no check sees them."""
         return replace(self, missing=self.missing | rows)
 
-    def coded(self) -> tuple[Indices, Array]:
-        """Return codes, -1 where missing, and the distinct values that occur."""
+    def coded(self, declared: bool = False) -> tuple[Indices, Array]:
+        """Return codes, -1 where missing, and the values that occur, or that are `declared`."""
+        if declared and self.categorical and self.levels is not None:
+            return np.where(self.missing, -1, self.values).astype(np.intp), self.levels
         if self.levels is None and not self.missing.any():
             codes, levels = pd.factorize(self.values)
             return codes, levels
@@ -77,10 +82,10 @@ class Column:
             self.fail(np.isinf(values), "is infinite", "Give a finite number.")
         return values
 
-    def refuse_text(self, rows: Mask, found: Array) -> NoReturn:
+    def refuse_text(self, rows: Mask, found: Array, other: str = "") -> NoReturn:
         """Explain why text that is not a number stands where numbers should."""
         first = str(found[0])
-        remedy = "Correct these values, or make them missing."
+        remedy = "Correct these values, or make them missing." + other
         if has_decimal_comma(first):
             remedy = (
                 "If these are decimal commas, read the file with decimal=','; if they separate "
@@ -147,7 +152,10 @@ def from_series(name: str, table: Table, series: pd.Series) -> Column:
     if isinstance(dtype, pd.SparseDtype):
         return from_series(name, table, series.sparse.to_dense())
     if isinstance(dtype, pd.CategoricalDtype):
-        return _from_codes(name, table, series.cat.codes.to_numpy(), dtype.categories, True)
+        column = _from_codes(name, table, series.cat.codes.to_numpy(), dtype.categories, True)
+        return replace(column, ordered=bool(dtype.ordered))
+    if (arrow := getattr(dtype, "pyarrow_dtype", None)) is not None and hasattr(arrow, "ordered"):
+        return from_series(name, table, as_series(series.array.__arrow_array__(), name))
     if dtype.kind in "biuf":
         missing = series.isna().to_numpy()
         if isinstance(dtype, np.dtype):
@@ -155,14 +163,17 @@ def from_series(name: str, table: Table, series: pd.Series) -> Column:
         else:
             values = series.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
             missing = missing | (values != values)
+        if not values.dtype.isnative:
+            values = values.astype(values.dtype.newbyteorder("="))
         if values.dtype == np.float64 and (values == _SAS_ZERO).any():
             values = np.where(values == _SAS_ZERO, 0.0, values)
         return Column(name, table, values, missing)
     if dtype.kind in "mM":
         times = (pd.DatetimeIndex if dtype.kind == "M" else pd.TimedeltaIndex)(series)
-        zoned = getattr(times, "tz", None) is not None
-        values = (times.tz_convert(None) if zoned else times).to_numpy()
-        return Column(name, table, values, times.isna(), zoned=zoned)
+        if getattr(times, "tz", None) is None:
+            return Column(name, table, times.to_numpy(), times.isna())
+        local = times.tz_localize(None).to_numpy()
+        return Column(name, table, times.tz_convert(None).to_numpy(), times.isna(), local=local)
     try:
         codes, levels = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:
@@ -176,14 +187,28 @@ def _from_codes(
     levels = np.fromiter(map(_tidy, found.tolist()), dtype=object, count=len(found))
     merged, levels = pd.factorize(levels)
     codes = np.append(merged, -1)[codes]
-    for kind, convert in (
-        ((datetime.date, np.datetime64), pd.to_datetime),
-        ((datetime.timedelta, np.timedelta64), pd.to_timedelta),
-    ):
-        if len(levels) and all(isinstance(level, kind) for level in levels):
-            times = convert(list(levels)).take(codes, fill_value=pd.NaT)
-            return from_series(name, table, pd.Series(times))
-    return Column(name, table, codes, codes < 0, levels, categorical)
+    column = Column(name, table, codes, codes < 0, levels, categorical)
+    if len(levels) and all(isinstance(x, datetime.date | np.datetime64) for x in levels):
+        return _dates(column, list(levels))
+    if len(levels) and all(isinstance(x, datetime.timedelta | np.timedelta64) for x in levels):
+        times = pd.to_timedelta(list(levels)).take(codes, fill_value=pd.NaT)
+        return from_series(name, table, pd.Series(times))
+    return column
+
+
+def _dates(column: Column, dates: list[Any]) -> Column:
+    """Read date objects, each of which may have its own offset from UTC."""
+    offsets = [x.utcoffset() if isinstance(x, datetime.datetime) else None for x in dates]
+    zoned = np.array([offset is not None for offset in offsets])
+    if zoned.any() and not zoned.all():
+        rows = np.append(~zoned, False)[column.values]
+        column.fail(rows, "lacks a time zone", "Give all dates one, or none.")
+    clock = [x.replace(tzinfo=None) if isinstance(x, datetime.datetime) else x for x in dates]
+    local = np.array([*clock, None], dtype="M8[us]")[column.values]
+    if not zoned.any():
+        return Column(column.name, column.table, local, column.missing)
+    utc = local - np.array([*offsets, None], dtype="m8[us]")[column.values]
+    return Column(column.name, column.table, utc, column.missing, local=local)
 
 
 def _tidy(value: object) -> object:
@@ -204,3 +229,18 @@ def plain_text(value: str | bytes) -> str:
     if not (value.isascii() and value.isprintable()):
         value = unicodedata.normalize("NFC", value.translate(_INVISIBLE))
     return " ".join(value.split())
+
+
+def as_printed(values: Array) -> Floats:
+    """Return narrow floats as the decimals that they print as: a float32 0.2 becomes 0.2."""
+    wide = values.astype(np.float64, copy=False)
+    if values.dtype.itemsize >= 8:
+        return wide
+    size = np.floor(np.log10(np.where(np.isfinite(wide) & (wide != 0), np.abs(wide), 1.0)))
+    result, most = wide.copy(), np.finfo(values.dtype).precision + 3
+    for digits in range(most, most - 4, -1):  # the shortest that gives the value back wins
+        power = digits - 1 - size
+        up, down = 10.0 ** np.maximum(power, 0), 10.0 ** np.maximum(-power, 0)
+        short = np.round(wide * up / down) / up * down
+        np.copyto(result, short, where=short.astype(values.dtype) == values)
+    return result

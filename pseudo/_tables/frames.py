@@ -19,14 +19,18 @@ class Table:
         self._native: Any = None
         self._is_dict = isinstance(data, Mapping)
         if isinstance(data, pd.DataFrame):
-            self.frame = data.copy()
+            self.frame = _own_copy(data)
         elif isinstance(data, Mapping):
             self.frame = _from_dict(data)
         elif isinstance(data, np.ndarray) and data.dtype.names:
             self.frame = _from_dict({name: data[name] for name in data.dtype.names})
         else:
-            self._native = _foreign_frame(data).clone().to_native()
-            foreign = nw.from_native(self._native, eager_only=True)
+            # Either library may hold a view of the caller's numpy array, which a clone keeps.
+            foreign = _foreign_frame(data)
+            rows = np.arange(len(foreign), dtype=np.intp)
+            plain = [x for x in foreign.columns if _may_be_a_view(foreign[x].dtype)]
+            foreign = foreign.with_columns(foreign[name][rows] for name in plain)
+            self._native = foreign.to_native()
             self.frame = pd.DataFrame(
                 {name: _from_foreign(foreign[name]) for name in foreign.columns}
             )
@@ -85,7 +89,8 @@ class Table:
                 nw.new_series(name, values, nw.Float64, backend=frame.implementation)
                 for name, values in columns.items()
             ]
-            return frame.with_columns(added).to_native()
+            nulls = [nw.when(~nw.col(x).is_nan()).then(nw.col(x)).alias(x) for x in columns]
+            return frame.with_columns(added).with_columns(nulls).to_native()
         result = self.frame.copy()
         for name in columns.keys() & set(result.columns):
             result[name] = columns[name]
@@ -128,8 +133,26 @@ def check_order(index: pd.Index, expected: pd.Index, argument: str) -> None:
         )
 
 
+def _own_copy(data: pd.DataFrame) -> pd.DataFrame:
+    frame = data.copy()
+    frame.flags.allows_duplicate_labels = True
+    for place, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "iufmM":  # which copy() shares
+            frame.isetitem(place, frame.iloc[:, place].array.take(np.arange(len(frame))))
+    return frame
+
+
+def _may_be_a_view(dtype: Any) -> bool:
+    return bool(dtype.is_numeric() or dtype.is_temporal() or dtype == nw.Array)
+
+
 def _from_dict(data: Mapping[Any, Any]) -> pd.DataFrame:
-    columns = {name: as_series(values, str(name)) for name, values in data.items()}
+    columns = {
+        name: pd.Series(np.asarray(values).tolist(), dtype=object)
+        if getattr(values, "ndim", 1) > 1
+        else as_series(values, str(name))
+        for name, values in data.items()
+    }
     if len({len(values) for values in columns.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(values)}" for name, values in columns.items())
         raise DataError(f"The columns differ in length: {lengths}.")
@@ -159,17 +182,28 @@ def _foreign_frame(data: Any) -> "nw.DataFrame[Any]":
 def _from_foreign(series: "nw.Series[Any]") -> pd.Series:
     """Convert a Polars or Arrow column, with no need for pyarrow and no loss of large integers."""
     dtype = series.dtype
+    if isinstance(dtype, nw.Enum):
+        return pd.Series(pd.Categorical(series.to_list(), list(dtype.categories), ordered=True))
+    if dtype == nw.Categorical and series.implementation.is_pyarrow():
+        return pd.Series(series.to_native().to_pandas(), copy=True)
+    if dtype == nw.Categorical:  # Polars keeps no order of its own for these
+        series = series.cast(nw.String)
+    elif dtype in (nw.Int128, nw.UInt128):
+        return pd.Series(series.to_list(), dtype=object)
+    elif dtype.is_nested() or dtype in (nw.Unknown, nw.Object):
+        return pd.Series(_cells(series), dtype=object)
     if (dtype.is_integer() or dtype == nw.Boolean) and series.null_count():
         null: Array = series.is_null().to_numpy()
         filled = series.fill_null(False if dtype == nw.Boolean else 0).to_numpy()
         return pd.Series(pd.array(filled)).mask(null)
-    if dtype == nw.Enum or (dtype == nw.Categorical and series.implementation.is_pyarrow()):
-        levels = series.cat.get_categories().to_list()
-        return pd.Series(pd.Categorical(series.to_list(), categories=levels))
-    if dtype == nw.Categorical:
-        series = series.cast(nw.String)
     if isinstance(dtype, nw.Datetime) and dtype.time_zone:
-        return pd.Series(series.to_numpy(), copy=True).dt.tz_localize("UTC")
-    if dtype.is_nested():
-        return pd.Series(series.to_list(), dtype=object)
+        utc = pd.Series(series.to_numpy(), copy=True).dt.tz_localize("UTC")
+        return utc.dt.tz_convert(dtype.time_zone)
     return pd.Series(series.to_numpy(), copy=True)
+
+
+def _cells(series: "nw.Series[Any]") -> list[Any]:
+    try:
+        return series.to_list()
+    except (OverflowError, ValueError, NotImplementedError):  # such as dates beyond Python's
+        return [[]] * len(series)

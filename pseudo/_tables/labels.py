@@ -1,5 +1,6 @@
 """States, causes, groups, event codes and ids: when two values are the same label."""
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -15,20 +16,78 @@ from .frames import is_array
 Label: TypeAlias = Hashable
 
 
+_PLAIN = re.compile(r"-?(0|[1-9]\d*)(\.\d*[1-9])?")
+_PADDED = re.compile(r"[+-]?0\d")
+
+
 def canonical(value: Any) -> Label:
-    """Return the one form of a label: 1, 1.0, "1" and " 1 " are all 1."""
+    """Return the one form of a label: 1, 1.0, "1" and " 1 " are all 1, but "01" stays as it is."""
     if isinstance(value, np.datetime64):
         return pd.Timestamp(value)  # type: ignore[no-any-return]
     if isinstance(value, str | bytes):
-        value = plain_text(value)
+        text = plain_text(value)
+        plain = _PLAIN.fullmatch(text) and str(number(text)) == text
+        return number(text) if plain else text
     if not isinstance(value, Hashable):
         raise DataError(f"{show(value)} is not a single label.")
-    if not is_number(value):
-        return value
-    if isinstance(value, int | np.integer | np.bool_) or str(value).isdigit():
-        return int(value)  # type: ignore[call-overload,no-any-return]
-    number = float(str(value) if isinstance(value, np.floating) else value)  # type: ignore[arg-type]
-    return int(number) if number.is_integer() else number
+    return number(value) if is_number(value) else value
+
+
+def number(value: Any) -> int | float:
+    """Return the number that a label is or spells, as an integer if it is whole."""
+    if isinstance(value, int | np.integer | np.bool_) or str(value).removeprefix("-").isdigit():
+        return int(value)
+    real = float(str(value) if isinstance(value, np.floating) else value)
+    return int(real) if real.is_integer() else real
+
+
+def is_padded(value: object) -> bool:
+    """Tell whether a value is text with a leading zero, such as "042"."""
+    return isinstance(value, str) and _PADDED.match(value) is not None
+
+
+def as_spelt(values: Sequence[Any] | Array) -> list[Label]:
+    """Return the labels of values that occur together. Beside "042", "410" stays text too."""
+    numbers = {number(x) for x in values if is_number(x) and not isinstance(x, str)}
+    labels = [canonical(x) for x in values]
+    labels = [
+        number(x) if is_number(x) and not is_padded(x) and number(x) in numbers else x
+        for x in labels
+    ]
+    if not any(isinstance(x, str) and is_number(x) for x in labels):
+        return labels
+    return [
+        x if isinstance(x, str) and label not in numbers else label
+        for x, label in zip(values, labels, strict=True)
+    ]
+
+
+def match(value: Any, labels: Sequence[Label]) -> int | None:
+    """Return the position of the label that a user means by `value`, if there is one.
+
+    A number may stand for the one text that spells it, and for the one that prints as it.
+    """
+    wanted = canonical(value)
+    for place, label in enumerate(labels):
+        if canonical(label) == wanted:
+            return place
+    if not is_number(wanted) or is_padded(wanted):
+        return None
+    near = [
+        place
+        for place, label in enumerate(labels)
+        if is_number(label)
+        and not (isinstance(value, str) and isinstance(label, str))
+        and _prints_as(number(label), number(wanted))
+    ]
+    return near[0] if len(near) == 1 else None
+
+
+def _prints_as(exact: float, shown: float) -> bool:
+    if isinstance(exact, int):
+        return bool(exact == shown) or (isinstance(shown, float) and abs(exact - shown) < 1e-12)
+    printed = (f"{exact:.12g}", f"{exact:.7g}", f"{exact:g}", f"{exact:.6f}")
+    return abs(exact - shown) <= 1e-12 * abs(exact) or (shown != 0 and shown in map(float, printed))
 
 
 def as_labels(values: Any) -> tuple[Label, ...]:
@@ -40,21 +99,30 @@ def as_labels(values: Any) -> tuple[Label, ...]:
 
 def in_order(labels: Iterable[Label]) -> list[Label]:
     """Sort distinct labels: numbers first, then text."""
-    return sorted(set(labels), key=lambda x: (0, x, "") if is_number(x) else (1, 0, str(x)))
+    return sorted(
+        set(labels), key=lambda x: (0, number(x), str(x)) if is_number(x) else (1, 0, str(x))
+    )
 
 
 def read_labels(
     columns: Sequence[Column], most: int | None = None
 ) -> tuple[list[Indices], list[Label]]:
-    """Code columns against one list of labels, in a categorical's order or else sorted."""
-    coded = [column.coded() for column in columns]
+    """Code columns against one list of labels, in a categorical's order or else sorted.
+
+    Where there may be `most` labels, those that a categorical declares count too, if they fit.
+    """
+    coded = [
+        column.coded(most is not None and column.levels is not None and len(column.levels) <= most)
+        for column in columns
+    ]
     for column, (_, levels) in zip(columns, coded, strict=True):
         if most is not None and len(levels) > most:
             raise DataError(
                 f"There are {len(levels):,} different values in {column.name}, and the limit is "
                 f"{most}. Was an id or a time passed in its place?"
             )
-    found = [[canonical(level) for level in levels] for _, levels in coded]
+    spelt = iter(as_spelt([level for _, levels in coded for level in levels]))
+    found = [[next(spelt) for _ in levels] for _, levels in coded]
     given = [x for column, xs in zip(columns, found, strict=True) if column.categorical for x in xs]
     labels = list(dict.fromkeys(given + in_order(x for xs in found for x in xs)))
     position = {label: code for code, label in enumerate(labels)}
@@ -62,10 +130,14 @@ def read_labels(
         np.array([*(position[x] for x in xs), -1], dtype=np.intp)[old]
         for xs, (old, _) in zip(found, coded, strict=True)
     ]
-    if twins := case_twins(labels):
-        for column, code in zip(columns, codes, strict=True):
-            if (rows := code == position[twins[1]]).any():
-                refuse_twins(column, rows, twins)
+    if case_twins(labels):
+        used = np.unique(np.concatenate(codes))
+        if twins := case_twins(labels[code] for code in used[used >= 0]):
+            for column, code in zip(columns, codes, strict=True):
+                if (rows := code == position[twins[1]]).any():
+                    refuse_twins(column, rows, twins)
+    if not any(column.categorical for column in columns):
+        warn_of_zeros(labels, " and ".join(column.name for column in columns), "different labels")
     return codes, labels
 
 
@@ -100,53 +172,28 @@ def refuse_twins(column: Column, rows: Mask, twins: tuple[str, str]) -> None:
     )
 
 
+def warn_of_zeros(labels: Iterable[Any], source: str, taken_as: str) -> None:
+    """Warn of text such as "1.1" and "1.10", which may be two codes or one number."""
+    seen: dict[float, str] = {}
+    for x in labels:
+        spells = isinstance(x, str) and is_number(x) and not is_padded(x)
+        if spells and seen.setdefault(number(x), x) != x:
+            warn(
+                f"{seen[number(x)]!r} and {x!r} in {source} are taken as {taken_as}. Convert the "
+                "column to numbers if they are the same, or make it categorical if they are not."
+            )
+            return
+
+
 def find(label: Any, labels: Sequence[Label], noun: str = "state") -> int:
     """Return the position of a label, or say which ones exist."""
-    label = canonical(label)
-    if label not in labels:
+    if (place := match(label, labels)) is None:
+        label = canonical(label)
         raise DataError(
             f"There is no {noun} {show(label)}.{suggestion(label, labels)} "
             f"The {noun}s are {listing(labels, 20) or 'none'}."
         )
-    return labels.index(label)
-
-
-def check_absent(wanted: Label, labels: Sequence[Label], argument: str, column: Column) -> None:
-    """React to a code that never occurs: a near miss is an error, anything else a warning."""
-    hint = suggestion(wanted, labels) if isinstance(wanted, str) else ""
-    message = (
-        f"`{argument}` is {show(wanted)}, which is never in {column.name}. "
-        f"It holds {listing(labels, 8)}.{hint}"
-    )
-    if hint or (labels and all(is_number(label) != is_number(wanted) for label in labels)):
-        raise DataError(message)
-    warn(message)
-
-
-def read_indicator(column: Column, event_value: Any = None, advice: str | None = None) -> Mask:
-    """Return where a 0/1 or boolean column is 1, or where it holds `event_value`."""
-    if event_value is None and column.levels is None and column.values.dtype.kind in "biuf":
-        event: Mask = column.values == 1
-        if (event | (column.values == 0) | column.missing).all():
-            return event & ~column.missing
-    (codes,), labels = read_labels([column], _limits.STATES)
-    if event_value is not None:
-        wanted = as_labels(event_value)
-        if not set(wanted) & set(labels):
-            check_absent(wanted[0], labels, "event_value", column)
-        return np.array([*(label in wanted for label in labels), False])[codes]
-    meanings = [{"1": 1, "true": 1, "0": 0, "false": 0}.get(str(x).lower(), -1) for x in labels]
-    values: Array = np.array([*meanings, 0])[codes]
-    if -1 in meanings:
-        example = next((x for x in labels if str(x).lower() in ("yes", "dead")), labels[-1])
-        column.fail(
-            values < 0,
-            f"must be 0/1 or boolean, but its codes are {listing(labels, 8)}; the others are",
-            advice
-            or f"Say which code is the event, as in event_value={show(example)}, or use "
-            "History.from_competing_risks if the codes are causes.",
-        )
-    return np.asarray(values == 1)
+    return place
 
 
 def read_ids(column: Column) -> tuple[Indices, pd.Index]:
@@ -162,7 +209,7 @@ def read_ids(column: Column) -> tuple[Indices, pd.Index]:
             )
     if column.levels is None and not column.missing.any() and (values[1:] >= values[:-1]).all():
         first = np.append(True, values[1:] != values[:-1])
-        return np.cumsum(first) - 1, pd.Index(values[first])
+        return np.cumsum(first, dtype=np.intp) - 1, pd.Index(values[first])
     codes, levels = column.coded()
     if pd.api.types.infer_dtype(levels).startswith("mixed"):
         spelt = np.array([x if isinstance(x, str) else str(canonical(x)) for x in levels], object)

@@ -3,6 +3,7 @@
 import datetime
 import numbers
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +60,8 @@ def read_times(
             error = 2 * np.spacing(np.nanmax(np.abs(values[-1]), initial=0.0))
             times = [_elapsed(time, values[-1], error) for time in values[:-1]]
     else:
+        if origin is not None and _are_local_dates(given):
+            *columns, origin = (x if x.local is None else replace(x, values=x.local) for x in given)
         times = [_days(column, origin) for column in columns]
     for column, time in zip(columns, times, strict=True):
         if (time < 0).any():
@@ -83,7 +86,7 @@ def _common_kind(columns: Sequence[Column]) -> str:
                 column.numeric()  # text that is no number has a better message of its own
             if column.values.dtype == bool:
                 column.fail(~column.missing, "is boolean", "Were time and event swapped?")
-            kinds.setdefault(kind + " with a time zone" * column.zoned, column.name)
+            kinds.setdefault(kind + " with a time zone" * (column.local is not None), column.name)
     if len(kinds) > 1:
         found = " and ".join(f"{name} holds {kind}" for kind, name in kinds.items())
         raise DataError(f"The times must be of one kind, but {found}. Convert one of them.")
@@ -104,8 +107,22 @@ def _elapsed(time: Floats, origin: Floats, error: float) -> Floats:
 def _days(column: Column, origin: Column | None) -> Floats:
     if column.missing.all():
         return np.full(len(column.values), np.nan)
-    elapsed = column.values if origin is None else column.values - origin.values
-    return column.finite(elapsed / np.timedelta64(1, "D"))
+    day = np.timedelta64(1, "D")
+    if origin is None:
+        return column.finite(column.values / day)
+    # Nanoseconds overflow after 292 years, so they are subtracted apart.
+    end, begin = (x.values.astype("M8[us]", copy=False) for x in (column, origin))
+    days = (end - begin) / day
+    if "M8[ns]" in (column.values.dtype, origin.values.dtype):
+        days += ((column.values - end) - (origin.values - begin)) / day
+    return column.finite(days)
+
+
+def _are_local_dates(columns: Sequence[Column]) -> bool:
+    """Tell whether the clock always shows the same time, so that only the dates mean anything."""
+    clocks = [x.local[~x.missing] for x in columns if x.local is not None]
+    hours = [(x - x.astype("M8[D]")).astype("m8[us]") for x in clocks if len(x)]
+    return bool(hours) and all((x == hours[0][0]).all() for x in hours)
 
 
 def _as_typed(columns: Sequence[Column]) -> list[Floats]:

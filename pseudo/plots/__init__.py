@@ -121,16 +121,16 @@ def residuals(fit: "Fit", covariate: str, *, ax: "Axes | None" = None) -> "Axes"
     """
     from .._regression.fit import model_of  # formulaic and scipy are slow to import
 
-    rows = model_of(fit).rows
-    if covariate not in rows.values:
+    rows, names = model_of(fit).rows, model_of(fit).design.variables
+    if covariate not in names:
         raise DataError(
-            f"{show(covariate)} is not in the model.{suggestion(covariate, rows.values)} "
-            f"Its covariates are {listing(list(rows.values), 12) or 'none'}."
+            f"{show(covariate)} is not in the model.{suggestion(covariate, names)} "
+            f"Its covariates are {listing(names, 12) or 'none'}."
         )
     ax = axes(ax)
     ax.axhline(0, color="0.3", linewidth=0.8)
-    weights = np.ones(fit.nobs) if rows.weights is None else rows.weights
-    _points(ax, rows.values[covariate], fit.resid.to_numpy(), weights)
+    weights = np.ones(fit.nobs) if rows.weights is None else rows.weights.repeat(rows.grid.m)
+    _points(ax, rows.grid.long(covariate), fit.resid.to_numpy(), weights)
     ax.set(xlabel=text(covariate), ylabel="residual")
     return ax
 

@@ -25,7 +25,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from .._errors import DataError, show
-from .._history import layouts
+from .._history import layouts, multistate
 from .._history.cohort import Cohort
 from .._history.history import ColumnLike, History
 from .._history.reader import Options
@@ -72,7 +72,7 @@ def stpmstate(
         raise TypeError("Give the new columns as a dict, such as {'ps': 'p(2)', 'ae': 'los(3)'}.")
     wanted = {name: _outcome(text) for name, text in specifications.items()}
     keys = {"start": start, "stop": stop, "from_state": from_, "to_state": to}
-    cohort = layouts.transitions(data, keys, _options(id, by, weights, where))
+    cohort = multistate.transitions(data, keys, _options(id, by, weights, where))
     return _generate(cohort, wanted, at, by, placement, atnumbers, replace)
 
 

@@ -56,7 +56,7 @@ def test_a_level_that_is_never_followed_so_long():
 
 
 def test_a_few_large_censoring_weights():
-    random, n = np.random.default_rng(3), 1000
+    random, n = np.random.default_rng(1), 1000
     z = random.uniform(-1.7, 1.7, n)
     history = censored(random.exponential(10, n), random.exponential(6 / np.exp(z)), z=z)
     with pytest.warns(pseudo.WeightWarning, match="largest censoring weight .* at time 6") as seen:

@@ -54,7 +54,7 @@ def test_no_covariates_give_the_ordinary_values(method, weighted):
 
 
 @given(randoms, st.integers(1, 12), st.integers(2, 4), weight_kinds, methods)
-@pytest.mark.filterwarnings(*QUIET)
+@pytest.mark.filterwarnings(*QUIET, "ignore:Follow-up ends on arrival")
 def test_no_covariates_give_the_ordinary_values_in_any_model(random, n, n_states, kind, method):
     weights, _, options = random_weights(random, n, kind)
     history = multistate(as_frame(random_cohort(random, n, n_states), weights), **options)

@@ -1,7 +1,6 @@
 """Formulas, and the columns that they read."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from cohorts import PA, close
 
@@ -65,12 +64,3 @@ def test_badly_scaled_terms_do_no_harm(data):
     wild = pseudo.glm("pseudo ~ I(1e9 + 1e4 * z)", data, cluster="id", link="cloglog")
     close(wild.params.iloc[1] * 1e4, plain.params["z"], 1e-8)
     close(wild.bse.iloc[1] * 1e4, plain.bse["z"], 1e-8)
-
-
-def test_many_rows_give_the_same_model_matrix(data, monkeypatch):
-    formula = "pseudo ~ C(at) * x + bs(z, df=4) + I(z > 0) + outcome"
-    few = pseudo.glm(formula, data, cluster="id")
-    monkeypatch.setattr("pseudo._formulas.model_matrix.MANY_ROWS", 0)
-    many = pseudo.glm(formula, data, cluster="id")
-    pd.testing.assert_frame_equal(many.to_frame(), few.to_frame())
-    close(many.predict(data.tail()), few.predict(data.tail()))
