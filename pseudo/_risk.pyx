@@ -107,8 +107,9 @@ cdef class Steps:
         cdef Cell* cell
         cdef double[::1] at_risk = np.zeros(n_states + 1), error = np.zeros(n_states + 1)
         cdef double[:, ::1] transitions = np.zeros((n_states, n_states))
-        for m in range(n_moves):
-            n_cells += (moves[m].target != moves[m].source) + (moves[m].repeats != 0)
+        with nogil:
+            for m in range(n_moves):
+                n_cells += (moves[m].target != moves[m].source) + (moves[m].repeats != 0)
         self.moves = moves
         self.n_states = n_states
         self.cells = np.empty(n_cells, dtype=CELL)
@@ -127,6 +128,7 @@ cdef class Steps:
                     move = moves[last]
                     last += 1
                     if weighted:
+                        PREFETCH(&weights[moves[min(last + LOOK_AHEAD, n_moves - 1)].subject])
                         w = weights[move.subject]
                     if move.target != move.source and w > 0:
                         if transitions[move.source, move.target] == 0:

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cache
+from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
 from ._errors import check_count, show
@@ -87,10 +87,12 @@ class Runner:
 def showing(work: str, total: int | None = None) -> Iterator[Callable[[int], Any]]:
     """Show the progress of long work in a terminal or notebook, and yield what advances it.
 
-    Without a `total`, the passes over the data are counted.
+    Without a `total`, the passes over the data are counted. The work must use threads through
+    `each` only.
     """
-    if not _someone_is_watching():
-        yield lambda _: None
+    if not _someone_is_watching() or getattr(_here, "busy", False):
+        with _ONE_BLAS_THREAD:
+            yield lambda _: None
         return
     from tqdm import tqdm
 
@@ -103,7 +105,8 @@ def showing(work: str, total: int | None = None) -> Iterator[Callable[[int], Any
     ) as bar:
         _here.bar = None if total else bar
         try:
-            yield bar.update
+            with _ONE_BLAS_THREAD:
+                yield bar.update
         finally:
             _here.bar = outer
 
@@ -134,7 +137,7 @@ def each(
                 advance(1)
         return results
     threads = thread_count(None)
-    with _blas().limit(limits=1), ThreadPoolExecutor(threads, initializer=_work_here) as pool:
+    with _ONE_BLAS_THREAD, ThreadPoolExecutor(threads, initializer=_work_here) as pool:
         try:
             # Few futures keep this thread asleep, and small ones let Ctrl-C through.
             step = 1 if advance else max(1, min(len(items) // (8 * threads), 32))
@@ -154,12 +157,35 @@ def _work_here() -> None:
     _here.busy = True
 
 
-@cache
-def _blas() -> Any:
-    """The threads of linear algebra, which would compete with ours."""
-    from threadpoolctl import ThreadpoolController
+class _OneBlasThread:
+    """Holds linear algebra to one thread, since its threads round sums their own way.
 
-    return ThreadpoolController().select(user_api="blas")
+    The setting is the process's, so the first to enter makes it and the last to leave undoes it.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._inside = threading.Lock(), 0
+
+    @cached_property
+    def _libraries(self) -> Any:
+        from threadpoolctl import ThreadpoolController
+
+        return ThreadpoolController().select(user_api="blas")
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._limit = self._libraries.limit(limits=1)
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._limit.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
 
 
 def _someone_is_watching() -> bool:

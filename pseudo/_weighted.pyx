@@ -46,6 +46,18 @@ def add_rows(
                 )
 
 
+def accumulate_rows(double[:, ::1] values, bint backwards):
+    """Replace each row by the sum of it and the earlier rows, or the later ones."""
+    cdef Py_ssize_t k, row, n = values.shape[0], width = values.shape[1]
+    cdef Py_ssize_t step = -1 if backwards else 1
+    if width == 0:
+        return
+    with nogil:
+        for k in range(1, n):
+            row = n - 1 - k if backwards else k
+            add_scaled(&values[row, 0], 1.0, &values[row - step, 0], width)
+
+
 def sum_others(const Py_ssize_t[::1] offsets, const double[:, ::1] values, bint later):
     """Return, for each stay, the sum of `values` over its subject's earlier or `later` stays."""
     cdef Py_ssize_t i, _, q, s, step = -1 if later else 1

@@ -5,11 +5,14 @@ import os
 import signal
 import sys
 import threading
+import time
 from unittest import mock
 
 import pytest
+from cohorts import illness_death, multistate
 
-from pseudo._tasks import Runner
+import pseudo
+from pseudo._tasks import Runner, each
 
 
 @pytest.mark.parametrize(
@@ -46,3 +49,35 @@ def test_ctrl_c_stops_every_task(threads):
         if thread.name.startswith("ThreadPoolExecutor"):
             thread.join()
     assert threading.active_count() <= before
+
+
+def test_long_analyses_show_their_progress(monkeypatch, capsys):
+    monkeypatch.setattr("pseudo._tasks._someone_is_watching", lambda: True)
+    monkeypatch.setattr("pseudo._tasks._DELAY", 0)
+    history = multistate(illness_death(200))
+    po = pseudo.observations(history, pseudo.survival(), 1, progress=False)
+    for cov_type in ("corrected", "bootstrap"):
+        pseudo.glm("pseudo ~ x", po, cov_type=cov_type, replicates=5).standardize("x")
+    pseudo.check_censoring(history, "x")
+    pseudo.next_state(history, "x", current="well")
+    shown = capsys.readouterr().err
+    for work in ("Regression", "Corrected", "Bootstrap", "Standardising", "Checking", "Jackknife"):
+        assert work in shown
+
+
+def test_an_interruption_stops_the_pieces_that_have_not_begun():
+    begun, interrupted = [], threading.Event()
+
+    def work(item):
+        begun.append(item)
+        if item:
+            interrupted.wait(5)
+            time.sleep(0.01)
+
+    def interrupt(_):
+        interrupted.set()
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        each(work, range(1000), advance=interrupt)
+    assert len(begun) < 1000

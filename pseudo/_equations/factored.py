@@ -9,12 +9,14 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
+from .. import _glm
 from .._arrays import Floats, Indices
 from .._tasks import in_pieces
 
 Subjects: TypeAlias = slice | Indices
 T = TypeVar("T")
-PIECE = 2**18  # numbers in the largest array of a piece, so that it stays in the cache
+PIECE = 2**19  # numbers in the largest array of a piece, so that it stays in the cache
+_FEW = 24  # vectors, for which our own loop is faster than a product of matrices
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,9 @@ class Factored:
 
     def totals(self, values: Floats) -> Floats:
         """Sum the rows times `values` over the subjects, to [cell, term]."""
-        sums = np.hstack([values @ self.shared.T, np.einsum("cs,vcs->cv", values, self.own)])
+        sums = values @ self.shared.T
+        if len(self.own):
+            sums = np.hstack([sums, np.einsum("cs,vcs->cv", values, self.own)])
         totals: Floats = np.einsum("cv,cvt->ct", sums, self.loadings)
         return totals
 
@@ -104,9 +108,11 @@ class Factored:
 
     def products(self, weights: Floats) -> Floats:
         """Sum the outer products of the rows times `weights`, to [term, term]."""
-        scaled = self.scaled(weights)
-        sums = (scaled.reshape(-1, self.n) @ self.shared.T).reshape(*scaled.shape[:2], -1)
-        if len(self.own):
+        if len(self.shared) <= _FEW and not len(self.own):
+            sums = _glm.products(_in_rows(self.shared), _in_rows(weights))
+        else:
+            scaled = self.scaled(weights)
+            sums = (scaled.reshape(-1, self.n) @ self.shared.T).reshape(*scaled.shape[:2], -1)
             sums = np.concatenate([sums, scaled @ self.own.transpose(1, 2, 0)], axis=2)
         flat = self.loadings.reshape(-1, self.size)
         products: Floats = flat.T @ (sums @ self.loadings).reshape(flat.shape)
@@ -131,3 +137,7 @@ class Factored:
         np.multiply(values[:, None], self.shared, out=scaled[:, :count])
         np.multiply(values[:, None], self.own.transpose(1, 0, 2), out=scaled[:, count:])
         return scaled
+
+
+def _in_rows(values: Floats) -> Floats:
+    return values if values.strides[1] == values.itemsize else np.ascontiguousarray(values)

@@ -11,7 +11,7 @@ import numpy as np
 from .._arrays import Floats, Indices
 from .._errors import DataError
 from .._sorting import offsets_of, order_by_code
-from .._tasks import each
+from .._tasks import each, in_pieces
 from .basis import Basis
 from .clusters import Clusters
 from .factored import PIECE, Subjects
@@ -20,21 +20,20 @@ from .solver import Equations
 
 def sandwich(equations: Equations, coefficients: Floats, clusters: Clusters, kind: str) -> Floats:
     """Return the influence for `robust`, `hc0` or `hc3`."""
-    basis, (residuals, slopes) = equations.basis, equations.linearised(coefficients)
-    terms = equations.terms(residuals, slopes)
-    del residuals
-    if kind == "robust" and equations.working is None:
-        bread = equations.independent(coefficients, observed=True).hessian
-    else:
-        bread = equations.information(slopes)
+    basis = equations.basis
+    scores, bread = equations.scores(coefficients, observed=kind == "robust")
+    scores = clusters.sum(scores)
     if kind != "hc3":
-        del slopes
         solved = inflation(clusters, kind) * basis.to_terms @ np.linalg.inv(bread)
-        return clusters.per_copy(clusters.sum(basis.matrix.times(solved.T).by_subject(terms)))
+
+        def solve(piece: slice) -> None:
+            scores[:, piece] = solved @ scores[:, piece]
+
+        in_pieces(solve, scores.shape[1], max(PIECE // len(scores) // 4, 1024))
+        return clusters.per_copy(scores)
     # In these coordinates the bread is the identity.
-    root = np.linalg.inv(np.linalg.cholesky(bread))
+    root, slopes = np.linalg.inv(np.linalg.cholesky(bread)), equations.linearised(coefficients)[1]
     equations = replace(equations, basis=replace(basis, matrix=basis.matrix.times(root.T)))
-    scores = clusters.sum(equations.basis.matrix.by_subject(terms))
     derivatives, back, weights = (
         equations.derivatives(slopes),
         basis.to_terms @ root.T,
@@ -44,7 +43,7 @@ def sandwich(equations: Equations, coefficients: Floats, clusters: Clusters, kin
 
     def correct(batch: tuple[Subjects, Subjects]) -> None:
         members, subjects = batch
-        rows, own = derivatives(subjects), scores[:, members]
+        rows, own = derivatives(subjects), root @ scores[:, members]
         if scale is not None:
             rows *= scale[subjects]
         scores[:, members] = back @ _without_own(rows.reshape(len(rows), -1, own.shape[1]), own)
@@ -61,14 +60,14 @@ def inflation(clusters: Clusters, kind: str) -> float:
 def _batches(clusters: Clusters, size: int, m: int) -> Iterator[tuple[Subjects, Subjects]]:
     """Yield clusters of one size, and their subjects by [place in the cluster, cluster], flat."""
     if clusters.codes is None:
-        step = max(1, PIECE // (size * m))
+        step = max(1, PIECE // (4 * size * m))
         yield from ((slice(x, x + step),) * 2 for x in range(0, len(clusters.keys), step))
         return
     order, bounds = order_by_code(clusters.codes), offsets_of(np.bincount(clusters.codes))
     sizes = np.diff(bounds)
     for length in np.unique(sizes).tolist():
         members: Indices = np.flatnonzero(sizes == length)
-        step = max(1, PIECE // (size * m * length))
+        step = max(1, PIECE // (4 * size * m * length))
         for part in (members[x : x + step] for x in range(0, len(members), step)):
             yield part, order[bounds[part] + np.arange(length)[:, None]].ravel()
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _glm
 from .._arrays import Floats
 from .._errors import ConvergenceError, listing
 from .basis import Basis
@@ -20,7 +21,7 @@ from .links import Link
 
 _ITERATIONS = 200
 _TOLERANCE = 1e-10  # of a step, in root mean square change of the linear predictor
-_NEWTON_TOLERANCE = 1e-7  # the same for Newton's step, which leaves about its square
+_NEWTON_TOLERANCE = 1e-6  # the same for Newton's step, which leaves about its square
 _MANY = 100_000  # subjects; among more, a part of them gives the starting point
 
 
@@ -74,25 +75,32 @@ class Equations:
         if coefficients is None:
             level = np.full(self.y.shape, start) - (0 if matrix.offset is None else matrix.offset)
             flat = matrix.totals(self.weighted(level)).sum(axis=0) / total
+            del level
             coefficients = self._descend(flat, total, usual, close=False)
         if self.working is not None:
             coefficients = self._descend_correlated(coefficients, total, usual, self.working)
         return coefficients
 
-    def independent(self, coefficients: Floats, observed: bool) -> Point:
-        """Evaluate without the working correlation, with the observed or expected Hessian."""
+    def independent(
+        self, coefficients: Floats, observed: bool, scores: Floats | None = None
+    ) -> Point:
+        """Evaluate without the working correlation, with the observed or expected Hessian.
+
+        `scores` receives each subject's estimating function, by [term, subject].
+        """
 
         def of(piece: slice) -> Point:
             part = self.basis.matrix.take(piece)
-            mean, slope, curve = self.link.inverse(part.linear(coefficients))
-            residuals = self.y[:, piece] - mean
-            curvature = slope * slope - residuals * curve if observed else slope * slope
-            weighted = self.weighted(residuals, piece)
-            return Point(
-                float(np.einsum("cs,cs->", weighted, residuals)) / 2,
-                part.totals(weighted * slope).sum(axis=0),
-                part.products(self.weighted(curvature, piece)),
+            terms, weights = (
+                part.linear(coefficients),
+                None if self.weights is None else self.weights[piece],
             )
+            loss, curvature = _glm.least_squares(
+                self.link.code, terms, self.y[:, piece], weights, observed
+            )
+            if scores is not None:
+                scores[:, piece] = part.by_subject(terms)
+            return Point(loss, part.totals(terms).sum(axis=0), part.products(curvature))
 
         return Point(*map(sum, zip(*self.basis.matrix.over_pieces(of), strict=True)))  # type: ignore[arg-type]
 
@@ -108,11 +116,19 @@ class Equations:
         self.basis.matrix.over_pieces(fill)
         return residuals, slopes
 
-    def terms(self, residuals: Floats, slopes: Floats) -> Floats:
-        """Return what multiplies each row of the matrix in the estimating function."""
-        return self.weighted(
-            slopes * (residuals if self.working is None else self.working.divide(residuals, 1.0))
-        )
+    def scores(self, coefficients: Floats, observed: bool) -> tuple[Floats, Floats]:
+        """Return the estimating functions by [term, subject], and the Hessian.
+
+        With a working correlation, it is always the expected one.
+        """
+        matrix = self.basis.matrix
+        if self.working is None:
+            scores = np.empty((matrix.size, matrix.n))
+            return scores, self.independent(coefficients, observed, scores).hessian
+        residuals, slopes = self.linearised(coefficients)
+        hessian = self._information(slopes, self.working)
+        slopes *= self.weighted(self.working.divide(residuals, 1.0))
+        return matrix.by_subject(slopes), hessian
 
     def derivatives(self, slopes: Floats) -> Derivatives:
         """Return the function that gives some subjects' decorrelated derivatives of the mean."""
@@ -125,7 +141,7 @@ class Equations:
 
         return plain if self.working is None else self.working.decorrelated(plain, matrix, slopes)
 
-    def information(self, slopes: Floats) -> Floats:
+    def _information(self, slopes: Floats, working: Working) -> Floats:
         """Return the expected Hessian."""
         matrix = self.basis.matrix
 
@@ -135,9 +151,7 @@ class Equations:
         def plain() -> Floats:
             return np.asarray(sum(matrix.over_pieces(of)))
 
-        if self.working is None:
-            return plain()
-        return self.working.information(plain, self.derivatives, matrix, slopes, self.weights)
+        return working.information(plain, self.derivatives, matrix, slopes, self.weights)
 
     def _part(self, subjects: Subjects) -> "Equations":
         basis = replace(self.basis, matrix=self.basis.matrix.take(subjects))
@@ -172,7 +186,7 @@ class Equations:
             working.update(residuals)
             # The Hessian only sets the pace, so an old one serves while the steps shrink fast.
             if moved > 0.02 * self.unit or lengths[-1] > 0.2 * lengths[-2]:
-                hessian, moved = self.information(slopes), 0.0
+                hessian, moved = self._information(slopes, working), 0.0
             divided = self.weighted(working.divide(residuals, 1.0))
             loss = float(np.einsum("cs,cs->", divided, residuals)) / 2
             divided *= slopes

@@ -73,6 +73,16 @@ class Computation:
         other = replace(self, weights=self.weights.replaced(weights))
         return other.compute(other.samples())
 
+    def reweighted(self, groups: Sequence[Sample], weights: Floats) -> Computed:
+        """Compute these samples again, under weights that leave none of their subjects out."""
+        weights = weights / self.weights.unit
+        return self.compute(
+            [
+                replace(x, weights=weights if x.subjects is None else weights[x.subjects])
+                for x in groups
+            ]
+        )
+
     def first_order(self, outcome: int, time: int) -> "Computation":
         """Return the infinitesimal form, for one outcome and time."""
         return replace(

@@ -1,13 +1,16 @@
 """A Cox model with Breslow's ties, and the derivatives that the jackknives need."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from .._arrays import Floats, Indices, Mask
 from .._equations.basis import gram
 from .._errors import ConvergenceError
-from .._weighted import add_rows
+from .._tasks import passed
+from .._weighted import accumulate_rows, add_rows
 
 # Where a covariate orders the events perfectly, as the date of entry does under one closing date,
 # the likelihood has no maximum. The fit stops when the log hazards span this much.
@@ -26,8 +29,9 @@ class State:
     loglik: float
     score: Floats
     information: Floats
+    observed: Floats  # the weighted sum of the covariates over the events
 
-    @property
+    @cached_property
     def stopped(self) -> bool:
         """Whether the coefficients are at their limit rather than at a maximum."""
         return bool(np.log(self.risk.max()) - np.log(self.risk.min()) >= _SPAN)
@@ -53,14 +57,19 @@ class CoxModel:
     covariates: Floats
     n_times: int
 
+    @cached_property
+    def _late(self) -> bool:
+        return bool(self.first.any())
+
     def over_spells(self, factor: Floats, values: Floats | None = None) -> Floats:
         """Sum factor[s] * values[s] over the risk set of each event time, as [time, column]."""
         values = np.ones((len(factor), 1)) if values is None else values
         sums = np.zeros((self.n_times + 1, values.shape[1]))
         add_rows(sums, self.last, factor, values, None)
-        if self.first.any():
+        if self._late:
             add_rows(sums, self.first, -factor * (self.first > 0), values, None)
-        return np.cumsum(sums[:0:-1], axis=0)[::-1].copy()
+        accumulate_rows(sums, True)
+        return sums[1:]
 
     def add_over_times(
         self, out: Floats, to: Indices | None, factor: Floats, values: Floats
@@ -68,31 +77,85 @@ class CoxModel:
         """Add to out[to[s]] the sum of factor[s] * values[k] over the times k of spell s."""
         sums = cumulative(values)
         add_rows(out, to, factor, sums, self.last)
-        if self.first.any():
+        if self._late:
             add_rows(out, to, -factor * (self.first > 0), sums, self.first)
 
     def state(self, coefficients: Floats, weights: Floats) -> State:
         """Evaluate the partial likelihood and its derivatives."""
-        z = self.covariates
-        linear = z @ coefficients
-        risk = np.exp(linear)
-        own, weighted = weights * self.event, weights * risk
-        events = np.bincount(self.last, own, self.n_times + 1)[1:].astype(np.float64)
-        total = self.over_spells(weighted)[:, 0]
-        total = np.where(total > 0, total, 1.0)  # a risk set that leaving out has emptied
-        mean = self.over_spells(weighted, z) / total[:, None]
-        exposure = np.zeros(len(risk))
-        self.add_over_times(exposure[:, None], None, weighted, (events / total)[:, None])
+        z, (events, observed) = self.covariates, self._observed(weights)
+        loglik, risk, total, exposure = self._likelihood(coefficients, weights, events, observed)
+        mean = self.over_spells(weights * risk, z)
+        mean /= total[:, None]
+        information = gram(z.T, exposure) - gram(mean.T, events)
         return State(
             coefficients,
             risk,
             events,
             total,
             mean,
-            float((own * linear).sum() - (events * np.log(total)).sum()),
-            (own - exposure) @ z,
-            gram(z.T, exposure) - gram(mean.T, events),
+            loglik,
+            observed - exposure @ z,
+            information,
+            observed,
         )
+
+    def _observed(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the weight of the events at each time, and the sum of their covariates."""
+        own = weights * self.event
+        events = np.bincount(self.last, own, self.n_times + 1)[1:].astype(np.float64, copy=False)
+        return events, own @ self.covariates
+
+    def _likelihood(
+        self, coefficients: Floats, weights: Floats, events: Floats, observed: Floats
+    ) -> tuple[float, Floats, Floats, Floats]:
+        """Return the log likelihood, the risks, their total by time, and the expected events."""
+        risk = self.covariates @ coefficients
+        weighted = weights * np.exp(risk, out=risk)
+        total = self.over_spells(weighted)[:, 0]
+        total[total <= 0] = 1.0  # a risk set that leaving out has emptied
+        exposure = np.zeros(len(risk))
+        self.add_over_times(exposure[:, None], None, weighted, (events / total)[:, None])
+        passed()
+        return (
+            float(observed @ coefficients - (events * np.log(total)).sum()),
+            risk,
+            total,
+            exposure,
+        )
+
+    def restricted(
+        self, whole: State, weights: Floats, columns: Sequence[int]
+    ) -> tuple[Floats, float | None]:
+        """Fit these columns alone, from the fit of all and with its information throughout.
+
+        Return the coefficients and the log likelihood, or a start and None if that is too slow.
+        """
+        coefficients, kept = np.zeros(len(whole.coefficients)), list(columns)
+        information = whole.information[np.ix_(kept, kept)]
+        if whole.stopped or np.linalg.eigvalsh(whole.information)[0] < 1e-4 * whole.events.sum():
+            return coefficients[kept], None
+        step, before = (
+            np.linalg.solve(information, (whole.information @ whole.coefficients)[kept]),
+            np.inf,
+        )
+        for _ in range(6):
+            coefficients[kept] += step
+            if (distance := float(np.abs(coefficients - whole.coefficients).sum())) > 10:
+                break
+            loglik, _, _, exposure = self._likelihood(
+                coefficients, weights, whole.events, whole.observed
+            )
+            score = (whole.observed - exposure @ self.covariates)[kept]
+            step = np.linalg.solve(information, score)
+            # The next step gains `rise`, but for a share that grows with the distance.
+            if (rise := float(step @ score) / 2) * min(distance, 1.0) < 1e-10 * max(
+                whole.loglik - loglik, 1.0
+            ):
+                return coefficients[kept] + step, loglik + rise
+            if rise > before / 20:
+                break
+            before = rise
+        return np.zeros(len(kept)), None
 
     def fit(self, weights: Floats, start: Floats | None = None) -> State:
         """Maximise the partial likelihood by Newton's method."""
@@ -101,6 +164,8 @@ class CoxModel:
         for _ in range(100):
             step = state.inverse() @ state.score
             if state.stopped or not step.any():
+                return state
+            if step @ state.score <= 1e-24 * state.events.sum():
                 return state
             settled = step @ state.score <= 1e-15 * state.events.sum()
             step /= max(1.0, np.abs(self.covariates @ step).max() / 10)
@@ -163,5 +228,6 @@ def standardised(covariates: Floats) -> tuple[Floats, Floats]:
 def cumulative(values: Floats) -> Floats:
     """Return the sums of the first 0, 1, ... rows."""
     sums = np.zeros((len(values) + 1, *values.shape[1:]))
-    np.cumsum(values, axis=0, out=sums[1:])
+    sums[1:] = values
+    accumulate_rows(sums.reshape(len(sums), -1), False)
     return sums

@@ -14,6 +14,7 @@ from .estimator import Estimator, Job
 from .risk_sets import RiskSets, batches
 
 _VALUES = 2**24  # written between two looks for Ctrl-C
+_FEW_CELLS = 8  # outcomes times times, for which a backward pass each is faster than one sweep
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,10 @@ class Jackknife(Estimator):
     def tasks(self, job: Job, pieces: int) -> list[Task]:
         stays, tasks = job.sample.stays, []
         if has_one_exit(job):
-            order, state = order_by_time(stays.stop), int(stays.source[0])
+            memory = {} if job.sample.memory is None else job.sample.memory
+            if "order" not in memory:
+                memory["order"] = order_by_time(stays.stop)
+            order, state = memory["order"], int(stays.source[0])
             exits = _km.Exits(order, stays.stop, stays.target, job.sample.weights, state)
             if len(job.parts) >= pieces:  # each kernel then lives no longer than its task
                 return [self._exits(job, exits, row) for row in range(len(job.parts))]
@@ -47,6 +51,9 @@ class Jackknife(Estimator):
             return tasks
         for rows in batches(job.parts):
             sets = RiskSets(job.sample, [job.parts[row] for row in rows], job.times.max())
+            if not self.exact and len(rows) * len(job.times) <= _FEW_CELLS:
+                tasks += [self._backward(job, sets, *pair) for pair in enumerate(rows)]
+                continue
             places = np.array(rows, dtype=np.intp)
             tasks += [self._sweep(job, sets, places, *x) for x in _spans(stays.n_subjects, pieces)]
         return tasks
@@ -79,6 +86,14 @@ class Jackknife(Estimator):
         for begin, end in spans:
             kernel.emit(job.values[row], job.columns, self._scale(job), first + begin, first + end)
             yield 1 / len(spans)
+
+    def _backward(self, job: Job, sets: RiskSets, part: int, row: int) -> Task:
+        for column, time in enumerate(job.times):
+            values = job.values[row, column]
+            job.estimates[row, column] = estimate = sets.derivatives(part, time, values)
+            values *= self._scale(job)
+            values += estimate
+            yield 1 / len(job.times)
 
     def _sweep(self, job: Job, sets: RiskSets, rows: Indices, first: int, last: int) -> Task:
         sweep = sets.sweep(self.exact, first, last)

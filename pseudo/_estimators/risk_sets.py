@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from .. import _aj, _risk, _variance
-from .._arrays import Floats, Mask
+from .. import _aj, _backward, _risk, _variance
+from .._arrays import Array, Floats, Indices, Mask, States
 from .._history.groups import Sample
 from .._outcomes.quantities import Linear
 from .._sorting import order_by_time
@@ -25,37 +25,19 @@ class RiskSets:
     def __init__(
         self, sample: Sample, parts: Sequence[Linear], horizon: float, starting: Mask | None = None
     ) -> None:
-        stays, self.sample = sample.stays, sample
+        self.sample = sample
         self.n_states = n_states = len(parts[0].level)
-        moves, self.initial = _risk.list_moves(
-            stays.offsets,
-            stays.start,
-            stays.stop,
-            stays.source,
-            stays.target,
-            stays.repeats,
-            n_states,
-            sample.first_entry,
-            until(horizon),
-        )
-        self.hazard = parts[0].hazard
-        if self.hazard:
-            # The chosen transitions become recurrences, which move no probability.
-            chosen = np.pad(parts[0].count, (0, 1))
-            source, target = moves["source"], moves["target"]
-            moved = chosen[source, target] * (source != target)
-            moves["repeats"] = moves["repeats"] * chosen[source, source] + moved
-            moves["target"] = source
+        self.hazard, memory = parts[0].hazard, {} if sample.memory is None else sample.memory
+        key = ("moves", horizon, parts[0].count.tobytes() if self.hazard else None)
+        if key not in memory:
+            memory[key] = _sorted_moves(sample, parts[0], horizon)
+        moves, self.initial, self.track = memory[key]
         self.n_moves = len(moves)
-        moves = moves.take(order_by_time(np.ascontiguousarray(moves["time"])))
         self.steps = _risk.Steps(moves, self.initial, sample.weights, n_states)
         self.rewards = _rewards(parts)
         self.present = np.bincount(self.initial, sample.weights, n_states + 1)[:n_states] * 1.0
         if starting is not None:
             self.present *= starting
-        at_risk = np.bincount(stays.source, minlength=n_states + 1) > 0
-        at_risk[n_states] = True
-        self.track = np.maximum(np.cumsum(at_risk, dtype=np.intp) - 1, 0)
 
     @property
     def budget(self) -> int:
@@ -90,6 +72,21 @@ class RiskSets:
             trail,
         )
 
+    def derivatives(self, part: int, time: float, out: Floats) -> float:
+        """Write the subjects' derivatives of one part at one time, and return its estimate."""
+        origin, end = self.sample.origin, self.steps.count_until(until(time))
+        return _backward.derivatives(
+            self.steps,
+            self.rewards,
+            self.initial,
+            *self.start(False),
+            part,
+            origin,
+            max(time, origin),
+            end,
+            out,
+        )
+
     def curve(self, mass: Floats, greenwood: bool) -> _variance.Curve:
         """Return the estimate's curve, with Greenwood's covariance or the infinitesimal one."""
         trail = None
@@ -108,6 +105,33 @@ class RiskSets:
             self.sample.origin,
             trail,
         )
+
+
+def _sorted_moves(sample: Sample, part: Linear, horizon: float) -> tuple[Array, States, Indices]:
+    """Return the moves in time order, the subjects' initial states, and each state's track."""
+    stays, n_states = sample.stays, len(part.level)
+    moves, initial = _risk.list_moves(
+        stays.offsets,
+        stays.start,
+        stays.stop,
+        stays.source,
+        stays.target,
+        stays.repeats,
+        n_states,
+        sample.first_entry,
+        until(horizon),
+    )
+    if part.hazard:
+        # The chosen transitions become recurrences, which move no probability.
+        chosen = np.pad(part.count, (0, 1))
+        source, target = moves["source"], moves["target"]
+        moved = chosen[source, target] * (source != target)
+        moves["repeats"] = moves["repeats"] * chosen[source, source] + moved
+        moves["target"] = source
+    at_risk = np.bincount(stays.source, minlength=n_states + 1) > 0
+    at_risk[n_states] = True
+    track = np.maximum(np.cumsum(at_risk, dtype=np.intp) - 1, 0)
+    return moves.take(order_by_time(np.ascontiguousarray(moves["time"]))), initial, track
 
 
 def batches(parts: Sequence[Linear]) -> Iterator[list[int]]:

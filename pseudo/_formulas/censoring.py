@@ -104,8 +104,10 @@ def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, V
     design = Design(side, Grid(values, len(first[counted])))
     terms = {term: found for term, found in design.terms.items() if term != "1"}
     places = [j for found in terms.values() for j in found]
-    matrix = np.zeros((len(first), len(places)))
-    matrix[counted] = design.matrix.shared.T @ design.matrix.loadings[0][:, places]
+    matrix = given_rows = design.matrix.shared.T @ design.matrix.loadings[0][:, places]
+    if weights is not None:
+        matrix = np.zeros((len(first), len(places)))
+        matrix[counted] = given_rows
     few = [name for name in whole if name in baseline and _has_few(baseline[name])]
     covariates = CensoringCovariates(
         formula,

@@ -97,10 +97,7 @@ def baseline_columns(cohort: Cohort, names: Iterable[Any]) -> dict[Any, Column]:
     """Read columns of the cohort's table, and warn of those that change within a subject."""
     columns = {name: cohort.carried(read_column(cohort.table, name, "formula")) for name in names}
     for column in columns.values() if cohort.ids is not None else ():
-        codes = column.coded()[0]
-        # A value that is given in the earliest row only has not changed.
-        codes = np.where(codes < 0, codes[cohort.baseline_rows][cohort.row_subject], codes)
-        if len(changing := cohort.changing(codes)):
+        if len(changing := cohort.changing(column.values, column.missing)):
             warn(
                 f"The value of {column.name} changes within {cohort.name_subjects(changing)}. "
                 "Its baseline value, that of the earliest stay, is used."

@@ -111,12 +111,22 @@ class Cohort:
             return self.table.name_rows(self.baseline_rows[subjects])
         return name_ids(self.ids, subjects)
 
-    def changing(self, values: Array) -> Indices:
-        """Return the subjects in whose rows `values`, one per row, is not constant."""
+    def changing(self, values: Array, missing: Mask | None = None) -> Indices:
+        """Return the subjects in whose rows `values` is not constant.
+
+        A value that is given in the earliest row and `missing` later has not changed.
+        """
         if self.ids is None:
             return np.empty(0, dtype=np.intp)
-        differs = values != values[self.baseline_rows][self.row_subject]
-        return np.unique(self.row_subject[differs & (self.row_subject >= 0)])
+        differs = values != values.take(self._own_baseline)
+        if missing is not None and missing.any():
+            differs = (differs | missing[self._own_baseline]) & ~missing
+        subjects = self.row_subject[differs]
+        return np.unique(subjects[subjects >= 0])
+
+    @cached_property
+    def _own_baseline(self) -> Indices:
+        return self.baseline_rows[self.row_subject]
 
     def per_subject(self, column: Column, codes: Indices, noun: str) -> Indices:
         """Return each subject's code in a column that must give it exactly one `noun`."""

@@ -57,6 +57,8 @@ class Sample:
     origin: float  # the cohort's, which all groups share
     sampling: bool
     place: str  # " in the group ..." for a message, or nothing
+    # Where a sample is computed under many weights: what was found that does not depend on them.
+    memory: dict[Any, Any] | None = None
 
     @cached_property
     def size(self) -> float:

@@ -19,6 +19,7 @@ from .._history.history import ColumnLike, History, cohort_of
 from .._history.support import Support
 from .._report import Printable, Report
 from .._sorting import positions
+from .._tasks import showing
 from .term_tests import LEVEL, Stratum, TermTests
 
 
@@ -71,7 +72,11 @@ def check_censoring(
     >>> pseudo.check_censoring(history, "year + match").advice
     "Censoring depends on 'year'. Pass by=['year'] to observations, and check again with it."
     """
-    cohort = cohort_of(history)
+    with showing("Checking the censoring:"):
+        return _check(cohort_of(history), formula, at, by)
+
+
+def _check(cohort: Cohort, formula: str, at: Any, by: ColumnLike) -> CensoringCheck:
     horizon = np.inf if at is None else float(cohort.requested(at).max())
     covariates, variables = read_censoring(cohort, formula)
     if not covariates.terms:

@@ -2,16 +2,19 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Indices
+from .._arrays import Floats, Indices
 from .._equations.basis import gram
 from .._estimators.cox import CoxModel, State
 from .._history.groups import Sample
+from .._tasks import each
 
 LEVEL = 0.05
+_MANY = 50_000  # spells, whose fits are worth threads
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,10 @@ class Stratum:
     subject: Indices
     sample: Sample
 
+    @cached_property
+    def weights(self) -> Floats:
+        return self.sample.filled_weights()[self.subject]
+
 
 class TermTests:
     """Likelihood ratio tests, or robust Wald tests for sampling weights, summed over strata."""
@@ -29,11 +36,16 @@ class TermTests:
     def __init__(self, strata: Sequence[Stratum], terms: Mapping[str, Sequence[int]]) -> None:
         self._strata, self._terms = strata, terms
         self._fits: dict[tuple[int, ...], list[State]] = {}
+        self._maxima: dict[tuple[int, ...], list[tuple[Floats, float]]] = {}
         self._products = [gram(stratum.model.covariates.T) for stratum in strata]
 
     def table(self) -> pd.DataFrame:
         """Return term, chi2, df and p_value, of each term given the others and of all."""
         tested = {**{term: [term] for term in self._terms}, "all terms": list(self._terms)}
+        sampling = any(stratum.sample.sampling for stratum in self._strata)
+        if not sampling and sum(len(stratum.subject) for stratum in self._strata) > _MANY:
+            self.states(self._terms)  # the smaller models start from it, side by side
+            each(self._logliks, [set(self._terms) - set(x) for x in tested.values()], few=1)
         rows = [(name, *self._test(terms, self._terms)) for name, terms in tested.items()]
         return pd.DataFrame(rows, columns=["term", "chi2", "df", "p_value"])
 
@@ -55,16 +67,37 @@ class TermTests:
         """Return each stratum's fit of these terms."""
         columns = self._columns(terms)
         if columns not in self._fits:
+            starts: list[Floats | None] = [x for x, _ in self._maxima.get(columns, [])]
+            starts = starts or [None] * len(self._strata)
             self._fits[columns] = [
-                self._model(x, columns).fit(x.sample.filled_weights()[x.subject])
-                for x in self._strata
+                self._model(x, columns).fit(x.weights, start)
+                for x, start in zip(self._strata, starts, strict=True)
             ]
         return self._fits[columns]
+
+    def _logliks(self, terms: Iterable[str]) -> list[float]:
+        """Return each stratum's largest log likelihood with these terms."""
+        columns = self._columns(terms)
+        if columns not in self._maxima:
+            maxima = []
+            for x, whole in zip(self._strata, self.states(self._terms), strict=True):
+                if len(columns) == len(whole.coefficients):
+                    maxima.append((whole.coefficients, whole.loglik))
+                    continue
+                found, loglik = x.model.restricted(whole, x.weights, columns)
+                if loglik is None:
+                    state = self._model(x, columns).fit(x.weights)
+                    found, loglik = state.coefficients, state.loglik
+                maxima.append((found, loglik))
+            self._maxima[columns] = maxima
+        return [loglik for _, loglik in self._maxima[columns]]
 
     def _columns(self, terms: Iterable[str]) -> tuple[int, ...]:
         return tuple(sorted(j for term in terms for j in self._terms[term]))
 
     def _model(self, stratum: Stratum, columns: Sequence[int]) -> CoxModel:
+        if len(columns) == stratum.model.covariates.shape[1]:
+            return stratum.model
         return replace(stratum.model, covariates=stratum.model.covariates.take(columns, axis=1))
 
     def _test(self, left_out: Sequence[str], among: Iterable[str]) -> tuple[float, int, float]:
@@ -73,9 +106,7 @@ class TermTests:
         rest = [term for term in among if term not in left_out]
         whole, part, chi2, df = self._columns(among), self._columns(rest), 0.0, 0
         places = [whole.index(j) for j in self._columns(left_out)]
-        for number, (stratum, state) in enumerate(
-            zip(self._strata, self.states(among), strict=True)
-        ):
+        for number, stratum in enumerate(self._strata):
             if not stratum.model.event.any():
                 continue
             for sign, columns in ((1, whole), (-1, part)):
@@ -85,11 +116,12 @@ class TermTests:
                         np.linalg.matrix_rank(products, 1e-13 * products.trace(), True)
                     )
             if stratum.sample.sampling:
+                state = self.states(among)[number]
                 covariance = self._model(stratum, whole).covariance(
                     state, stratum.subject, stratum.sample.weights
                 )
                 precision = np.linalg.pinv(covariance[np.ix_(places, places)])
                 chi2 += float(state.coefficients[places] @ precision @ state.coefficients[places])
             else:
-                chi2 += 2 * (state.loglik - self.states(rest)[number].loglik)
+                chi2 += 2 * (self._logliks(among)[number] - self._logliks(rest)[number])
         return max(chi2, 0.0), df, float(chdtrc(df, max(chi2, 0.0))) if df else 1.0

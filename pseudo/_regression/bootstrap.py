@@ -12,9 +12,11 @@ from .._equations.links import Link
 from .._equations.solver import Equations
 from .._errors import ConvergenceError, DataError, warn
 from .._tables.weights import Weights
+from .._tasks import each, showing
 from .model_data import Source
 
 _BATCH = 25  # replicates in one task
+_MANY = 4_000  # subjects, whose replicates are worth threads
 
 
 @dataclass(frozen=True)
@@ -82,11 +84,21 @@ def bootstrap(
 
     Each replicate has its own seed, so it does not matter which worker runs it.
     """
-    from joblib import Parallel, delayed
+    from joblib import Parallel, delayed, effective_n_jobs
 
     seeds = np.random.SeedSequence(seed).spawn(replicates)
     batches = (seeds[first : first + _BATCH] for first in range(0, replicates, _BATCH))
-    draws = np.vstack(Parallel(n_jobs)(delayed(analysis.batch)(batch) for batch in batches))
+    found = []
+    with showing("Bootstrap", replicates) as advance:
+        if n_jobs is None and effective_n_jobs(None) == 1:
+            few = 1 if len(analysis.source.subjects) >= _MANY else replicates
+            found = each(analysis.replicate, seeds, few, advance)
+        else:
+            tasks = (delayed(analysis.batch)(batch) for batch in batches)
+            for batch in Parallel(n_jobs, return_as="generator")(tasks):
+                found += list(batch)
+                advance(len(batch))
+    draws = np.array(found)
     draws = draws[~np.isnan(draws[:, 0])]
     failures = f"{replicates - len(draws)} of {replicates} bootstrap samples have no solution"
     if len(draws) < max(2, replicates / 2):

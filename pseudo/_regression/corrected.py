@@ -1,10 +1,16 @@
 """The variance that allows for the dependence between pseudo-observations."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from .._arrays import Floats, Indices
 from .._equations.clusters import Clusters
 from .._equations.solver import Equations
+from .._estimators.computation import LARGE, Computation
+from .._history.groups import Sample
+from .._tasks import each, showing
 from .model_data import Source
 
 _STEP = 1e-4  # of the central difference; its relative error is about the square
@@ -21,11 +27,8 @@ def corrected(
     """
     basis, computation = equations.basis, source.computation
     residuals, slopes = equations.linearised(coefficients)
-    scores = clusters.sum(basis.matrix.by_subject(equations.terms(residuals, slopes)))
-    bread, weights = (
-        equations.information(slopes),
-        computation.weights.filled(computation.stays.n_subjects),
-    )
+    scores, bread = equations.scores(coefficients, observed=False)
+    weights = computation.weights.filled(computation.stays.n_subjects)
     # The terms themselves are sparser than the basis, which saves passes.
     directions = basis.matrix.times(basis.from_terms).rows()
     directions *= slopes
@@ -43,7 +46,7 @@ def corrected(
     codes = np.arange(len(places)) if clusters.codes is None else clusters.codes
     places[codes] = owner[source.subjects]
     total = basis.to_terms.T @ np.array([np.bincount(owner, row) for row in through_others])
-    total[:, places] += scores
+    total[:, places] += clusters.sum(scores)
     if clusters.copies is not None:
         total /= np.sqrt(np.where(weights > 0, weights, 1.0))
     return basis.to_terms @ np.linalg.solve(bread, total), places
@@ -54,16 +57,23 @@ def _second_order(directions: Floats, source: Source) -> Floats:
     computation = source.computation
     weights = computation.weights.filled(computation.stays.n_subjects)
     result = np.zeros((len(directions), len(weights)))
-    for term, outcome, time in np.ndindex(directions.shape[:3]):
-        direction = np.zeros(len(weights))
-        direction[source.subjects] = directions[term, outcome, time]
-        largest = np.abs(direction).max()
-        if largest <= 1e-12 * np.abs(directions[term]).max():
-            continue
-        cell, step = computation.first_order(outcome, time), _STEP / largest
+    largest = np.array([np.abs(term).max(axis=2) for term in directions])
+    needed = largest > 1e-12 * largest.max(axis=(1, 2), keepdims=True)
+
+    def add(cell: Computation, samples: list[Sample], place: tuple[int, ...], term: int) -> None:
+        direction, step = np.zeros(len(weights)), _STEP / largest[term][place]
+        direction[source.subjects] = step * directions[term][place]
         for sign in (1, -1):
-            moved = cell.again(weights * (1 + sign * step * direction))
+            moved = cell.reweighted(samples, weights * (1 + sign * direction))
             result[term] += sign / (2 * step) * moved.values[0, 0]
+
+    few = 1 if len(computation.stays) >= LARGE else len(directions)
+    with showing("Corrected variance", int(needed.sum())) as advance:
+        for place in np.ndindex(directions.shape[1:3]):
+            cell = computation.first_order(*place)
+            samples = [replace(sample, memory={}) for sample in cell.samples()]
+            terms = np.flatnonzero(needed[:, *place]).tolist()
+            each(partial(add, cell, samples, place), terms, few, advance)
     result[:, weights == 0] = 0.0
     return result
 

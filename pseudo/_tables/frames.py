@@ -134,7 +134,15 @@ def check_order(index: pd.Index, expected: pd.Index, argument: str) -> None:
 
 
 def _own_copy(data: pd.DataFrame) -> pd.DataFrame:
-    frame = data.copy()
+    if len(data) > 1000 * data.shape[1] and 0 < data.shape[1] < 60:
+        # A copy of the whole frame would copy again, to join the columns of one type.
+        plain = data.copy(deep=False)
+        plain.index, plain.attrs = pd.RangeIndex(len(data)), {}
+        frame = pd.DataFrame({j: plain.iloc[:, j].copy() for j in range(data.shape[1])}, copy=False)
+        frame.index, frame.columns = data.index.copy(deep=True), data.columns
+        frame.attrs = copy.deepcopy(data.attrs)
+    else:
+        frame = data.copy()
     frame.flags.allows_duplicate_labels = True
     for place, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "iufmM":  # which copy() shares

@@ -188,3 +188,16 @@ def test_packed_sorts_are_stable_argsorts():
         assert np.array_equal(order_by_time(times), np.argsort(times, kind="stable"))
     codes = random.integers(0, 700, 5000)
     assert np.array_equal(order_by_code(codes), np.argsort(codes, kind="stable"))
+
+
+@given(randoms, st.integers(1, 12), st.integers(2, 4), weight_kinds)
+@pytest.mark.filterwarnings("ignore::pseudo.FollowUpWarning")
+def test_the_backward_pass_gives_the_values_of_the_sweep(random, n, n_states, kind):
+    weights, _, options = random_weights(random, n, kind)
+    history = multistate(as_frame(random_cohort(random, n, n_states), weights), **options)
+    outcomes, times, found = every_outcome(history)[0], [4.0, 0.0, 2.5, 30.0], []
+    for few in (0, 1000):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(jackknife, "_FEW_CELLS", few)
+            found.append(pseudo.observations(history, outcomes, times, method="infinitesimal"))
+    close(found[0].to_numpy(), found[1].to_numpy())

@@ -1,0 +1,9 @@
+from ._arrays import Floats
+
+LINKS: tuple[str, ...]
+
+def inverse(link: int, linear: Floats) -> Floats: ...
+def least_squares(
+    link: int, linear: Floats, y: Floats, weights: Floats | None, observed: bool
+) -> tuple[float, Floats]: ...
+def products(vectors: Floats, weights: Floats) -> Floats: ...
