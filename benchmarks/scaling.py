@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pseudo._drawing import colour
+from pseudo._drawing.common import colour
 
 from . import workloads
 from .cases import Plan, Row

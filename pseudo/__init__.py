@@ -54,6 +54,7 @@ from ._simulation import simulate
 __all__ = [
     "CensoringCheck",
     "CensoringModel",
+    "Comparison",
     "ConvergenceError",
     "DataError",
     "DataWarning",
@@ -65,10 +66,13 @@ __all__ = [
     "LateEntryWarning",
     "NextState",
     "Outcome",
+    "Pooled",
     "PseudoObservations",
     "PseudoWarning",
+    "Scores",
     "WeightWarning",
     "check_censoring",
+    "compare",
     "conditional_mean",
     "cumulative_hazard",
     "cumulative_incidence",
@@ -83,7 +87,9 @@ __all__ = [
     "observations",
     "occupation",
     "plots",
+    "pool",
     "restricted_mean",
+    "score",
     "simulate",
     "stata",
     "survival",
@@ -93,26 +99,38 @@ __all__ = [
 
 if _typing.TYPE_CHECKING:
     from . import datasets, plots, stata
+    from . import sklearn as sklearn
+    from ._effects.compare import compare
+    from ._effects.result import Comparison
     from ._equations.inference import Inference
     from ._regression.fit import Fit
     from ._regression.glm import glm
     from ._regression.joint import joint
     from ._regression.next_state import NextState, next_state
+    from ._regression.pool import Pooled, pool
+    from ._scores.score import Scores, score
 else:
     # These are imported on first use, since formulaic and scipy take longer than all the rest.
     _HOMES = {
+        "Comparison": "._effects.result",
         "Fit": "._regression.fit",
         "Inference": "._equations.inference",
         "NextState": "._regression.next_state",
+        "Pooled": "._regression.pool",
+        "Scores": "._scores.score",
+        "compare": "._effects.compare",
         "glm": "._regression.glm",
         "joint": "._regression.joint",
         "next_state": "._regression.next_state",
+        "pool": "._regression.pool",
+        "score": "._scores.score",
     }
 
     def __getattr__(name: str) -> object:
         if name in _HOMES:
             return getattr(_importlib.import_module(_HOMES[name], __name__), name)
-        if name in ("datasets", "plots", "stata"):
+        # sklearn is not in __all__, so that a star import works without its extra.
+        if name in ("datasets", "plots", "sklearn", "stata"):
             return _importlib.import_module(f".{name}", __name__)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

@@ -44,6 +44,18 @@ class Report:
     _repr_html_ = as_html
 
 
+def p_value(value: float) -> str:
+    """Return a p-value as journals print it."""
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def with_interval(estimate: float, lower: float, upper: float) -> str:
+    """Return "1.27 (1.01, 1.59)", with more decimals if two would not tell the limits apart."""
+    digits = next((x for x in range(2, 10) if not 0 < upper - lower < 3 * 10.0**-x), 10)
+    texts = (f"{x:z.{digits}f}" if abs(x) < 1e9 else f"{x:.2e}" for x in (estimate, lower, upper))
+    return "{} ({}, {})".format(*texts)
+
+
 class Printable:
     """A result that prints as its report."""
 

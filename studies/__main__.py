@@ -3,13 +3,15 @@
 import argparse
 from pathlib import Path
 
-from . import landmark, multistate, observational, variances, waiting_list
+from . import effects, landmark, multistate, observational, scores, variances, waiting_list
 from .runs import Plan
 
 STUDIES = {
     "multistate": multistate.study,
     "variances": variances.study,
     "observational": observational.study,
+    "effects": effects.study,
+    "scores": scores.study,
     "waiting_list": waiting_list.study,
     "landmark": landmark.study,
 }

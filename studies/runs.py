@@ -79,6 +79,13 @@ def shown(figure: tuple[float, float], digits: int, scale: float = 1.0) -> str:
     return f"{scale * figure[0]:.{digits}f} ({scale * figure[1]:.{digits}f})"
 
 
+def summarised(runs: Floats, truth: float) -> list[str]:
+    """Return the truth, bias, SD and coverage of runs whose columns are estimate, lower, upper."""
+    covered = np.mean((runs[:, 1] <= truth) & (truth <= runs[:, 2]))
+    bias = shown(mean(runs[:, 0] - truth), 4)
+    return [f"{truth:.3f}", bias, f"{runs[:, 0].std():.3f}", f"{100 * covered:.1f}"]
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """Return a Markdown table."""
     lines = [header, ["---"] * len(header), *rows]

@@ -58,7 +58,7 @@ def test_docstrings():
 
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    assert set(re.findall(r":: pseudo\.([A-Za-z]\w+)", text)) == set(pseudo.__all__)
+    assert set(re.findall(r":: pseudo\.([A-Za-z]\w+)", text)) == {*pseudo.__all__, "sklearn"}
 
 
 def test_an_estimator_is_added_as_the_manual_says(bmt, monkeypatch):

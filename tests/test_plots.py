@@ -14,7 +14,9 @@ def ax():
     ax = Figure().subplots()
     yield ax
     ax.figure.draw_without_rendering()
-    assert not ax.axison or (ax.get_xlabel() and ax.get_ylabel())
+    assert not ax.axison or (
+        ax.get_xlabel() and (ax.get_ylabel() or not ax.spines["left"].get_visible())
+    )
 
 
 @pytest.fixture(scope="module")

@@ -25,6 +25,8 @@ def test_studies_fill_their_tables_whatever_the_workers(tmp_path):
         "multistate": 12,
         "variances": 3,
         "observational": 30 + 3,
+        "effects": 24,
+        "scores": 12,
         "waiting_list": 24 + 6,
         "landmark": 12 + 16 + 12,
     }

@@ -1,24 +1,27 @@
 """`estimate`: the curves themselves, with standard errors."""
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._arrays import Floats
+from .._arrays import Floats, Indices
 from .._diagnostics.follow_up import warn_of_follow_up
 from .._diagnostics.large_weights import warn_of_censoring_weights
 from .._errors import DataError, check_alpha, check_option
-from .._estimators.computation import no_conditional_mean
-from .._estimators.curves import curve_columns, event_times, linear_curves, squares_mass
+from .._estimators.computation import undefined
+from .._estimators.curves import SCALES, curve_columns, event_times, linear_curves, squares_mass
 from .._estimators.datta_satten import DattaSatten, WeightedCurves
 from .._formulas.censoring import read_censoring
 from .._history.cohort import Cohort
 from .._history.groups import Sample, read_groups, samples_of
 from .._history.history import ColumnLike, History, cohort_of
-from .._outcomes.quantities import PROBABILITIES, Linear, Quantity, parts_of, read_outcomes
+from .._outcomes.combinations import Sum, Undefined
+from .._outcomes.quantities import Linear, Quantity, parts_of, read_outcomes
+from .._outcomes.titles import titles_of
 from .result import Estimate
 
 _WORK = 50_000_000  # stays times points of a weighted curve, whose errors cost a pass each
@@ -32,6 +35,7 @@ def estimate(
     by: ColumnLike = None,
     censoring: str | None = None,
     variance: str = "infinitesimal",
+    interval: str = "logit",
     alpha: float = 0.05,
 ) -> Estimate:
     """Estimate outcomes by Kaplan-Meier, Aalen-Johansen or Nelson-Aalen.
@@ -53,9 +57,13 @@ def estimate(
     variance
         ``"infinitesimal"`` needs no Markov assumption. ``"greenwood"`` does, and is for
         probabilities without sampling weights.
+    interval
+        The scale on which intervals are symmetric: ``"logit"``, ``"loglog"`` as in Stata and
+        SAS, ``"log"`` as in R, or ``"plain"``. They stay within the outcome's range. Those of
+        `failure` are one minus those of `survival`. Without an upper limit, as for counts, the
+        first three are all the log scale.
     alpha
-        Intervals have the level 1 - alpha. They are formed on the logit scale of the
-        outcome's range, or the log scale for counts and hazards, and so stay inside it.
+        Intervals have the level 1 - alpha.
 
     Examples
     --------
@@ -68,8 +76,9 @@ def estimate(
     quantities = read_outcomes(outcomes, cohort)
     greenwood = check_variance(variance, cohort)
     check_alpha(alpha)
-    for outcome in (quantity.outcome for quantity in quantities):
-        if greenwood and outcome.kind not in PROBABILITIES:
+    check_option("interval", interval, SCALES)
+    for outcome in (x.outcome for x in quantities if not x.of_occupations):
+        if greenwood:
             raise DataError(
                 f"Greenwood's variance is for probabilities. For {outcome}, use "
                 "variance='infinitesimal'."
@@ -108,20 +117,21 @@ def estimate(
         (sample.group, {"outcome": np.full(len(columns["at"]), code), **columns})
         for sample, grid, moment in zip(found, grids, moments, strict=True)
         for code, columns in enumerate(
-            _curves(sample, quantities, grid, *moment, times is None, alpha)
+            _curves(sample, quantities, grid, *moment, times is None, alpha, interval)
         )
     ]
     frame = groups.stack(blocks)
     frame["outcome"] = pd.Categorical.from_codes(frame["outcome"], dtype=names)
     warn_of_follow_up(cohort, found, groups, parts, times)
-    kinds = {quantity.outcome.kind for quantity in quantities}
+    facts["Standard errors"] = variance
+    facts["Intervals"] = f"{100 * (1 - alpha):g}%" + f", {interval}" * (interval != "logit")
     return Estimate(
         frame,
         "Estimates",
-        {**facts, "Standard errors": variance, "Intervals": f"{100 * (1 - alpha):g}%"},
-        "probability" if kinds <= set(PROBABILITIES) else "estimate",
+        facts,
+        titles_of(quantities, cohort.time_unit),
         times is None,
-        [quantity.name for quantity in quantities if quantity.parts[-1].duration.any()],
+        (cohort, groups),
     )
 
 
@@ -137,10 +147,12 @@ def check_variance(variance: str, cohort: Cohort) -> bool:
 
 
 def _pairs(quantities: Sequence[Quantity]) -> list[tuple[int, int]]:
-    """Return the pairs of parts whose covariance is needed: each with itself, then the ratios'."""
+    """Return the pairs of parts whose covariance is needed: each with itself, then in outcomes."""
     parts, firsts = parts_of(quantities)
-    ratios = [row for row, q in zip(firsts, quantities, strict=True) if len(q.parts) > 1]
-    return [(row, row) for row in range(len(parts))] + [(row, row + 1) for row in ratios]
+    own = (range(row, row + len(x.parts)) for row, x in zip(firsts, quantities, strict=True))
+    return [(row, row) for row in range(len(parts))] + [
+        x for xs in own for x in combinations(xs, 2)
+    ]
 
 
 def _weighted(
@@ -177,21 +189,40 @@ def _curves(
     covariances: Floats,
     whole: bool,
     alpha: float,
+    interval: str,
 ) -> list[dict[str, Any]]:
     firsts, pairs = parts_of(quantities)[1], _pairs(quantities)
     elapsed, curves = np.maximum(times - sample.origin, 0.0), []
     for row, quantity in zip(firsts, quantities, strict=True):
-        value, variance, shown = values[row], covariances[row], np.ones(len(times), dtype=bool)
-        if len(quantity.parts) > 1:
-            shown = values[row + 1] > 0
-            if not (shown.any() if whole else shown.all()):
-                raise no_conditional_mean(sample, "has no event", times[~shown].max())
-            failed = np.where(shown, values[row + 1], 1.0)
-            ratio, cross = value / failed, covariances[pairs.index((row, row + 1))]
-            variance = (variance - 2 * ratio * cross + ratio**2 * covariances[row + 1]) / failed**2
-            value = elapsed - ratio
-        bound = quantity.upper_bound(elapsed)
-        curves.append(
-            curve_columns(times[shown], value[shown], variance[shown], bound[shown], alpha)
-        )
+        value, variance, shown = values[row], covariances[row], np.arange(len(times))
+        if quantity.combination is not None:
+            own = range(row, row + len(quantity.parts))
+            shown, value, slopes = _combined(quantity.combination, values[own], elapsed)
+            if not (len(shown) if whole else len(shown) == len(times)):
+                raise undefined(quantity, sample, np.delete(times, shown).max())
+            variance = np.zeros(len(shown))
+            for (a, b), covariance in zip(pairs, covariances, strict=True):
+                if a in own:
+                    variance += (
+                        (2 - (a == b)) * slopes[a - row] * slopes[b - row] * covariance[shown]
+                    )
+        bounds = quantity.bounds(elapsed[shown])
+        columns = curve_columns(times[shown], value, variance, bounds, alpha, interval)
+        if quantity.outcome.kind == "failure" and interval != "logit":
+            alive = curve_columns(times, 1 - value, variance, bounds, alpha, interval)
+            columns |= {"lower": 1 - alive["upper"], "upper": 1 - alive["lower"]}
+        curves.append(columns)
     return curves
+
+
+def _combined(combination: Sum, values: Floats, elapsed: Floats) -> tuple[Indices, Floats, Floats]:
+    """Return the places of the times at which it is defined, its values, and its slopes by part."""
+    shown, size = np.arange(len(elapsed)), len(values)
+    while True:
+        units = np.broadcast_to(np.eye(size)[:, None], (size, len(shown), size))
+        try:
+            value, slopes = combination.evaluate(values[:, shown], units, elapsed[shown])
+        except Undefined as error:
+            shown = shown[~error.times]
+        else:
+            return shown, value, slopes.T

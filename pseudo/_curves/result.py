@@ -1,10 +1,18 @@
 """The result of `estimate` and `transition_probabilities`."""
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from .._arrays import Floats
+from .._drawing.common import axes, fitted_in
+from .._drawing.curves import Titles, draw_at_risk, draw_curves
+from .._errors import DataError
+from .._history.cohort import Cohort
+from .._history.groups import Groups, samples_of
+from .._history.support import Support
 from .._report import Printable, Report
 
 if TYPE_CHECKING:
@@ -19,12 +27,12 @@ class Estimate(Printable):
         frame: pd.DataFrame,
         title: str,
         facts: Mapping[str, str],
-        quantity: str,
+        titles: Titles,
         whole: bool,
-        sloping: Sequence[str] = (),
+        subjects: tuple[Cohort, Groups] | None = None,
     ) -> None:
         self._frame, self._title, self._facts = frame, title, facts
-        self._quantity, self._whole, self._sloping = quantity, whole, sloping
+        self._titles, self._whole, self._subjects = titles, whole, subjects
 
     def to_frame(self) -> pd.DataFrame:
         """Return the by-columns, outcome, at, estimate, se, lower and upper.
@@ -33,11 +41,39 @@ class Estimate(Printable):
         """
         return self._frame.copy()
 
-    def plot(self, *, ax: "Axes | None" = None, intervals: bool = True) -> "Axes":
-        """Draw the curves, or the points if times were given, and return the axes."""
-        from .._drawing import draw_curves
+    def plot(
+        self, *, ax: "Axes | None" = None, intervals: bool = True, at_risk: Any = False
+    ) -> "Axes":
+        """Draw the curves, or the points if times were given, and return the axes.
 
-        return draw_curves(self._frame, self._quantity, self._whole, self._sloping, intervals, ax)
+        `at_risk` adds each group's numbers at risk under the time axis: at its ticks if True, or
+        at the times given.
+        """
+        wanted = at_risk is not False and at_risk is not None
+        if wanted and self._subjects is None:
+            raise DataError(
+                "Transition probabilities have no one set of numbers at risk. See "
+                "history.landmark(...).at_risk(...)."
+            )
+        keys = list(self._frame.columns[: self._frame.columns.get_loc("at")])
+        by = keys[: -1 if keys[-1] == "outcome" else -2]
+        with fitted_in(axes(ax), grow=ax is None) as ax:
+            draw_curves(ax, self._frame, by, self._titles, self._whole, intervals)
+            if wanted and self._subjects is not None:
+                times = None if at_risk is True else np.sort(self._subjects[0].requested(at_risk))
+                draw_at_risk(ax, times, self._at_risk)
+        return ax
+
+    def _at_risk(self, times: Floats) -> list[tuple[str, Floats]]:
+        assert self._subjects is not None
+        cohort, groups = self._subjects
+        return [
+            (
+                ", ".join(str(labels[sample.group]) for labels in groups.labels.values()),
+                Support(sample).at_risk(times, len(cohort.states))[~cohort.absorbing].sum(axis=0),
+            )
+            for sample in samples_of(cohort, groups)
+        ]
 
     def _report(self) -> Report:
         return Report(self._title, self._facts, self._frame, whole=False)

@@ -10,6 +10,7 @@ import pandas as pd
 from .. import _limits
 from .._arrays import Floats, Mask
 from .._diagnostics.follow_up import RiskSetCheck, warn_of_thin_states, warn_outside
+from .._drawing.curves import Titles
 from .._errors import DataError, check_alpha, check_count, check_option, listing, show, warn
 from .._estimators.curves import curve_columns, event_times, linear_curves, squares_mass
 from .._history.cohort import Cohort
@@ -131,9 +132,8 @@ def transition_probabilities(
                     "from_state": np.full(len(grid), source),
                     "to_state": np.full(len(grid), target),
                 }
-                columns = curve_columns(
-                    grid, values[target], variances[target], np.ones(len(grid)), alpha
-                )
+                bounds = np.zeros(len(grid)), np.ones(len(grid))
+                columns = curve_columns(grid, values[target], variances[target], bounds, alpha)
                 blocks.append((whole.group, codes | columns))
     if empty:
         warn(f"At time {show(start)} nobody is in {'; '.join(empty[:5])}. That gives no rows.")
@@ -146,7 +146,8 @@ def transition_probabilities(
         frame[name] = pd.Categorical.from_codes(frame[name], list(labels))
     errors = variance if analytic else f"bootstrap, {replicates} replicates"
     facts = {"From time": show(start), "Method": _METHODS[method], "Standard errors": errors}
-    return Estimate(frame, "Transition probabilities", facts, "probability", times is None)
+    titles = Titles("Probability", cohort.time_unit)
+    return Estimate(frame, "Transition probabilities", facts, titles, times is None)
 
 
 def _sets(cohort: Cohort, given: Any) -> dict[Label, Mask]:

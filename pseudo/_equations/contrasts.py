@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from .._arrays import Floats
 
@@ -27,11 +28,12 @@ class Contrast:
         factor = float(np.exp(min(margin / self.estimate, 700.0)))
         return self.estimate / factor, self.estimate * factor
 
-    def statistic(self, error: float) -> float:
-        """Return the z of no effect, on the scale of the interval. A mean has none."""
+    def p_value(self, error: float) -> float:
+        """Return that of no effect, on the scale of the interval. A mean has none."""
         if self.kind == "mean" or not error > 0:
             return np.nan
-        return float(self.estimate * (np.log(self.estimate) if self.kind == "ratio" else 1) / error)
+        effect = self.estimate * (np.log(self.estimate) if self.kind == "ratio" else 1)
+        return float(2 * special.ndtr(-abs(effect) / error))
 
 
 def contrasts(means: Floats) -> list[Contrast]:
@@ -44,3 +46,21 @@ def contrasts(means: Floats) -> list[Contrast]:
         for j in others
         if base > 0 and means[j] > 0
     ]
+
+
+def simultaneous_quantile(covariance: Floats, alpha: float) -> float:
+    """Return the 1 - alpha quantile of the largest |z| under a joint normal law.
+
+    It comes from a fixed sample of 200,000, and so is right to about 0.004.
+    """
+    errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    varies, pointwise = errors > 0, float(special.ndtri(1 - alpha / 2))
+    if varies.sum() < 2:
+        return pointwise
+    correlation = covariance[np.ix_(varies, varies)] / np.outer(errors[varies], errors[varies])
+    scales, directions = np.linalg.eigh(correlation)
+    # The symmetric root changes little when the correlation does.
+    root, random = (directions * np.sqrt(scales.clip(0))) @ directions.T, np.random.default_rng(0)
+    draws = (root @ random.standard_normal((len(root), 20_000)) for _ in range(10))
+    largest = np.concatenate([np.abs(z).max(axis=0) for z in draws])
+    return max(float(np.quantile(largest, 1 - alpha)), pointwise)

@@ -32,9 +32,9 @@ class Factored:
     offset: Floats | None = None  # [cell, subject]
 
     @classmethod
-    def of(cls, vectors: Floats) -> "Factored":
+    def of(cls, vectors: Floats, offset: Floats | None = None) -> "Factored":
         """Return the matrix of one cell whose terms are these, by [term, subject]."""
-        return cls(vectors, np.empty((0, 1, vectors.shape[1])), np.eye(len(vectors))[None])
+        return cls(vectors, np.empty((0, 1, vectors.shape[1])), np.eye(len(vectors))[None], offset)
 
     @property
     def n(self) -> int:

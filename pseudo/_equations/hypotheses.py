@@ -29,6 +29,20 @@ def restrictions(
     return matrix, np.broadcast_to(np.ravel(values), len(matrix)).astype(np.float64)
 
 
+def spelt_out(matrix: Floats, values: Floats, names: Sequence[str]) -> list[str]:
+    """Return each row of R @ params = q as text."""
+    lines = []
+    for row, value in zip(matrix, values, strict=True):
+        terms = "".join(
+            (" - " if row[j] < 0 else " + ")
+            + f"{abs(row[j]):g} * " * bool(abs(row[j]) != 1)
+            + names[j]
+            for j in np.flatnonzero(row).tolist()
+        )
+        lines.append(f"{'-' * terms.startswith(' -')}{terms[3:] or 0} = {value:g}")
+    return lines
+
+
 def _by_name(matrix: Any, names: Sequence[str]) -> Any:
     """Put labelled numbers in the order of the coefficients. Those left out are 0."""
     if isinstance(matrix, list | tuple) and any(isinstance(x, pd.Series | Mapping) for x in matrix):

@@ -1,6 +1,7 @@
 """What every fit offers once it has coefficients and their covariance."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,27 @@ from scipy import special
 
 from .._arrays import Floats
 from .._errors import DataError, check_alpha
-from .._report import Printable, Report
-from .hypotheses import restrictions
+from .._paper import PaperTable
+from .._report import Printable, Report, p_value, with_interval
+from .hypotheses import restrictions, spelt_out
+
+
+@dataclass(frozen=True)
+class Row:
+    """A line of a table: the coefficient in this `place`, or without one a reference level."""
+
+    variable: str
+    level: str
+    subjects: float | None
+    place: int | None
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The lines of a table, and what its estimates are: as they stand, and exponentiated."""
+
+    rows: Sequence[Row]
+    headings: tuple[str, str] = ("Coefficient", "exp(coefficient)")
 
 
 class Inference(Printable):
@@ -50,9 +70,8 @@ class Inference(Printable):
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
         below = -np.abs(self.tvalues.to_numpy())
-        return self._series(
-            2 * (special.ndtr(below) if self._df is None else special.stdtr(self._df, below))
-        )
+        df = self._df_of(np.eye(len(below)))
+        return self._series(2 * (special.ndtr(below) if df is None else special.stdtr(df, below)))
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the coefficients."""
@@ -60,7 +79,7 @@ class Inference(Printable):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals of level 1 - alpha, in columns 0 and 1."""
-        margin = self._quantile(alpha) * self.bse
+        margin = quantile(alpha, self._df_of(np.eye(len(self._names)))) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def to_frame(self, *, eform: bool = False, alpha: float = 0.05) -> pd.DataFrame:
@@ -91,26 +110,48 @@ class Inference(Printable):
         table = self.to_frame(eform=eform, alpha=alpha).set_index("term").rename_axis(None)
         letter, level = "z" if self._df is None else "t", f"{100 * (1 - alpha):g}%"
         table["statistic"] = table["statistic"].map("{:.2f}".format)
-        table["p_value"] = ["<0.001" if p < 0.001 else f"{p:.3f}" for p in table["p_value"]]
+        table["p_value"] = table["p_value"].map(p_value)
+        table = table.iloc[:, :6]
         first = "exp(coef)" if eform else "coef"
         table.columns = [first, "se", letter, "p", f"{level} lower", f"{level} upper"]
         return Report(self._title, self._facts, table, self._notes)
+
+    def table(self, eform: bool = False, labels: Mapping[Any, str] | None = None) -> pd.DataFrame:
+        """Return a table for a manuscript: subjects, estimates with 95% intervals, and p-values.
+
+        Its rows are the variables and their levels, reference levels included, and not the
+        intercept. `labels` renames variables, and with a key (variable, level) a level. In
+        ``to_excel``, ``to_latex`` and ``to_html``, every label stays text.
+        """
+        layout, frame = layout_of(self, labels), self.to_frame(eform=eform)
+        texts = [*map(with_interval, frame["estimate"], frame["lower"], frame["upper"])]
+        tests, rows = ["" if np.isnan(p) else p_value(p) for p in frame["p_value"]], layout.rows
+        columns = {
+            "N": ["" if row.subjects is None else f"{row.subjects:,.0f}" for row in rows],
+            f"{layout.headings[bool(eform)]} (95% CI)": [
+                "Reference" if row.place is None else texts[row.place] for row in rows
+            ],
+            "p-value": ["" if row.place is None else tests[row.place] for row in rows],
+        }
+        index = pd.MultiIndex.from_tuples(
+            [(row.variable, row.level) for row in rows], names=["Variable", "Level"]
+        )
+        return PaperTable({name: x for name, x in columns.items() if name != "N" or any(x)}, index)
 
     def t_test(self, hypothesis: Any) -> Any:
         """Estimate and test linear combinations one by one, such as ``"a - b"``.
 
         The hypothesis is as for `wald_test`. Returns statsmodels' ``ContrastResults``.
         """
-        from statsmodels.stats.contrast import ContrastResults
+        from .wald import Test  # statsmodels is slow to import
 
         matrix, values = restrictions(hypothesis, self._names, self._terms)
         effect, errors = matrix @ self._estimates, self._errors_of(matrix)
         statistic = _ratio(effect - values, errors)
-        if self._df is None:
-            return ContrastResults(
-                effect=effect, statistic=statistic, sd=errors, distribution="norm"
-            )
-        return ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=self._df)
+        texts = spelt_out(matrix, values, self._names)
+        if (df := self._df_of(matrix)) is None:
+            return Test(texts, effect=effect, statistic=statistic, sd=errors, distribution="norm")
+        return Test(texts, effect=effect, t=statistic, sd=errors, df_denom=df)
 
     def wald_test(self, hypothesis: Any) -> Any:
         """Test linear hypotheses together, by chi-squared, or by F with ``use_t``.
@@ -120,10 +161,10 @@ class Inference(Printable):
         (R, q). A dict, Series or data frame is matched by the coefficients' names. Returns
         statsmodels' ``ContrastResults``, with `statistic` and `pvalue`.
         """
-        from statsmodels.stats.contrast import ContrastResults
+        from .wald import Test  # statsmodels is slow to import
 
         matrix, values = restrictions(hypothesis, self._names, self._terms)
-        errors = self._errors_of(matrix)
+        errors, texts = self._errors_of(matrix), spelt_out(matrix, values, self._names)
         if not errors.all():
             raise DataError("Part of the hypothesis has no variance, so it cannot be tested.")
         matrix, distance = matrix / errors[:, None], (matrix @ self._estimates - values) / errors
@@ -135,10 +176,24 @@ class Inference(Printable):
             )
         chi2, df = float((distance[known] ** 2 / scales[known]).sum()), int(known.sum())
         if self._df is None:
-            return ContrastResults(
-                chi2=chi2, df_denom=df, statistic=chi2, distribution="chi2", dist_args=(df,)
+            return Test(
+                texts, chi2=chi2, df_denom=df, statistic=chi2, distribution="chi2", dist_args=(df,)
             )
-        return ContrastResults(F=chi2 / df, df_denom=self._df, df_num=df)
+        f, denominator = self._f_test(chi2, directions[:, known].T @ matrix, distance[known])
+        return Test(texts, F=f, df_denom=denominator, df_num=df)
+
+    def _f_test(self, chi2: float, matrix: Floats, distance: Floats) -> tuple[float, float | None]:
+        """Return F and its second degrees of freedom, for independent rows of a hypothesis."""
+        return chi2 / len(matrix), self._df
+
+    def _df_of(self, matrix: Floats) -> Floats | float | None:
+        """Return the degrees of freedom of the combination in each row, or None for the normal."""
+        return self._df
+
+    def _layout(self, labels: Mapping[Any, str]) -> Layout:
+        names = list(enumerate(self._names))
+        shown = [(j, name) for j, name in names if name.split(":")[-1] != "Intercept"] or names
+        return Layout([Row(labels.get(name, name), "", None, j) for j, name in shown])
 
     def _series(self, values: Floats) -> pd.Series:
         return pd.Series(values, self._names, copy=True)
@@ -152,13 +207,21 @@ class Inference(Printable):
         errors: Floats = np.sqrt(np.maximum(variances, 0.0))
         return errors
 
-    def _quantile(self, alpha: float) -> float:
-        check_alpha(alpha)
-        level = 1 - alpha / 2
-        return float(special.ndtri(level) if self._df is None else special.stdtrit(self._df, level))
-
     def _report(self) -> Report:
         return self.summary()
+
+
+def quantile(alpha: float, df: Floats | float | None) -> Any:
+    """Return the factor on a standard error in an interval of level 1 - alpha."""
+    check_alpha(alpha)
+    return special.ndtri(1 - alpha / 2) if df is None else special.stdtrit(df, 1 - alpha / 2)
+
+
+def layout_of(result: Inference, labels: Mapping[Any, str] | None) -> Layout:
+    """Return the lines of a result's table, under these labels."""
+    if not isinstance(result, Inference):
+        raise TypeError(f"A fit is needed, not {type(result).__name__}.")
+    return result._layout(labels or {})  # noqa: SLF001
 
 
 def _ratio(effects: Floats, errors: Floats) -> Floats:

@@ -10,10 +10,10 @@ from .clusters import Clusters
 
 
 class NoSolution(Exception):
-    """The coefficients of `category` grow without bound."""
+    """The coefficients of `category` grow without bound, along `direction`."""
 
-    def __init__(self, category: int) -> None:
-        self.category = category
+    def __init__(self, category: int, direction: Floats) -> None:
+        self.category, self.direction = category, direction
 
 
 def log_probabilities(coefficients: Floats, vectors: Floats) -> Floats:
@@ -80,7 +80,8 @@ class Multinomial:
         moves = np.vstack([np.zeros(shape[1]), step])
         distance = np.linalg.norm(moves - np.median(moves, axis=0), axis=1)
         counts = np.bincount(self.category, self.weights, self.n_categories)
-        raise NoSolution(int(np.argmin(np.where(distance > 0.5 * distance.max(), counts, np.inf))))
+        culprit = int(np.argmin(np.where(distance > 0.5 * distance.max(), counts, np.inf)))
+        raise NoSolution(culprit, moves[culprit] - np.median(moves, axis=0))
 
     def sandwich(self, coefficients: Floats, clusters: Clusters) -> Floats:
         """Return the cluster-robust covariance, with Stata's factor g / (g - 1)."""

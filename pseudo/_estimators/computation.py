@@ -10,6 +10,7 @@ from .._arrays import Floats
 from .._errors import DataError, show
 from .._history.groups import Groups, Sample, samples
 from .._history.stays import Stays
+from .._outcomes.combinations import Undefined
 from .._outcomes.quantities import Quantity, parts_of
 from .._tables.weights import Weights
 from .._tasks import Runner, Task
@@ -92,6 +93,17 @@ class Computation:
             times=self.times[[time]],
         )
 
+    def of_parts(self) -> "Computation":
+        """Return the computation of the outcomes' linear parts, each named as its outcome."""
+        parts = [
+            replace(x, parts=(part,), combination=None) for x in self.quantities for part in x.parts
+        ]
+        return replace(self, quantities=parts)
+
+    @property
+    def _plain(self) -> bool:
+        return all(quantity.combination is None for quantity in self.quantities)
+
     def _whole(self, sample: Sample, result: Computed) -> Task:
         job = self._job(sample, result)
         tasks = self.estimator.tasks(job, 1)
@@ -102,44 +114,52 @@ class Computation:
     def _job(self, sample: Sample, result: Computed) -> Job:
         parts, _ = parts_of(self.quantities)
         shape = (len(parts), len(self.times), sample.stays.n_subjects)
-        in_place = sample.subjects is None and shape == result.values.shape
+        in_place = sample.subjects is None and self._plain
         values = result.values if in_place else np.empty(shape)
         return Job(sample, parts, self.times, values, np.empty(shape[:2]))
 
     def _store(self, job: Job, result: Computed) -> None:
         result.fitted[job.sample.group] = job.fitted
         values, estimates = job.values, job.estimates
-        if len(job.parts) > len(self.quantities):
+        if not self._plain:
             firsts = parts_of(self.quantities)[1]
             values, estimates = values[firsts], estimates[firsts]
             for row, first in enumerate(firsts):
-                if len(self.quantities[row].parts) > 1:
-                    values[row], estimates[row] = self._ratio(job, first)
+                if self.quantities[row].combination is not None:
+                    values[row], estimates[row] = self._combined(job, self.quantities[row], first)
         subjects = slice(None) if job.sample.subjects is None else job.sample.subjects
         if result.factors is not None:
             result.factors[subjects] = self.estimator.reweigh(job.sample, values, estimates)
         if values is not result.values:
             result.values[:, :, subjects] = values
 
-    def _ratio(self, job: Job, first: int) -> tuple[Floats, Floats]:
-        """Jackknife the conditional mean, elapsed - lost / failed, from its parts' deltas."""
-        lost, failed = job.estimates[first : first + 2, :, None]
-        scaled_lost, scaled_failed = job.values[first] - lost, job.values[first + 1] - failed
-        without = self.estimator.left_out(job, first + 1)
-        for problem, times in (
-            ("has no event", failed[:, 0] <= 0),
-            ("has no event once a subject is left out", (without <= 1e-9 * failed).any(axis=1)),
-        ):
-            if times.any():
-                raise no_conditional_mean(job.sample, problem, job.times[times].max())
-        elapsed = job.times[:, None] - job.sample.origin
-        change = (lost * scaled_failed - failed * scaled_lost) / (failed * without)
-        estimates = elapsed - lost / failed
-        return estimates + change, estimates[:, 0]
+    def _combined(self, job: Job, quantity: Quantity, first: int) -> tuple[Floats, Floats]:
+        """Jackknife a sum or ratio, from its parts' deviations."""
+        assert quantity.combination is not None
+        rows, sample = slice(first, first + len(quantity.parts)), job.sample
+        deltas = job.values[rows] - job.estimates[rows, :, None]
+        try:
+            estimates, deltas = quantity.combination.evaluate(
+                job.estimates[rows],
+                deltas,
+                job.horizons - sample.origin,
+                self.estimator.step(sample),
+            )
+        except Undefined as error:
+            raise undefined(
+                quantity, sample, job.times[error.times].max(), error.left_out
+            ) from None
+        return estimates[:, None] + deltas, estimates
 
 
-def no_conditional_mean(sample: Sample, problem: str, time: float) -> DataError:
-    """Return the error for a conditional mean that is undefined."""
+def undefined(quantity: Quantity, sample: Sample, time: float, left_out: bool = False) -> DataError:
+    """Return the error for a ratio that divides by 0."""
+    when = f"{' once a subject is left out' * left_out} by time {show(time)}{sample.place}"
+    if quantity.outcome.kind != "conditional_mean":
+        return DataError(
+            f"{quantity.outcome} divides by 0{when.replace(' by time', ' at time')}. Choose "
+            "another time, or ask for the two outcomes apart."
+        )
     events = np.sort(sample.stays.stop[sample.stays.eventful()])
     later = events[events > time]
     advice = (
@@ -148,6 +168,6 @@ def no_conditional_mean(sample: Sample, problem: str, time: float) -> DataError:
         else "You can"
     )
     return DataError(
-        f"conditional_mean() {problem} by time {show(time)}{sample.place}. "
-        f"{advice} use restricted_mean(), which is always defined."
+        f"conditional_mean() has no event{when}. {advice} use restricted_mean(), which is always "
+        "defined."
     )

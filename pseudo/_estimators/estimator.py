@@ -60,12 +60,12 @@ class Estimator(ABC):
         """Return the infinitesimal form, which the corrected variance differentiates."""
         return self
 
-    def left_out(self, job: Job, row: int) -> Floats:
-        """Return a part's estimate without each subject, by [time, subject].
+    def step(self, sample: Sample) -> float:
+        """Return the share of its deviation by which leaving a subject out moves an estimate.
 
-        A ratio of two parts needs it. To first order, it is the estimate itself.
+        A ratio of outcomes needs it. To first order it is 0.
         """
-        return job.estimates[row, :, None]
+        return 0.0
 
     def absorptions(self, sample: Sample, absorbing: Mask, limit: float) -> Hazards:
         """Return the hazards of being absorbed up to `limit`, with this estimator's risk sets."""

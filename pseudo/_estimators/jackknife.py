@@ -6,7 +6,8 @@ from itertools import pairwise
 import numpy as np
 
 from .. import _km
-from .._arrays import Floats, Indices
+from .._arrays import Indices
+from .._history.groups import Sample
 from .._sorting import order_by_time
 from .._tables.times import until
 from .._tasks import Task
@@ -29,11 +30,8 @@ class Jackknife(Estimator):
     def first_order(self) -> Estimator:
         return replace(self, exact=False)
 
-    def left_out(self, job: Job, row: int) -> Floats:
-        estimates, scale = job.estimates[row, :, None], self._scale(job)
-        if self.exact and scale:
-            return np.asarray(estimates - (job.values[row] - estimates) / scale)
-        return estimates
+    def step(self, sample: Sample) -> float:
+        return 1 / (sample.size - 1) if self.exact and sample.size != 1 else 0.0
 
     def tasks(self, job: Job, pieces: int) -> list[Task]:
         stays, tasks = job.sample.stays, []

@@ -41,8 +41,8 @@ class LateEntry(Estimator):
     def first_order(self) -> Estimator:
         return self.plain.first_order()
 
-    def left_out(self, job: Job, row: int) -> Floats:
-        return self.plain.left_out(job, row)
+    def step(self, sample: Sample) -> float:
+        return self.plain.step(sample)
 
     def reweigh(self, sample: Sample, values: Floats, estimates: Floats) -> Floats:
         if not sample.has_late_entry():

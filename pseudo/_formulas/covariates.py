@@ -93,9 +93,11 @@ def _check_text(column: Column, codes: Indices, levels: Any, numeric: Mask, wrap
         column.refuse_text(np.append(~numeric, False)[codes], levels[~numeric], other)
 
 
-def baseline_columns(cohort: Cohort, names: Iterable[Any]) -> dict[Any, Column]:
+def baseline_columns(
+    cohort: Cohort, names: Iterable[Any], argument: str = "formula"
+) -> dict[Any, Column]:
     """Read columns of the cohort's table, and warn of those that change within a subject."""
-    columns = {name: cohort.carried(read_column(cohort.table, name, "formula")) for name in names}
+    columns = {name: cohort.carried(read_column(cohort.table, name, argument)) for name in names}
     for column in columns.values() if cohort.ids is not None else ():
         if len(changing := cohort.changing(column.values, column.missing)):
             warn(

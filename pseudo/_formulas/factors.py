@@ -25,6 +25,7 @@ class Coding:
     names: list[str]
     first: int = 0  # of a numeric factor's columns
     matrix: Floats | None = None
+    fields: Sequence[Any] = ()  # what tells the columns apart, such as their levels
 
     def column(self, values: Array, place: int) -> Array:
         """Return one column, from what `FittedFactor.evaluate` gives."""
@@ -102,10 +103,12 @@ class FittedFactor:
         label = self.factor.label
         if self.levels is None:
             names = [label] if self.fields is None else [f"{label}[{x}]" for x in self.fields]
-            return Coding(names[reduced:], int(reduced))
+            return Coding(names[reduced:], int(reduced), fields=(self.fields or [""])[reduced:])
         if self.contrasts is None:
             names = [f"{label}[{'T.' * reduced}{level}]" for level in self.levels[reduced:]]
-            return Coding(names, matrix=np.eye(len(self.levels))[int(reduced) :])
+            return Coding(
+                names, matrix=np.eye(len(self.levels))[int(reduced) :], fields=self.levels[reduced:]
+            )
         levels = pd.Series(pd.Categorical(self.levels, self.levels))
         try:
             coded: Any = encode_contrasts(
@@ -115,7 +118,8 @@ class FittedFactor:
             raise DataError(f"The contrasts of {label} cannot be made. {error}") from error
         metadata = coded.__formulaic_metadata__
         names = [metadata.format.format(name=label, field=x) for x in metadata.column_names]
-        return Coding(names, matrix=np.asarray(coded.__wrapped__, dtype=np.float64).T.copy())
+        matrix = np.asarray(coded.__wrapped__, dtype=np.float64).T.copy()
+        return Coding(names, matrix=matrix, fields=metadata.column_names)
 
     def base(self) -> Any:
         """Return the level that the others are compared with, if there is one."""

@@ -36,6 +36,10 @@ class Grid:
     cells: Mapping[str, Any] = field(default_factory=dict)
     m: int = 1
 
+    def of_subjects(self) -> "Grid":
+        """Return the grid of one cell."""
+        return Grid(self.subjects, self.n)
+
     def long(self, name: str) -> Any:
         """Return a column with a row per subject and cell."""
         if name in self.cells:
@@ -78,6 +82,10 @@ class Design:
         if isinstance(values, pd.Categorical):
             return list(values.remove_unused_categories().categories)
         return None
+
+    def codes(self, factor: Factor) -> Array:
+        """Return a categorical factor's codes in the fit, by [cell, subject]."""
+        return np.broadcast_to(self._values[factor][0], (self.grid.m, self.grid.n))
 
     def with_value(self, variable: str, value: Any) -> Factored:
         """Return the matrix of the fitted rows, had everybody this value of a variable."""

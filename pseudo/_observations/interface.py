@@ -1,7 +1,7 @@
 """What an analysis needs from pseudo-observations. Regressions and plots read nothing else."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +11,14 @@ from .._arrays import Floats, Indices
 from .._diagnostics.positivity import unfollowed
 from .._errors import FollowUpWarning, listing, warn
 from .._estimators.computation import Computation
-from .._formulas.covariates import baseline_columns
 from .._history.cohort import Cohort
 from .._history.groups import Sample
-from .._tables.columns import Column, read_column
+from .._tables.columns import read_column
 from .._tables.labels import read_ids
 from .._tables.times import as_shown
 from .._tables.weights import Weights
+from .._tasks import thread_count
+from .subjects import Covariates
 
 LONG_COLUMNS = ("outcome", "at", "pseudo")
 WEIGHT_COLUMN = "pseudo_weight"
@@ -71,30 +72,53 @@ class PseudoData:
             (values - mean[:, None]) * (1.0 if self.factors is None else self.factors[subjects])
         )
 
-    def warn_if_unfollowed(self, covariates: Mapping[str, Any], subjects: Indices) -> None:
+    def warn_if_unfollowed(
+        self, covariates: Mapping[str, Any], subjects: Indices, time: float = np.inf
+    ) -> None:
         """Warn of values among these subjects' covariates with which nobody reaches the times."""
         cohort = self.cohort
         everybody = Sample(0, None, cohort.stays, None, cohort.origin, False, "")
-        time = min(self.times.max(), everybody.end)
+        time = min(time, self.times.max(), everybody.end)
         named = {repr(name): values for name, values in covariates.items()}
         if found := unfollowed(everybody, cohort.absorbing, time, named, subjects):
             warn(found.message(), FollowUpWarning)
 
-    def covariates(self, names: Iterable[Any]) -> dict[Any, Column]:
-        """Read columns of the table. A subject's value is in its row of `cohort.baseline_rows`."""
-        return baseline_columns(self.cohort, names)
+    def covariates(self, given: object = None) -> Covariates:
+        """Return the subjects' columns, with those of the table `given` added."""
+        return Covariates(self.cohort, given)
 
-    def clusters(self, cluster: Any) -> tuple[Indices | None, pd.Index]:
+    def clusters(
+        self, cluster: Any, covariates: Covariates | None = None
+    ) -> tuple[Indices | None, pd.Index]:
         """Return each subject's cluster, or None if it is alone in it, and the clusters' keys."""
         cohort = self.cohort
         if cluster is None:
             unique = cohort.ids is not None or cohort.table.frame.index.is_unique
             return None, cohort.index() if unique else pd.Index(cohort.baseline_rows)
-        column = read_column(cohort.table, cluster, "cluster")
-        codes, keys = read_ids(column.without(cohort.row_subject < 0))
-        codes = cohort.per_subject(column, codes, "cluster")
+        if covariates is not None and covariates.has(cluster):
+            found = covariates.one(cluster, "cluster")
+            absent = found.rows < 0
+            if (lacking := found.missing & ~absent).any():
+                found.column.fail(found.rows[lacking], "is missing", "Give these rows a cluster.")
+            codes, keys = read_ids(found.column)
+            codes, present = pd.factorize(
+                np.where(absent, -1 - np.cumsum(absent), codes[found.rows])
+            )
+            keys = pd.Index([keys[x] if x >= 0 else f"(absent {-x})" for x in present])
+        else:
+            column = read_column(cohort.table, cluster, "cluster")
+            codes, keys = read_ids(column.without(cohort.row_subject < 0))
+            codes = cohort.per_subject(column, codes, "cluster")
         alone = len(keys) == cohort.n_subjects and self.frequencies is None
         return (None, keys[codes]) if alone else (codes, keys)
+
+    def of_parts(self) -> "PseudoData":
+        """Return the values of the linear parts of the outcomes, which are their own or ratios'."""
+        if all(quantity.combination is None for quantity in self.computation.quantities):
+            return self
+        computation = self.computation.of_parts()
+        values = computation.compute(computation.samples(), thread_count(None), "auto").values
+        return replace(self, computation=computation, values=values)
 
     def cells(self) -> dict[str, Any]:
         """Return the outcome and the time of each cell."""
@@ -103,6 +127,16 @@ class PseudoData:
             "outcome": pd.Categorical.from_codes(codes, self.outcomes),
             "at": np.tile(as_shown(self.times), len(self.outcomes)),
         }
+
+    def describe_weights(self, other: str = "") -> str:
+        """Say which kinds of weights an analysis uses, with this `other` one; nothing if none."""
+        own = self.cohort.weights
+        kinds = (
+            own.kind * (own.values is not None),
+            "for late entry" * (self.factors is not None),
+            other,
+        )
+        return ", and ".join(filter(None, kinds))
 
     def facts(self) -> dict[str, str]:
         """Say what the values are, for a report."""

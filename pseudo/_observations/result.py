@@ -51,8 +51,13 @@ class PseudoObservations(Printable):
         return None if weights is None else weights.copy()
 
     def to_numpy(self) -> Floats:
-        """Return a copy of the values, always of shape (subjects, outcomes, times)."""
+        """Return a copy of the values, of shape (subjects, outcomes, times), as np.asarray does."""
         return self._data.values.copy().transpose(2, 0, 1)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
+        if copy is False:
+            raise ValueError("Pseudo-observations are always given as a copy.")
+        return self.to_numpy().astype(dtype or np.float64, copy=False)
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row per subject, indexed by id or else as the data, named as by `assign`."""
@@ -123,7 +128,7 @@ class PseudoObservations(Printable):
             ]
             for time in computation.times:
                 descriptions[next(names)] = {
-                    "kind": outcome.kind,
+                    "kind": repr(outcome) if outcome.terms else outcome.kind,
                     "state": states[0] if len(states) == 1 else states or None,
                     "time": float(time),
                     **self._marks(no_means),

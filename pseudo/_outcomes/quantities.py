@@ -1,4 +1,4 @@
-"""What an outcome means for one history: a linear function of the process, or a ratio of two."""
+"""What an outcome means for one history: linear functions of the process, and their arithmetic."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,10 +9,8 @@ from .._arrays import Floats, Mask
 from .._errors import DataError, listing, show, warn
 from .._history.cohort import Cohort
 from .._tables.labels import find, match
+from .combinations import Ratio, Sum
 from .outcomes import Outcome
-
-PROBABILITIES = ("occupation", "survival", "failure", "cumulative_incidence")
-COUNTS = ("mean_count", "cumulative_hazard")
 
 
 @dataclass(frozen=True)
@@ -44,26 +42,91 @@ class Linear:
         zeros = np.zeros(len(transitions))
         return cls(zeros, zeros, transitions.astype(float), hazard)
 
+    @property
+    def arrays(self) -> tuple[Floats, Floats, Floats]:
+        return self.level, self.duration, self.count
+
+    def plus(self, factor: float, other: "Linear") -> "Linear":
+        pairs = zip(self.arrays, other.arrays, strict=True)
+        level, duration, count = (own + factor * added for own, added in pairs)
+        return Linear(level, duration, count)
+
+    def bounds(self, elapsed: Floats) -> tuple[Floats, Floats]:
+        """Return limits to its value, `elapsed` after the origin. They include 0."""
+        low, high = (
+            extreme(0.0, extreme(self.level)) + extreme(0.0, extreme(self.duration)) * elapsed
+            for extreme in (min, max)
+        )
+        return (
+            low - np.inf if self.count.min() < 0 else low,
+            high + np.inf if self.count.max() > 0 else high,
+        )
+
 
 @dataclass(frozen=True)
 class Quantity:
-    """A named outcome. Its `parts` are itself, or for a conditional mean (time lost, failure)."""
+    """A named outcome: a `combination` of `parts`, or without one its only part."""
 
     name: str
     outcome: Outcome
     parts: tuple[Linear, ...]
+    combination: Sum | None = None
 
     @property
     def is_mean(self) -> bool:
         """Whether it is the mean of something that each subject has, as a regression assumes."""
-        part = self.parts[0]
-        return len(self.parts) == 1 and (not part.hazard or len(part.level) == 1)
+        terms = () if self.combination is None else self.combination.terms
+        return not any(isinstance(term, Ratio) for _, term in terms) and all(
+            not part.hazard or len(part.level) == 1 for part in self.parts
+        )
 
-    def upper_bound(self, elapsed: Floats) -> Floats:
-        """Return the largest value possible, `elapsed` after the origin."""
-        if self.outcome.kind in PROBABILITIES:
-            return np.ones_like(elapsed)
-        return np.full_like(elapsed, np.inf) if self.outcome.kind in COUNTS else elapsed
+    @property
+    def is_probability(self) -> bool:
+        """Whether each subject's outcome is 0 or 1."""
+        return (
+            self.combination is None
+            and self.of_occupations
+            and bool(np.isin(self.parts[0].level, (0, 1)).all())
+        )
+
+    @property
+    def of_occupations(self) -> bool:
+        """Whether it depends on nothing but the probabilities of the states at the time."""
+        return not any(part.duration.any() or part.count.any() for part in self.parts)
+
+    @property
+    def is_time(self) -> bool:
+        """Whether it is in units of time."""
+        if self.combination is not None:
+            return self.outcome.kind == "conditional_mean"
+        return not (self.parts[0].level.any() or self.parts[0].count.any())
+
+    def bounds(self, elapsed: Floats) -> tuple[Floats, Floats]:
+        """Return limits to its value, `elapsed` after the origin."""
+        if self.combination is None:
+            return self.parts[0].bounds(elapsed)
+        zeros = np.zeros_like(elapsed)
+        if self.outcome.kind == "conditional_mean":
+            return zeros, elapsed
+        if any(x.min() < 0 for part in self.parts for x in part.arrays) or not _adds(
+            self.combination
+        ):
+            return zeros - np.inf, zeros + np.inf
+        share = (
+            self.outcome.kind == "ratio"
+            and len(self.parts) == 2
+            and not any(x.hazard for x in self.parts)
+        )
+        share = share and all(x.min() >= 0 for x in self.parts[1].plus(-1, self.parts[0]).arrays)
+        return zeros, zeros + (1.0 if share else np.inf)
+
+
+def _adds(combination: Sum) -> bool:
+    """Tell whether nothing is subtracted."""
+    return all(
+        factor >= 0 and (not isinstance(x, Ratio) or (_adds(x.above) and _adds(x.below)))
+        for factor, x in combination.terms
+    )
 
 
 def read_outcomes(outcomes: object, cohort: Cohort) -> list[Quantity]:
@@ -76,7 +139,36 @@ def read_outcomes(outcomes: object, cohort: Cohort) -> list[Quantity]:
     names = [name for name, _ in named]
     if not names or len(set(names)) < len(names):
         raise DataError(f"Give at least one outcome, and each once, not [{listing(names, 10)}].")
-    return [Quantity(name, x, _MEANINGS[x.kind](x, cohort)) for name, x in named]
+    quantities = []
+    for name, outcome in named:
+        parts: list[Linear] = []
+        combination = _resolved(outcome, cohort, parts)
+        plain = combination == Sum(((1.0, 0),))
+        quantities.append(Quantity(name, outcome, tuple(parts), None if plain else combination))
+    return quantities
+
+
+def _resolved(outcome: Outcome, cohort: Cohort, parts: list[Linear]) -> Sum:
+    """Return an outcome in terms of `parts`, to which it adds. What is linear makes one part."""
+    terms: list[tuple[float, int | Ratio]] = []
+    total, elapsed = None, 0.0
+
+    def added(part: Linear) -> int:
+        parts.append(part)
+        return len(parts) - 1
+
+    for factor, term in outcome.terms if outcome.kind == "sum" else [(1.0, outcome)]:
+        if term.kind == "ratio":
+            terms.append((factor, Ratio(*(_resolved(x, cohort, parts) for _, x in term.terms))))
+        elif term.kind == "conditional_mean":  # the time elapsed, less time lost over failure
+            absorbed, elapsed = _absorbed(term, cohort), elapsed + factor
+            sides = (Sum(((1.0, added(x(absorbed))),)) for x in (Linear.stay, Linear.occupation))
+            terms.append((-factor, Ratio(*sides)))
+        elif (part := _MEANINGS[term.kind](term, cohort)).hazard:
+            terms.append((factor, added(part)))
+        else:
+            total = (total or Linear.occupation(np.zeros(len(part.level), bool))).plus(factor, part)
+    return Sum((*terms, *([] if total is None else [(1.0, added(total))])), elapsed)
 
 
 def parts_of(quantities: Sequence[Quantity]) -> tuple[list[Linear], list[int]]:
@@ -132,7 +224,7 @@ def _causes(outcome: Outcome, cohort: Cohort) -> Mask:
     return cohort.state_mask(outcome.states)
 
 
-def _transitions(outcome: Outcome, cohort: Cohort) -> tuple[Linear, ...]:
+def _transitions(outcome: Outcome, cohort: Cohort) -> Linear:
     n_states, (source, target) = len(cohort.states), outcome.states
     hazard, recurrent = outcome.kind == "cumulative_hazard", cohort.kind == "recurrent events"
     if cohort.kind == "multistate":
@@ -155,23 +247,18 @@ def _transitions(outcome: Outcome, cohort: Cohort) -> tuple[Linear, ...]:
             f"{outcome} counts recurrent events, and this history has none. Use "
             f"History.from_recurrent, or give from_state and to_state. {possible}"
         )
-    return (Linear.counting(chosen & seen, hazard),)
+    return Linear.counting(chosen & seen, hazard)
 
 
-def _conditional(outcome: Outcome, cohort: Cohort) -> tuple[Linear, ...]:
-    absorbed = _absorbed(outcome, cohort)
-    return Linear.stay(absorbed), Linear.occupation(absorbed)
-
-
-_MEANINGS: dict[str, Callable[[Outcome, Cohort], tuple[Linear, ...]]] = {
-    "occupation": lambda x, cohort: (Linear.occupation(cohort.state_mask(x.states)),),
-    "length_of_stay": lambda x, cohort: (Linear.stay(cohort.state_mask(x.states)),),
-    "survival": lambda x, cohort: (Linear.occupation(~_absorbed(x, cohort)),),
-    "failure": lambda x, cohort: (Linear.occupation(_absorbed(x, cohort)),),
-    "restricted_mean": lambda x, cohort: (Linear.stay(~_absorbed(x, cohort)),),
-    "conditional_mean": _conditional,
-    "cumulative_incidence": lambda x, cohort: (Linear.occupation(_causes(x, cohort)),),
-    "time_lost": lambda x, cohort: (Linear.stay(_causes(x, cohort)),),
+_MEANINGS: dict[str, Callable[[Outcome, Cohort], Linear]] = {
+    "one": lambda _, cohort: Linear.occupation(np.ones(len(cohort.states), dtype=bool)),
+    "occupation": lambda x, cohort: Linear.occupation(cohort.state_mask(x.states)),
+    "length_of_stay": lambda x, cohort: Linear.stay(cohort.state_mask(x.states)),
+    "survival": lambda x, cohort: Linear.occupation(~_absorbed(x, cohort)),
+    "failure": lambda x, cohort: Linear.occupation(_absorbed(x, cohort)),
+    "restricted_mean": lambda x, cohort: Linear.stay(~_absorbed(x, cohort)),
+    "cumulative_incidence": lambda x, cohort: Linear.occupation(_causes(x, cohort)),
+    "time_lost": lambda x, cohort: Linear.stay(_causes(x, cohort)),
     "mean_count": _transitions,
     "cumulative_hazard": _transitions,
 }

@@ -37,6 +37,7 @@ class Analysis:
         try:
             computed = source.computation.again(weights)
             weights = weights if computed.factors is None else weights * computed.factors
+            weights = weights if source.extra is None else weights * source.extra
             kept = np.flatnonzero(weights[source.subjects])
             if not len(kept):
                 raise DataError("No rows were drawn.")

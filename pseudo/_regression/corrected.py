@@ -34,6 +34,8 @@ def corrected(
     directions *= slopes
     if equations.working is not None:
         directions = np.array([equations.working.divide(term, 1.0) for term in directions])
+    if source.extra is not None:
+        directions *= source.extra[source.subjects]
     directions = directions.reshape(len(directions), *source.values.shape[:2], -1)
     through_others = _second_order(directions, source)
     if source.factors is not None:

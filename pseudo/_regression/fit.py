@@ -1,5 +1,6 @@
 """The result of `glm`."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,9 +8,10 @@ import pandas as pd
 
 from .._arrays import Floats, Mask
 from .._equations.factored import Factored
-from .._equations.inference import Inference
+from .._equations.inference import Inference, Layout, quantile
 from .._tables.frames import Table
 from .._tasks import showing
+from .layout import headings, rows_of
 from .model import Model
 from .standardize import levels_of, standardize
 
@@ -72,7 +74,7 @@ class Fit(Inference):
         errors = _long(np.hstack(matrix.over_pieces(errors_of, rows=True)), complete)
         linear = _long(matrix.linear(self._estimates), complete)
         mean, slope, _ = self._model.link.inverse(linear)
-        margin = self._quantile(alpha) * errors
+        margin = quantile(alpha, self._df) * errors
         limits = {
             "lower": self._model.link.mean(linear - margin),
             "upper": self._model.link.mean(linear + margin),
@@ -92,7 +94,14 @@ class Fit(Inference):
         """
         levels = levels_of(self._model.design, variable, values)
         with showing("Standardising:"):
-            return standardize(self._model, variable, levels, self._quantile(alpha))
+            return standardize(self._model, variable, levels, quantile(alpha, self._df))
+
+    def _layout(self, labels: Mapping[Any, str]) -> Layout:
+        model, rows = self._model, self._model.rows
+        return Layout(
+            rows_of(model.design, labels, rows.counts()),
+            headings(model.link.name, rows.kinds, rows.time_unit),
+        )
 
     def _matrix(self, data: object) -> tuple[Factored, Mask | None, pd.Index]:
         if data is None:

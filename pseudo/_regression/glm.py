@@ -39,6 +39,7 @@ def glm(
     cov_type: str = "robust",
     cluster: Any = None,
     correlation: str = "independence",
+    covariates: object = None,
     weights: Any = None,
     weight_type: str = _FREQUENCY,
     use_t: bool = False,
@@ -52,7 +53,7 @@ def glm(
     ----------
     formula
         Such as ``"pseudo ~ C(at) + age + np.log2(bili)"``. It sees the data's columns, numpy
-        as ``np``, and formulaic's transforms.
+        as ``np``, formulaic's transforms and ``offset(...)``.
     data
         The result of `observations`, which is used in its long form, clustered by subject and
         with the history's weights. Or a table, whose rows without an outcome are left out.
@@ -68,8 +69,13 @@ def glm(
     correlation
         The working correlation: ``"independence"``, ``"exchangeable"`` within a cluster,
         ``"ar1"`` over a subject's times, or ``"unstructured"`` over its outcomes and times.
+    covariates
+        With the result of `observations`: a table with a row per subject, such as an imputed
+        one, matched by id or else by index. It adds or replaces columns. Subjects who are not
+        in it leave the regression only.
     weights, weight_type
-        For a table: ``"frequency"`` or ``"sampling"`` weights.
+        For a table: ``"frequency"`` or ``"sampling"`` weights. With the result of
+        `observations`: sampling weights for the regression alone, times the history's own.
     use_t
         Use t and F distributions, with clusters - 1 degrees of freedom, or rows - terms if
         each row is a cluster.
@@ -94,14 +100,15 @@ def glm(
     correlated = correlation != "independence"
     if weights is None and weight_type is not _FREQUENCY:
         _warn_if_ignored(weight_type, data)
-    if not isinstance(data, PseudoObservations):
+    if isinstance(data, PseudoObservations):
+        if weights is not None and weight_type == "frequency" and weight_type is not _FREQUENCY:
+            raise DataError("Frequency weights are subjects, so give them to the History.")
+        rows = from_observations(left, right, data_of(data), cluster, covariates, weights)
+    elif covariates is None:
         rows = from_table(left, right, data, cluster, weights, weight_type, correlated)
-    elif weights is None:
-        rows = from_observations(left, right, data_of(data), cluster)
     else:
         raise DataError(
-            "Pseudo-observations come with their history's weights. Give `weights` to the "
-            "History, or to weight the regression alone, pass po.to_long() and `cluster`."
+            "`covariates` goes with the result of observations(). Merge a table yourself."
         )
     if cov_type in ("corrected", "bootstrap") and rows.source is None:
         raise DataError(
@@ -127,14 +134,13 @@ def glm(
             variance = _analytic(equations, coefficients, rows, cov_type)
     check_inference(rows, design, equations, variance)
 
-    df = rows.clusters.count - (1 if rows.clustered else len(design.names))
     facts = {"Formula": formula, **rows.facts, "Link": link, "Variance": variance.description}
     if rows.clustered:
         facts["Variance"] += f", {len(rows.clusters.keys):,} clusters ({_clustered_by(rows)})"
     if working is not None:
         facts["Correlation"] = working.describe()
     if rows.weights is not None:
-        facts["Weights"] = _kind_of_weights(rows, data)
+        facts["Weights"] = _kind_of_weights(rows, data, weights)
     model = Model(
         facts,
         rows,
@@ -143,7 +149,7 @@ def glm(
         basis.to_terms @ coefficients,
         variance,
         None if working is None else working.matrix(),
-        max(df, 1.0) if use_t else None,
+        rows.residual_df(len(design.names)) if use_t else None,
     )
     return Fit(model)
 
@@ -179,11 +185,12 @@ def _analytic(
     return Variance(gram(influence), cov_type, influence, rows.source.keys, places)
 
 
-def _kind_of_weights(rows: ModelData, data: object) -> str:
-    if not isinstance(data, PseudoObservations) or data_of(data).factors is None:
+def _kind_of_weights(rows: ModelData, data: object, weights: Any) -> str:
+    if not isinstance(data, PseudoObservations):
         return "sampling" if rows.sampling else "frequency"
-    own = data_of(data).cohort.weights
-    return "for late entry" if own.values is None else f"{own.kind}, and for late entry"
+    return data_of(data).describe_weights(
+        "sampling, for the regression alone" * (weights is not None)
+    )
 
 
 def _clustered_by(rows: ModelData) -> str:

@@ -1,12 +1,13 @@
 """`joint`: one covariance for the coefficients of several fits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
 from .._equations.basis import gram
-from .._equations.inference import Inference
+from .._equations.inference import Inference, Layout, Row, layout_of
 from .._errors import DataError, listing
 from .fit import Fit, model_of
 from .model_data import ModelData
@@ -72,7 +73,29 @@ def joint(*fits: Fit, names: Sequence[str] | None = None) -> Inference:
     facts["Clusters"] = f"{len(everybody):,}"
     df = min((model.df for model in models if model.df is not None), default=None)
     estimates = np.concatenate([model.estimates for model in models])
-    return Inference("Joint model", facts, labels, terms, estimates, gram(stacked), df, notes)
+    given = "Joint model", facts, labels, terms, estimates, gram(stacked), df, notes
+    return Joint(dict(zip(names, fits, strict=True)), *given)
+
+
+class Joint(Inference):
+    """Several fits with one covariance, whose table has each in turn."""
+
+    def __init__(self, fits: Mapping[str, Fit], *inference: Any) -> None:
+        super().__init__(*inference)
+        self._fits = fits
+
+    def _layout(self, labels: Mapping[Any, str]) -> Layout:
+        rows, headings, first = [], set(), 0
+        for name, fit in self._fits.items():
+            layout = layout_of(fit, labels)
+            for x in layout.rows:
+                place = None if x.place is None else first + x.place
+                rows.append(
+                    Row(f"{labels.get(name, name)}: {x.variable}", x.level, x.subjects, place)
+                )
+            headings.add(layout.headings)
+            first += len(fit.params)
+        return Layout(rows, *headings) if len(headings) == 1 else Layout(rows)
 
 
 def _check_same_rows(*pair: ModelData) -> None:

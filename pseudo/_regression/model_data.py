@@ -16,6 +16,7 @@ from .._formulas.model_matrix import Design, Grid
 from .._formulas.syntax import Side
 from .._history.missing import empty_rows
 from .._observations.interface import LONG_COLUMNS, PseudoData
+from .._observations.subjects import BySubject, Covariates
 from .._tables.columns import Column, any_missing, read_column, refuse_totals
 from .._tables.frames import Table, is_array
 from .._tables.labels import read_ids
@@ -33,6 +34,7 @@ class Source:
     keys: pd.Index  # of these clusters
     values: Floats  # [outcome, time, subject]
     factors: Floats | None
+    extra: Floats | None  # the weights of the regression alone, of every subject of the cohort
 
     def rows_of(self, values: Floats) -> Floats:
         """Turn values by [outcome, time, subject of the cohort] into those by [cell, subject]."""
@@ -58,11 +60,40 @@ class ModelData:
     # If clusters are known only by their rows: the table, and its columns that are outcomes.
     frame: pd.DataFrame | None = None
     outcomes: tuple[str, ...] = ()
+    # For tables and figures: the kinds of outcome, and the other columns with the places used.
+    kinds: Collection[str] = ()
+    time_unit: str | None = None
+    others: tuple[Covariates | Table, Indices] | None = None
+    frequencies: Floats | None = None
+    id_column: Any = None  # in a table, if its rows may repeat subjects
 
     @property
     def clustered(self) -> bool:
         """Whether a cluster has several rows."""
         return self.clusters.codes is not None or self.grid.m > 1
+
+    def residual_df(self, n_terms: int) -> float:
+        """Return the degrees of freedom of t and F."""
+        return max(self.clusters.count - (1 if self.clustered else n_terms), 1.0)
+
+    def counts(self) -> Floats:
+        """Return how many subjects each stands for. In a table, a subject's later rows are 0."""
+        counts = np.ones(self.grid.n) if self.frequencies is None else self.frequencies
+        if self.id_column is None:
+            return counts
+        found = self.other(self.id_column)
+        return np.asarray(
+            counts * (found.missing | ~pd.Series(found.column.values[found.rows]).duplicated())
+        )
+
+    def other(self, name: Any) -> BySubject:
+        """Read any column of the data, in the model or not."""
+        assert self.others is not None
+        table, places = self.others
+        if isinstance(table, Table):
+            return BySubject(read_column(table, name, "covariate"), places)
+        found = table.one(name, "covariate")
+        return BySubject(found.column, found.rows[places])
 
     def row_index(self) -> pd.Index:
         """Return the index of the long form, in which a subject's cells follow each other."""
@@ -138,51 +169,69 @@ def from_table(
         layout,
         frame=table.frame if cluster is None else None,
         outcomes=tuple(outcome),
+        kinds=stored.kinds() if len(outcome) == 1 and str(left).strip("`") in outcome else (),
+        others=(table, np.flatnonzero(used)),
+        frequencies=None if sampling else row_weights,
+        id_column=stored.id_column(),
     )
 
 
-def from_observations(left: Side, right: Side, po: PseudoData, cluster: Any) -> ModelData:
+def from_observations(
+    left: Side,
+    right: Side,
+    po: PseudoData,
+    cluster: Any,
+    covariates: object = None,
+    weights: Any = None,
+) -> ModelData:
     """Read the columns that the formula names. No row is made for each outcome and time."""
-    cohort = po.cohort
+    cohort, table = po.cohort, po.covariates(covariates)
     if left.names != ("pseudo",):
         raise DataError(
             f"With the result of observations(), the left side is 'pseudo', not '{left}'."
         )
-    own = own_names(cohort.table.frame.columns, LONG_COLUMNS, [*left.names, *right.names])
+    if "pseudo" in right.names:
+        raise DataError("'pseudo' is the outcome, and cannot be among the terms.")
+    own = own_names(table.names, LONG_COLUMNS, [*left.names, *right.names])
     names = [name for name in right.variables([*own, *LONG_COLUMNS]) if name in own]
-    columns = dict(zip(names, po.covariates([own[n] for n in names]).values(), strict=True))
-    weights = po.filled_weights()
-    incomplete = any_missing(columns.values(), len(cohort.table))[cohort.baseline_rows] & (
-        weights > 0
+    columns = dict(zip(names, table.read(own[name] for name in names).values(), strict=True))
+    needed, extra, total = list(columns.values()), None, po.filled_weights()
+    if weights is not None:
+        needed.append(given := table.one(weights, "weights"))
+        extra = np.where(given.missing, 0.0, read_weights(given.column, "sampling")[given.rows])
+    absent = (table.rows < 0) & (total > 0)
+    incomplete = (
+        np.logical_or.reduce([absent, *(x.missing for x in needed)]) & (total > 0) & ~absent
     )
-    _check_left(used := (weights > 0) & ~incomplete, columns.values())
+    total = total if extra is None else total * extra
+    _check_left(used := (total > 0) & ~incomplete & ~absent, [x.column for x in needed])
+    subjects = np.flatnonzero(used)
     source = Source(
-        po.computation, np.flatnonzero(used), *po.clusters(cluster), po.values, po.factors
+        po.computation, subjects, *po.clusters(cluster, table), po.values, po.factors, extra
     )
-    n, size = len(source.subjects), len(po.outcomes) * len(po.times)
+    n, size = len(subjects), len(po.outcomes) * len(po.times)
     cells, y = po.cells(), source.rows_of(po.values)
     if str(left) != "pseudo":
         y = np.ascontiguousarray(_response(left, {"pseudo": y.T.ravel()}).reshape(n, size).T)
-    baseline = cohort.baseline_rows[source.subjects]
     values = {
-        name: clean(column, baseline, name in right.wrapped.values())
-        for name, column in columns.items()
+        name: clean(
+            x.column, x.rows if used.all() else x.rows[subjects], name in right.wrapped.values()
+        )
+        for name, x in columns.items()
     }
     if po.late_entry and po.factors is None:
         warn_of_late_entry()
     warn_if_no_means(po.no_means, values, po.computation.groups.labels)
     wrapped = {x: pd.Categorical(values[x]) for x in right.wrapped.values() if x in values}
-    po.warn_if_unfollowed(values | wrapped, source.subjects)
-    if "pseudo" in right.names:
-        raise DataError("'pseudo' is the outcome, and cannot be among the terms.")
+    po.warn_if_unfollowed(values | wrapped, subjects)
 
-    weighted = po.weights is not None
-    sampling = cohort.weights.sampling or po.factors is not None
+    weighted = po.weights is not None or extra is not None
+    sampling = cohort.weights.sampling or po.factors is not None or extra is not None
     by = "row" if cohort.ids is None else str(cohort.ids.name)
     by = by if cluster is None else _name(cluster)
+    frequencies = None if po.frequencies is None else po.frequencies[used]
     if source.cluster is None:
-        copies = None if po.frequencies is None else po.frequencies[used]
-        clusters = Clusters(None, source.keys[used], by, True, copies)
+        clusters = Clusters(None, source.keys[used], by, True, frequencies)
     else:
         codes, present = pd.factorize(source.cluster[used])
         clusters = Clusters(codes, source.keys[present], by, False)
@@ -190,7 +239,7 @@ def from_observations(left: Side, right: Side, po: PseudoData, cluster: Any) -> 
     facts = {
         **po.facts(),
         "Subjects": f"{n:,} used, {dropped:,} dropped"
-        + _reasons(0, incomplete.sum(), dropped - incomplete.sum()),
+        + _reasons(0, incomplete.sum(), dropped - incomplete.sum() - absent.sum(), absent.sum()),
         "Rows": f"{n * size:,} used, {dropped * size:,} dropped",
     }
     pooled = [
@@ -201,7 +250,7 @@ def from_observations(left: Side, right: Side, po: PseudoData, cluster: Any) -> 
     return ModelData(
         y,
         Grid(values, n, cells, size),
-        weights[used] if weighted else None,
+        total[used] if weighted else None,
         sampling,
         clusters,
         cohort.index()[source.subjects],
@@ -213,6 +262,10 @@ def from_observations(left: Side, right: Side, po: PseudoData, cluster: Any) -> 
             for n in pooled
         ),
         cohort.table.frame if cohort.ids is None and cluster is None else None,
+        kinds={x.outcome.kind for x in po.computation.quantities} if str(left) == "pseudo" else (),
+        time_unit=cohort.time_unit,
+        others=(table, subjects),
+        frequencies=frequencies,
     )
 
 
@@ -235,7 +288,8 @@ def _response(left: Side, values: Mapping[str, Floats]) -> Floats:
     return np.asarray(matrix.rows()[0, 0])
 
 
-def _reasons(no_outcome: int, incomplete: int, weightless: int) -> str:
+def _reasons(no_outcome: int, incomplete: int, weightless: int, absent: int = 0) -> str:
     counts = {"without an outcome": no_outcome, "incomplete": incomplete, "of weight 0": weightless}
+    counts["not in `covariates`"] = absent
     text = ", ".join(f"{count:,} {reason}" for reason, count in counts.items() if count)
     return f" ({text})" if text else ""

@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from .._arrays import Floats, Indices
 from .._equations.basis import Basis
 from .._equations.clusters import Clusters
-from .._equations.inference import Inference
+from .._equations.inference import Inference, Layout, Row, quantile
 from .._equations.multinomial import Multinomial, NoSolution, log_probabilities
 from .._equations.multinomial_jackknife import jackknife
 from .._errors import ConvergenceError, DataError, check_option, counted, listing, show
@@ -22,6 +22,7 @@ from .._history.history import History, cohort_of
 from .._tables.columns import any_missing, read_column
 from .._tables.frames import Table
 from .._tables.labels import Label, find
+from .layout import rows_of
 
 _VARIABLES = ("time", "previous", "current")
 _UNKNOWN = -1
@@ -74,7 +75,7 @@ class NextState(Inference):
             slopes = [p * ((j == k) - probabilities[j]) for j in range(1, len(probabilities))]
             errors[k] = self._errors_of(np.hstack([matrix * slope[:, None] for slope in slopes]))
         estimate, se = probabilities.T.ravel(), errors.T.ravel()
-        margin = self._quantile(alpha) * se / np.maximum(estimate * (1 - estimate), 1e-300)
+        margin = quantile(alpha, None) * se / np.maximum(estimate * (1 - estimate), 1e-300)
         columns = {
             "to_state": self._destinations * len(index),
             "estimate": estimate,
@@ -83,6 +84,23 @@ class NextState(Inference):
             "upper": expit(logit(estimate) + margin),
         }
         return pd.DataFrame(columns, index.repeat(len(probabilities)))
+
+    def _layout(self, labels: Mapping[Any, str]) -> Layout:
+        rows, size = rows_of(self._design, labels, None), len(self._design.names)
+        states = [labels.get(state, state) for state in self._destinations]
+        return Layout(
+            [
+                Row(
+                    f"To {state}: {x.variable}",
+                    x.level,
+                    None,
+                    None if x.place is None else k * size + x.place,
+                )
+                for k, state in enumerate(states[1:])
+                for x in rows
+            ],
+            (f"Log odds ratio against {states[0]}", f"Odds ratio against {states[0]}"),
+        )
 
     def _probabilities(self, data: object) -> tuple[Floats, pd.Index, Floats]:
         if data is None:

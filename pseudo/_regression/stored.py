@@ -38,12 +38,23 @@ class Stored:
         state = "" if found["state"] in (None, [None, None]) else f" {found['state']}"
         return f" ({found['kind']}{state} at {found['time']:g})"
 
+    def kinds(self) -> list[str]:
+        """Return the kinds of the outcomes, where they are known."""
+        return [found["kind"] for found in self.descriptions if "kind" in found]
+
+    def id_column(self) -> Any:
+        """Return the name of the column that tells the subjects apart, or None."""
+        if (name := self._first("id")) in self.frame:
+            return name
+        return next((x for x in self.frame.columns if str(x).lower() in _ID_NAMES), None)
+
     def check_outcome(self, covariates: Iterable[str], used: Mask) -> None:
         """Warn of outcomes that are no means."""
         names = self._first("no_means")
         if names is None and all("no_means" not in found for found in self.descriptions):
-            kinds = (found.get("kind") for found in self.descriptions)
-            names = [kind for kind in kinds if kind in ("cumulative_hazard", "conditional_mean")]
+            names = [
+                kind for kind in self.kinds() if kind in ("cumulative_hazard", "conditional_mean")
+            ]
         elif names and "kind" not in self.descriptions[0] and "outcome" in self.frame:
             names = [name for name in names if (self.frame["outcome"][used] == name).any()]
         warn_if_no_means(names or [], covariates, self._first("by") or [])
@@ -86,9 +97,7 @@ class Stored:
     def check_repeats(self, used: Mask) -> None:
         """Warn if subjects have several rows, which the fit takes as independent."""
         frame, rows = self.frame.loc[:, ~self.frame.columns.duplicated()], int(used.sum())
-        name = self._first("id")
-        if name not in frame:
-            name = next((x for x in frame.columns if str(x).lower() in _ID_NAMES), None)
+        name = self.id_column()
         remedy = "Pass `cluster`, or give glm the result of observations() itself."
         subjects = min((found.get("subjects", rows) for found in self.descriptions), default=rows)
         if name is not None:
@@ -157,5 +166,5 @@ def warn_if_no_means(names: list[str], covariates: Iterable[str], by: Collection
             f"pseudo-observations do not have the right mean given {listing(others)}, and the "
             "coefficients are biased. Pass categorical covariates as `by` to observations too. Or "
             "model failure() with link='cloglog' for hazard ratios, mean_count(), or "
-            "restricted_mean()."
+            "restricted_mean(). For a ratio of outcomes, use pseudo.compare."
         )

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._arrays import Array, Floats, Mask
-from .._drawing import colour, text
+from .._drawing.common import colour, text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

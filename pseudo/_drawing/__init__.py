@@ -1,0 +1,1 @@
+"""Drawing plain arrays and frames. matplotlib is imported on first use."""

@@ -1,0 +1,1 @@
+"""`compare`: the effects of a treatment, adjusted for confounding."""

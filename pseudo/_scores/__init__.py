@@ -1,0 +1,1 @@
+"""`score`: how well predictions agree with censored outcomes."""
