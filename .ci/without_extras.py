@@ -1,4 +1,4 @@
-"""Without the extras everything works but plots and data sets, which say what to install."""
+"""Without the extras all works but plots, data sets and sklearn, which say what to install."""
 
 import pseudo
 
@@ -19,11 +19,18 @@ results = [
     pseudo.next_state(history, "x", current="well"),
     pseudo.joint(*fits[:2]).t_test("fit1:x"),
     fits[2].wald_test("x"),
+    pseudo.pool(fits).table(),
+    pseudo.compare(po, "x", simultaneous=True),
+    pseudo.score(po, [[0.2, 0.3]] * 300),
     pseudo.stata.stpmstate(stays, {"p": "p(ill)"}, at=1, **columns, from_="from", to="to"),
 ]
 assert all(str(result) for result in results)
 
-for call, extra in ((pseudo.datasets.bmt, "data"), (results[1].plot, "plot")):
+for call, extra in (
+    (pseudo.datasets.bmt, "data"),
+    (results[1].plot, "plot"),
+    (lambda: pseudo.sklearn, "sklearn"),
+):
     try:
         call()
     except ImportError as error:

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import pseudo
 
-from .cases import CASES, Plan, Row
+from .cases import CASES
 from .measure import machine
+from .plan import Plan, Row
 from .scaling import scaling
 
 

@@ -4,7 +4,6 @@ import compileall
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,61 +12,9 @@ import pandas as pd
 
 import pseudo
 
-from . import peers, workloads
+from . import analysis, workloads
 from .measure import peak_bytes, seconds
-
-
-@dataclass(frozen=True)
-class Row:
-    """One line of the report. A target is "at most" or "at least" and a number."""
-
-    work: str
-    seconds: float | None
-    peak_mb: float | None
-    measure: str
-    figure: float | None
-    target: tuple[str, float] | None = None
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Cohorts are `shrink` times smaller than usual. A peer is stopped after `limit` seconds."""
-
-    shrink: int
-    repeats: int
-    limit: float
-
-    def size(self, n: int) -> int:
-        return n // self.shrink
-
-    def against(
-        self,
-        task: str,
-        work: str,
-        data: pd.DataFrame,
-        ours: Callable[[], Any],
-        tolerance: float,
-        target: float | None = None,
-        expected: Any = None,
-    ) -> Row:
-        """Time a peer that must give `expected`, which by default is our own answer."""
-        answer = np.asarray(ours() if expected is None else expected)
-        peer = peers.run(task, data, answer, tolerance, self.repeats, self.limit)
-        goal = None if target is None else ("at least", target)
-        (time,) = seconds(ours, repeats=self.repeats)
-        if peer.seconds is None:
-            return Row(work, time, None, f"{peer.name}: {peer.note}", None, goal)
-        memory = "" if peer.peak_bytes is None else f", {peer.peak_bytes / 1e6:,.0f} MB"
-        measure = f"times faster than {peer.name} ({peer.seconds:.3g} s{memory}; {peer.note})"
-        return Row(work, time, peak_bytes(ours) / 1e6, measure, peer.seconds / time, goal)
-
-    def ratio(
-        self, work: str, ours: Callable[[], Any], other: Callable[[], Any], what: str, most: float
-    ) -> Row:
-        """Time our call in turn with another."""
-        time, base = seconds(ours, other, repeats=self.repeats)
-        measure = f"times {what} ({base:.3g} s)"
-        return Row(work, time, peak_bytes(ours) / 1e6, measure, time / base, ("at most", most))
+from .plan import Plan, Row
 
 
 def survival(plan: Plan) -> Iterator[Row]:
@@ -182,5 +129,16 @@ def importing(plan: Plan) -> Iterator[Row]:
 
 CASES = {
     case.__name__: case
-    for case in (survival, multistate, awkward, weighting, regression, importing)
+    for case in (
+        analysis.whole,
+        analysis.resampled,
+        analysis.others,
+        analysis.largest,
+        survival,
+        multistate,
+        awkward,
+        weighting,
+        regression,
+        importing,
+    )
 }

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from pseudo._drawing.common import colour
 
 from . import workloads
-from .cases import Plan, Row
 from .measure import peak_bytes, seconds
+from .plan import Plan, Row
 
 _WORK = {
     "Survival": (workloads.exits, workloads.survival),

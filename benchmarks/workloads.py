@@ -93,6 +93,22 @@ def regression(n: int, size: int = 1) -> pd.DataFrame:
     return frame.assign(y=y, id=np.arange(n).repeat(size))
 
 
+def registry(n: int) -> pd.DataFrame:
+    """Return time, cause, nine covariates, a confounded treatment a, and a predicted risk.
+
+    Given the covariates, the odds of cause 1 by time 3 follow a logit model.
+    """
+    random = np.random.default_rng(4)
+    x = random.normal(size=(n, len(COVARIATES)))
+    treated = random.logistic(size=n) < 0.4 * x[:, 0] - 0.3 * x[:, 1]
+    risk = 1 / (1 + np.exp(1 - x @ np.linspace(-0.3, 0.3, x.shape[1])))
+    first = random.random(n) < risk
+    time = np.where(first, random.uniform(0, 3, n), random.exponential(8, n))
+    censoring = random.exponential(8, n)
+    columns = {"time": np.minimum(time, censoring), "cause": (2 - first) * (time < censoring)}
+    return pd.DataFrame(x, columns=COVARIATES).assign(**columns, a=treated.astype(int), risk=risk)
+
+
 def survival(data: pd.DataFrame, **options: Any) -> Any:
     history = pseudo.History.from_survival(data, time="time", event="event")
     return pseudo.observations(history, pseudo.survival(), TIMES, progress=False, **options)
@@ -103,12 +119,15 @@ def incidence(data: pd.DataFrame) -> Any:
     return pseudo.observations(history, pseudo.cumulative_incidence(1), TIMES, progress=False)
 
 
-def multistate(data: pd.DataFrame, at: Sequence[float] = TIMES, **options: Any) -> Any:
-    history = pseudo.History.from_transitions(
+def history(data: pd.DataFrame) -> pseudo.History:
+    return pseudo.History.from_transitions(
         data, id="id", start="start", stop="stop", from_state="from", to_state="to"
     )
+
+
+def multistate(data: pd.DataFrame, at: Sequence[float] = TIMES, **options: Any) -> Any:
     outcomes = [pseudo.occupation(2), pseudo.length_of_stay(2)]
-    return pseudo.observations(history, outcomes, at, progress=False, **options)
+    return pseudo.observations(history(data), outcomes, at, progress=False, **options)
 
 
 def small_study(data: pd.DataFrame) -> Any:

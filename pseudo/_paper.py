@@ -27,6 +27,9 @@ class PaperTable(pd.DataFrame):  # type: ignore[misc]
     def _constructor(self) -> type["PaperTable"]:
         return PaperTable
 
+    def __repr__(self) -> str:
+        return str(self.to_string())  # however wide, since the estimates are in the middle
+
     def __reduce_ex__(self, protocol: Any) -> Any:
         return pd.DataFrame, (), pd.DataFrame(self).__getstate__()  # it is stored as a plain frame
 

@@ -30,7 +30,7 @@ DESIGNS = {
 }
 
 
-def run(design: str, n: int, censoring: float | None, random: np.random.Generator) -> Floats:
+def run(design: str, n: int, censoring: float, random: np.random.Generator) -> Floats:
     """Return estimate, lower and upper of each measure of the first model, then of differences."""
     rates, outcome, hazard = DESIGNS[design]
     x, z = random.uniform(-1.7, 1.7, (2, n))
@@ -47,7 +47,7 @@ def run(design: str, n: int, censoring: float | None, random: np.random.Generato
 def study(plan: Plan) -> str:
     rows = []
     for design in DESIGNS:
-        complete = partial(run, design, 2_000 if plan.quick else 500_000, None)
+        complete = partial(run, design, 2_000 if plan.quick else 500_000, 0.0)
         truth = plan.repeat(complete, 16, f"truth {design}")[:, :, 0].mean(axis=0)
         results = plan.repeat(partial(run, design, N, 0.12), RUNS, design)
         for j, measure in enumerate(MEASURES):

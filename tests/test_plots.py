@@ -1,12 +1,16 @@
 """Each plot shows the numbers it is given, on the axes it is given."""
 
+import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
-from cohorts import close, illness_death, multistate
+from cohorts import censored, close, illness_death, multistate
 from matplotlib.figure import Figure
 
 import pseudo
 from pseudo import plots
+
+matplotlib.use("agg")
 
 
 @pytest.fixture
@@ -87,3 +91,80 @@ def test_labels_stay_apart():
     history = pseudo.History.from_competing_risks(**data, censored="no")
     legend = pseudo.plots.stacked(history).get_legend()
     assert len({text.get_text() for text in legend.get_texts()}) == 4
+
+
+def test_numbers_at_risk_stand_under_their_times(bmt, ax):
+    pseudo.estimate(bmt, pseudo.survival(), by="fab").plot(ax=ax, at_risk=[0, 500, 1000])
+    expected = bmt.at_risk([0, 500, 1000], by="fab")
+    shown = [(x.get_position()[0], x.get_text()) for x in ax.texts if x.get_ha() == "center"]
+    assert shown == [
+        (at, str(n)) for at, n in zip(expected["at"], expected["at_risk"], strict=True)
+    ]
+    assert ax.get_xticks().tolist() == [0, 500, 1000]
+
+
+@pytest.mark.parametrize("layout", [None, "constrained"])
+def test_eight_long_labels_fit_one_column_and_keep_clear_of_the_data(layout):
+    random = np.random.default_rng(0)
+    data = {"t": pd.to_timedelta(random.exponential(400, 800), "D"), "e": np.ones(800)}
+    data["g"] = [f"A rather long name of group {i % 8}" for i in range(800)]
+    history = pseudo.History.from_survival(data, time="t", event="e", time_unit="years")
+    ax = Figure((3.4, 5), layout=layout).subplots()
+    pseudo.estimate(history, pseudo.restricted_mean(), by="g").plot(ax=ax, at_risk=True)
+    ax.figure.draw_without_rendering()
+    assert ax.get_legend().get_window_extent().y0 >= ax.bbox.y1
+    assert all(
+        ax.figure.bbox.padded(1).contains(*corner) for corner in ax.get_tightbbox().corners()
+    )
+    assert len({str(line._unscaled_dash_pattern) for line in ax.lines}) == 8
+    assert ax.get_xlabel() == "Time (years)"
+    assert ax.get_ylabel().replace("\n", " ") == "Restricted mean survival time (years)"
+
+
+def test_the_forest_has_the_rows_of_the_table(po, ax):
+    fit, labels = pseudo.glm("pseudo ~ C(disease) + age", po, link="log"), {"age": "Age"}
+    plots.forest(fit, eform=True, labels=labels, ax=ax)
+    assert [x.get_text().strip() for x in ax.get_yticklabels()] == ["disease", "1", "2", "3", "Age"]
+    assert [x.get_text() for x in ax.texts[1:]] == fit.table(True, labels).iloc[:, 1].tolist()
+
+
+def test_a_comparison_has_its_means_difference_and_balance(bmt):
+    po = pseudo.observations(bmt, pseudo.survival(), [100, 200, 400, 800])
+    result = pseudo.compare(po, "fab", adjust="age", simultaneous=True)
+    means, difference, balance = result.plot().figure.axes
+    frame = result.to_frame().query("contrast == 'difference'")
+    close(means.lines[1].get_ydata() - means.lines[0].get_ydata(), frame["estimate"])
+    close(difference.collections[0].get_paths()[0].vertices[:, 1].min(), frame["lower"].min())
+    close(balance.lines[1].get_xdata(), result.balance()["before"].abs())
+
+
+def test_the_band_of_a_smoother_covers_the_truth_on_the_scale_of_the_link():
+    random, covered = np.random.default_rng(0), []
+    for _ in range(30):
+        x = random.uniform(-1, 1, 1500)
+        history = censored(random.exponential(np.exp(-x / 2)), random.exponential(3, 1500), x=x)
+        po = pseudo.observations(history, pseudo.failure(), 1)
+        ax = plots.scatter(po, "x", link="cloglog", ax=Figure().subplots())
+        grid = np.linspace(-0.9, 0.9, 10)
+        covered += list(ax.collections[0].get_paths()[0].contains_points(np.c_[grid, grid / 2]))
+    assert 0.9 < np.mean(covered) < 0.99
+
+
+def test_residuals_against_a_covariate_that_is_not_in_the_model(po, ax):
+    plots.residuals(pseudo.glm("pseudo ~ C(at)", po), "fab", ax=ax)
+    y = (po.to_numpy() - po.to_numpy().mean(axis=0)).mean(axis=(1, 2))
+    groups = pd.Series(y).groupby(pseudo.datasets.bmt()["fab"])
+    lower, upper = np.array(ax.collections[2].get_segments())[:, :, 1].T
+    close((lower + upper) / 2, groups.mean())
+    close((upper - lower) / 2, 1.959964 * groups.std(ddof=0) / np.sqrt(groups.size()))
+
+
+def test_calibration_has_groups_a_smoother_and_the_spread(bmt, ax):
+    po, risk = pseudo.observations(bmt, pseudo.failure(), 500), np.linspace(0.2, 0.8, 137)
+    assert plots.calibration(po, risk, groups=2, ax=ax) is ax
+    lines = {line.get_label(): line.get_xydata() for line in ax.lines}
+    y = po.to_numpy().ravel()
+    close(lines["Groups"], [[risk[x].mean(), y[x].mean()] for x in (slice(68), slice(68, None))])
+    close(*lines["Ideal"].T)
+    assert len(lines["Smoother"]) == 80
+    assert len(ax.patches) == 1

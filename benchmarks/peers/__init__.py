@@ -39,11 +39,14 @@ def run(
     task: str,
     data: pd.DataFrame,
     expected: NDArray[np.float64],
-    tolerance: float,
+    tolerance: float | NDArray[np.float64],
     repeats: int,
     limit: float,
 ) -> Outcome:
-    """Time a task such as "R prodlim jackknife", if it gives `expected` within `limit` seconds."""
+    """Time a task such as "R prodlim jackknife", if it gives `expected` within `limit` seconds.
+
+    A `tolerance` that is an array holds standard errors.
+    """
     source, package, function = task.split()
     name, command = f"{source} {package}", _ADAPTERS[source]
     if shutil.which(command[0]) is None:
@@ -64,14 +67,17 @@ def run(
             reason = " ".join(done.stderr.split()[-30:])
             return Outcome(name, "absent" if done.returncode == ABSENT else f"failed: {reason}")
         name += f" {Path(folder, 'version').read_text().strip()}, {function}"
-        difference = np.abs(np.fromfile(Path(folder, "answer")) - expected.ravel()).max()
-        if not difference <= tolerance:
-            return Outcome(name, f"disagrees by {difference:.1e}")
+        difference = np.abs(np.fromfile(Path(folder, "answer")) - expected.ravel())
+        agreement = f"{difference.max():.0e}"
+        if np.ndim(tolerance):
+            agreement = f"{np.max(difference / tolerance):.2g} standard errors"
+        if not (difference <= tolerance).all():
+            return Outcome(name, f"disagrees by {agreement}")
         times = np.fromfile(Path(folder, "seconds"))
         peak = Path(folder, "status").read_text().partition("VmHWM:")[2].split()
     return Outcome(
         name,
-        f"agrees to {difference:.0e}",
+        f"agrees to {agreement}",
         float(np.median(times)),
         1024.0 * int(peak[0]) if peak else None,
     )

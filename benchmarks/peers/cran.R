@@ -1,4 +1,4 @@
-# The adapter for the peers in R: survival, prodlim and geepack.
+# The adapter for the peers in R: survival, prodlim, geepack, mets and riskRegression.
 
 arguments <- commandArgs(trailingOnly = TRUE)
 setwd(arguments[1])
@@ -9,6 +9,7 @@ files <- list.files(pattern = "[.]column$")
 columns <- lapply(files, function(file) readBin(file, "double", file.size(file) / 8))
 cohort <- as.data.frame(setNames(columns, sub("[.]column$", "", files)))
 times <- 1:5
+covariates <- paste0("x", 1:9)
 
 tasks <- list(
   survfit = function() {
@@ -28,8 +29,26 @@ tasks <- list(
     }
     t(cbind(ill("pstate"), ill("sojourn")))
   },
+  binreg = function() {
+    coef(binreg(reformulate(covariates, "Event(time, cause)"), cohort, cause = 1, time = 3))
+  },
+  binregATE = function() {
+    binregATE(
+      reformulate(c("a", covariates), "Event(time, cause)"), transform(cohort, a = factor(a)),
+      cause = 1, time = 3, treat.model = reformulate(covariates, "a")
+    )$difriskDR
+  },
+  Score = function() {
+    library(prodlim)
+    library(survival)
+    scores <- Score(
+      list(model = cohort$risk), Hist(time, cause) ~ 1, cohort, cause = 1, times = 3,
+      null.model = FALSE, cens.model = "km"
+    )
+    c(scores$Brier$score$Brier, scores$AUC$score$AUC)
+  },
   gee = function() {
-    terms <- reformulate(paste0("x", 1:9), "y")
+    terms <- reformulate(covariates, "y")
     start <- c(log(-log(1 - mean(cohort$y))), rep(0, 9))
     geese(
       terms, id = id, data = cohort, mean.link = "cloglog", variance = "gaussian",

@@ -1,4 +1,4 @@
-"""The adapter for the peers on PyPI: survival and statsmodels."""
+"""The adapter for the peers on PyPI: survival, SurPyval and statsmodels."""
 
 import importlib
 import importlib.metadata
@@ -24,6 +24,12 @@ def binding(survival: Any, data: pd.DataFrame) -> Any:
 def survfit(survival: Any, data: pd.DataFrame) -> Any:
     curve = survival.survfit("Surv(time, event) ~ 1", data, se_fit=False)
     return np.array(survival.pseudo(curve, TIMES))
+
+
+def regression(surpyval: Any, data: pd.DataFrame) -> Any:
+    terms, cause = data.filter(regex="^x").sort_index(axis=1), data["cause"].replace(0, np.nan)
+    options = {"quantity": "cif", "t": 3.0, "e": cause, "cause": 1.0, "link": "logit"}
+    return surpyval.pseudo_regression(data["time"], terms, **options).coef
 
 
 def _model(sm: Any, data: pd.DataFrame) -> dict[str, Any]:

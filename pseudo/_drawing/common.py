@@ -73,7 +73,9 @@ def room(ax: "Axes") -> tuple[float, float]:
 
 def font_size(ax: "Axes") -> float:
     """Return the size of small text, which is smaller still at the width of one column."""
-    return float(ax.xaxis.label.get_fontsize()) * (0.72 if room(ax)[0] < 300 else 0.9)
+    from matplotlib import rcParams
+
+    return float(rcParams["font.size"]) * (0.72 if room(ax)[0] < 300 else 0.9)
 
 
 def wrapped(label: object, points: float, size: float) -> str:

@@ -1,5 +1,6 @@
 """Figures with a labelled row for each thing: forests, and the balance of covariates."""
 
+import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
@@ -86,7 +87,7 @@ def log_ticks(ax: "Axes", which: str, most: int) -> None:
 def draw_balance(ax: "Axes", balance: pd.DataFrame) -> None:
     """Draw each term's largest standardised difference, before weighting and after."""
     largest = balance[["before", "after"]].abs().groupby(balance["term"], sort=False).max()
-    heights = label_rows(ax, largest.index.tolist(), [False] * len(largest), 0.35)
+    heights = label_rows(ax, [*map(_readable, largest.index)], [False] * len(largest), 0.35)
     ax.axvline(0.1, color="0.5", linewidth=0.8, linestyle=":")
     ax.hlines(heights, largest["before"], largest["after"], color="0.75", linewidth=1)
     ax.plot(largest["before"], heights, label="Before weighting", fillstyle="none", **marker(1))
@@ -94,5 +95,13 @@ def draw_balance(ax: "Axes", balance: pd.DataFrame) -> None:
     several = balance["level"].nunique() > 1
     title = "Largest standardised difference" if several else "Absolute standardised difference"
     ax.set_xlabel(text(title), fontsize=font_size(ax))
-    ax.set_xlim(left=0)
+    ax.set_xlim(left=-0.03 * ax.get_xlim()[1])
     legend_above(ax)
+
+
+def _readable(term: str) -> str:
+    """Return "size: >50" for "C(size)[T.>50]"."""
+    term = (
+        re.sub(r"^[CI]\(([^()]*?)(,.*)?\)(?=\[|$)", r"\1", term).replace("`", "").replace("np.", "")
+    )
+    return re.sub(r"\[(?:T\.)?(.*?)\](?=:|$)", r": \1", term).replace(" ** ", "^")

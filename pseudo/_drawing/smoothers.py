@@ -96,7 +96,7 @@ def draw_smoother(ax: "Axes", x: Any, values: Values, points: bool, scale: Any =
         ax.hlines(fitted, grid - 0.3, grid + 0.3, color=colour(0), linewidth=2.5, label="Mean")
         ax.vlines(grid, lower, upper, color=colour(0), label="95% interval")
         size, width = font_size(ax), 0.8 * room(ax)[0] / len(levels)
-        tilted = width < 6 * size and max(len(str(level)) for level in levels) * 0.56 * size > width
+        tilted = width < 6 * size and max(len(str(level)) for level in levels) * 0.7 * size > width
         labels = [wrapped(level, 12 * size if tilted else width, size) for level in levels]
         ax.set_xticks(grid, labels, fontsize=size, rotation=90 * tilted)
     else:

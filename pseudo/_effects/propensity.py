@@ -112,7 +112,7 @@ class Propensity:
                 differences = ((means[level] - means[base]) / scale for means in (plain, after))
                 labels = term, arms.levels[level], arms.levels[base]
                 records.append((*labels, *differences, sizes[level], sizes[base]))
-        names = "term level reference before after effective_size effective_size_reference"
+        names = "term level reference before after ess ess_reference"
         return pd.DataFrame(records, columns=names.split())
 
 

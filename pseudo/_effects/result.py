@@ -40,8 +40,8 @@ class Comparison(Printable):
         """Return each term's standardised difference, `before` and `after` weighting.
 
         It is the difference of a level's mean from the reference's, over the root of their mean
-        variance before weighting. `effective_size` and `effective_size_reference` are Kish's,
-        after weighting. The weights are those of the propensity model, whichever the method.
+        variance before weighting. `ess` and `ess_reference` are Kish's effective sample sizes
+        after it. The weights are those of the propensity model, whichever the method.
         """
         if self._balance is None:
             raise DataError("There are no covariates to balance. Give compare `adjust`.")

@@ -94,9 +94,16 @@ class Computation:
         )
 
     def of_parts(self) -> "Computation":
-        """Return the computation of the outcomes' linear parts, each named as its outcome."""
+        """Return the computation of the outcomes' linear parts."""
         parts = [
-            replace(x, parts=(part,), combination=None) for x in self.quantities for part in x.parts
+            replace(
+                x,
+                name=x.name + f" (part {number})" * (len(x.parts) > 1),
+                parts=(part,),
+                combination=None,
+            )
+            for x in self.quantities
+            for number, part in enumerate(x.parts, start=1)
         ]
         return replace(self, quantities=parts)
 

@@ -142,8 +142,8 @@ def _by_index(cohort: Cohort, frame: pd.DataFrame, indexed: bool, argument: str)
 def _same_rows(own: pd.DataFrame, frame: pd.DataFrame) -> bool:
     """Tell whether the common columns bear out that an index 0, 1, 2, ... is the data's own."""
     agree = []
-    for name in own.columns.drop_duplicates(False).intersection(
-        frame.columns.drop_duplicates(False)
+    for name in own.columns.drop_duplicates(keep=False).intersection(
+        frame.columns.drop_duplicates(keep=False)
     ):
         a, b = own[name].reindex(frame.index), frame[name]
         known = (a.notna() & b.notna()).to_numpy()

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._arrays import Array, Floats, Mask
-from .._drawing.common import colour, text
+from .._drawing.common import colour, font_size, room, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -14,20 +14,21 @@ if TYPE_CHECKING:
 
 def draw_diagram(ax: "Axes", states: Sequence[object], counts: Array, absorbing: Mask) -> None:
     """Draw the states, and an arrow for each transition that was seen."""
-    places = _places(counts, absorbing)
+    places, size = _places(counts, absorbing), font_size(ax)
     boxes = [
         ax.text(
             x,
             y,
-            text(state) + f"\n↻ {counts[h, h]:,}" * bool(counts[h, h]),
+            wrapped(state, 0.2 * room(ax)[0], size) + f"\n↻ {counts[h, h]:,}" * bool(counts[h, h]),
             ha="center",
             va="center",
             zorder=4,
+            fontsize=size,
             bbox={
                 "boxstyle": "round,pad=0.5",
                 "fc": "white",
                 "ec": colour(int(absorbing[h])),
-                "lw": 2,
+                "lw": 2.5 if absorbing[h] else 1.2,
             },
         )
         for h, (state, (x, y)) in enumerate(zip(states, places, strict=True))
@@ -45,11 +46,13 @@ def draw_diagram(ax: "Axes", states: Sequence[object], counts: Array, absorbing:
         # The count goes as near the middle as it can, clear of boxes, counts and other arrows.
         spots = paths[number, sorted(range(10, 31), key=lambda place: abs(place - 20))]
         others = np.vstack([*np.delete(paths, number, axis=0), places])
-        room = np.minimum(_distances(spots, np.array(taken)), 2 * _distances(spots, others))
-        taken.append(spots[np.argmax(np.minimum(room, 0.35))])
+        clear = np.minimum(_distances(spots, np.array(taken)), 2 * _distances(spots, others))
+        taken.append(spots[np.argmax(np.minimum(clear, 0.35))])
         label = {"fc": "white", "ec": "none", "pad": 1.5}
         x, y = taken[-1]
-        ax.text(x, y, f"{counts[h, k]:,}", ha="center", va="center", bbox=label, zorder=6)
+        ax.text(
+            x, y, f"{counts[h, k]:,}", ha="center", va="center", bbox=label, zorder=6, fontsize=size
+        )
     low, high = places.min(axis=0), places.max(axis=0)
     ax.set(xlim=(low[0] - 0.35, high[0] + 0.35), ylim=(low[1] - 0.2, high[1] + 0.2), aspect="equal")
     ax.set_axis_off()

@@ -114,6 +114,7 @@ def calibration(
         (low,), (high,) = cell.quantity.bounds(np.array([cell.time - data_of(po).cohort.origin]))
         ends = [*ax.dataLim.intervalx, *ax.dataLim.intervaly]
         low, high = max(low, min(ends)), min(high, max(ends))
+        low = 0.0 if 0 < low < 0.25 * high else low
         span = (high - low) or 1.0
         ax.plot([low, high], [low, high], color="0.45", linewidth=0.8, zorder=1, label="Ideal")
         for number, r in enumerate(cell.predictions.values()):

@@ -73,3 +73,28 @@ def test_the_interval_is_symmetric_in_the_logit():
     error = np.sqrt(1 / 20 + 1 / 6) / (7 / 15)  # Greenwood's, of the logit
     odds = 8 / 7 * np.exp(np.array([-1, 1]) * 1.959963984540054 * error)
     close(row[["lower", "upper"]], [odds / (1 + odds)])
+
+
+def test_log_log_limits_of_the_cdisc_pilot(shared):
+    history = pseudo.History.from_adam(shared("data/adtte.xpt"))
+    outcomes = [pseudo.survival(), pseudo.failure()]
+    found = pseudo.estimate(history, outcomes, 60, by="TRTP", interval="loglog").to_frame()
+    limits = np.array([0.6609194380, 0.8456928393])  # R survival 3.5-3
+    close(found[["lower", "upper"]][:2], [limits, 1 - limits[::-1]])
+
+
+@pytest.mark.parametrize(
+    ("interval", "scale", "back"),
+    [
+        ("plain", lambda x: x, lambda x: x),
+        ("log", np.log, np.exp),
+        ("loglog", lambda x: -np.log(-np.log(x)), lambda x: np.exp(-np.exp(-x))),
+        ("logit", lambda x: np.log(x / (1 - x)), lambda x: 1 / (1 + np.exp(-x))),
+    ],
+)
+def test_intervals_are_symmetric_on_their_scale(bmt, interval, scale, back):
+    outcomes = [pseudo.survival(), pseudo.cumulative_incidence(1), pseudo.restricted_mean()]
+    found = pseudo.estimate(bmt, outcomes, 500, interval=interval).to_frame()
+    estimate, se, *limits = (found[["estimate", "se", "lower", "upper"]].T / [1, 1, 500]).to_numpy()
+    margin = 1.959963985 * se * scale(estimate + 1e-30j).imag * 1e30
+    close(limits, [back(scale(estimate) - margin), back(scale(estimate) + margin)])
