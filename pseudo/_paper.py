@@ -30,9 +30,6 @@ class PaperTable(pd.DataFrame):  # type: ignore[misc]
     def __repr__(self) -> str:
         return str(self.to_string())  # however wide, since the estimates are in the middle
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
-        return pd.DataFrame, (), pd.DataFrame(self).__getstate__()  # it is stored as a plain frame
-
     def to_excel(self, excel_writer: Any, sheet_name: str = "Sheet1", **options: Any) -> None:
         if not isinstance(excel_writer, pd.ExcelWriter):
             names = ("engine", "storage_options", "engine_kwargs")

@@ -14,7 +14,7 @@ except ImportError as error:
     ) from error
 
 from ._arrays import Array, Floats
-from ._errors import DataError, listing
+from ._errors import DataError, listing, warn
 from ._estimators.curves import event_times, linear_curves
 from ._history.history import History
 from ._observations.interface import PseudoData
@@ -22,6 +22,8 @@ from ._observations.observations import observations
 from ._observations.result import data_of
 from ._outcomes.outcomes import Outcome
 from ._outcomes.quantities import Linear
+from ._tables.codes import SOME_ARE_CENSORED
+from ._tables.columns import read_column
 from ._tables.frames import Table, is_array
 from ._tables.times import until
 
@@ -67,9 +69,18 @@ class PseudoRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):  # typ
         An event is 0 or False for a censoring, and else True or a cause 1, 2, ... `sample_weight`
         weights both the pseudo-observations and the fit.
         """
-        data = self._observations(X, y, sample_weight)
+        if not isinstance(self.outcome, Outcome):
+            raise TypeError("`outcome` must be one outcome, such as pseudo.restricted_mean().")
+        name, step = "sample_weight", self.estimator
+        while hasattr(step, "steps"):  # a pipeline's weights go to its last step
+            name, step = (
+                name.replace("sample_weight", f"{step.steps[-1][0]}__sample_weight"),
+                step.steps[-1][1],
+            )
+        sample_weight = options.get(name) if sample_weight is None else sample_weight
         if sample_weight is not None:
-            options["sample_weight"] = sample_weight
+            options[name] = sample_weight
+        data = self._observations(X, y, sample_weight, set())
         values = np.nan_to_num(data.values[0].T)  # a subject of weight 0 has none
         self.estimator_ = clone(self.estimator).fit(
             X, values if is_array(self.at) else values[:, 0], **options
@@ -91,7 +102,8 @@ class PseudoRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):  # typ
 
         For a probability it is the scaled Brier score. Several times give their mean.
         """
-        data = self._observations(X, y, sample_weight)
+        # A cause that was fitted counts even if these rows lack it.
+        data = self._observations(X, y, sample_weight, _causes(self.outcome))
         shares = data.filled_weights() / data.filled_weights().sum()
         values = np.nan_to_num(data.values[0])
         predictions = self.predict(X).reshape(len(shares), -1).T
@@ -102,10 +114,8 @@ class PseudoRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):  # typ
             raise DataError("The outcome does not vary in these rows, so there is no R².")
         return float(np.mean(1 - errors / variances))
 
-    def _observations(self, X: Any, y: Any, weights: Any) -> PseudoData:
-        if not isinstance(self.outcome, Outcome):
-            raise TypeError("`outcome` must be one outcome, such as pseudo.restricted_mean().")
-        time, event = _time_and_event(y, self.outcome)
+    def _observations(self, X: Any, y: Any, weights: Any, causes: set[int]) -> PseudoData:
+        time, event = _time_and_event(y, causes)
         check_consistent_length(X, time)
         history = History.from_competing_risks(
             time=time,
@@ -119,13 +129,16 @@ class PseudoRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):  # typ
         return data
 
 
-def _time_and_event(y: Any, outcome: Outcome) -> tuple[Any, Any]:
-    """Return the two columns. A cause that is asked for counts even if these rows lack it."""
+def _time_and_event(y: Any, causes: set[int]) -> tuple[Any, Any]:
+    """Return the two columns, with `causes` among the events' levels."""
     names = getattr(getattr(y, "dtype", None), "names", None) or list(
         getattr(y, "columns", y if isinstance(y, dict) else ())
     )
     if len(names) == 2 and isinstance(y, np.ndarray) and set(names) != {"time", "event"}:
-        event, time = names if y[names[1]].dtype != bool else names[::-1]
+        swapped = y[names[1]].dtype == bool or (
+            y[names[0]].dtype != bool and "time" in names[0].lower()
+        )
+        event, time = names[::-1] if swapped else names
         y, names = {"time": y[time], "event": y[event]}, ["time", "event"]
     if not {"time", "event"} <= set(names):
         raise DataError(
@@ -134,18 +147,21 @@ def _time_and_event(y: Any, outcome: Outcome) -> tuple[Any, Any]:
         )
     if late := sorted({"entry", "start"} & set(names)):
         raise DataError(f"y has the column {listing(late)}, and late entry is not served here.")
-    frame = Table(y).frame
-    event = frame["event"].to_numpy()
-    if event.dtype.kind not in "biuf":
-        raise DataError("Code the events in y as numbers: 0 for a censoring, and causes 1, 2, ...")
-    asked = {x for x in _states(outcome) if isinstance(x, int) and x > 0}
-    codes = event.astype(np.float64)
-    declared = np.union1d(codes[~np.isnan(codes)], [*asked, *[0] * (event.dtype == bool), 1])
-    return frame["time"].to_numpy(), pd.Categorical(codes, declared)
+    table = Table(y)
+    time, event = (read_column(table, name, "y") for name in ("time", "event"))
+    for column in (column for column in (time, event) if column.missing.any()):
+        column.fail(
+            column.missing, "is missing", "Fill it in. A censoring is 0, at the time last seen."
+        )
+    codes = event.floats()
+    if codes.max() > 1 and codes.min() > 0 and len(codes) >= SOME_ARE_CENSORED:
+        warn("Nobody in y is censored, and every code is taken as a cause. A censoring must be 0.")
+    return table.frame["time"], pd.Categorical(codes, np.union1d(codes, [0, 1, *causes]))
 
 
-def _states(outcome: Outcome) -> list[Any]:
-    return [*outcome.states, *(state for _, term in outcome.terms for state in _states(term))]
+def _causes(outcome: Outcome) -> set[int]:
+    own = {state for state in outcome.states if isinstance(state, int)}
+    return own.union(*(_causes(term) for _, term in outcome.terms))
 
 
 def _mean_squares(data: PseudoData) -> Floats:

@@ -12,7 +12,7 @@ import pseudo
 
 from .runs import Floats, Plan, history, summarised, table
 
-RUNS, N, TIME = 2_000, 1_000, 5.0
+RUNS, N, TIME = 2_000, 2_000, 5.0
 MEASURES = ("Brier", "Scaled Brier", "AUC", "Observed / expected", "Intercept", "Slope")
 CAUSES: Any = {
     (0, 1): lambda d: 0.07 * np.exp(0.7 * d["x"] + 0.4 * d["z"]),

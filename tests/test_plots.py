@@ -168,3 +168,13 @@ def test_calibration_has_groups_a_smoother_and_the_spread(bmt, ax):
     close(*lines["Ideal"].T)
     assert len(lines["Smoother"]) == 80
     assert len(ax.patches) == 1
+
+
+@pytest.mark.parametrize(
+    ("value", "message"), [(np.inf, "is infinite"), (np.nan, "always missing")]
+)
+def test_a_covariate_that_cannot_be_drawn(value, message):
+    po = pseudo.observations(censored(np.arange(9.0), 20, x=value), pseudo.survival(), 4)
+    for draw, result in ((plots.scatter, po), (plots.residuals, pseudo.glm("pseudo ~ 1", po))):
+        with pytest.raises(pseudo.DataError, match=message):
+            draw(result, "x", ax=Figure().subplots())

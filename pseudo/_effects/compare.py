@@ -11,7 +11,7 @@ from .._equations.basis import gram
 from .._equations.contrasts import Contrast, contrasts, simultaneous_quantile
 from .._equations.inference import quantile
 from .._equations.links import LINKS
-from .._errors import DataError, check_alpha, check_option, listing, show, warn
+from .._errors import DataError, check_alpha, check_option, listing, show
 from .._formulas.model_matrix import Design
 from .._formulas.syntax import Side, parse
 from .._observations.interface import PseudoData
@@ -31,7 +31,6 @@ from .result import Comparison
 _METHODS = {"doubly_robust": "doubly robust", "weighting": "weighting", "regression": "regression"}
 _COLUMNS = "outcome at contrast level reference estimate se lower upper p_value"
 _MOST_LEVELS = 20
-_FEW_CLUSTERS = 10
 
 
 def compare(
@@ -174,10 +173,13 @@ def _arms(rows: ModelData, treatment: str, values: Any, target: str) -> Arms:
         raise DataError(
             f"Only one {'subject' if clusters.own else 'cluster'} has {treatment} = "
             f"{listing(lone)}, so it has no standard error. Correct the label, merge it with "
-            "another, or leave it out of `values`."
+            "another, or leave it out through `covariates`."
         )
-    if not clusters.own and clusters.count < _FEW_CLUSTERS:
-        warn(f"With {clusters.count:g} clusters the standard errors are too small, and unsteady.")
+    if not clusters.own and not clusters.warn_if_few():
+        any(
+            clusters.warn_if_few(codes == x, f" for {treatment} = {show(levels[x])}")
+            for x in compared
+        )
     inside = np.isin(np.arange(len(levels)), compared[1:]) | (target == "all")
     weights = np.ones(len(codes)) if rows.weights is None else rows.weights
     return Arms(treatment, levels, codes, weights, rows.frequencies, compared, inside)

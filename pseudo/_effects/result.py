@@ -26,7 +26,8 @@ class Comparison(Printable):
         facts: Mapping[str, str],
         titles: Titles,
     ) -> None:
-        self._frame, self._balance, self._facts, self._titles = frame, balance, facts, titles
+        self._frame, self._facts, self._titles = frame, facts, titles
+        self._balance = None if balance is None or balance.empty else balance
 
     def to_frame(self) -> pd.DataFrame:
         """Return outcome, at, contrast, level, reference, estimate, se, lower, upper and p_value.
@@ -61,6 +62,10 @@ class Comparison(Printable):
             for panel, each in zip(panels, kinds, strict=True):
                 panel.spines[["top", "right"]].set_visible(False)
                 self.plot(kind=each, ax=panel)
+            legends = max(panel.get_legend().get_window_extent().height for panel in panels)
+            figure.set_figheight(
+                max(3.4, height_for(panels[-1]) * (len(kinds) > 2)) + legends / figure.dpi
+            )
             first: Axes = panels[0]
             return first
         check_option("kind", kind := kind or "mean", ("mean", "difference", "ratio", "balance"))
@@ -85,7 +90,7 @@ class Comparison(Printable):
         )
         for place, ((outcome, level), part) in enumerate(series):
             number = len(levels) * list(titles.outcomes).index(outcome) + levels.index(level)
-            label = str(level) + f" against {levels[0]}" * (kind != "mean")
+            label = str(level)
             label = text(f"{titles.outcomes[outcome]}, " * (len(titles.outcomes) > 1) + label)
             part = part.sort_values("at")
             if len(times) < 4:
@@ -104,7 +109,7 @@ class Comparison(Printable):
         if kind == "ratio":
             log_ticks(ax, "y", 6)
         name_axes(ax, titles.time, axis)
-        legend_above(ax, self._facts["Treatment"])
+        legend_above(ax, self._facts["Treatment"] + f", against {levels[0]}" * (kind != "mean"))
 
     def _report(self) -> Report:
         table = self._frame.drop(columns="reference").rename(columns={"p_value": "p"})

@@ -6,7 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, Indices
+from .._arrays import Floats, Indices, Mask
+from .._errors import warn
+
+_FEW = 10
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,19 @@ class Clusters:
     @property
     def count(self) -> float:
         return float(len(self.keys) if self.copies is None else self.copies.sum())
+
+    def warn_if_few(self, rows: Mask | None = None, which: str = "") -> bool:
+        """Warn if the user's clusters, or those of some rows, are too few for a sandwich."""
+        if self.own:
+            return False
+        count = (
+            len(self.keys)
+            if rows is None or self.codes is None
+            else len(np.unique(self.codes[rows]))
+        )
+        if few := count < (_FEW if rows is None else _FEW // 2):
+            warn(f"With {count} clusters{which}, the standard errors are too small, and unsteady.")
+        return few
 
     def alone(self, values: Any) -> list[Any]:
         """Return those of the rows' `values` that occur in a single cluster."""

@@ -96,17 +96,10 @@ class Exchangeable:
 
         return derivatives
 
-    def information(
-        self,
-        plain: Callable[[], Floats],
-        derivatives: Callable[[Floats], Derivatives],
-        matrix: Factored,
-        slopes: Floats,
-        weights: Floats | None,
-    ) -> Floats:
+    def information(self, plain: Floats, matrix: Factored, slopes: Floats) -> Floats:
         """Return the expected Hessian, from the `plain` one of independence."""
         between = gram(self._block_sums(matrix, slopes), self.blocks.weights * self._shrinkage(1.0))
-        return (plain() - between) / (1 - self.alpha)
+        return (plain - between) / (1 - self.alpha)
 
     def _block_sums(self, matrix: Factored, slopes: Floats) -> Floats:
         sums = matrix.by_subject(slopes)
@@ -212,26 +205,6 @@ class Positional:
             return lambda subjects: np.asarray(root @ plain(subjects))
         whole = self.divide(plain(slice(None)), 0.5)
         return lambda subjects: whole[:, :, subjects].copy()
-
-    def information(
-        self,
-        plain: Callable[[], Floats],
-        derivatives: Callable[[Floats], Derivatives],
-        matrix: Factored,
-        slopes: Floats,
-        weights: Floats | None,
-    ) -> Floats:
-        """Return the expected Hessian, from the decorrelated `derivatives`."""
-        decorrelated = derivatives(slopes)
-
-        def of(piece: slice) -> Floats:
-            rows = decorrelated(piece)
-            if weights is not None:
-                rows *= np.sqrt(weights[piece])
-            flat = rows.reshape(len(rows), -1)
-            return flat @ flat.T
-
-        return np.asarray(sum(matrix.over_pieces(of, rows=True)))
 
     def describe(self) -> str:
         if self.kind == "ar1":

@@ -120,7 +120,8 @@ class Inference(Printable):
         """Return a table for a manuscript: subjects, estimates with 95% intervals, and p-values.
 
         Its rows are the variables and their levels, reference levels included, and not the
-        intercept. `labels` renames variables, and with a key (variable, level) a level. In
+        intercept or what stands in for it. `labels`
+        renames variables, and with a key (variable, level) a level. In
         ``to_excel``, ``to_latex`` and ``to_html``, every label stays text.
         """
         layout, frame = layout_of(self, labels), self.to_frame(eform=eform)
@@ -221,7 +222,7 @@ def layout_of(result: Inference, labels: Mapping[Any, str] | None) -> Layout:
     """Return the lines of a result's table, under these labels."""
     if not isinstance(result, Inference):
         raise TypeError(f"A fit is needed, not {type(result).__name__}.")
-    return result._layout(labels or {})  # noqa: SLF001
+    return result._layout({} if labels is None else dict(labels))  # noqa: SLF001
 
 
 def _ratio(effects: Floats, errors: Floats) -> Floats:

@@ -15,7 +15,7 @@ from .. import _glm
 from .._arrays import Floats
 from .._errors import ConvergenceError, listing
 from .basis import Basis
-from .correlation import Derivatives, Working
+from .correlation import Derivatives, Exchangeable, Working
 from .factored import Subjects
 from .links import Link
 
@@ -145,13 +145,18 @@ class Equations:
         """Return the expected Hessian."""
         matrix = self.basis.matrix
 
-        def of(piece: slice) -> Floats:
+        def plain(piece: slice) -> Floats:
             return matrix.take(piece).products(self.weighted(slopes[:, piece] ** 2, piece))
 
-        def plain() -> Floats:
-            return np.asarray(sum(matrix.over_pieces(of)))
+        if isinstance(working, Exchangeable):  # which has a shorter way
+            return working.information(np.asarray(sum(matrix.over_pieces(plain))), matrix, slopes)
+        derivatives = self.derivatives(slopes)
 
-        return working.information(plain, self.derivatives, matrix, slopes, self.weights)
+        def decorrelated(piece: slice) -> Floats:
+            rows = derivatives(piece)
+            return np.asarray(np.tensordot(self.weighted(rows, piece), rows, ((1, 2), (1, 2))))
+
+        return np.asarray(sum(matrix.over_pieces(decorrelated, rows=True)))
 
     def _part(self, subjects: Subjects) -> "Equations":
         basis = replace(self.basis, matrix=self.basis.matrix.take(subjects))

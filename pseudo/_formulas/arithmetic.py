@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._errors import DataError
+from .._errors import DataError, listing, show, suggestion, warn
 from .._tables.columns import is_number
 from .._tables.labels import find, match, number
 
@@ -50,6 +50,8 @@ def calculate(function: np.ufunc, *values: Any, **options: Any) -> Any:
     if function in _LOGICAL:
         if all(_kind(x) == "b" or np.isin(x, (0, 1)).all() for x in values):
             return function(*(_cast(x, bool) for x in values))
+        if all(_kind(x) in "iu" for x in values) and np.ndim(values[-1]) == 0:  # a mask of bits
+            return function(*values)
         raise DataError("&, | and ~ join conditions. Give each its brackets: (a > 1) & (b > 1).")
     whole = all(_kind(x) != "f" for x in values)
     if whole and function in _EXACT:
@@ -71,6 +73,9 @@ def compare(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
         levels = list(left.cat.categories)
         if np.ndim(right) == 0:
             numeric = all(map(is_number, levels)) and is_number(right)
+            if equality and match(right, levels) is None:
+                _warn_of_absent(right, levels, left.name)
+                return test(left.cat.codes, -1)
             if equality or (left.cat.ordered and not (numeric and match(right, levels) is None)):
                 return test(left.cat.codes, find(right, levels, "level"))
         elif equality:
@@ -88,6 +93,13 @@ def compare(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
             raise DataError("A value that is compared is undefined, such as the logarithm of -1.")
         return test(np.where(apart, np.sign(left - right), 0.0), 0.0)
     return test(left, right)
+
+
+def _warn_of_absent(label: Any, levels: list[Any], name: object) -> None:
+    message = f"Nobody has {show(label)} in {name!r}.{suggestion(label, levels)}"
+    if str(label).casefold() in (str(level).casefold() for level in levels):
+        raise DataError(message)
+    warn(f"{message} Its levels are {listing(levels, 12)}.")
 
 
 def is_among(values: Any, labels: Iterable[Any]) -> Any:

@@ -17,7 +17,7 @@ from .._tables.labels import (
     is_padded,
     number,
     refuse_twins,
-    warn_of_zeros,
+    warn_of_lookalikes,
 )
 
 _FEW = 20  # no more values than this may well be categories
@@ -51,7 +51,7 @@ def clean(column: Column, rows: Indices | Mask | slice, as_category: bool = Fals
         elif (numbers := _numbers(column, levels, as_category)) is not None:
             return numbers[codes[rows]]
         labels = as_spelt(levels)
-        warn_of_zeros(labels, column.name, "different labels")
+        warn_of_lookalikes(labels, column.name, "different labels")
     if twins := case_twins(levels):
         refuse_twins(column, codes == list(levels).index(twins[1]), twins)
     order = labels if column.categorical else in_order(labels)
@@ -79,7 +79,7 @@ def _numbers(column: Column, levels: Any, as_category: bool) -> Array | None:
                 "categories, or convert it to numbers."
             )
         else:
-            warn_of_zeros(levels, column.name, "one number")
+            warn_of_lookalikes(levels, column.name, "one number")
     return numbers if numbers.dtype != object else numbers.astype(np.float64)
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 
 from .._errors import DataError
-from .arithmetic import as_numbers, calculate, compare, is_among, is_categorical
+from .arithmetic import as_numbers, calculate, compare, is_among
 
 
 @dataclass(frozen=True)
@@ -254,8 +254,6 @@ class _Evaluation:
                 return calculate(_METHODS[name], owner, *values)
             if isinstance(owner, np.ndarray) and owner.ndim == 1 and not hasattr(owner, name):
                 owner = pd.Series(owner)
-            if name == "map" and is_categorical(owner):
-                return owner.astype(object).map(*values, **options)
             return getattr(owner, name)(*values, **options)
         function = self._child(node, node.func)
         if isinstance(function, np.ufunc):
@@ -263,7 +261,8 @@ class _Evaluation:
         if function is np.isin:
             return is_among(*values)
         if getattr(function, "__is_stateful_transform__", False):
-            numbers = as_numbers(values[0])
+            numbers = as_numbers(values[0] if values else options.pop("data", options.get("x")))
+            options.pop("x", None)
             numbers = numbers if isinstance(numbers, dict) else np.asarray(numbers, np.float64)
             return function(
                 numbers, *values[1:], **options, _state=self.states.setdefault(node, {})

@@ -62,8 +62,11 @@ class Design:
     def __init__(self, side: Side, grid: Grid) -> None:
         self.side, self.grid, self.variables = side, grid, list(side.names)
         self.factors = {factor: FittedFactor(factor) for factor in (*side.factors, *side.offsets)}
-        self._values = {factor: self._fit(factor) for factor in self.factors}
-        self._centre_splines()
+        splines = [factor for factor, fitted in self.factors.items() if fitted.is_free_spline]
+        self._values = {x: self._fit(x) for x in self.factors if x not in splines}
+        if splines:
+            self._centre_splines()
+            self._values |= {factor: self._fit(factor) for factor in splines}
         self.columns = self._columns()
         self.names = [column.name for column in self.columns]
         self.terms = {
@@ -165,12 +168,10 @@ class Design:
 
     def _centre_splines(self) -> None:
         """Constrain the natural splines whose sum another term already holds."""
-        if any(fitted.is_free_spline for fitted in self.factors.values()):
-            uses = {use for blocks in self._structure(True) for block in blocks for use in block}
-            for factor in (self.side.factors[place] for place, reduced in uses if reduced):
-                if self.factors[factor].is_free_spline:
-                    self.factors[factor] = FittedFactor(factor, centred=True)
-                    self._values[factor] = self._fit(factor)
+        uses = {use for blocks in self._structure(True) for block in blocks for use in block}
+        for factor in (self.side.factors[place] for place, reduced in uses if reduced):
+            if self.factors[factor].is_free_spline:
+                self.factors[factor] = FittedFactor(factor, centred=True)
 
     def _columns(self) -> list[Column]:
         factors, structure = self.side.factors, self._structure()

@@ -175,10 +175,13 @@ def _outside_calls(text: str) -> str:
 def _with_powers(text: str) -> str:
     """Read the power of a single factor as arithmetic. As algebra of terms it would vanish."""
     masked = _outside_calls(text)
-    power = rf"(?<![\w.])({_NAME}|\(\s*{_NAME}\s*\))\s*(?:\^|\*\*)\s*(-?\d*\.?\d+)"
+    base = rf"(?<![\w.])({_NAME}|\(\s*{_NAME}\s*\)|\(\s*\(\s*{_NAME}\s*\)\s*\))"
+    power = base + r"\s*(?:\^|\*\*)\s*(-?\d*\.?\d+|\([-+*/\d.\s]+\))"
     for found in reversed(list(re.finditer(power, masked))):
-        base = text[found.start(1) : found.end(1)].replace("{", "(").replace("}", ")")
-        text = f"{text[: found.start()]}I({base} ** {found[2]}){text[found.end() :]}"
+        own = text[found.start(1) : found.end(1)].replace("{", "(").replace("}", ")")
+        text = f"{text[: found.start()]}I({own} ** {found[2]}){text[found.end() :]}"
+    if re.search(r"-\s*offset\(", text):
+        raise DataError("A minus removes a term from a formula. Write offset(-x).")
     masked = _outside_calls(text)
     for found in re.finditer(rf"(?<![\w.])(?=({_NAME})\s*[*:]\s*({_NAME}))", masked):
         first, second = (text[found.start(group) : found.end(group)] for group in (1, 2))
@@ -220,6 +223,9 @@ def _factor(factor: Any, quoted: Mapping[str, str], taken: Collection[str]) -> F
     for node in ast.walk(tree):
         if isinstance(node, ast.BitXor):
             raise DataError(f"Within {label}, ^ is not a power. Write **, as in I(age**2).")
+        inner = node.comparators[:-1] if isinstance(node, ast.Compare) else []
+        if any(isinstance(getattr(x, "op", None), ast.BitAnd | ast.BitOr) for x in inner):
+            raise DataError(f"Give each condition in {label} its brackets: (a == 1) & (b == 1).")
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             _check_function(node.func.id, label)
     return Factor(label, label if isinstance(tree, ast.Call) else f"I({label})", tree)

@@ -149,7 +149,8 @@ class History(Printable):
         """Read a CDISC ADaM time-to-event table, such as ADTTE, as survival data.
 
         The id is USUBJID, the time AVAL, and CNSR is 0 for the event. `parameter` is the
-        PARAMCD to analyse, and may be left out if the table has only one.
+        PARAMCD to analyse, and may be left out if the table has only one. If AVALU gives the
+        unit, `time_unit` may name another.
         """
         options = Options(id, weights, weight_type, missing, None, time_unit)
         return cls(layouts.adam(data, parameter, options))

@@ -7,22 +7,28 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError, listing, show, warn
-from .._tables.codes import censoring_codes, listed, means_censored, read_indicator
-from .._tables.columns import is_number, read_column
+from .._tables.codes import (
+    SOME_ARE_CENSORED,
+    censoring_codes,
+    listed,
+    may_mean_censored,
+    means_censored,
+    read_indicator,
+)
+from .._tables.columns import Column, is_number, read_column
 from .._tables.frames import Table
 from .._tables.labels import Label, check_state_count, find, match, read_labels, read_states
+from .._tables.times import DAYS, unit_length
 from .cohort import Cohort, read_cohort
 from .paths import Episodes
 from .reader import Options, Reader, require
-
-_SOME_ARE_CENSORED = 20  # among so many rows, if the codes were read rightly
 
 
 def survival(data: object, keys: Mapping[str, Any], options: Options, event_value: Any) -> Cohort:
     """Read `entry`, `time` and `event`. The states are 0 and 1."""
     reader = _reader(data, keys, options, "entry", "time")
     if event_value is None:
-        _refuse_cnsr(reader)
+        reader.refuse_censorings("event")
     event = read_indicator(reader["event"], event_value)
     episodes = Episodes.of(reader, "entry", "time", np.zeros_like(event), event)
     return read_cohort("survival", [0, 1], reader, episodes, ("entry", "time"))
@@ -37,11 +43,14 @@ def competing_risks(
         raise DataError("`censored` must give the code of a censoring, even if nobody has it.")
     reader = _reader(data, keys, options, "entry", "time", {"event": blank})
     if censorings == (0,):
-        _refuse_cnsr(reader)
+        reader.refuse_censorings("event")
     (codes,), labels = read_states([reader["event"]])
     quiet = np.array([*map(means_censored, labels)], dtype=bool)
     if censorings == (0,) and match(0, labels) is None:  # the default, and it does not fit
-        if quiet.any() or blank:
+        doubtful = any(
+            may_mean_censored(x) for x, known in zip(labels, quiet, strict=True) if not known
+        )
+        if (quiet.any() or blank) and not doubtful:
             censorings = ()
         else:
             _check_uncensored(reader, labels)
@@ -65,36 +74,18 @@ def _check_uncensored(reader: Reader, labels: Sequence[Label]) -> None:
             f"The codes in {reader['event'].name} are {listing(labels, 8)}. Say which of them "
             f"is a censoring, as in censored={show(labels[0])}."
         )
-    if reader.used.sum() >= _SOME_ARE_CENSORED:
+    if reader.used.sum() >= SOME_ARE_CENSORED:
         warn(
             f"Nobody is censored: the codes in {reader['event'].name} are {listing(labels, 8)}, "
             f"all taken as causes. If one is a censoring, say so, as in censored={labels[0]}."
         )
 
 
-def _refuse_cnsr(reader: Reader) -> None:
-    """Notice a column that marks the censorings, given where the events are wanted."""
-    key, frame = reader.keys["event"], reader.table.frame
-    name = key if isinstance(key, str) else getattr(key, "name", None)
-    if not isinstance(name, str) or name not in frame.columns:
-        return
-    if name.lower() not in ("cnsr", "censored", "is_censored") or not (
-        name is key or np.array_equal(np.asarray(frame[name]), np.asarray(key))
-    ):
-        return
-    remedy = "event_value=0 to History.from_survival, or event_value=1 if 1 is the event."
-    if name.lower() == "cnsr":
-        raise DataError(
-            f"In ADaM's {name}, 0 is the event. Use History.from_adam, or pass {remedy}"
-        )
-    warn(f"Where {name!r} is 1, that is taken as an event. If it is a censoring, pass {remedy}")
-
-
 def adam(data: object, parameter: Any, options: Options) -> Cohort:
     """Read one parameter of a CDISC time-to-event table."""
     table = Table(data)
     names = {str(name).strip().upper(): name for name in table.frame.columns}
-    if parameter is not None or "PARAMCD" in names:
+    if len(table) and (parameter is not None or "PARAMCD" in names):
         column = read_column(table, names.get("PARAMCD", "PARAMCD"), "parameter")
         (codes,), labels = read_labels([column])
         if parameter is None and len(labels) > 1:
@@ -106,22 +97,31 @@ def adam(data: object, parameter: Any, options: Options) -> Cohort:
             options = replace(options, where=codes == find(parameter, labels, "parameter"))
     keys = {"time": names.get("AVAL", "AVAL"), "event": names.get("CNSR", "CNSR")}
     subject = names.get("USUBJID", "USUBJID") if options.id is None else options.id
-    reader = Reader(table, keys, replace(options, id=subject))
+    unit, divisor = None, options.time_unit
+    if "AVALU" in names:
+        unit = _unit_of(read_column(table, names["AVALU"], "AVALU"), options.where)
+    if isinstance(divisor, str) and unit in DAYS:
+        divisor = unit_length(divisor) / unit_length(unit)
+    reader = Reader(table, keys, replace(options, id=subject, time_unit=divisor))
     reader.check_one_row_each("A parameter of an ADaM table", "Keep one analysis record for each.")
     reason = reader["event"].floats()
     if (wrong := (reason < 0) | (reason % 1 > 0)).any():
         reader["event"].fail(wrong, "is neither 0 nor a positive whole number", "Correct it.")
     episodes = Episodes.of(reader, "entry", "time", np.zeros(len(reason), np.uint8), reason == 0)
     cohort = read_cohort("survival", [0, 1], reader, episodes, ["time"])
-    if "AVALU" not in names:
+    if unit is None or not (options.time_unit is None or isinstance(options.time_unit, str)):
         return cohort
-    units = read_column(table, names["AVALU"], "AVALU").without(~reader.used).coded()[1]
-    units = np.unique([str(unit).lower().removesuffix("s") + "s" for unit in units])
+    unit = options.time_unit or unit
+    return replace(cohort, time_unit=unit, days_per_unit=DAYS.get(unit, 1.0))
+
+
+def _unit_of(column: Column, where: Any) -> str | None:
+    """Return the one unit that AVALU gives, such as "days"."""
+    found = (column if where is None else column.without(~where)).coded()[1]
+    units = sorted({str(unit).lower().removesuffix("s") + "s" for unit in found})
     if len(units) > 1:
         raise DataError(f"AVAL is in several units, {listing(units)}. Convert it to one.")
-    return (
-        replace(cohort, time_unit=str(units[0])) if len(units) and not options.time_unit else cohort
-    )
+    return units[0] if units else None
 
 
 def two_indicators(
@@ -130,7 +130,7 @@ def two_indicators(
     """Read `entry`, `time` and the indicators `event` and `competing`, as causes 1 and 2."""
     reader = _reader(data, keys, options, "entry", "time")
     if event_value is None:
-        _refuse_cnsr(reader)
+        reader.refuse_censorings("event")
     event = read_indicator(reader["event"], event_value)
     competing = read_indicator(reader["competing"], advice="Give a condition, such as cause == 2.")
     if (event & competing).any():
@@ -145,7 +145,7 @@ def recurrent(data: object, keys: Mapping[str, Any], options: Options, event_val
     """Read `start`, `stop` and the indicators `event` and `terminal`."""
     reader = _reader(data, keys, options, "start", "stop")
     if event_value is None:
-        _refuse_cnsr(reader)
+        reader.refuse_censorings("event")
     advice = "Give a condition, such as data.status == 2."
     event = read_indicator(reader["event"], event_value, f"{advice} Or pass `event_value`.")
     alive = np.zeros_like(event)

@@ -10,6 +10,7 @@ from .._arrays import Indices, Mask
 from .._errors import DataError, counted, listing, show, warn
 from .._sorting import order_by_code, order_by_time
 from .._tables.codes import (
+    SOME_ARE_CENSORED,
     censoring_codes,
     listed,
     may_mean_censored,
@@ -21,6 +22,7 @@ from .._tables.labels import (
     Label,
     as_labels,
     canonical,
+    case_twins,
     check_state_count,
     find,
     match,
@@ -59,7 +61,7 @@ def transitions(
     if not given:
         initial = canonical("initial" if initial is None else initial)
         if match(initial, states) is None:
-            _warn_if_column(reader, initial)
+            _check_initial(reader, initial, states)
             states, target = [initial, *states], target + (target != _NONE)
             check_state_count(len(states), reader["to_state"].name)
         first = [np.full(len(target), find(initial, states))]
@@ -70,10 +72,8 @@ def transitions(
         _chain(episodes)
     np.copyto(episodes.target, episodes.source, where=episodes.target == _NONE)
     episodes = _until_absorbed(reader, episodes, states, ends)
-    times = ("start", "stop")
-    return _checked(
-        read_cohort("multistate", states, reader, episodes, times, row_stop, ends), censored
-    )
+    cohort = read_cohort("multistate", states, reader, episodes, ("start", "stop"), row_stop, ends)
+    return _checked(cohort, _NONE in target, chained, chained) if censored is None else cohort
 
 
 def states_entered(
@@ -102,9 +102,8 @@ def states_entered(
     unseen = (seen == rows.stop[first]) & (seen > 0)
     episodes = _leave_out(reader, episodes.take(goes_on | first), unseen, "seen at one time only")
     episodes = _until_absorbed(reader, episodes, states, ends)
-    return _checked(
-        read_cohort("multistate", states, reader, episodes, ["time"], row_stop, ends), censored
-    )
+    cohort = read_cohort("multistate", states, reader, episodes, ["time"], row_stop, ends)
+    return _checked(cohort, _NONE in codes, chained=True) if censored is None else cohort
 
 
 def msdata(data: object, keys: Mapping[str, Any], options: Options) -> Cohort:
@@ -152,7 +151,11 @@ def _read_states(
     return [*(place[x] for x in codes[:-1]), last], states
 
 
-def _warn_if_column(reader: Reader, initial: Label) -> None:
+def _check_initial(reader: Reader, initial: Label, states: Sequence[Label]) -> None:
+    if twins := case_twins([initial, *states]):
+        raise DataError(
+            f"initial={initial!r} differs only in case from {twins[1]!r}. Use one spelling."
+        )
     if isinstance(initial, str) and initial in reader.table.frame.columns:
         warn(
             f"initial={initial!r} is taken as the name of a state. For the column of that name, "
@@ -166,19 +169,37 @@ def _declared(absorbing: Any, states: Sequence[Label]) -> Mask | None:
     return np.isin(np.arange(len(states)), [find(label, states) for label in as_labels(absorbing)])
 
 
-def _checked(cohort: Cohort, censored: Any) -> Cohort:
-    """Warn if a state that ends follow-up is named as censorings often are."""
-    if censored is None and cohort.inferred:
-        for code in np.flatnonzero(cohort.absorbing).tolist():
-            label, stays = cohort.states[code], cohort.stays
-            if may_mean_censored(label) and (stays.target[stays.source != code] == code).any():
-                # Beside other censorings, or among a few subjects, it may well be a state.
-                others = (stays.source == stays.target)[stays.last].any()
-                if not others and (isinstance(label, str) or stays.n_subjects >= 20):
-                    warn(
-                        f"{show(label)} is taken as a state that ends follow-up, like a death. If "
-                        f"it marks a censoring, pass censored={show(label)}; if not, censored=[]."
-                    )
+def _checked(cohort: Cohort, marked: bool, chained: bool, events: bool = False) -> Cohort:
+    """Warn of a state that may be meant as a censoring, where the user has named none.
+
+    Some rows may be `marked` as censored by a word that we know. `chained` stays have no
+    from-state, and with `events` their to-state is what happened, so that 0 is often nothing.
+    """
+    stays, size = cohort.stays, len(cohort.states)
+    moves = stays.source != stays.target
+    reached = ~absent(stays.target[moves], size)
+    ends = reached & absent(stays.source, size) & (cohort.inferred | ~cohort.absorbing)
+    if not (ends.any() or events):
+        return cohort
+    nobody, many = bool(moves[stays.last].all()), stays.n_subjects >= SOME_ARE_CENSORED
+    doubtful = [
+        label
+        for label in cohort.labels(reached if events and not marked else ends)
+        if may_mean_censored(label)
+        and (
+            (events and not marked)
+            or (nobody and many)
+            or (isinstance(label, str) and (nobody or marked))
+        )
+    ]
+    if not doubtful and chained and nobody and ends.sum() > 1:
+        doubtful = list(cohort.labels(ends))
+    if doubtful:
+        warn(
+            f"{'Nobody is censored. ' * nobody}If {' or '.join(map(show, doubtful[:8]))} means "
+            f"that nothing happened, say so, as in censored={show(doubtful[0])}. If it is a state, "
+            "as it is taken to be, pass censored=[]."
+        )
     return cohort
 
 

@@ -131,6 +131,26 @@ class Reader:
             )
         return result
 
+    def refuse_censorings(self, argument: str) -> None:
+        """Notice a column that marks the censorings, given where the events are wanted."""
+        key, frame = self.keys[argument], self.table.frame
+        name = key if isinstance(key, str) else getattr(key, "name", None)
+        if not isinstance(name, str) or name.lower() not in ("cnsr", "censored", "is_censored"):
+            return
+        # A Series keeps its name through arithmetic, so it may have been turned round.
+        sure = name in frame.columns and (name is key or np.array_equal(frame[name], key))
+        remedy = "event_value=0, or event_value=1 if 1 is the event."
+        if sure and name.lower() == "cnsr":
+            raise DataError(
+                f"In ADaM's {name}, 0 is the event. Use History.from_adam, or for an indicator "
+                f"pass {remedy}"
+            )
+        if sure or (name not in frame.columns and self[argument].values.dtype != bool):
+            warn(
+                f"Where {name!r} is 1, that is taken as an event. If it is a censoring, "
+                f"pass {remedy}"
+            )
+
     def check_one_row_each(self, layout: str, remedy: str) -> None:
         """Refuse a subject with several rows."""
         rows = np.flatnonzero(self.used)
@@ -160,7 +180,10 @@ class Reader:
         names = {str(name).upper(): name for name in self.table.frame.columns}
         if not {"PARAMCD", "AVAL"} <= names.keys():
             return
-        column = read_column(self.table, names["PARAMCD"], "PARAMCD")
+        try:
+            column = read_column(self.table, names["PARAMCD"], "PARAMCD")
+        except DataError:  # it is not what its name suggests
+            return
         codes, found = column.without(~self.used).coded()
         if len(found) < 2:
             return
@@ -184,6 +207,7 @@ class Reader:
             lacking = [x for x in required.values() if (x.missing & incomplete).any()]
             danger = loses_the_censored(required, incomplete, used)
             if self.options.missing == "raise":
+                refuse_totals(required.values(), used | incomplete)
                 lacking[0].fail(
                     lacking[0].missing & incomplete,
                     "is missing",

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._arrays import Floats, Indices, Mask
 from .._errors import DataError, check_option, counted, show, warn
-from .._tables.codes import means_censored, read_indicator
+from .._tables.codes import may_mean_censored, means_censored, read_indicator
 from .._tables.labels import Label, as_labels, canonical, check_state_count, find
 from .cohort import Cohort, read_cohort
 from .paths import Episodes
@@ -71,10 +71,15 @@ def wide(
     if not isinstance(events, Mapping) or not events:
         raise DataError("`events` must be a dict, such as {'dead': ('time', 'status')}.")
     check_option("keep", keep, ("highest", "latest"))
-    last_seen = next((x for label, x in events.items() if means_censored(label)), None)
-    events = {label: x for label, x in events.items() if not means_censored(label)}
-    if not events:
-        raise DataError("`events` must name an event beside the censoring.")
+    named = () if absorbing is None else as_labels(absorbing)
+    endings = [label for label in events if means_censored(label) and label not in named]
+    if len(endings) > 1 or len(endings) == len(events):
+        raise DataError(
+            "`events` needs an event, and at most one time of censoring. Of several, take each "
+            "subject's earliest."
+        )
+    last_seen = events[endings[0]] if endings else None
+    events = {label: x for label, x in events.items() if label not in endings}
     model = Model(list(events), initial, combined or {}, absorbing)
     names = [f"time of {label}" for label in model.events]
     keys = {"entry": entry, "last seen": _columns("censored", last_seen)[0]}
@@ -82,6 +87,12 @@ def wide(
         keys[f"time of {label}"], keys[f"status of {label}"] = _columns(label, given)
         if keys[f"time of {label}"] is None:
             raise DataError(f"The event {show(label)} needs a column of times.")
+    for label in (model.events[j] for j in model.ends):
+        if may_mean_censored(label) and keys[f"status of {label}"] is None and label not in named:
+            warn(
+                f"{show(label)} is taken as an event that ends follow-up, like a death. If it is "
+                "the time last seen, call it 'censored'; if not, name it in `absorbing`."
+            )
     reader, happened = _read(data, keys, options, model, event_value)
     reader.check_one_row_each(
         "A wide table", "Remove the repeats, or use History.from_transitions."
@@ -132,22 +143,26 @@ def _read(
     happened, ends = ~blank, model.ends or list(range(len(names)))
     for j, label in enumerate(model.events):
         if f"status of {label}" in reader:
+            if event_value is None:
+                reader.refuse_censorings(f"status of {label}")
             happened[:, j] = read_indicator(reader[f"status of {label}"], event_value)
     endless = blank[:, ends].all(axis=1) & reader.used
     if last:
         endless &= reader["last seen"].missing
-    if endless.any() and all(f"status of {model.events[j]}" not in reader for j in ends):
+    elif endless.any() and all(f"status of {model.events[j]}" not in reader for j in ends):
         reader[names[ends[-1]]].fail(
             endless,
             "is missing, so that follow-up has no end,",
-            "Add the time at which each subject was last seen to `events`, as in "
+            "Give the time at which each subject was last seen in `events`, as in "
             "{'censored': 'last_seen'}, or give the final event as (time, status).",
         )
     unknown = blank & happened
-    unknown[:, ends] |= endless[:, None]
-    if unknown[reader.used].any():
+    unknown[:, ends] |= (endless & (not last))[:, None]
+    if unknown[reader.used].any() or endless.any():
         optional = dict(zip(names, ~unknown.T, strict=True))
-        reader = Reader(reader.table, keys, options, optional=optional | last)
+        reader = Reader(
+            reader.table, keys, options, optional=optional | dict.fromkeys(last, ~endless)
+        )
     return reader, happened
 
 
@@ -166,6 +181,12 @@ def _end_of_follow_up(
     absorbed = np.where(happened, times, np.inf)[:, model.ends].min(axis=1, initial=np.inf)
     seen = np.fmax(np.fmax.reduce(times[:, ends], axis=1), read.get("last seen", np.nan))
     end: Floats = np.where(np.isfinite(absorbed), absorbed, seen)
+    if (beyond := np.isfinite(absorbed) & (absorbed > read.get("last seen", np.inf))).any():
+        warn(
+            f"The final event comes after {reader['last seen'].name} in "
+            f"{reader.locate(rows[beyond])}, and is counted. That follows only these subjects for "
+            "longer: if their follow-up had ended, remove the event."
+        )
     state = model.state(happened)
     tied = (happened & (times == end[:, None]))[:, model.ends].sum(axis=1) > 1
     if (tied & np.isin(state, model.codes[: len(names)])).any():
@@ -179,8 +200,9 @@ def _end_of_follow_up(
             reader[name].fail(
                 rows[late],
                 "has an event after the end of follow-up",
-                f"Follow-up ends with {' or '.join(show(model.events[k]) for k in ends)}. If it "
-                "should not, list the final event last or give `absorbing`; else correct the rows.",
+                f"Follow-up ends with {' or '.join(show(model.events[k]) for k in ends)}, or with "
+                "censoring. If it should not, list the final event last or give `absorbing`; "
+                "else correct the rows.",
             )
         # Once the event could no longer change the state, its follow-up may end.
         supposed = happened & (times <= times[:, [j]])

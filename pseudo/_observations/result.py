@@ -170,3 +170,8 @@ def data_of(po: object) -> PseudoData:
     if not isinstance(po, PseudoObservations):
         raise TypeError(f"The result of pseudo.observations is needed, not {type(po).__name__}.")
     return po._data  # noqa: SLF001
+
+
+def column_names(po: PseudoObservations) -> list[str]:
+    """Return the names of the values' columns in `to_frame`."""
+    return po._columns(False)  # noqa: SLF001

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Indices
+from .._arrays import Indices, Mask
 from .._errors import DataError, listing, show
-from .._formulas.covariates import baseline_columns
+from .._formulas.covariates import baseline_columns, clean
 from .._history.cohort import Cohort
 from .._tables.columns import Column, from_series, read_column
 from .._tables.frames import Table, is_array
@@ -26,6 +26,16 @@ class BySubject:
     @property
     def missing(self) -> Any:
         return self.column.missing[self.rows] | (self.rows < 0)
+
+    def drawable(self, among: Any = True) -> tuple[Any, Mask]:
+        """Return the clean values of those subjects who have one, and who they are."""
+        shown = ~self.missing & among
+        if not shown.any():
+            raise DataError(f"There is nothing to draw: {self.column.name} is always missing.")
+        values = clean(self.column, self.rows[shown])
+        if values.dtype.kind == "f" and np.isinf(values).any():
+            self.column.fail(self.rows[shown][np.isinf(values)], "is infinite", "Make it missing.")
+        return values, shown
 
 
 class Covariates:
@@ -63,9 +73,10 @@ class Covariates:
         if not is_array(key):
             return self.read([key], argument)[key]
         if isinstance(key, pd.Series):
-            if table is not None and key.index.equals(table.frame.index):
+            by_id = cohort.ids is not None and key.index.name == cohort.ids.name
+            if not by_id and table is not None and key.index.equals(table.frame.index):
                 return BySubject(read_column(table, key, argument), self.rows)
-            if not key.index.equals(cohort.table.frame.index):
+            if by_id or not key.index.equals(cohort.table.frame.index):
                 name = f"({argument})"
                 return Covariates(cohort, key.to_frame(name), argument).one(name, argument)
         elif len(key) == cohort.n_subjects:
@@ -131,7 +142,10 @@ def _by_index(cohort: Cohort, frame: pd.DataFrame, indexed: bool, argument: str)
     rows: Indices = index.get_indexer(own.index[cohort.baseline_rows] if by_row else cohort.index())
     if not (by_id or by_row) or (by_id and not np.array_equal(rows, index.get_indexer(ids))):
         raise unclear
-    if counts and not _same_rows(own, frame):
+    borne_out = _same_rows(own, frame) if counts else True
+    if borne_out is None and (ids is not None or len(frame) != len(own)):
+        raise unclear
+    if borne_out is False:
         raise DataError(
             f"`{argument}` seems to have been sorted or filtered and then numbered anew, so that "
             f"its index does not tell who is who. Keep the index of the data. Or: {remedy}"
@@ -139,16 +153,26 @@ def _by_index(cohort: Cohort, frame: pd.DataFrame, indexed: bool, argument: str)
     return rows
 
 
-def _same_rows(own: pd.DataFrame, frame: pd.DataFrame) -> bool:
-    """Tell whether the common columns bear out that an index 0, 1, 2, ... is the data's own."""
-    agree = []
-    for name in own.columns.drop_duplicates(keep=False).intersection(
-        frame.columns.drop_duplicates(keep=False)
-    ):
-        a, b = own[name].reindex(frame.index), frame[name]
-        known = (a.notna() & b.notna()).to_numpy()
-        agree.append(bool((a.to_numpy()[known] == b.to_numpy()[known]).all()))
-        sortable = a.dtype.kind in "biuf" and b.dtype.kind in "biuf"
-        if not agree[-1] and sortable and np.array_equal(np.sort(a.dropna()), np.sort(b.dropna())):
+def _same_rows(own: pd.DataFrame, frame: pd.DataFrame) -> bool | None:
+    """Tell whether the common columns show an index 0, 1, 2, ... to be the data's own.
+
+    It is not if some column has the same values in other rows. None is for no evidence.
+    """
+    found, names = None, (x.columns.drop_duplicates(keep=False) for x in (own, frame))
+    for name in pd.Index.intersection(*names):
+        try:
+            codes = pd.factorize(np.concatenate([x[name].to_numpy(object) for x in (own, frame)]))[
+                0
+            ]
+        except TypeError:  # cells that hold lists
+            continue
+        before, after = codes[: len(own)], codes[len(own) :]
+        same = before[own.index.get_indexer(frame.index)]
+        known = (same >= 0) & (after >= 0)
+        if (same == after)[known].all():
+            found = True if len(np.unique(after[known])) > 1 else found
+            continue
+        counts = [np.bincount(x[x >= 0], minlength=codes.max() + 1) for x in (before, after)]
+        if (counts[0] <= counts[1]).all() or (counts[1] <= counts[0]).all():
             return False
-    return any(agree) or len(frame) == len(own)
+    return found

@@ -11,7 +11,7 @@ from .._equations.factored import Factored
 from .._equations.inference import Inference, Layout, quantile
 from .._tables.frames import Table
 from .._tasks import showing
-from .layout import headings, rows_of
+from .layout import effects_of, headings, rows_of
 from .model import Model
 from .standardize import levels_of, standardize
 
@@ -98,10 +98,10 @@ class Fit(Inference):
 
     def _layout(self, labels: Mapping[Any, str]) -> Layout:
         model, rows = self._model, self._model.rows
-        return Layout(
-            rows_of(model.design, labels, rows.counts()),
-            headings(model.link.name, rows.kinds, rows.time_unit),
-        )
+        lines = rows_of(model.design, labels, rows.counts())
+        if not effects_of(model.design):
+            return Layout(lines)
+        return Layout(lines, headings(model.link.name, rows.kinds, rows.time_unit))
 
     def _matrix(self, data: object) -> tuple[Factored, Mask | None, pd.Index]:
         if data is None:

@@ -2,6 +2,7 @@
 
 import ast
 import copy
+import math
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -12,7 +13,7 @@ from .._equations.inference import Row
 from .._errors import show
 from .._formulas.expressions import is_call
 from .._formulas.model_matrix import Column, Design
-from .._formulas.syntax import Factor
+from .._formulas.syntax import Factor, Term
 from .._tables.labels import match
 
 _TIMES = " \N{MULTIPLICATION SIGN} "
@@ -52,14 +53,22 @@ def headings(link: str, kinds: Collection[str], time_unit: str | None) -> tuple[
     return f"Coefficient, {link} link", f"exp(coefficient), {link} link"
 
 
+def effects_of(design: Design) -> list[Term]:
+    """Return the terms that compare: not the intercept, nor categories that stand in for it."""
+
+    def is_baseline(term: Term) -> bool:
+        levels = [len(design.factors[factor].levels or ()) for factor in term.factors]
+        return len(design.terms[term.label]) == math.prod(levels)
+
+    return [term for term in design.side.terms if not is_baseline(term)]
+
+
 def rows_of(design: Design, labels: Mapping[Any, str], counts: Floats | None) -> list[Row]:
     """Return a row for each coefficient and reference level. A subject stands for its count."""
     words, rows = _Words(labels), []
     total = None if counts is None else float(counts.sum())
-    for term in design.side.terms:
+    for term in effects_of(design) or design.side.terms:
         places = design.terms[term.label]
-        if not term.factors and len(design.names) > len(places):
-            continue
         variable = labels.get(term.label) or _TIMES.join(map(words.variable, term.factors))
         own = [
             Row(variable or "Intercept", words.levels(design.columns[j]), total, j) for j in places

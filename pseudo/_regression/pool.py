@@ -13,6 +13,7 @@ from .._errors import DataError, listing, warn
 from .._formulas.expressions import is_plain
 from .._report import Report
 from .fit import Fit, model_of
+from .model import Model
 
 
 def pool(fits: Iterable[Fit]) -> "Pooled":
@@ -35,7 +36,7 @@ def pool(fits: Iterable[Fit]) -> "Pooled":
         raise DataError("Pooling needs the fits to two or more imputed tables.")
     first = models[0]
     for number, model in enumerate(models[1:], start=2):
-        if differ := sorted(set(model.design.names) ^ set(first.design.names)):
+        if differ := sorted(_terms(model) ^ _terms(first)):
             raise DataError(
                 f"Fits 1 and {number} have different terms: {listing(differ)}. Use one formula, "
                 "and give categories the same levels in every table."
@@ -61,6 +62,15 @@ def pool(fits: Iterable[Fit]) -> "Pooled":
     if len({model.rows.y.size for model in models}) > 1:
         warn("The fits have different numbers of rows. Are values still missing after imputation?")
     return Pooled(fits)
+
+
+def _terms(model: Model) -> set[str]:
+    """Return the coefficients, the offsets, and each factor's levels, its base among them."""
+    design = model.design
+    levels = (
+        f"{x.label}[{level}]" for x, own in design.factors.items() for level in own.levels or ()
+    )
+    return {*design.names, *(x.label for x in design.side.offsets), *levels}
 
 
 def _rubin(estimates: Floats, within: Floats, complete: float) -> tuple[Floats, Floats, Floats]:

@@ -89,5 +89,6 @@ def _calibration(y: Floats, r: Floats, weights: Floats, probability: bool, slope
         return _absent("the predictions do not vary")
     except ConvergenceError:
         return _absent("the regression on the predictions has no finite solution")
-    (scores, hessian), last = equations.scores(coefficients, observed=False), basis.to_terms[-1]
+    # The intercept's model is wrong unless the slope is 1, and so needs the observed Hessian.
+    (scores, hessian), last = equations.scores(coefficients, observed=not slope), basis.to_terms[-1]
     return Measure(float(last @ coefficients), np.linalg.solve(hessian, last) @ scores)

@@ -11,8 +11,10 @@ from .._arrays import Floats, Indices
 from .._errors import DataError, listing, show
 from .._formulas.syntax import parse
 from .._observations.interface import PseudoData
+from .._observations.result import PseudoObservations, column_names, data_of
 from .._outcomes.quantities import Quantity
 from .._regression.model_data import ModelData, from_observations
+from .._tables.labels import match
 
 
 @dataclass(frozen=True)
@@ -26,9 +28,10 @@ class Cell:
 
 
 def read_predictions(
-    data: PseudoData, predictions: Any, cluster: Any
+    po: PseudoObservations, predictions: Any, cluster: Any, only: int | None = None
 ) -> tuple[ModelData, list[Cell]]:
-    """Return the subjects that have any weight, and the cells."""
+    """Return the subjects that have any weight, and the cells, or the `only` one wanted."""
+    data = data_of(po)
     if data.no_means:
         raise DataError(
             f"{listing(data.no_means)} is not the mean of something that each subject has, so "
@@ -36,15 +39,19 @@ def read_predictions(
         )
     if not isinstance(predictions, Mapping):
         predictions = {predictions if isinstance(predictions, str) else "model": predictions}
-    if not predictions:
-        raise DataError("Give the predictions of at least one model.")
+    if not predictions or len(set(map(str, predictions))) < len(predictions):
+        raise DataError("Give the predictions of at least one model, and each its own name.")
     left, right = parse("pseudo ~ 1", response=True)
     assert left is not None
     rows, cells = from_observations(left, right, data, cluster), []
     assert rows.source is not None
     subjects = rows.source.subjects
-    columns = {str(name): _columns(data, given, str(name)) for name, given in predictions.items()}
+    columns = {
+        str(name): _columns(po, given, str(name), only) for name, given in predictions.items()
+    }
     for place, (outcome, moment) in enumerate(np.ndindex(data.values.shape[:2])):
+        if only not in (None, place):
+            continue
         quantity, time = data.computation.quantities[outcome], float(data.times[moment])
         found = {
             name: _checked(data, x[place], name, subjects, quantity, time)
@@ -57,13 +64,13 @@ def read_predictions(
     return rows, cells
 
 
-def _columns(data: PseudoData, given: Any, name: str) -> list[Any]:
+def _columns(po: PseudoObservations, given: Any, name: str, only: int | None) -> list[Any]:
     """Return a column's name, a Series or an array for each cell."""
-    outcomes, times, n = data.values.shape
+    outcomes, times, n = data_of(po).values.shape
     if isinstance(given, str) or getattr(given, "ndim", 0) == 1:
         columns = [given]
     elif isinstance(given, pd.DataFrame):
-        columns = [given.iloc[:, j] for j in range(given.shape[1])]
+        columns = [given.iloc[:, j] for j in _in_order(po, list(given.columns))]
     elif isinstance(given, list | tuple) and all(isinstance(x, str) for x in given):
         columns = list(given)
     else:
@@ -77,12 +84,24 @@ def _columns(data: PseudoData, given: Any, name: str) -> list[Any]:
                 f"{(n, outcomes, times)}."
             )
         columns = list(values.reshape(len(values), -1).T)
+    if len(columns) == 1 and only is not None:
+        return columns * int(outcomes * times)
     if len(columns) != outcomes * times:
         raise DataError(
             f"The predictions of {name!r} must have a row per subject and a column per outcome and "
             f"time, {n:,} by {outcomes * times}. They have {len(columns):,} columns."
         )
     return columns
+
+
+def _in_order(po: PseudoObservations, labels: list[Any]) -> list[int]:
+    """Return the places of columns: by name if they are named for the outcomes or times."""
+    counting = labels == list(range(len(labels)))
+    for names in (column_names(po), list(po.outcomes), [] if counting else po.at.tolist()):
+        places = [match(name, labels) for name in names]
+        if len(places) == len(labels) and None not in places:
+            return [place for place in places if place is not None]
+    return list(range(len(labels)))
 
 
 def _checked(

@@ -88,9 +88,10 @@ def score(
     data, z = data_of(po), float(quantile(alpha, None))
     records, contrasts, notes = [], [], []
     with showing("Scoring:"):
-        rows, cells = read_predictions(data, predictions, cluster)
+        rows, cells = read_predictions(po, predictions, cluster)
         if rows.clusters.count < 2:
             raise DataError("A standard error needs at least two independent subjects or clusters.")
+        rows.clusters.warn_if_few()
         weights = np.ones(rows.grid.n) if rows.weights is None else rows.weights
         for cell, at in zip(cells, np.tile(as_shown(data.times), len(data.outcomes)), strict=True):
             found, place = {}, (cell.quantity.name, at)

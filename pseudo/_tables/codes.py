@@ -14,9 +14,12 @@ from .columns import Column, is_number
 from .frames import is_array
 from .labels import Label, as_labels, match, number, read_labels
 
+SOME_ARE_CENSORED = 20  # among so many subjects, if the codes were read rightly
 _CENSORED = re.compile(r"\W*(right.?|admin\w*\W*)?(cens|censor|censored|censoring|cnsr)\W*", re.I)
 _PERHAPS_CENSORED = re.compile(
-    r".*\bcensor.*|lost.*|ltfu|alive|none|no.?event|event.?free|end.of.(study|follow.?up)", re.I
+    r".*\bcensor.*|lost.*|ltfu|alive|none|no.?event|event.?free|end.of.study|.*follow.?up"
+    r"|last.?(seen|contact|visit|alive).*",
+    re.I,
 )
 
 

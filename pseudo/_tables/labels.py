@@ -1,6 +1,7 @@
 """States, causes, groups, event codes and ids: when two values are the same label."""
 
 import re
+import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, TypeAlias
 
@@ -17,6 +18,9 @@ Label: TypeAlias = Hashable
 
 
 _PLAIN = re.compile(r"-?(0|[1-9]\d*)(\.\d*[1-9])?")
+_DECORATION = re.compile(
+    r"\x1b\[[\d;]*m|</?\w+>|\*\*|\s|\.$"
+)  # colours, HTML, Markdown and the like
 _PADDED = re.compile(r"[+-]?0\d")
 
 
@@ -137,7 +141,9 @@ def read_labels(
                 if (rows := code == position[twins[1]]).any():
                     refuse_twins(column, rows, twins)
     if not any(column.categorical for column in columns):
-        warn_of_zeros(labels, " and ".join(column.name for column in columns), "different labels")
+        warn_of_lookalikes(
+            labels, " and ".join(column.name for column in columns), "different labels"
+        )
     return codes, labels
 
 
@@ -172,15 +178,17 @@ def refuse_twins(column: Column, rows: Mask, twins: tuple[str, str]) -> None:
     )
 
 
-def warn_of_zeros(labels: Iterable[Any], source: str, taken_as: str) -> None:
-    """Warn of text such as "1.1" and "1.10", which may be two codes or one number."""
-    seen: dict[float, str] = {}
-    for x in labels:
-        spells = isinstance(x, str) and is_number(x) and not is_padded(x)
-        if spells and seen.setdefault(number(x), x) != x:
+def warn_of_lookalikes(labels: Iterable[Any], source: str, taken_as: str) -> None:
+    """Warn of text that may be one label spelt twice: "1.1" and "1.10", or "dead" and "dead."."""
+    seen: dict[object, str] = {}
+    for x in (label for label in labels if isinstance(label, str)):
+        key: object = _DECORATION.sub("", unicodedata.normalize("NFKC", x))
+        if is_number(x):
+            key = x if is_padded(x) else number(x)
+        if key != "" and seen.setdefault(key, x) != x:
             warn(
-                f"{seen[number(x)]!r} and {x!r} in {source} are taken as {taken_as}. Convert the "
-                "column to numbers if they are the same, or make it categorical if they are not."
+                f"{seen[key]!r} and {x!r} in {source} are taken as {taken_as}. Use one spelling if "
+                "they are the same, or make the column categorical if they are not."
             )
             return
 

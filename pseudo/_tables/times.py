@@ -15,7 +15,7 @@ from .columns import Column
 from .frames import is_array
 
 TOLERANCE = 1e-12  # times this close, relatively, are one time
-_DAYS = {
+DAYS = {
     "seconds": 1 / 86400,
     "minutes": 1 / 1440,
     "hours": 1 / 24,
@@ -32,8 +32,8 @@ def unit_length(time_unit: str | float | None) -> float:
         return 1.0
     if isinstance(time_unit, numbers.Real) and 0 < float(time_unit) < np.inf:
         return float(time_unit)
-    check_option("time_unit", time_unit, _DAYS)
-    return _DAYS[str(time_unit)]
+    check_option("time_unit", time_unit, DAYS)
+    return DAYS[str(time_unit)]
 
 
 def read_times(

@@ -10,7 +10,6 @@ import pandas as pd
 from .._drawing.common import axes, fitted_in, legend_above, name_axes
 from .._drawing.rows import draw_forest, height_for
 from .._drawing.smoothers import Values, draw_smoother
-from .._formulas.covariates import clean
 from .._report import with_interval
 from .._tables.frames import is_array
 from .._tables.labels import find
@@ -32,13 +31,17 @@ def residuals(
     """
     from .._regression.fit import model_of
 
+    if is_array(covariate):
+        raise TypeError(
+            "`covariate` is the name of a column of the data, or of glm's `covariates`."
+        )
     model = model_of(fit)
     rows, grid, shown = model.rows, model.rows.grid, np.ones(model.rows.grid.n, dtype=bool)
     if covariate in grid.subjects or covariate in grid.cells:
         x = grid.long(covariate)
     else:
-        shown = ~(found := rows.other(covariate)).missing
-        x = clean(found.column, found.rows[shown]).repeat(grid.m)
+        x, shown = rows.other(covariate).drawable()
+        x = x.repeat(grid.m)
     mean, slope, _ = model.link.inverse(model.design.matrix.linear(model.estimates))
     scale = (slope if link else np.ones(mean.shape)).T[shown].ravel()
     subject, clusters = np.flatnonzero(shown).repeat(grid.m), rows.clusters

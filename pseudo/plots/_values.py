@@ -20,7 +20,6 @@ from .._drawing.common import (
 from .._drawing.curves import Titles
 from .._drawing.smoothers import Values, Z, draw_smoother
 from .._errors import DataError, check_count, check_option, listing
-from .._formulas.covariates import clean
 from .._observations.result import PseudoObservations, data_of
 from .._outcomes.titles import title_of
 from .._tables.frames import is_array
@@ -69,15 +68,15 @@ def scatter(
     """
     data, (row, place) = data_of(po), _cell(po, outcome, at)
     found, weights = data.covariates().one(covariate, "covariate"), data.filled_weights()
-    shown = ~found.missing & (weights > 0)
+    x, shown = found.drawable(weights > 0)
     copies = None if data.frequencies is None else data.frequencies[shown]
     values, scale = Values(data.values[row, place, shown], weights[shown], None, copies), None
     title = _title(po, row, place)
     if link not in (None, "identity"):
         scale, title = partial(_on_scale, link), f"{title}, {link} scale"
     with fitted_in(axes(ax), grow=ax is None) as ax:
-        draw_smoother(ax, clean(found.column, found.rows[shown]), values, scale is None, scale)
-        name_axes(ax, covariate, title)
+        draw_smoother(ax, x, values, scale is None, scale)
+        name_axes(ax, covariate if isinstance(covariate, str) else "Covariate", title)
         legend_above(ax)
     return ax
 
@@ -96,14 +95,15 @@ def calibration(
 
     There is a smooth curve with its band, so many `groups` of equal size with their intervals,
     and along the bottom the spread of the predictions. `predictions` and `cluster` are as for
-    `score`, and `outcome` and `at` choose among several.
+    `score`, and `outcome` and `at` choose among several; the
+    predictions may then be for those alone.
     """
     from .._scores.predictions import read_predictions  # formulaic and scipy are slow to import
 
     check_count("groups", groups, 0)
     row, place = _cell(po, outcome, at)
-    rows, cells = read_predictions(data_of(po), predictions, cluster)
-    cell, clusters = cells[row * len(po.at) + place], rows.clusters
+    rows, cells = read_predictions(po, predictions, cluster, row * len(po.at) + place)
+    cell, clusters = cells[0], rows.clusters
     weights = np.ones(rows.grid.n) if rows.weights is None else rows.weights
     values, title = Values(cell.y, weights, clusters.codes, clusters.copies), _title(po, row, place)
     with fitted_in(axes(ax, (4.6, 4.6)), grow=ax is None) as ax:

@@ -96,10 +96,12 @@ def test_a_censoring_label_is_no_state(code, options, source):
     close(estimates(history, survival(), 3), [0.5])
 
 
-@pytest.mark.parametrize(("code", "death"), [("lost to follow-up", "dead"), (0, 1)])
+@pytest.mark.parametrize(
+    ("code", "death"), [("lost to follow-up", "dead"), (0, 1), ("am Leben", "tot")]
+)
 def test_a_label_that_may_be_a_censoring(code, death):
     data = {"stop": np.arange(1, 21), "to": [code, death] * 10}
-    with pytest.warns(pseudo.DataWarning, match=f"pass censored={code!r}"):
+    with pytest.warns(pseudo.DataWarning, match=f"as in censored={code!r}"):
         History.from_transitions(data, stop="stop", to_state="to")
     assert len(History.from_transitions(data, stop="stop", to_state="to", censored=[]).states) == 3
 
@@ -193,3 +195,65 @@ def test_a_final_status_on_every_row_of_recurrent_events():
     data = {"id": [1, 1, 1, 2], "t": [1, 2, 3, 5], "e": [1, 1, 0, 0], "died": [1, 1, 1, 0]}
     with pytest.raises(pseudo.DataError, match="set it to 0 in all but the last"):
         History.from_recurrent(data, id="id", stop="t", event="e", terminal="died")
+
+
+@pytest.mark.parametrize("options", [{}, {"initial": 0}, {"absorbing": 2}])
+def test_a_status_of_0_without_a_from_state(options):
+    data = {"id": [1, 1, 2, 3, 4], "t": [2, 5, 3, 4, 7], "s": [1, 0, 0, 2, 0]}
+    with pytest.warns(pseudo.DataWarning, match="as in censored=0"):
+        History.from_transitions(data, id="id", stop="t", to_state="s", **options)
+    history = History.from_transitions(data, id="id", stop="t", to_state="s", censored=0, **options)
+    close(estimates(history, [occupation(2), occupation(1)], 4.5), [0.375, 0.25])
+
+
+def test_censorings_under_a_second_name_or_that_of_the_initial_state():
+    data = {"t": [2, 4, 7], "s": ["alive", "dead", "censored"]}
+    with pytest.raises(pseudo.DataError, match="Say which of them is a censoring"):
+        History.from_competing_risks(data, time="t", event="s")
+    with pytest.warns(pseudo.DataWarning, match="censored='alive'"):
+        History.from_transitions(data, stop="t", to_state="s")
+    data["s"] = ["well", "dead", "well"]
+    with pytest.warns(pseudo.DataWarning, match="Nobody is censored"):
+        History.from_transitions(data, stop="t", to_state="s")
+    with pytest.raises(pseudo.DataError, match="only in case"):
+        History.from_transitions(data, stop="t", to_state="s", initial="Well")
+
+
+def test_the_time_last_seen_in_a_wide_table():
+    with pytest.warns(pseudo.DataWarning, match="call it 'censored'"):
+        History.from_wide({**WIDE, "seen": [6, 6, 4]}, events={"dead": "dead", "last_seen": "seen"})
+    with pytest.raises(pseudo.DataError, match="at most one time of censoring"):
+        History.from_wide(WIDE, events={"dead": "dead", "cens": "seen", "censored": "ill"})
+    events = {"dead": "dead", "censored": "seen"}
+    with pytest.warns(pseudo.DataWarning, match="final event comes after column 'seen'"):
+        History.from_wide({**WIDE, "seen": [4, 6, 4]}, events=events)
+    with pytest.raises(pseudo.DataError, match=r"'seen' is missing in row 1.*must not be left out"):
+        History.from_wide({**WIDE, "seen": [None, None, 4]}, events=events)
+
+
+def test_cnsr_in_other_guises_and_the_unit_of_aval():
+    with pytest.warns(pseudo.DataWarning, match="event_value=0"):
+        History.from_survival(time=ADTTE["AVAL"], event=ADTTE["CNSR"].clip(upper=1))
+    with pytest.raises(pseudo.DataError, match="from_adam"):
+        History.from_wide(ADTTE, events={"dead": ("AVAL", "CNSR")})
+    data = ADTTE.assign(AVALU="MONTHS")
+    close(estimates(History.from_adam(data), survival(), pd.Timedelta(days=70)), [0.5])
+    close(estimates(History.from_adam(data, time_unit="years"), survival(), 2.5 / 12), [0.5])
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: History.from_adam(ADTTE.assign(AVAL=[1, 2, None, None], CNSR=[0, 1, 1, 1])),
+        lambda: History.from_adam(ADTTE.assign(CNSR=[0, 0, 0, None])),
+        lambda: History.from_competing_risks(
+            time=[1, 2, 3, 4], event=["lost", None, None, "x"], censored="lost"
+        ),
+        lambda: History.from_states(
+            None, id=[1, 1, 2, 2], time=[0, None, 0, 3], state=list("aaab")
+        ),
+    ],
+)
+def test_no_layout_sends_the_censored_to_be_dropped(build):
+    with pytest.raises(pseudo.DataError, match="must not be left out"):
+        build()

@@ -31,6 +31,10 @@ def least_squares(y, *columns):
         ("x**2", lambda d: d.x**2),
         ("(x)^3", lambda d: d.x**3),
         ("log(t)^2", lambda d: np.log(d.t) ** 2),
+        ("t^(1/2)", lambda d: np.sqrt(d.t)),
+        ("((x))**(2)", lambda d: d.x**2),
+        ("I(k & 1)", lambda d: d.k % 2),
+        ("center(data=x)", lambda d: d.x - d.x.mean()),
         ("t^0.5", lambda d: np.sqrt(d.t)),
         ("exp10(x)", lambda d: 10**d.x),
         ("I(a + b)", lambda d: 1.0 * d.a + d.b),
@@ -52,6 +56,13 @@ def least_squares(y, *columns):
 def test_a_term_is_the_column_that_it_shows(term, column):
     data = frame()
     close(pseudo.glm(f"y ~ z + {term}", data).params, least_squares(data.y, data.z, column(data)))
+
+
+def test_a_listed_code_that_nobody_has():
+    data = frame()
+    with pytest.warns(pseudo.DataWarning, match="Nobody has 'd' in 'g'"):
+        fit = pseudo.glm("y ~ I(g.isin(['a', 'd']))", data)
+    close(fit.params, least_squares(data.y, data.g == "a"))
 
 
 def test_the_power_of_a_sum_is_still_its_interactions():
@@ -85,6 +96,9 @@ def test_narrow_floats_are_the_numbers_that_they_show(dtype):
         ("age/10", r"I\("),
         ("age > 60", r"I\("),
         ("age - 50", r"I\("),
+        ("I(a == 1 | b == 1)", "its brackets"),
+        ("I(a & age > 60)", "its brackets"),
+        ("x - offset(z)", r"offset\(-x\)"),
         ("age*age", r"I\(x\*\*2\)"),
         ("I(g > 'a')", "ordered categorical"),
         ("I(g == 'A')", "Did you mean 'a'"),
@@ -106,7 +120,7 @@ def test_natural_splines_span_the_same_curves_with_an_intercept():
     fit = pseudo.glm("y ~ cr(age, df=4)", data)
     assert len(fit.params) == 5
     close(fit.fittedvalues, free.fittedvalues)
-    assert len(pseudo.glm("y ~ 0 + g + cr(age, df=3) + cr(x, df=3)", data).params) == 9
+    assert len(pseudo.glm("y ~ 0 + g + cr(age, df=2) + cr(x, df=3)", data).params) == 8
 
 
 def test_a_statistic_of_a_column_is_that_of_the_fit():

@@ -99,3 +99,23 @@ def test_the_bootstrap_carries_them_too():
     options = {"cov_type": "bootstrap", "replicates": 10}
     weighted = glm("pseudo ~ z", PO, covariates=some, weights="w", **options)
     close(weighted.bse, glm("pseudo ~ z", PO, covariates=some[some["w"] > 0], **options).bse)
+
+
+def test_an_index_that_was_numbered_anew_is_not_trusted():
+    data = pseudo.datasets.bmt().assign(
+        id=np.arange(137)[::-1], x=lambda d: d["age"].mask(d.index < 9)
+    )
+    moved = data.sort_values("age").reset_index(drop=True)
+    for options, tables in (
+        ({}, [moved[["x"]].fillna(0)]),
+        ({"id": "id"}, [moved[[]].assign(new=1)]),
+    ):
+        history = pseudo.History.from_competing_risks(data, time="time", event="cause", **options)
+        po = pseudo.observations(history, pseudo.survival(), 500)
+        for table in (*tables, moved[["fab"]][:100]):
+            with pytest.raises(pseudo.DataError, match="index"):
+                glm("pseudo ~ fab", po, covariates=table)
+    by_id = data.groupby("id")["age"].first()  # whose index has the same numbers as the table's
+    close(
+        glm("pseudo ~ fab", po, weights=by_id).params, glm("pseudo ~ fab", po, weights="age").params
+    )

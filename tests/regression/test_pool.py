@@ -56,6 +56,7 @@ def test_fits_that_cannot_be_pooled():
     for given, message in (
         (fits() + fits("y ~ x"), "different terms: 'z'"),
         (fits() + fits(link="log"), "differ in their link"),
+        (fits() + fits("y ~ x + z + offset(z)"), r"different terms: 'offset\(z\)'"),
         (fits(count=1), "two or more"),
     ):
         with pytest.raises(pseudo.DataError, match=message):

@@ -1,10 +1,7 @@
 """Tables for a manuscript, and results in a notebook."""
 
-import pickle
-
 import numpy as np
 import openpyxl
-import pandas as pd
 import pytest
 
 import pseudo
@@ -31,8 +28,6 @@ def test_the_published_model_as_a_table(fit):
         "<=20": "1.10 (0.89, 1.37)",
         ">40": "1.01 (0.81, 1.27)",
     }
-    assert type(pickle.loads(pickle.dumps(table))) is pd.DataFrame
-    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(table)), pd.DataFrame(table))
 
 
 @pytest.mark.parametrize(
@@ -99,3 +94,10 @@ def test_every_result_shows_in_a_notebook(ebmt4, fit):
         assert "<=20" in repr(result)
     for result in (pseudo.compare(po, "agecl"), pseudo.score(po, np.full(2279, 0.3))):
         assert "<table" in result._repr_html_()
+
+
+def test_what_stands_in_for_the_intercept_is_no_ratio(bmt):
+    po = pseudo.observations(bmt, pseudo.failure(), [100, 500])
+    table = pseudo.glm("pseudo ~ 0 + C(at) + fab", po, link="cloglog").table(eform=True)
+    assert table.index.tolist() == [("fab", "")]
+    assert "ratio" not in pseudo.glm("pseudo ~ 0 + C(at)", po, link="log").table(True).columns[1]

@@ -83,9 +83,24 @@ def test_under_censoring_the_score_is_that_without_it():
     )
 
 
+def test_weights_reach_the_last_step_of_a_pipeline():
+    plain, piped = (
+        PseudoRegressor(x, outcome=pseudo.survival(), at=900)
+        for x in (LinearRegression(), make_pipeline(StandardScaler(), LinearRegression()))
+    )
+    expected = plain.fit(X, Y, X["age"]).predict(X)
+    close(piped.fit(X, Y, X["age"]).predict(X), expected)
+    close(piped.fit(X, Y, linearregression__sample_weight=X["age"]).predict(X), expected)
+
+
 def test_targets_that_cannot_be_read():
-    model = PseudoRegressor(Ridge(), outcome=pseudo.survival(), at=900)
-    for y, message in ((Y["time"], "columns time and event"), (Y.assign(entry=0), "late entry")):
+    model = PseudoRegressor(Ridge(), outcome=pseudo.cumulative_incidence(2), at=900)
+    for y, message in (
+        (Y["time"], "columns time and event"),
+        (Y.assign(entry=0), "late entry"),
+        (Y.drop(3).reindex(Y.index), "missing in row 3"),
+        (Y.assign(event=Y["event"] > 0), "no cause 2"),
+    ):
         with pytest.raises(pseudo.DataError, match=message):
             model.fit(X, y)
 

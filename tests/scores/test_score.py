@@ -81,10 +81,8 @@ def test_errors_are_derivatives_in_the_clusters_weights(outcome):
         po = values_of(weighted, outcome, weights="w", weight_type="sampling")
         scores = score(po, {"a": "risk", "b": "other"}, cluster="site")
         frame = pd.concat([scores.to_frame(), scores.differences()])
-        # The cloglog regressions use the expected Hessian, as geepack does.
-        return frame[
-            ~frame["measure"].str.startswith("calibration") | (outcome != pseudo.failure())
-        ]
+        # The slope on the cloglog scale has the expected Hessian, as in geepack.
+        return frame[(frame["measure"] != "calibration_slope") | (outcome != pseudo.failure())]
 
     slopes = [
         (result(x, 1e-4)["estimate"] - result(x, -1e-4)["estimate"]) / 2e-4 for x in range(15)
@@ -162,3 +160,19 @@ def test_the_complement_warns():
     ):
         with pytest.warns(pseudo.DataWarning, match="look like the complement"):
             score(po, predictions)
+
+
+def test_columns_named_for_their_times_are_matched_by_name():
+    data = uncensored(np.random.default_rng(0))
+    po, early = values_of(data, at=[0.5, 1]), 1 - np.sqrt(1 - data["risk"])
+    expected = measured(score(po, np.column_stack([early, data["risk"]])))
+    for late, first in ((1.0, 0.5), ("pseudo2", "pseudo1")):
+        close(measured(score(po, pd.DataFrame({late: data["risk"], first: early}))), expected)
+
+
+def test_few_clusters_warn():
+    data = uncensored(np.random.default_rng(0)).assign(a=lambda d: d["site"] < 2)
+    with pytest.warns(pseudo.DataWarning, match="With 2 clusters, the standard errors"):
+        score(values_of(data), "risk", cluster="a")
+    with pytest.warns(pseudo.DataWarning, match="With 2 clusters for a = True"):
+        pseudo.compare(values_of(data), "a", cluster="site")

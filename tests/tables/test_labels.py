@@ -168,3 +168,9 @@ def test_the_censored_are_not_sent_to_be_dropped():
     assert "drop" not in str(error.value)
     with pytest.warns(pseudo.DataWarning, match="Censored subjects must not be left out"):
         pseudo.History.from_survival(**data, missing="drop")
+
+
+@pytest.mark.parametrize("spelling", ["dead.", "\uff44\uff45\uff41\uff44", "de ad", "<b>dead</b>"])
+def test_labels_that_may_be_one_warn(spelling):
+    with pytest.warns(pseudo.DataWarning, match="Use one spelling"):
+        pseudo.History.from_competing_risks(time=[1, 2, 3], event=["dead", spelling, "censored"])
