@@ -136,7 +136,7 @@ def test_a_statistic_of_a_column_is_that_of_the_fit():
     close(centred[["estimate", "se"]], plain[["estimate", "se"]])
 
 
-@pytest.mark.parametrize("term", ["x.rank()", "np.cumsum(x)", "x.groupby(g).transform('mean')"])
+@pytest.mark.parametrize("term", ["x.rank()", "np.cumsum(x)", "x.groupby(k).transform('mean')"])
 def test_a_term_that_needs_the_other_rows_is_not_predicted(term):
     data = frame()
     fit = pseudo.glm(f"y ~ I({term})", data)
