@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Indices, Mask
+from .._arrays import Mask, States
 from .._errors import DataError, counted, listing, show, warn
 from .._sorting import order_by_code, order_by_time
 from .._tables.codes import (
@@ -64,7 +64,7 @@ def transitions(
             _check_initial(reader, initial, states)
             states, target = [initial, *states], target + (target != _NONE)
             check_state_count(len(states), reader["to_state"].name)
-        first = [np.full(len(target), find(initial, states))]
+        first = [np.full(len(target), find(initial, states), dtype=np.uint8)]
     episodes = Episodes.of(reader, "start", "stop", first[0], target)
     ends, row_stop = _declared(absorbing, states), episodes.stop
     if chained:
@@ -133,7 +133,7 @@ def msdata(data: object, keys: Mapping[str, Any], options: Options) -> Cohort:
 
 def _read_states(
     reader: Reader, arguments: Sequence[str], censored: Any
-) -> tuple[list[Indices], list[Label]]:
+) -> tuple[list[States], list[Label]]:
     """Code these columns, of which the last may hold censorings. They become _NONE."""
     codes, labels = read_states([reader[name] for name in arguments])
     quiet = np.array([*map(means_censored, labels)], dtype=bool)
@@ -145,10 +145,10 @@ def _read_states(
     kept = ~quiet
     if len(codes) > 1 and quiet.any():
         kept |= ~absent(codes[0][codes[0] >= 0], len(labels))
-    place = np.append(np.cumsum(kept) - 1, _NONE)
-    last = np.where(np.append(quiet, True), _NONE, place)[codes[-1]]
+    place = np.append(np.cumsum(kept) - 1, _NONE).astype(np.uint8)
+    last = np.where(np.append(quiet, True), np.uint8(_NONE), place).take(codes[-1])
     states = [label for label, is_kept in zip(labels, kept, strict=True) if is_kept]
-    return [*(place[x] for x in codes[:-1]), last], states
+    return [*(place.take(x) for x in codes[:-1]), last], states
 
 
 def _check_initial(reader: Reader, initial: Label, states: Sequence[Label]) -> None:
@@ -177,11 +177,11 @@ def _checked(cohort: Cohort, marked: bool, chained: bool, events: bool = False) 
     """
     stays, size = cohort.stays, len(cohort.states)
     moves = stays.source != stays.target
+    nobody, many = bool(moves[stays.last].all()), stays.n_subjects >= SOME_ARE_CENSORED
+    if not (nobody or marked or events):
+        return cohort
     reached = ~absent(stays.target[moves], size)
     ends = reached & absent(stays.source, size) & (cohort.inferred | ~cohort.absorbing)
-    if not (ends.any() or events):
-        return cohort
-    nobody, many = bool(moves[stays.last].all()), stays.n_subjects >= SOME_ARE_CENSORED
     doubtful = [
         label
         for label in cohort.labels(reached if events and not marked else ends)

@@ -229,6 +229,8 @@ class Reader:
     def _subjects(self) -> tuple[Indices, pd.Index | None]:
         """Number the subjects that have a used row. Other subjects' rows get -1."""
         if "id" not in self:
+            if self.used.all():
+                return np.arange(len(self.used), dtype=np.intp), None
             subject = np.cumsum(self.used, dtype=np.intp) - 1
             subject[~self.used] = -1
             return subject, None

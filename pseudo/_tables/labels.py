@@ -115,10 +115,7 @@ def read_labels(
 
     Where there may be `most` labels, those that a categorical declares count too, if they fit.
     """
-    coded = [
-        column.coded(most is not None and column.levels is not None and len(column.levels) <= most)
-        for column in columns
-    ]
+    coded = [_coded(column, most) for column in columns]
     for column, (_, levels) in zip(columns, coded, strict=True):
         if most is not None and len(levels) > most:
             raise DataError(
@@ -145,6 +142,17 @@ def read_labels(
             labels, " and ".join(column.name for column in columns), "different labels"
         )
     return codes, labels
+
+
+def _coded(column: Column, most: int | None) -> tuple[Indices, Array]:
+    values = column.values
+    small = column.levels is None and values.dtype == np.intp and len(values) > 0
+    if small and not column.missing.any() and values.view(np.uintp).max() < 256:
+        present = np.bincount(values) > 0  # much faster than hashing
+        return (np.cumsum(present, dtype=np.intp) - 1).take(values), np.flatnonzero(present)
+    return column.coded(
+        most is not None and column.levels is not None and len(column.levels) <= most
+    )
 
 
 def read_states(columns: Sequence[Column]) -> tuple[list[Indices], list[Label]]:
@@ -217,7 +225,9 @@ def read_ids(column: Column) -> tuple[Indices, pd.Index]:
             )
     if column.levels is None and not column.missing.any() and (values[1:] >= values[:-1]).all():
         first = np.append(True, values[1:] != values[:-1])
-        return np.cumsum(first, dtype=np.intp) - 1, pd.Index(values[first])
+        codes = first.astype(np.intp)
+        codes[0] = 0
+        return np.cumsum(codes, out=codes), pd.Index(values.compress(first))
     codes, levels = column.coded()
     if pd.api.types.infer_dtype(levels).startswith("mixed"):
         spelt = np.array([x if isinstance(x, str) else str(canonical(x)) for x in levels], object)

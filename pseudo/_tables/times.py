@@ -150,7 +150,12 @@ def _seven_digits(values: Floats) -> Floats:
 
 def _snap(times: Sequence[Floats], slack: float) -> None:
     """Replace, in place, each run of nearly equal times by its smallest. `slack` is absolute."""
-    ordered = np.concatenate(times)
+    fresh = list(times)
+    if len(times) == 2:  # most starts are 0 or the stop before, and need no sorting of their own
+        start, stop = times
+        fresh[0] = np.append(start[1:][(start[1:] != stop[:-1]) & (start[1:] != 0)], start[:1])
+        fresh.append(np.zeros(int((start == 0).any())))
+    ordered = np.concatenate(fresh)
     ordered.sort()
     pairs = []
     for chunk in chunks(len(ordered) - 1):
