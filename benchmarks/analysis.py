@@ -108,7 +108,7 @@ def others(plan: Plan) -> Iterator[Row]:
     """These peers are other estimators, or stop iterating sooner: they must be within an error."""
     for task, work, ours, n, target in (
         ("R mets binreg", "Competing-risks regression", _regression, 100_000, None),
-        ("PyPI surpyval regression", "Competing-risks regression", _regression, 100_000, None),
+        ("PyPI surpyval regression", "Competing-risks regression", _regression, 10_000, None),
         ("R mets binregATE", "Doubly robust effect", _effect, 100_000, 20),
         ("R riskRegression Score", "Brier score and AUC, with errors", _scores, 100_000, 5),
     ):
