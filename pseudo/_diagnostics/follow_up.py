@@ -16,6 +16,7 @@ from .._outcomes.quantities import Linear
 from .._tables.times import TOLERANCE, until
 
 _FEW = 5  # at risk in a state
+_GLANCES = (250, 2_000, 20_000)  # subjects who may show that many are at risk, without the rest
 _FEW_AT_ORIGIN = 20
 _SMALL = 50  # subjects; in fewer, every risk set is thin, as the intervals show
 _EARLY = 200  # entrants, whose events are looked at one by one
@@ -181,10 +182,11 @@ class RiskSetCheck:
     def _flags(self, times: Floats) -> tuple[Floats, Floats, Mask]:
         """Return the counts at risk, the occupation, and where they are too few: [state, time]."""
         transient, n_states = ~self.cohort.absorbing[:, None], len(self.cohort.states)
-        counts = self.support.at_risk(times, n_states, glance=True)
-        if ((counts < _FEW) & transient).any():
-            counts = self.support.at_risk(times, n_states)
-        thin, shares = (counts < _FEW) & transient, np.zeros_like(counts)
+        for glance in [x for x in _GLANCES if 3 * x < self.sample.stays.n_subjects] + [None]:
+            counts = self.support.at_risk(times, n_states, glance)
+            if not (thin := (counts < _FEW) & transient).any():
+                break
+        shares = np.zeros_like(counts)
         if thin.any() and len(states := np.flatnonzero(thin.any(axis=1) & self._matters)):
             shares[states] = self._occupation(self.sample, states, times)
         return counts, shares, thin & (shares >= self._too_much * np.maximum(counts, 1))

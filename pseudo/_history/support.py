@@ -12,8 +12,6 @@ from .._tables.times import TOLERANCE, as_shown, until
 from .cohort import Cohort
 from .groups import Groups, Sample
 
-_GLANCE = 20_000  # subjects who show that many are at risk, without a look at all
-
 
 class Support:
     """The follow-up of one sample. A subject counts once, or by its frequency weight."""
@@ -40,14 +38,14 @@ class Support:
         """Return the number of these subjects."""
         return float(subjects.sum() if self._copies is None else self._copies[subjects].sum())
 
-    def at_risk(self, times: Floats, n_states: int, glance: bool = False) -> Floats:
+    def at_risk(self, times: Floats, n_states: int, glance: int | None = None) -> Floats:
         """Return the numbers at risk by [state, time], at sorted times.
 
         A stay is at risk on (start, stop], and at the origin those present then are. A `glance`
-        counts the first subjects only, for a quick lower bound.
+        counts only that many subjects, for a quick lower bound.
         """
         stays = self.stays
-        first = stays.first[:_GLANCE] if glance else stays.first
+        first = stays.first[:glance]
         some = slice(stays.offsets[len(first)])
         start, source = stays.start[some], stays.source[some]
         entered = until(start)

@@ -11,6 +11,8 @@ import pandas as pd
 from .._arrays import Array, Floats, Indices, Mask
 from .._errors import DataError, listing, no_such_column, show
 
+_LONG = 100_000  # rows; a shorter frame is copied faster whole than by columns
+
 
 class Table:
     """A private copy of the caller's table, as a pandas frame whatever it came as."""
@@ -134,7 +136,7 @@ def check_order(index: pd.Index, expected: pd.Index, argument: str) -> None:
 
 
 def _own_copy(data: pd.DataFrame) -> pd.DataFrame:
-    if len(data) > 1000 * data.shape[1] and 0 < data.shape[1] < 60:
+    if len(data) >= _LONG and 0 < data.shape[1] < 60:
         # A copy of the whole frame would copy again, to join the columns of one type.
         plain = data.copy(deep=False)
         plain.index, plain.attrs = pd.RangeIndex(len(data)), {}

@@ -90,6 +90,22 @@ def test_a_history_shares_no_memory_with_its_table(library):
     assert np.asarray(pseudo.observations(history, pseudo.survival(), 2).assign()["t"])[0] == 1.0
 
 
+def test_a_long_frame_is_copied_with_its_index_types_and_attrs():
+    n = 100_000
+    times = np.arange(1.0, n + 1)
+    data = pd.DataFrame(
+        {"t": times, "e": 1, "g": pd.Categorical(["a", "b"] * (n // 2))}, copy=False
+    )
+    data.index, data.attrs = data.index[::-1], {"source": "registry"}
+    before = data.copy()
+    history = pseudo.History.from_survival(data, time="t", event="e")
+    times[0] = 99.0
+    assert data["t"].iloc[0] == 99.0
+    table = pseudo.observations(history, pseudo.survival(), 2).assign()
+    pd.testing.assert_frame_equal(table[before.columns], before)
+    assert table.attrs["source"] == "registry"
+
+
 @pytest.mark.parametrize("library", [pl.from_pandas, pa.table])
 def test_a_missing_value_goes_out_as_null(library):
     po = pseudo.observations(multistate(library(TWO_PATHS)), pseudo.occupation("b"), 3)
