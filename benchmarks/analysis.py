@@ -112,7 +112,7 @@ def others(plan: Plan) -> Iterator[Row]:
         ("R mets binregATE", "Doubly robust effect", _effect, 100_000, 20),
         ("R riskRegression Score", "Brier score and AUC, with errors", _scores, 100_000, 5),
     ):
-        data = workloads.registry(n := plan.size(n))
+        data = workloads.registry(n := max(plan.size(n), 1000))
         found = ours(data)
         errors, estimates = found["se"].to_numpy(), found["estimate"].to_numpy()
         yield plan.against(
