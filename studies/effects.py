@@ -63,8 +63,12 @@ def _expected(frailty: Any, treated: Any, time: float) -> Floats:
 
 
 def _imputed(data: pd.DataFrame, y: Floats, random: np.random.Generator) -> pd.DataFrame:
-    """Draw the missing b from a logistic model with the outcome in it, and its uncertainty."""
-    x = np.column_stack([np.ones(N), data["z"], data["z"] ** 2, data["a"], y, y * data["a"]])
+    """Draw the missing b from a logistic model with the outcome in it, and its uncertainty.
+
+    The outcome's spread depends on b, so the model needs its square.
+    """
+    z, a = data["z"], data["a"]
+    x = np.column_stack([np.ones(N), z, z**2, a, y, y**2, y * a])
     known, coefficients = data["b"].notna().to_numpy(), np.zeros(x.shape[1])
     for _ in range(6):
         p = expit(x[known] @ coefficients)
