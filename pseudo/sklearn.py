@@ -20,7 +20,7 @@ from ._history.history import History
 from ._observations.interface import PseudoData
 from ._observations.observations import observations
 from ._observations.result import data_of
-from ._outcomes.outcomes import Outcome
+from ._outcomes.outcomes import Outcome, terms_of
 from ._outcomes.quantities import Linear
 from ._tables.codes import SOME_ARE_CENSORED
 from ._tables.columns import read_column
@@ -161,7 +161,7 @@ def _time_and_event(y: Any, causes: set[int]) -> tuple[Any, Any]:
 
 def _causes(outcome: Outcome) -> set[int]:
     own = {state for state in outcome.states if isinstance(state, int)}
-    return own.union(*(_causes(term) for _, term in outcome.terms))
+    return own.union(*(_causes(term) for _, term in terms_of(outcome)))
 
 
 def _mean_squares(data: PseudoData) -> Floats:

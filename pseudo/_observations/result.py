@@ -8,6 +8,7 @@ import pandas as pd
 from .. import _limits
 from .._arrays import Floats
 from .._formulas.covariates import own_names
+from .._outcomes.outcomes import terms_of
 from .._report import Printable, Report
 from .censoring_model import CensoringModel, describe_weights
 from .interface import LONG_COLUMNS, WEIGHT_COLUMN, PseudoData
@@ -128,7 +129,7 @@ class PseudoObservations(Printable):
             ]
             for time in computation.times:
                 descriptions[next(names)] = {
-                    "kind": repr(outcome) if outcome.terms else outcome.kind,
+                    "kind": repr(outcome) if terms_of(outcome) else outcome.kind,
                     "state": states[0] if len(states) == 1 else states or None,
                     "time": float(time),
                     **self._marks(no_means),

@@ -39,14 +39,14 @@ class Outcome:
 
     kind: str  # or "sum", "ratio", or "one" for the number
     states: tuple[Label, ...] = ()  # for a transition (from, to), with None for any
-    terms: tuple[tuple[float, "Outcome"], ...] = ()  # with their factors; or above, then below
+    _terms: tuple[tuple[float, "Outcome"], ...] = ()
 
     __array_ufunc__ = None  # so that numpy's numbers leave the arithmetic to us
 
     @property
     def label(self) -> str:
         """The default name in results, such as "occupation 2" or "mean_count 1->2"."""
-        if self.terms:
+        if self._terms:
             return repr(self)
         if all(state is None for state in self.states):
             return self.kind
@@ -57,16 +57,16 @@ class Outcome:
         return _spelt(self, _call)
 
     def __add__(self, other: "Outcome | float") -> "Outcome":
-        return _sum(_terms(self, 1.0) + _terms(other, 1.0))
+        return _sum(_scaled(self, 1.0) + _scaled(other, 1.0))
 
     def __radd__(self, other: float) -> "Outcome":
-        return _sum(_terms(other, 1.0) + _terms(self, 1.0))
+        return _sum(_scaled(other, 1.0) + _scaled(self, 1.0))
 
     def __sub__(self, other: "Outcome | float") -> "Outcome":
-        return _sum(_terms(self, 1.0) + _terms(other, -1.0))
+        return _sum(_scaled(self, 1.0) + _scaled(other, -1.0))
 
     def __rsub__(self, other: float) -> "Outcome":
-        return _sum(_terms(other, 1.0) + _terms(self, -1.0))
+        return _sum(_scaled(other, 1.0) + _scaled(self, -1.0))
 
     def __neg__(self) -> "Outcome":
         return self * -1
@@ -74,7 +74,7 @@ class Outcome:
     def __mul__(self, factor: float) -> "Outcome":
         if isinstance(factor, Outcome):
             raise TypeError("Outcomes do not multiply: a product of means is no outcome's mean.")
-        return _sum(_terms(self, _number(factor)))
+        return _sum(_scaled(self, _number(factor)))
 
     __rmul__ = __mul__
 
@@ -84,7 +84,12 @@ class Outcome:
         return Outcome("ratio", (), ((1.0, self), (1.0, other)))
 
     def __rtruediv__(self, other: float) -> "Outcome":
-        return _sum(_terms(other, 1.0)) / self
+        return _sum(_scaled(other, 1.0)) / self
+
+
+def terms_of(outcome: Outcome) -> tuple[tuple[float, Outcome], ...]:
+    """Return a sum's terms with their factors, or a ratio's: above, then below. Else none."""
+    return outcome._terms  # noqa: SLF001
 
 
 def _number(value: object) -> float:
@@ -93,10 +98,10 @@ def _number(value: object) -> float:
     return float(value)
 
 
-def _terms(value: Outcome | float, factor: float) -> tuple[tuple[float, Outcome], ...]:
+def _scaled(value: Outcome | float, factor: float) -> tuple[tuple[float, Outcome], ...]:
     if not isinstance(value, Outcome):
         return ((factor * _number(value), Outcome("one")),) if _number(value) else ()
-    terms = value.terms if value.kind == "sum" else ((1.0, value),)
+    terms = terms_of(value) if value.kind == "sum" else ((1.0, value),)
     return tuple((factor * own, outcome) for own, outcome in terms)
 
 
@@ -109,12 +114,12 @@ def _sum(terms: tuple[tuple[float, Outcome], ...]) -> Outcome:
 def _spelt(outcome: Outcome, name: Callable[[Outcome], str]) -> str:
     """Write out the arithmetic, with `name` for each plain outcome."""
     if outcome.kind == "ratio":
-        sides = (x for _, x in outcome.terms)
-        return " / ".join(f"({_spelt(x, name)})" if x.terms else name(x) for x in sides)
+        sides = (x for _, x in terms_of(outcome))
+        return " / ".join(f"({_spelt(x, name)})" if terms_of(x) else name(x) for x in sides)
     if outcome.kind != "sum":
         return name(outcome)
     text = ""
-    for factor, term in outcome.terms:
+    for factor, term in terms_of(outcome):
         size, text = show(abs(factor)), text + (" - " if factor < 0 else " + ")
         text += size if term.kind == "one" else f"{size} * " * (size != "1") + _spelt(term, name)
     return "-" * text.startswith(" -") + text[3:]

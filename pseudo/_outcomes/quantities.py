@@ -10,7 +10,7 @@ from .._errors import DataError, listing, show, warn
 from .._history.cohort import Cohort
 from .._tables.labels import find, match
 from .combinations import Ratio, Sum
-from .outcomes import Outcome
+from .outcomes import Outcome, terms_of
 
 
 @dataclass(frozen=True)
@@ -157,9 +157,10 @@ def _resolved(outcome: Outcome, cohort: Cohort, parts: list[Linear]) -> Sum:
         parts.append(part)
         return len(parts) - 1
 
-    for factor, term in outcome.terms if outcome.kind == "sum" else [(1.0, outcome)]:
+    for factor, term in terms_of(outcome) if outcome.kind == "sum" else [(1.0, outcome)]:
         if term.kind == "ratio":
-            terms.append((factor, Ratio(*(_resolved(x, cohort, parts) for _, x in term.terms))))
+            sides = (_resolved(x, cohort, parts) for _, x in terms_of(term))
+            terms.append((factor, Ratio(*sides)))
         elif term.kind == "conditional_mean":  # the time elapsed, less time lost over failure
             absorbed, elapsed = _absorbed(term, cohort), elapsed + factor
             sides = (Sum(((1.0, added(x(absorbed))),)) for x in (Linear.stay, Linear.occupation))
