@@ -1,4 +1,4 @@
-"""Programs written against release ccaa69c keep working. Add to this file; never take from it."""
+"""Programs written against ccaa69c and ce845a5 keep working. Add to this file; never take away."""
 
 import inspect
 import json
@@ -62,19 +62,87 @@ SIGNATURES = {
     "stata.stpmstate": "data, specifications, *, at, stop, from_, to, start=None, id=None, "
     f"placement='first', {STATA}",
 }
+# What ce845a5 added or widened, and the methods of its results.
+LATER_SIGNATURES = {
+    "History.from_transitions": "data, *, stop, to_state, from_state=None, initial=None, "
+    "censored=None, absorbing=None, start=None, id=None, " + READING,
+    "History.from_states": "data, *, id, time, state, censored=None, absorbing=None, " + READING,
+    "History.from_adam": "data, *, parameter=None, id=None, weights=None, "
+    "weight_type='frequency', missing='raise', time_unit=None",
+    "History.from_wide": "data, *, events, keep='highest'",
+    "History.starting_at": "self, time",
+    "History.at_risk": "self, at, *, by=None",
+    "History.transitions": "self",
+    "History.to_frame": "self",
+    "survival": "",
+    "failure": "",
+    "restricted_mean": "",
+    "conditional_mean": "",
+    "observations": "history, outcomes, at, *, late_entry=None",
+    "PseudoObservations.assign": "self, *, placement='first', atnumbers=False, replace=False",
+    "check_censoring": "history, formula, at=None, *, by=None",
+    "estimate": "history, outcomes, at=None, *, censoring=None, interval='logit'",
+    "Estimate.plot": "self, *, ax=None, intervals=True, at_risk=False",
+    "glm": "formula, data, *, covariates=None",
+    "Inference.conf_int": "self, alpha=0.05",
+    "Inference.to_frame": "self, *, eform=False, alpha=0.05",
+    "Inference.summary": "self, eform=False, *, alpha=0.05",
+    "Inference.table": "self, eform=False, labels=None",
+    "Inference.t_test": "self, hypothesis",
+    "Inference.wald_test": "self, hypothesis",
+    "Fit.predict": "self, data=None",
+    "Fit.predict_interval": "self, data=None, *, alpha=0.05",
+    "Fit.standardize": "self, variable, *, values=None, alpha=0.05",
+    "NextState.odds_ratios": "self, *, alpha=0.05",
+    "NextState.predict": "self, data=None",
+    "NextState.predict_interval": "self, data=None, *, alpha=0.05",
+    "pool": "fits",
+    "Pooled.to_frame": "self, *, eform=False, alpha=0.05",
+    "Pooled.summary": "self, eform=False, *, alpha=0.05",
+    "Pooled.predict": "self, data",
+    "Pooled.predict_interval": "self, data, *, alpha=0.05",
+    "Pooled.standardize": "self, variable, *, values=None, alpha=0.05",
+    "compare": "po, treatment, *, adjust=None, propensity=None, method='doubly_robust', "
+    "link='identity', target='all', values=None, cluster=None, covariates=None, "
+    "simultaneous=False, alpha=0.05",
+    "Comparison.plot": "self, *, kind=None, ax=None",
+    "score": "po, predictions, *, cluster=None, alpha=0.05",
+    "plots.calibration": "po, predictions, *, outcome=None, at=None, groups=10, cluster=None, "
+    "ax=None",
+    "plots.forest": "fit, *, labels=None",
+    "plots.residuals": "fit, covariate, *, link=False",
+    "plots.scatter": "po, covariate, *, link=None",
+    "sklearn.PseudoRegressor": "estimator, *, outcome, at",
+    "sklearn.PseudoRegressor.predict": "self, X",
+    "sklearn.PseudoRegressor.score": "self, X, y, sample_weight=None",
+    "sklearn.PseudoRegressor.fit": "self, X, y, sample_weight=None, **options",
+}
+NAMES = """CensoringCheck CensoringModel Comparison ConvergenceError DataError DataWarning Estimate
+Fit FollowUpWarning History Inference LateEntryWarning NextState Outcome Pooled PseudoObservations
+PseudoWarning Scores WeightWarning check_censoring compare conditional_mean cumulative_hazard
+cumulative_incidence datasets estimate failure glm joint length_of_stay mean_count next_state
+observations occupation plots pool restricted_mean score simulate stata survival time_lost
+transition_probabilities"""
 LIMITS = ["estimate", "se", "lower", "upper"]
 COEFFICIENTS = ["term", "estimate", "se", "statistic", "p_value", "lower", "upper"]
 
 
-@pytest.mark.parametrize("name", SIGNATURES)
-def test_arguments_keep_their_names_places_and_defaults(name):
-    then = inspect.signature(eval(f"lambda {SIGNATURES[name]}: None")).parameters
+@pytest.mark.parametrize(("name", "signature"), [*SIGNATURES.items(), *LATER_SIGNATURES.items()])
+def test_arguments_keep_their_names_places_and_defaults(name, signature):
+    then = inspect.signature(eval(f"lambda {signature}: None")).parameters
     now = inspect.signature(operator.attrgetter(name)(pseudo)).parameters
     for place, (argument, old) in enumerate(then.items()):
         assert old.default is old.empty or now[argument].default == old.default
         if old.kind is not old.KEYWORD_ONLY:
             assert (list(now).index(argument), now[argument].kind) == (place, old.kind)
     assert all(new.default is not new.empty for x, new in now.items() if x not in then)
+
+
+def test_names_stay_public():
+    assert set(NAMES.split()) <= set(pseudo.__all__)
+    assert all(hasattr(pseudo, name) for name in NAMES.split())
+    for name in ("Fit", "Pooled", "NextState"):
+        assert issubclass(getattr(pseudo, name), pseudo.Inference)
 
 
 def test_errors_and_warnings_keep_their_bases():
@@ -221,6 +289,96 @@ def test_stata_plots_and_simulation(bmt):
         assert plot(*arguments, ax=ax) is ax
 
 
+def test_later_layouts_and_numbers_at_risk():
+    data = pd.DataFrame(A).assign(id=range(5))
+    adam = {"USUBJID": data["id"], "AVAL": data["time"], "CNSR": 1 - data["event"]}
+    entered = pd.concat([data.assign(time=0, event=0), data])
+    for history in (
+        pseudo.History.from_adam(adam),
+        pseudo.History.from_states(entered, id="id", time="time", state="event", absorbing=1),
+        pseudo.History.from_transitions(data, stop="time", to_state="event", initial=0, censored=0),
+    ):
+        close(np.asarray(pseudo.observations(history, pseudo.survival(), at=3)).ravel(), PA)
+        assert history.starting_at(time=2).n_subjects == 3
+        assert list(history.at_risk(at=3)) == ["state", "at", "at_risk", "events", "censored"]
+
+
+def test_arithmetic_of_outcomes():
+    history, alive = pseudo.History.from_survival(**A), pseudo.survival()
+    for outcome in (1 - pseudo.failure(), -(-alive), (alive + alive) / 2, 2 * alive - alive * 1):
+        close(pseudo.observations(history, outcome, at=3).to_numpy().ravel(), PA)
+    close(pseudo.estimate(history, 1 / alive, at=3).to_frame()["estimate"], 15 / 8)
+
+
+def test_weights_for_late_entry():
+    data = pseudo.datasets.bmt().assign(entry=lambda d: d["time"] * (d.index % 5 == 0) / 20)
+    history = pseudo.History.from_competing_risks(data, time="time", event="cause", entry="entry")
+    po = pseudo.observations(history, pseudo.survival(), at=530, late_entry="weight")
+    assert list(po.to_frame()) == ["pseudo", "pseudo_weight"]
+    assert list(po.to_long()) == [*data, "outcome", "at", "pseudo", "pseudo_weight"]
+    close(po.assign()["pseudo_weight"], po.weights)
+    described = {"late_entry": True, "weights": "pseudo_weight", "own_weights": None}
+    described |= {"weight_type": None, "id": None, "no_means": []}
+    assert po.assign().attrs["pseudo"]["pseudo"].items() >= described.items()
+    tests = pseudo.check_censoring(history, "age", at=1500).to_frame()
+    assert tests["term"].tolist() == ["age", "all terms", "entry: age", "entry: all terms"]
+
+
+def test_tables_and_pooling(bmt):
+    po, data = pseudo.observations(bmt, pseudo.failure(), at=530), pseudo.datasets.bmt()
+    tables = [data.assign(age=data["age"] + (data.index % k == 0)) for k in (2, 3, 5)]
+    fits = [pseudo.glm("pseudo ~ age + C(fab)", po, covariates=table) for table in tables]
+    pooled = pseudo.pool(fits=fits)
+    assert list(pooled.to_frame()) == [*COEFFICIENTS, "df", "fmi"]
+    assert pooled.df.index.equals(pooled.fmi.index)
+    assert pooled.nobs == len(pooled.predict(data=data)) == 137
+    assert list(pooled.predict_interval(data=data, alpha=0.1)) == LIMITS
+    assert list(pooled.standardize("fab")) == ["contrast", "level", "reference", *LIMITS]
+    for result in (fits[0], pooled):
+        table = result.table(eform=False, labels={"age": "Age"})
+        assert list(table) == ["N", "Risk difference (95% CI)", "p-value"]
+        assert table.index.names == ["Variable", "Level"]
+        assert table.index.tolist() == [("Age", ""), ("fab", "0"), ("fab", "1")]
+
+
+def test_comparisons(bmt):
+    po = pseudo.observations(bmt, pseudo.failure(), at=530)
+    result = pseudo.compare(po=po, treatment="fab", adjust="age")
+    keys = ["outcome", "at", "contrast", "level", "reference"]
+    assert list(result.to_frame()) == [*keys, *LIMITS, "p_value"]
+    assert result.to_frame()["contrast"].tolist() == ["mean", "mean", "difference", "ratio"]
+    balance = ["term", "level", "reference", "before", "after", "ess", "ess_reference"]
+    assert list(result.balance()) == balance
+    for kind in ("mean", "difference", "ratio", "balance"):
+        ax = Figure().subplots()
+        assert result.plot(kind=kind, ax=ax) is ax
+
+
+def test_scores_and_the_regressor(bmt):
+    from sklearn.linear_model import LinearRegression
+
+    from pseudo.sklearn import PseudoRegressor
+
+    po, data = pseudo.observations(bmt, pseudo.failure(), at=530), pseudo.datasets.bmt()
+    models = {"a": 0.4 + 0.2 * data["fab"], "b": 0.3 + 0.2 * data["fab"] + data["age"] / 200}
+    scores = pseudo.score(po=po, predictions=models)
+    assert list(scores.to_frame()) == ["model", "outcome", "at", "measure", *LIMITS]
+    measures = ["brier", "scaled_brier", "auc", "observed_expected"]
+    measures += ["calibration_intercept", "calibration_slope"]
+    assert scores.to_frame()["measure"].tolist() == measures * 2
+    keys = ["model", "reference", "outcome", "at", "measure"]
+    assert list(scores.differences()) == [*keys, *LIMITS, "p_value"]
+    ax = Figure().subplots()
+    assert pseudo.plots.calibration(po, models, ax=ax) is ax
+
+    X, y = data[["fab"]], data.rename(columns={"cause": "event"})[["time", "event"]]
+    model = PseudoRegressor(LinearRegression(), outcome=pseudo.failure(), at=530).fit(X, y)
+    close(model.predict(X), pseudo.glm("pseudo ~ fab", po).fittedvalues)
+    assert (model.n_features_in_, list(model.feature_names_in_)) == (1, ["fab"])
+    assert isinstance(model.estimator_, LinearRegression)
+    assert 0 < model.score(X, y) < 1
+
+
 def stored(attrs, **columns):
     frame = pd.DataFrame(columns)
     frame.attrs = json.loads(attrs)
@@ -242,3 +400,16 @@ def test_a_stored_long_frame_opens():
     close(pseudo.glm("pseudo ~ 1", long, cluster="id").params, 8 / 15)
     with pytest.warns(pseudo.DataWarning, match="10 rows for 5 subjects"):
         pseudo.glm("pseudo ~ 1", long)
+
+
+def test_stored_frames_keep_their_weights_and_marks():
+    marks = """"by": [], "late_entry": true, "subjects": 5, "id": "who", "weights": "pseudo_weight",
+        "weight_type": null, "no_means": [], "own_weights": null"""
+    described = '"kind": "survival", "state": null, "time": 3.0'
+    for own in (marks, f"{described}, {marks}"):
+        attrs = '{"pseudo": {"pseudo": {' + own + "}}}"
+        frame = stored(attrs, who=range(5), pseudo=PA, pseudo_weight=1.0)
+        with pytest.warns(pseudo.LateEntryWarning, match="weights='pseudo_weight'"):
+            pseudo.glm("pseudo ~ 1", frame)
+        fit = pseudo.glm("pseudo ~ 1", frame, weights="pseudo_weight", weight_type="sampling")
+        close(fit.params, 8 / 15)
