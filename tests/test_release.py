@@ -305,7 +305,12 @@ def test_later_layouts_and_numbers_at_risk():
 
 def test_arithmetic_of_outcomes():
     history, alive = pseudo.History.from_survival(**A), pseudo.survival()
-    for outcome in (1 - pseudo.failure(), -(-alive), (alive + alive) / 2, 2 * alive - alive * 1):
+    for outcome in (
+        1 - pseudo.failure(),
+        1 + -pseudo.failure(),
+        (alive + alive) / 2,
+        2 * alive - alive * 1,
+    ):
         close(pseudo.observations(history, outcome, at=3).to_numpy().ravel(), PA)
     close(pseudo.estimate(history, 1 / alive, at=3).to_frame()["estimate"], 15 / 8)
 

@@ -18,10 +18,11 @@ from .._estimators.datta_satten import DattaSatten, WeightedCurves
 from .._formulas.censoring import read_censoring
 from .._history.cohort import Cohort
 from .._history.groups import Sample, read_groups, samples_of
-from .._history.history import ColumnLike, History, cohort_of
+from .._history.history import History, cohort_of
 from .._outcomes.combinations import Sum, Undefined
 from .._outcomes.quantities import Linear, Quantity, parts_of, read_outcomes
 from .._outcomes.titles import titles_of
+from .._types import ColumnLike
 from .result import Estimate
 
 _WORK = 50_000_000  # stays times points of a weighted curve, whose errors cost a pass each
@@ -32,7 +33,7 @@ def estimate(
     outcomes: Any,
     at: Any = None,
     *,
-    by: ColumnLike = None,
+    by: ColumnLike | None = None,
     censoring: str | None = None,
     variance: str = "infinitesimal",
     interval: str = "logit",

@@ -15,12 +15,13 @@ from .._errors import DataError, check_alpha, check_count, check_option, listing
 from .._estimators.curves import curve_columns, event_times, linear_curves, squares_mass
 from .._history.cohort import Cohort
 from .._history.groups import Sample, read_groups, samples_of
-from .._history.history import ColumnLike, History, cohort_of
+from .._history.history import History, cohort_of
 from .._outcomes.quantities import Linear
 from .._tables.frames import is_array
 from .._tables.labels import Label
 from .._tables.times import requested_time
 from .._tables.weights import Weights
+from .._types import ColumnLike
 from .estimate import check_variance
 from .non_markov import Probabilities, pepe, titman
 from .result import Estimate
@@ -40,7 +41,7 @@ def transition_probabilities(
     *,
     from_states: Any = None,
     to_states: Any = None,
-    by: ColumnLike = None,
+    by: ColumnLike | None = None,
     method: str = "landmark",
     variance: str = "infinitesimal",
     alpha: float = 0.05,

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Indices
+from .._intervals import critical_value
 from .common import MOST_POINTS, colour, font_size, room, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Z = 1.959964  # of 95% intervals
+Z = critical_value(0.05)  # of 95% intervals
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import pandas as pd
 from .._arrays import Floats
 from .._equations.basis import gram
 from .._equations.contrasts import Contrast, contrasts, simultaneous_quantile
-from .._equations.inference import quantile
 from .._equations.links import LINKS
 from .._errors import DataError, check_alpha, check_option, listing, show
 from .._formulas.model_matrix import Design
 from .._formulas.syntax import Side, parse
+from .._intervals import critical_value
 from .._observations.interface import PseudoData
 from .._observations.result import PseudoObservations, data_of
 from .._outcomes.combinations import Undefined
@@ -197,7 +197,7 @@ def _records(
             for x in found[place]:
                 if (key := (x.kind, x.level)) not in factors:
                     factors[key] = (
-                        _band(found, key, covariance, alpha) if band else quantile(alpha, None)
+                        _band(found, key, covariance, alpha) if band else critical_value(alpha)
                     )
                 se = x.error(covariance[place, :, place])
                 limits = x.limits(factors[key] * se)

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from .._arrays import Floats
+from .._intervals import critical_value, two_sided_p
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Contrast:
         if self.kind == "mean" or not error > 0:
             return np.nan
         effect = self.estimate * (np.log(self.estimate) if self.kind == "ratio" else 1)
-        return float(2 * special.ndtr(-abs(effect) / error))
+        return float(two_sided_p(effect / error))
 
 
 def contrasts(means: Floats) -> list[Contrast]:
@@ -54,7 +54,7 @@ def simultaneous_quantile(covariance: Floats, alpha: float) -> float:
     It comes from a fixed sample of 200,000, and so is right to about 0.004.
     """
     errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    varies, pointwise = errors > 0, float(special.ndtri(1 - alpha / 2))
+    varies, pointwise = errors > 0, float(critical_value(alpha))
     if varies.sum() < 2:
         return pointwise
     correlation = covariance[np.ix_(varies, varies)] / np.outer(errors[varies], errors[varies])

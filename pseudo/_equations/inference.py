@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from .._arrays import Floats
-from .._errors import DataError, check_alpha
+from .._errors import DataError
+from .._intervals import critical_value, two_sided_p
 from .._paper import PaperTable
 from .._report import Printable, Report, p_value, with_interval
 from .hypotheses import restrictions, spelt_out
@@ -69,9 +69,8 @@ class Inference(Printable):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values."""
-        below = -np.abs(self.tvalues.to_numpy())
-        df = self._df_of(np.eye(len(below)))
-        return self._series(2 * (special.ndtr(below) if df is None else special.stdtr(df, below)))
+        df = self._df_of(np.eye(len(self._names)))
+        return self._series(two_sided_p(self.tvalues.to_numpy(), df))
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the coefficients."""
@@ -79,7 +78,7 @@ class Inference(Printable):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return intervals of level 1 - alpha, in columns 0 and 1."""
-        margin = quantile(alpha, self._df_of(np.eye(len(self._names)))) * self.bse
+        margin = critical_value(alpha, self._df_of(np.eye(len(self._names)))) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def to_frame(self, *, eform: bool = False, alpha: float = 0.05) -> pd.DataFrame:
@@ -210,12 +209,6 @@ class Inference(Printable):
 
     def _report(self) -> Report:
         return self.summary()
-
-
-def quantile(alpha: float, df: Floats | float | None) -> Any:
-    """Return the factor on a standard error in an interval of level 1 - alpha."""
-    check_alpha(alpha)
-    return special.ndtri(1 - alpha / 2) if df is None else special.stdtrit(df, 1 - alpha / 2)
 
 
 def layout_of(result: Inference, labels: Mapping[Any, str] | None) -> Layout:

@@ -1,7 +1,6 @@
 """One sample's estimates, with standard errors and intervals."""
 
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from .._arrays import Floats, Mask
 from .._errors import DataError
 from .._history.groups import Sample
+from .._intervals import critical_value
 from .._outcomes.quantities import Linear
 from .._tables.times import as_shown, until
 from .risk_sets import RiskSets, batches
@@ -99,7 +99,7 @@ def curve_columns(
     se = np.sqrt(np.maximum(variance, 0.0))
     # What rounding leaves of a variance that is 0 has a root that looks like something.
     se[(low | high) & (se <= 1e6 * slack)] = 0.0
-    margin = NormalDist().inv_cdf(1 - alpha / 2) * se
+    margin = critical_value(alpha) * se
     inside = (estimate > 0) & (estimate < bound) & (least == 0) & (scale != "plain")
     limits = {}
     for name, sign in (("lower", -1), ("upper", 1)):

@@ -1,7 +1,7 @@
 """The public face of a checked data set."""
 
 from collections.abc import Hashable, Mapping
-from typing import Any, Self, TypeAlias
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,14 +9,13 @@ import pandas as pd
 from .._errors import listing, show
 from .._report import Printable, Report
 from .._tables.times import requested_time
+from .._types import ColumnLike
 from . import layouts, multistate
 from .cohort import Cohort
 from .groups import read_groups, samples_of
 from .reader import Options
 from .support import numbers_at_risk
 from .wide import wide
-
-ColumnLike: TypeAlias = Any  # a column's name, or an array with a value per row
 
 
 class History(Printable):
@@ -61,13 +60,13 @@ class History(Printable):
         *,
         stop: ColumnLike,
         to_state: ColumnLike,
-        from_state: ColumnLike = None,
+        from_state: ColumnLike | None = None,
         initial: Any = None,
         censored: Any = None,
         absorbing: Any = None,
-        start: ColumnLike = None,
-        id: ColumnLike = None,
-        weights: ColumnLike = None,
+        start: ColumnLike | None = None,
+        id: ColumnLike | None = None,
+        weights: ColumnLike | None = None,
         weight_type: str = "frequency",
         missing: str = "raise",
         origin: Any = None,
@@ -110,7 +109,7 @@ class History(Printable):
         state: ColumnLike,
         censored: Any = None,
         absorbing: Any = None,
-        weights: ColumnLike = None,
+        weights: ColumnLike | None = None,
         weight_type: str = "frequency",
         missing: str = "raise",
         origin: Any = None,
@@ -140,8 +139,8 @@ class History(Printable):
         data: object,
         *,
         parameter: Any = None,
-        id: ColumnLike = None,
-        weights: ColumnLike = None,
+        id: ColumnLike | None = None,
+        weights: ColumnLike | None = None,
         weight_type: str = "frequency",
         missing: str = "raise",
         time_unit: str | float | None = None,
@@ -162,10 +161,10 @@ class History(Printable):
         *,
         time: ColumnLike,
         event: ColumnLike,
-        entry: ColumnLike = None,
+        entry: ColumnLike | None = None,
         event_value: Any = None,
-        id: ColumnLike = None,
-        weights: ColumnLike = None,
+        id: ColumnLike | None = None,
+        weights: ColumnLike | None = None,
         weight_type: str = "frequency",
         missing: str = "raise",
         origin: Any = None,
@@ -188,9 +187,9 @@ class History(Printable):
         time: ColumnLike,
         event: ColumnLike,
         censored: Any = 0,
-        entry: ColumnLike = None,
-        id: ColumnLike = None,
-        weights: ColumnLike = None,
+        entry: ColumnLike | None = None,
+        id: ColumnLike | None = None,
+        weights: ColumnLike | None = None,
         weight_type: str = "frequency",
         missing: str = "raise",
         origin: Any = None,
@@ -215,10 +214,10 @@ class History(Printable):
         id: ColumnLike,
         stop: ColumnLike,
         event: ColumnLike,
-        terminal: ColumnLike = None,
-        start: ColumnLike = None,
+        terminal: ColumnLike | None = None,
+        start: ColumnLike | None = None,
         event_value: Any = None,
-        weights: ColumnLike = None,
+        weights: ColumnLike | None = None,
         weight_type: str = "frequency",
         missing: str = "raise",
         origin: Any = None,
@@ -244,10 +243,10 @@ class History(Printable):
         initial: Hashable = "initial",
         combined: Mapping[tuple[Any, ...], Hashable] | None = None,
         absorbing: Any = None,
-        entry: ColumnLike = None,
+        entry: ColumnLike | None = None,
         event_value: Any = None,
-        id: ColumnLike = None,
-        weights: ColumnLike = None,
+        id: ColumnLike | None = None,
+        weights: ColumnLike | None = None,
         weight_type: str = "frequency",
         missing: str = "raise",
         origin: Any = None,
@@ -299,7 +298,7 @@ class History(Printable):
         to_state: ColumnLike = "to",
         status: ColumnLike = "status",
         id: ColumnLike = "id",
-        weights: ColumnLike = None,
+        weights: ColumnLike | None = None,
         weight_type: str = "frequency",
         missing: str = "raise",
         origin: Any = None,
@@ -353,7 +352,7 @@ class History(Printable):
         cohort.requested(time)
         return type(self)(cohort.starting_at(time))
 
-    def at_risk(self, at: Any, *, by: ColumnLike = None) -> pd.DataFrame:
+    def at_risk(self, at: Any, *, by: ColumnLike | None = None) -> pd.DataFrame:
         """Return the numbers at risk: by-columns, state, at, at_risk, events and censored.
 
         A subject is at risk at a time if it was in the state just before, and at the origin if

@@ -15,11 +15,12 @@ from .._estimators.cox import CoxModel, standardised
 from .._formulas.censoring import CensoringCovariates, Variables, read_censoring
 from .._history.cohort import Cohort
 from .._history.groups import Sample, read_groups, samples_of
-from .._history.history import ColumnLike, History, cohort_of
+from .._history.history import History, cohort_of
 from .._history.support import Support
 from .._report import Printable, Report
 from .._sorting import positions
 from .._tasks import showing
+from .._types import ColumnLike
 from .term_tests import LEVEL, Stratum, TermTests
 
 
@@ -44,7 +45,7 @@ class CensoringCheck(Printable):
 
 
 def check_censoring(
-    history: History, formula: str, at: Any = None, *, by: ColumnLike = None
+    history: History, formula: str, at: Any = None, *, by: ColumnLike | None = None
 ) -> CensoringCheck:
     """Test the assumption that censoring, and late entry, do not depend on the covariates.
 
@@ -76,7 +77,7 @@ def check_censoring(
         return _check(cohort_of(history), formula, at, by)
 
 
-def _check(cohort: Cohort, formula: str, at: Any, by: ColumnLike) -> CensoringCheck:
+def _check(cohort: Cohort, formula: str, at: Any, by: ColumnLike | None) -> CensoringCheck:
     horizon = np.inf if at is None else float(cohort.requested(at).max())
     covariates, variables = read_censoring(cohort, formula)
     if not covariates.terms:
@@ -131,7 +132,7 @@ class _Advisor:
     spells: list[Spells]
     variables: Variables
     horizon: float
-    by: ColumnLike
+    by: ColumnLike | None
     late: bool
 
     def advise(self, censoring: TermTests, entry: TermTests | None) -> str:

@@ -14,9 +14,10 @@ from .._estimators.jackknife import Jackknife
 from .._estimators.late_entry import LateEntry
 from .._formulas.censoring import read_censoring
 from .._history.groups import read_groups, samples_of
-from .._history.history import ColumnLike, History, cohort_of
+from .._history.history import History, cohort_of
 from .._outcomes.quantities import parts_of, read_outcomes
 from .._tasks import thread_count
+from .._types import ColumnLike
 from .censoring_model import CensoringModel
 from .interface import PseudoData
 from .result import PseudoObservations
@@ -32,7 +33,7 @@ def observations(
     outcomes: Any,
     at: Any,
     *,
-    by: ColumnLike = None,
+    by: ColumnLike | None = None,
     method: str = "jackknife",
     censoring: str | None = None,
     late_entry: str | None = None,

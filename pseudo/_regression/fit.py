@@ -8,7 +8,8 @@ import pandas as pd
 
 from .._arrays import Floats, Mask
 from .._equations.factored import Factored
-from .._equations.inference import Inference, Layout, quantile
+from .._equations.inference import Inference, Layout
+from .._intervals import critical_value
 from .._tables.frames import Table
 from .._tasks import showing
 from .layout import effects_of, headings, rows_of
@@ -74,7 +75,7 @@ class Fit(Inference):
         errors = _long(np.hstack(matrix.over_pieces(errors_of, rows=True)), complete)
         linear = _long(matrix.linear(self._estimates), complete)
         mean, slope, _ = self._model.link.inverse(linear)
-        margin = quantile(alpha, self._df) * errors
+        margin = critical_value(alpha, self._df) * errors
         limits = {
             "lower": self._model.link.mean(linear - margin),
             "upper": self._model.link.mean(linear + margin),
@@ -94,7 +95,7 @@ class Fit(Inference):
         """
         levels = levels_of(self._model.design, variable, values)
         with showing("Standardising:"):
-            return standardize(self._model, variable, levels, quantile(alpha, self._df))
+            return standardize(self._model, variable, levels, critical_value(alpha, self._df))
 
     def _layout(self, labels: Mapping[Any, str]) -> Layout:
         model, rows = self._model, self._model.rows

@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 from .._arrays import Floats, Indices
 from .._equations.basis import Basis
 from .._equations.clusters import Clusters
-from .._equations.inference import Inference, Layout, Row, quantile
+from .._equations.inference import Inference, Layout, Row
 from .._equations.multinomial import Multinomial, NoSolution, log_probabilities
 from .._equations.multinomial_jackknife import jackknife
 from .._errors import ConvergenceError, DataError, check_option, counted, listing, show
@@ -19,6 +19,7 @@ from .._formulas.model_matrix import Design, Grid
 from .._formulas.syntax import Side, parse
 from .._history.cohort import Cohort
 from .._history.history import History, cohort_of
+from .._intervals import critical_value
 from .._tables.columns import any_missing, read_column
 from .._tables.frames import Table
 from .._tables.labels import Label, find
@@ -75,7 +76,7 @@ class NextState(Inference):
             slopes = [p * ((j == k) - probabilities[j]) for j in range(1, len(probabilities))]
             errors[k] = self._errors_of(np.hstack([matrix * slope[:, None] for slope in slopes]))
         estimate, se = probabilities.T.ravel(), errors.T.ravel()
-        margin = quantile(alpha, None) * se / np.maximum(estimate * (1 - estimate), 1e-300)
+        margin = critical_value(alpha) * se / np.maximum(estimate * (1 - estimate), 1e-300)
         columns = {
             "to_state": self._destinations * len(index),
             "estimate": estimate,

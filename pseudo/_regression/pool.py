@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
-from .._equations.inference import Inference, Layout, layout_of, quantile
+from .._equations.inference import Inference, Layout, layout_of
 from .._errors import DataError, listing, warn
 from .._formulas.expressions import is_plain
+from .._intervals import critical_value
 from .._report import Report
 from .fit import Fit, model_of
 from .model import Model
@@ -163,7 +164,9 @@ class Pooled(Inference):
         np.divide(errors, estimates, out=errors, where=logged)
         np.log(estimates, out=estimates, where=logged)
         total, df, _ = _rubin(estimates, errors**2, self._complete)
-        found = estimates.mean(axis=0) + np.outer([0, -1, 1], quantile(alpha, df) * np.sqrt(total))
+        found = estimates.mean(axis=0) + np.outer(
+            [0, -1, 1], critical_value(alpha, df) * np.sqrt(total)
+        )
         estimate, lower, upper = np.exp(found, out=found, where=logged)
         se = np.sqrt(total) * np.where(logged, estimate, 1.0)
         return frames[0].assign(estimate=estimate, se=se, lower=lower, upper=upper)

@@ -10,8 +10,8 @@ from scipy import special
 
 from .._arrays import Floats
 from .._equations.clusters import Clusters
-from .._equations.inference import quantile
 from .._errors import DataError, show, warn
+from .._intervals import critical_value, two_sided_p
 from .._observations.result import PseudoObservations, data_of
 from .._report import Printable, Report
 from .._tables.times import as_shown
@@ -85,7 +85,7 @@ def score(
     >>> pseudo.score(po, [0.9, 0.4, 0.6, 0.1]).to_frame()["estimate"][:3].round(3).tolist()
     [0.185, 0.26, 0.75]
     """
-    data, z = data_of(po), float(quantile(alpha, None))
+    data, z = data_of(po), float(critical_value(alpha))
     records, contrasts, notes = [], [], []
     with showing("Scoring:"):
         rows, cells = read_predictions(po, predictions, cluster)
@@ -157,7 +157,7 @@ def _difference(one: Measure, base: Measure, clusters: Clusters, z: float) -> tu
     if one.influence is None or base.influence is None:
         return (np.nan,) * 5
     effect, se = one.estimate - base.estimate, _error(one.influence - base.influence, clusters)
-    p = float(2 * special.ndtr(-abs(effect) / se)) if se > 1e-14 else np.nan
+    p = float(two_sided_p(effect / se)) if se > 1e-14 else np.nan
     return effect, se, effect - z * se, effect + z * se, p
 
 

@@ -27,11 +27,12 @@ from typing import Any
 from .._errors import DataError, show
 from .._history import layouts, multistate
 from .._history.cohort import Cohort
-from .._history.history import ColumnLike, History
+from .._history.history import History
 from .._history.reader import Options
 from .._observations.observations import observations
 from .._observations.placement import check_new_columns, numbered
 from .._outcomes import outcomes
+from .._types import ColumnLike
 from ._numlist import parse_numlist
 
 __all__ = ["stpci", "stplost", "stpmean", "stpmstate", "stpsurv"]
@@ -45,12 +46,12 @@ def stpmstate(
     stop: ColumnLike,
     from_: ColumnLike,
     to: ColumnLike,
-    start: ColumnLike = None,
-    id: ColumnLike = None,
+    start: ColumnLike | None = None,
+    id: ColumnLike | None = None,
     placement: str = "first",
-    by: ColumnLike = None,
-    weights: ColumnLike = None,
-    where: ColumnLike = None,
+    by: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
+    where: ColumnLike | None = None,
     atnumbers: bool = False,
     replace: bool = False,
 ) -> Any:
@@ -84,11 +85,11 @@ def stpsurv(
     event: ColumnLike,
     generate: str = "pseudo",
     failure: bool = False,
-    entry: ColumnLike = None,
+    entry: ColumnLike | None = None,
     event_value: Any = None,
-    by: ColumnLike = None,
-    weights: ColumnLike = None,
-    where: ColumnLike = None,
+    by: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
+    where: ColumnLike | None = None,
     atnumbers: bool = False,
     replace: bool = False,
 ) -> Any:
@@ -110,11 +111,11 @@ def stpmean(
     event: ColumnLike,
     generate: str = "pseudo",
     conditional: bool = False,
-    entry: ColumnLike = None,
+    entry: ColumnLike | None = None,
     event_value: Any = None,
-    by: ColumnLike = None,
-    weights: ColumnLike = None,
-    where: ColumnLike = None,
+    by: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
+    where: ColumnLike | None = None,
     atnumbers: bool = False,
     replace: bool = False,
 ) -> Any:
@@ -133,11 +134,11 @@ def stpci(
     event: ColumnLike,
     competing: ColumnLike,
     generate: str = "pseudo",
-    entry: ColumnLike = None,
+    entry: ColumnLike | None = None,
     event_value: Any = None,
-    by: ColumnLike = None,
-    weights: ColumnLike = None,
-    where: ColumnLike = None,
+    by: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
+    where: ColumnLike | None = None,
     atnumbers: bool = False,
     replace: bool = False,
 ) -> Any:
@@ -159,11 +160,11 @@ def stplost(
     event: ColumnLike,
     competing: ColumnLike,
     generate: str = "pseudo",
-    entry: ColumnLike = None,
+    entry: ColumnLike | None = None,
     event_value: Any = None,
-    by: ColumnLike = None,
-    weights: ColumnLike = None,
-    where: ColumnLike = None,
+    by: ColumnLike | None = None,
+    weights: ColumnLike | None = None,
+    where: ColumnLike | None = None,
     atnumbers: bool = False,
     replace: bool = False,
 ) -> Any:
@@ -174,7 +175,12 @@ def stplost(
     return _generate(cohort, {generate: outcome}, at, by, "first", atnumbers, replace)
 
 
-def _options(id: ColumnLike, by: ColumnLike, weights: ColumnLike, where: ColumnLike) -> Options:
+def _options(
+    id: ColumnLike | None,
+    by: ColumnLike | None,
+    weights: ColumnLike | None,
+    where: ColumnLike | None,
+) -> Options:
     return Options(id, weights, missing="drop", where=where, by=by, fractional=True)
 
 
@@ -193,7 +199,7 @@ def _generate(
     cohort: Cohort,
     wanted: Mapping[str, outcomes.Outcome],
     at: Any,
-    by: ColumnLike,
+    by: ColumnLike | None,
     placement: str,
     atnumbers: bool,
     replace: bool,

@@ -1,0 +1,60 @@
+"""The types of public arguments, so that an editor completes options and mypy checks them.
+
+They are for annotations only. Every function also checks its options when it runs.
+"""
+
+import datetime
+from collections.abc import Hashable
+from typing import Any, Literal, Protocol, SupportsFloat, TypeAlias
+
+import numpy as np
+
+
+class ArrayLike(Protocol):
+    """A list, or a one-dimensional array or series of any library."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, key: Any, /) -> Any: ...
+
+
+class TableLike(Protocol):
+    """A pandas, Polars or Arrow table, a record array, or a dict of arrays."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, column: Any, /) -> Any: ...
+
+
+ColumnLike: TypeAlias = str | int | ArrayLike  # a column's name, or a value for each row
+Time: TypeAlias = SupportsFloat | datetime.timedelta | np.timedelta64
+Times: TypeAlias = Time | ArrayLike | set[float] | frozenset[float]
+Labels: TypeAlias = Hashable | ArrayLike | set[Any]  # one state, cause or code, or several
+
+# Reading a table
+WeightType: TypeAlias = Literal["frequency", "sampling"]
+MissingRule: TypeAlias = Literal["raise", "drop"]
+TimeUnit: TypeAlias = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
+KeepRule: TypeAlias = Literal["highest", "latest"]
+
+# Pseudo-observations
+JackknifeMethod: TypeAlias = Literal["jackknife", "infinitesimal"]
+LateEntryRule: TypeAlias = Literal["weight"]
+Progress: TypeAlias = bool | Literal["auto"]
+Placement: TypeAlias = Literal["first", "last", "all"]
+
+# Curves
+CurveVariance: TypeAlias = Literal["infinitesimal", "greenwood"]
+IntervalScale: TypeAlias = Literal["logit", "loglog", "log", "plain"]
+TransitionMethod: TypeAlias = Literal["landmark", "markov", "pepe", "titman"]
+
+# Regression
+LinkName: TypeAlias = Literal["identity", "log", "logit", "probit", "cloglog", "loglog"]
+CovType: TypeAlias = Literal["robust", "hc0", "hc3", "corrected", "bootstrap"]
+CorrelationName: TypeAlias = Literal["independence", "exchangeable", "ar1", "unstructured"]
+NextStateCovType: TypeAlias = Literal["jackknife", "robust"]
+
+# Comparing treatments
+EffectMethod: TypeAlias = Literal["doubly_robust", "weighting", "regression"]
+Target: TypeAlias = Literal["all", "treated"]
+ComparisonPlot: TypeAlias = Literal["mean", "difference", "ratio", "balance"]
