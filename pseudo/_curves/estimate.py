@@ -13,7 +13,7 @@ from .._diagnostics.follow_up import warn_of_follow_up
 from .._diagnostics.large_weights import warn_of_censoring_weights
 from .._errors import DataError, check_alpha, check_option
 from .._estimators.computation import undefined
-from .._estimators.curves import SCALES, curve_columns, event_times, linear_curves, squares_mass
+from .._estimators.curves import SCALES, curve_columns, event_times, linear_curves
 from .._estimators.datta_satten import DattaSatten, WeightedCurves
 from .._formulas.censoring import read_censoring
 from .._history.cohort import Cohort
@@ -102,7 +102,12 @@ def estimate(
             {},
             [
                 linear_curves(
-                    sample, parts, grid, pairs=pairs, greenwood=greenwood, mass=squares_mass(sample)
+                    sample,
+                    parts,
+                    grid,
+                    pairs=pairs,
+                    greenwood=greenwood,
+                    mass=sample.weights.in_variance.values,
                 )
                 for sample, grid in zip(found, grids, strict=True)
             ],
@@ -179,7 +184,9 @@ def _weighted(
     if times is not None:  # a whole curve may end thinly
         fitted = [(sample, curves[sample.group].summary(times)) for sample in samples]
         warn_of_censoring_weights(estimator, variables, fitted, times, influence)
-    return [(x.estimates, x.covariances(pairs, squares_mass(x.sample))) for x in curves.values()]
+    return [
+        (x.estimates, x.covariances(pairs, x.sample.weights.in_variance)) for x in curves.values()
+    ]
 
 
 def _curves(

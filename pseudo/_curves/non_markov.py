@@ -64,7 +64,7 @@ def _lumped(sample: Sample, classes: Array, times: Floats) -> Floats:
 def _share(sample: Sample, times: Floats, among: Mask, target: Mask) -> Floats:
     """Return the share in `target` of those seen in `among`, or the last one that was seen."""
     stays = sample.stays
-    weights = sample.filled_weights()[stays.subjects()]
+    weights = sample.weights.values[stays.subjects()]
     # A subject is seen on [start, stop), and in its last state at the instant it leaves.
     leaves = stays.leaves()
     state = np.append(stays.source, stays.target[leaves])

@@ -12,7 +12,7 @@ from .._arrays import Floats, Mask
 from .._diagnostics.follow_up import RiskSetCheck, warn_of_thin_states, warn_outside
 from .._drawing.curves import Titles
 from .._errors import DataError, check_alpha, check_count, check_option, listing, show, warn
-from .._estimators.curves import curve_columns, event_times, linear_curves, squares_mass
+from .._estimators.curves import curve_columns, event_times, linear_curves
 from .._history.cohort import Cohort
 from .._history.groups import Sample, read_groups, samples_of
 from .._history.history import History, cohort_of
@@ -20,7 +20,6 @@ from .._outcomes.quantities import Linear
 from .._tables.frames import is_array
 from .._tables.labels import Label
 from .._tables.times import requested_time
-from .._tables.weights import Weights
 from .._types import ColumnLike
 from .estimate import check_variance
 from .non_markov import Probabilities, pepe, titman
@@ -122,12 +121,12 @@ def transition_probabilities(
                     grid,
                     pairs=[(row, row) for row in range(len(masks))],
                     greenwood=greenwood,
-                    mass=squares_mass(sample),
+                    mass=sample.weights.in_variance.values,
                     starting=states,
                 )
             else:
                 values = estimator(sample, grid)
-                variances = _bootstrap(estimator, sample, grid, values, cohort, replicates, random)
+                variances = _bootstrap(estimator, sample, grid, values, replicates, random)
             for target in range(len(masks)):
                 codes = {
                     "from_state": np.full(len(grid), source),
@@ -166,7 +165,7 @@ def _sets(cohort: Cohort, given: Any) -> dict[Label, Mask]:
 def _sources(cohort: Cohort, start: float, given: Any) -> dict[Label, Mask]:
     sources = _sets(cohort, given)
     if given is None:
-        counts = cohort.weights.filled(cohort.n_subjects) > 0
+        counts = cohort.weights.positive
         cohort.holding(start, ~cohort.absorbing)
         return {x: m for x, m in sources.items() if (cohort.stays.holding(start, m) & counts).any()}
     if not sources:
@@ -181,7 +180,7 @@ def _from_start(sample: Sample, start: float, states: Mask, everybody: bool) -> 
     if not holds.any():
         return None
     stays, left, _ = sample.stays.after(start, holds | everybody)
-    weights = None if sample.weights is None else sample.weights[left]
+    weights = sample.weights.take(left)
     return replace(sample, subjects=None, stays=stays, weights=weights, origin=start)
 
 
@@ -202,16 +201,14 @@ def _bootstrap(
     sample: Sample,
     times: Floats,
     values: Floats,
-    cohort: Cohort,
     replicates: int,
     random: np.random.Generator,
 ) -> Floats:
     if not replicates:
         return np.full_like(values, np.nan)
-    weights = Weights(sample.weights, cohort.weights.kind)
     total, squares = np.zeros_like(values), np.zeros_like(values)
     for _ in range(replicates):
-        drawn = replace(sample, weights=weights.resample(sample.stays.n_subjects, random))
+        drawn = replace(sample, weights=sample.weights.resample(random))
         deviation = estimator(drawn, times) - values
         total += deviation
         squares += deviation**2

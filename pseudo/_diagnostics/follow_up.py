@@ -220,8 +220,7 @@ class RiskSetCheck:
         events = np.flatnonzero(stays.eventful() & (stays.stop <= cutoff))
         if not len(events):
             return None
-        weights = None if sample.weights is None else sample.weights[early]
-        sample = replace(sample, stays=stays, weights=weights)
+        sample = replace(sample, stays=stays, weights=sample.weights.take(early))
         events = events[np.argsort(stays.stop[events])]
         times, cells = stays.stop[events], (stays.source[events], np.arange(len(events)))
         counts = Support(sample).at_risk(times, len(self.cohort.states))[cells]

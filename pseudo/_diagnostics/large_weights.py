@@ -20,11 +20,9 @@ _SHARE = 0.25  # of the variance
 def _share_of_few(influence: Floats, sample: Sample, heavy: Mask) -> tuple[int, float]:
     """Return how many of the `heavy` subjects are among the most influential, and their share."""
     squares = influence**2
-    if sample.weights is not None:
-        copies = sample.weights**2 if sample.sampling else sample.weights
-        total, squares = squares @ copies, squares * (copies if sample.sampling else 1.0)
-    else:
-        total = squares.sum()
+    total = sample.weights.in_variance.times(squares).sum()
+    if sample.weights.sampling:  # of a frequency, each copy is a subject by itself
+        squares = sample.weights.in_variance.times(squares)
     top = np.sort(squares[heavy])[-_FEW:]
     return len(top), float(top.sum() / total) if total > 0 else 0.0
 
@@ -69,10 +67,10 @@ def warn_of_censoring_weights(
                 return
 
 
-def warn_of_entry_weights(samples: Sequence[Sample], factors: Floats) -> None:
+def warn_of_entry_weights(samples: Sequence[Sample], entry_weights: Floats) -> None:
     """Warn once if a few who were absorbed early stand for much of a cohort."""
     for sample in samples:
-        weights = factors if sample.subjects is None else factors[sample.subjects]
+        weights = entry_weights[sample.members]
         support = Support(sample)
         heavy = weights > LARGE * weights.mean()
         count, share = _share_of_few(weights, sample, heavy) if heavy.any() else (0, 0.0)

@@ -12,6 +12,7 @@ from .._errors import counted, listing, show
 from .._estimators.hazards import Absorptions
 from .._history.groups import Sample
 from .._history.support import Support, rounded
+from .._weights import Weights
 
 _LEAST = 10  # subjects
 _SHARE = 0.05  # of the sample, beyond the range of a number among those who are followed
@@ -89,7 +90,7 @@ def _outside(values: Any, followed: Mask, lost: Mask) -> Iterator[tuple[str, Mas
 
 def _left_alive(sample: Sample, members: Indices, absorbing: Mask) -> float:
     """Estimate the share of these subjects who are not absorbed when their follow-up ends."""
-    part = replace(sample, stays=sample.stays.take(members), weights=None)
+    part = replace(sample, stays=sample.stays.take(members), weights=Weights.ones(len(members)))
     events = Absorptions(part, absorbing, np.inf)
     step = np.unique(events.time, return_inverse=True)[1]
     return float(np.prod(1 - np.bincount(step, events.hazard)))

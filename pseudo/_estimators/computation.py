@@ -12,8 +12,8 @@ from .._history.groups import Groups, Sample, samples
 from .._history.stays import Stays
 from .._outcomes.combinations import Undefined
 from .._outcomes.quantities import Quantity, parts_of
-from .._tables.weights import Weights
 from .._tasks import Runner, Task
+from .._weights import Weights
 from .estimator import Estimator, Job
 
 LARGE = 20_000  # stays; a smaller sample is not worth dividing among threads
@@ -78,10 +78,7 @@ class Computation:
         """Compute these samples again, under weights that leave none of their subjects out."""
         weights = weights / self.weights.unit
         return self.compute(
-            [
-                replace(x, weights=weights if x.subjects is None else weights[x.subjects])
-                for x in groups
-            ]
+            [replace(x, weights=x.weights.replaced(weights[x.members])) for x in groups]
         )
 
     def first_order(self, outcome: int, time: int) -> "Computation":

@@ -11,6 +11,7 @@ from .._equations.basis import gram
 from .._errors import ConvergenceError
 from .._tasks import passed
 from .._weighted import accumulate_rows, add_rows
+from .._weights import Weights
 
 # Where a covariate orders the events perfectly, as the date of entry does under one closing date,
 # the likelihood has no maximum. The fit stops when the log hazards span this much.
@@ -206,11 +207,11 @@ class CoxModel:
         """Return the time of each spell that has an event."""
         return self.last[self.event] - 1
 
-    def covariance(self, state: State, subject: Indices, sampling: Floats | None) -> Floats:
+    def covariance(self, state: State, subject: Indices, weights: Weights) -> Floats:
         """Return the covariance of the coefficients: robust for the subjects' sampling weights."""
-        if sampling is None:
+        if not weights.sampling:
             return state.inverse()
-        return gram(self.influence(state, subject).T, sampling**2)
+        return gram(self.influence(state, subject).T, weights.in_variance.array)
 
 
 def standardised(covariates: Floats) -> tuple[Floats, Floats]:

@@ -74,11 +74,6 @@ def _across(sample: Sample, pair: Sequence[Linear], times: Floats, mass: Floats)
     return covariances
 
 
-def squares_mass(sample: Sample) -> Floats | None:
-    """Return how often each subject's squared influence counts in a variance."""
-    return sample.weights**2 if sample.sampling and sample.weights is not None else sample.weights
-
-
 def curve_columns(
     times: Floats,
     estimate: Floats,

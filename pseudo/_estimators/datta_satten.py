@@ -14,6 +14,7 @@ from .._history.groups import Sample
 from .._outcomes.quantities import Linear
 from .._tables.times import until
 from .._tasks import Task
+from .._weights import Weights
 from .censoring_weights import CensoringWeights, Spells
 from .cox import State, standardised
 from .estimator import Job
@@ -85,7 +86,7 @@ class CensoringModelFit:
         covariates, lengths = estimator.covariates.of(sample)
         covariates, self.spread = standardised(covariates)
         stays = sample.stays.with_arrivals(estimator.absorbing)[0]
-        horizon, self.weights = min(estimator.horizon, sample.end), sample.filled_weights()
+        horizon, self.weights = min(estimator.horizon, sample.end), sample.weights.values
         self.spells = Spells.of(stays, estimator.absorbing, covariates, lengths, horizon)
         self.state = self.refit(self.weights, None)
 
@@ -126,8 +127,7 @@ class WeightedCurves:
     def summary(self, times: Floats) -> CensoringFit:
         """Return the coefficients on the covariates' own scale, and the largest weights."""
         model, spells, state = self.model, self.model.spells, self.model.state
-        sampling = model.weights if self.sample.sampling else None
-        covariance = spells.model.covariance(state, spells.subject, sampling)
+        covariance = spells.model.covariance(state, spells.subject, self.sample.weights)
         return CensoringFit(
             state.coefficients / model.spread,
             np.sqrt(np.diag(covariance)) / model.spread,
@@ -173,7 +173,7 @@ class WeightedCurves:
         out[self._present] += expected[self._starts_in] / self.model.weights[self._present].sum()
         return out
 
-    def covariances(self, pairs: Sequence[tuple[int, int]], mass: Floats | None) -> Floats:
+    def covariances(self, pairs: Sequence[tuple[int, int]], mass: Weights) -> Floats:
         """Return the covariances of `pairs` of parts by [pair, time], as `linear_curves` does."""
         n_parts, covariances = len(self.parts), np.empty((len(pairs), len(self.times)))
         step = _weighted.WIDTH // math.gcd(n_parts, _weighted.WIDTH)
@@ -182,9 +182,7 @@ class WeightedCurves:
             slopes = self.influence([(row, place) for place in places for row in range(n_parts)])
             for number, (a, b) in enumerate(pairs):
                 products = slopes[:, a::n_parts] * slopes[:, b::n_parts]
-                covariances[number, places] = (
-                    products.sum(axis=0) if mass is None else mass @ products
-                )
+                covariances[number, places] = mass.values @ products
         return covariances
 
     def _initial(self, weights: Floats) -> Floats:

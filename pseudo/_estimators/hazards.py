@@ -28,7 +28,7 @@ class Absorptions:
     """The absorptions up to `limit`, among all who are under observation."""
 
     def __init__(self, sample: Sample, absorbing: Mask, limit: float) -> None:
-        stays, self._weights = sample.stays, sample.filled_weights()
+        stays, self._weights = sample.stays, sample.weights.values
         enters = ~stays.adjoins()
         leaves, self._owner = np.flatnonzero(np.append(enters[1:], True)), stays.subjects()[enters]
         self._start, self._stop = stays.start[enters], stays.stop[leaves]

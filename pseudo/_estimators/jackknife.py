@@ -40,7 +40,7 @@ class Jackknife(Estimator):
             if "order" not in memory:
                 memory["order"] = order_by_time(stays.stop)
             order, state = memory["order"], int(stays.source[0])
-            exits = _km.Exits(order, stays.stop, stays.target, job.sample.weights, state)
+            exits = _km.Exits(order, stays.stop, stays.target, job.sample.weights.array, state)
             if len(job.parts) >= pieces:  # each kernel then lives no longer than its task
                 return [self._exits(job, exits, row) for row in range(len(job.parts))]
             for row in range(len(job.parts)):

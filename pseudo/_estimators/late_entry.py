@@ -48,7 +48,7 @@ class LateEntry(Estimator):
         if not sample.has_late_entry():
             return np.ones(sample.stays.n_subjects)
         weights = _Ghosts(self, sample).weights()
-        mean = np.average(weights, weights=sample.weights)
+        mean = sample.weights.mean(weights)
         values -= estimates[:, :, None]
         values *= mean / np.where(weights > 0, weights, np.inf)
         values += estimates[:, :, None]
@@ -64,7 +64,7 @@ class _Ghosts:
     """Entrant j stands for 1 / S(entry) subjects at the origin, with S the chance of surviving."""
 
     def __init__(self, estimator: LateEntry, sample: Sample) -> None:
-        self.own, entry = sample.filled_weights(), sample.stays.start[sample.stays.first]
+        self.own, entry = sample.weights.values, sample.stays.start[sample.stays.first]
         self.events = events = estimator.plain.absorptions(sample, estimator.absorbing, entry.max())
         late = np.flatnonzero(entry > sample.origin)
         self.late = late[order_by_time(entry[late])]

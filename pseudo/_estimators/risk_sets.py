@@ -33,9 +33,9 @@ class RiskSets:
             memory[key] = _sorted_moves(sample, parts[0], horizon)
         moves, self.initial, self.track = memory[key]
         self.n_moves = len(moves)
-        self.steps = _risk.Steps(moves, self.initial, sample.weights, n_states)
+        self.steps = _risk.Steps(moves, self.initial, sample.weights.array, n_states)
         self.rewards = _rewards(parts)
-        self.present = np.bincount(self.initial, sample.weights, n_states + 1)[:n_states] * 1.0
+        self.present = sample.weights.sum_by(self.initial, n_states + 1)[:n_states] * 1.0
         if starting is not None:
             self.present *= starting
 

@@ -52,9 +52,8 @@ class Variables:
 
     def of(self, sample: Sample, names: Any = None) -> dict[str, Any]:
         """Return a sample's baseline values, under the names that a message gives them."""
-        subjects = slice(None) if sample.subjects is None else sample.subjects
         chosen = (name for name in self.baseline if names is None or name in names)
-        return {repr(name): self.baseline[name][subjects] for name in chosen}
+        return {repr(name): self.baseline[name][sample.members] for name in chosen}
 
 
 def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, Variables]:
@@ -66,8 +65,8 @@ def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, V
     stays, source = cohort.stays.with_arrivals(cohort.absorbing)
     rows, begins, columns = cohort.stay_row[source], ~stays.adjoins(), {}
     names = side.variables([*cohort.table.frame.columns, "current"])
-    weights, whole, fixed = cohort.weights.values, [], []
-    counts = True if weights is None else weights[stays.subjects()] > 0
+    weighted, whole, fixed = cohort.weights.given, [], []
+    counts = stays.spread(cohort.weights).positive
     for name in names:
         if name in cohort.table.frame.columns:
             column = read_column(cohort.table, name, "formula")
@@ -86,8 +85,8 @@ def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, V
 
     first = np.flatnonzero(begins)
     offsets = np.cumsum(np.append(0, begins), dtype=np.intp)[stays.offsets]
-    counted: Any = slice(None) if weights is None else np.flatnonzero(counts[first])  # type: ignore[index]
-    place = offsets[:-1] if weights is None else np.searchsorted(counted, offsets[:-1])
+    counted: Any = np.flatnonzero(counts[first]) if weighted else slice(None)
+    place = np.searchsorted(counted, offsets[:-1]) if weighted else offsets[:-1]
     values, baseline = {}, {}
     for name in names:
         if name not in columns:
@@ -97,7 +96,7 @@ def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, V
         (column, given), wrapped = columns[name], name in side.wrapped.values()
         values[name] = own = clean(column, given[first[counted]], wrapped)
         if name in fixed:
-            if weights is not None or len(first) > stays.n_subjects:
+            if weighted or len(first) > stays.n_subjects:
                 own = own[np.minimum(place, len(own) - 1)]
             baseline[name] = pd.Categorical(own) if wrapped else own
 
@@ -105,7 +104,7 @@ def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, V
     terms = {term: found for term, found in design.terms.items() if term != "1"}
     places = [j for found in terms.values() for j in found]
     matrix = given_rows = design.matrix.shared.T @ design.matrix.loadings[0][:, places]
-    if weights is not None:
+    if weighted:
         matrix = np.zeros((len(first), len(places)))
         matrix[counted] = given_rows
     few = [name for name in whole if name in baseline and _has_few(baseline[name])]

@@ -15,7 +15,7 @@ from .._tables.columns import Column
 from .._tables.frames import Table
 from .._tables.labels import Label, as_labels, find
 from .._tables.times import TOLERANCE, requested_times, unit_length, until
-from .._tables.weights import Weights
+from .._weights import Weights
 from .paths import Episodes, Paths
 from .reader import Reader, name_ids
 from .stays import Stays
@@ -56,9 +56,9 @@ class Cohort:
         """The time from which everything counts: the landmark, or the first entry that counts."""
         if self.landmark:
             return self.landmark[0]
-        if self.weights.values is None:
+        if not self.weights.given:
             return float(self.stays.start.min())
-        return float(self.stays.start[self.stays.first][self.weights.values > 0].min())
+        return float(self.stays.start[self.stays.first][self.weights.positive].min())
 
     def carried(self, column: Column) -> Column:
         """Give subjects who lack a value at the landmark the last one that they had before it."""
@@ -73,7 +73,7 @@ class Cohort:
 
     def observed(self) -> Mask:
         """Tell for each pair of states whether somebody with any weight made that transition."""
-        return self.stays.counts(len(self.states), self.weights.values) > 0
+        return self.stays.counts(len(self.states), self.weights) > 0
 
     @cached_property
     def reachable(self) -> Mask:
@@ -166,7 +166,7 @@ class Cohort:
     def holding(self, time: float, states: Mask) -> Mask:
         """Tell who is in one of `states` at `time`, and refuse if nobody with any weight is."""
         holds = self.stays.holding(time, states)
-        if not self.weights.filled(self.n_subjects)[holds].any():
+        if not self.weights.positive[holds].any():
             raise DataError(
                 f"Nobody is under observation in {' or '.join(map(show, self.labels(states)))} "
                 f"at time {show(time)}. {self._when_occupied(states)}"
@@ -179,7 +179,7 @@ class Cohort:
 
     def starting_at(self, time: float) -> "Cohort":
         """Return everybody from `time` on, later entrants included."""
-        exits = self.stays.stop[self.stays.last][self.weights.filled(self.n_subjects) > 0]
+        exits = self.stays.stop[self.stays.last][self.weights.positive]
         if exits.max() <= until(time):
             raise DataError(
                 f"Nobody is followed after {show(exits.max())}. Choose an earlier time."
@@ -198,7 +198,7 @@ class Cohort:
         return replace(
             self,
             stays=stays,
-            weights=self.weights.take(subjects),
+            weights=self.weights.take(subjects).with_unit(),
             ids=None if self.ids is None else self.ids[subjects],
             stay_row=self.stay_row[kept],
             row_subject=np.where(self.row_stop > until(time), number[self.row_subject], -1),
@@ -242,7 +242,7 @@ def read_cohort(
     stays, stay_row = paths.trace(episodes, terminal=kind != "multistate")
     weights = reader.weights()
     if kind == "multistate":
-        seen = stays if weights.values is None else stays.take(np.flatnonzero(weights.values))
+        seen = stays.take(np.flatnonzero(weights.positive)) if weights.given else stays
         final = absent(seen.source[seen.source != seen.target], len(states))
         if absorbing is None:
             absorbing = final & absent(seen.source[seen.stop > 0], len(states))

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, Indices
+from .._arrays import Indices
 from .._errors import show, warn
 from .._sorting import offsets_of, order_by_code
 from .._tables.columns import read_column
 from .._tables.labels import read_labels
-from .._tables.weights import Weights
+from .._weights import Weights
 from .cohort import Cohort
 from .stays import Stays
 
@@ -46,24 +46,34 @@ class Groups:
         return pd.DataFrame(by | columns, copy=False)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Sample:
     """The subjects of one group that have any weight. Weights are in units left out."""
 
-    group: int
-    subjects: Indices | None  # their places in the cohort; None if they are all of it
+    group: int = 0
+    subjects: Indices | None = None  # their places in the cohort; None if they are all of it
     stays: Stays
-    weights: Floats | None
+    weights: Weights
     origin: float  # the cohort's, which all groups share
-    sampling: bool
-    place: str  # " in the group ..." for a message, or nothing
+    place: str = ""  # " in the group ..." for a message, or nothing
     # Where a sample is computed under many weights: what was found that does not depend on them.
     memory: dict[Any, Any] | None = None
+
+    @classmethod
+    def of_everybody(cls, cohort: Cohort) -> "Sample":
+        """Return all of a cohort's subjects, each counted once."""
+        weights = Weights.ones(cohort.n_subjects)
+        return cls(stays=cohort.stays, weights=weights, origin=cohort.origin)
+
+    @property
+    def members(self) -> Indices | slice:
+        """What picks this sample's values from those of the cohort."""
+        return slice(None) if self.subjects is None else self.subjects
 
     @cached_property
     def size(self) -> float:
         """The n of the jackknife."""
-        return float(self.stays.n_subjects if self.weights is None else self.weights.sum())
+        return self.weights.total
 
     @cached_property
     def first_entry(self) -> float:
@@ -79,9 +89,6 @@ class Sample:
     @cached_property
     def end(self) -> float:
         return float(self.stays.stop.max())
-
-    def filled_weights(self) -> Floats:
-        return Weights(self.weights).filled(self.stays.n_subjects)
 
     def has_late_entry(self) -> bool:
         return bool(self.last_entry > self.origin)
@@ -110,21 +117,29 @@ def read_groups(cohort: Cohort, by: Any) -> Groups:
 
 def samples(stays: Stays, weights: Weights, groups: Groups, origin: float) -> Iterator[Sample]:
     """Yield the sample of each group that has any weight."""
-    scaled = None if weights.values is None else weights.values / weights.unit
-    if groups.codes is None and (scaled is None or scaled.all()):
-        yield Sample(0, None, stays, scaled, origin, weights.sampling, "")
+    weights = weights.in_units()
+    counted = weights.positive
+    everybody_counts = counted.all()
+    if groups.codes is None and everybody_counts:
+        yield Sample(stays=stays, weights=weights, origin=origin)
         return
     codes = np.zeros(stays.n_subjects, dtype=np.intp) if groups.codes is None else groups.codes
     order = order_by_code(codes)
-    if scaled is not None:
-        order = order[scaled[order] > 0]
+    if not everybody_counts:
+        order = order[counted[order]]
     ordered, bounds = stays.take(order), offsets_of(np.bincount(codes[order]))
     for group in np.flatnonzero(np.diff(bounds)).tolist():
         subjects = order[bounds[group] : bounds[group + 1]]
         offsets = ordered.offsets[bounds[group] : bounds[group + 1] + 1]
         part = ordered.select(slice(offsets[0], offsets[-1]), offsets - offsets[0])
-        own = None if scaled is None else scaled[subjects]
-        yield Sample(group, subjects, part, own, origin, weights.sampling, groups.place(group))
+        yield Sample(
+            group=group,
+            subjects=subjects,
+            stays=part,
+            weights=weights.take(subjects),
+            origin=origin,
+            place=groups.place(group),
+        )
 
 
 def samples_of(cohort: Cohort, groups: Groups) -> list[Sample]:

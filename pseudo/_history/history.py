@@ -379,10 +379,10 @@ class History(Printable):
         A subject that leaves and comes back is censored each time it leaves.
         """
         cohort, stays = self._cohort, self._cohort.stays
-        weights = cohort.weights.frequencies
+        weights = cohort.weights.copies
         leaves = stays.leaves() & ~cohort.absorbing[stays.target]
-        each = None if weights is None else weights[stays.subjects()[leaves]]
-        censored = np.bincount(stays.target[leaves], each, len(cohort.states))
+        leaving = stays.spread(weights).take(leaves)
+        censored = leaving.sum_by(stays.target[leaves], len(cohort.states))
         counts = np.column_stack([stays.counts(len(cohort.states), weights), censored])
         last = "(censored)" if "censored" in cohort.states else "censored"
         return pd.DataFrame(
@@ -411,8 +411,8 @@ class History(Printable):
     def _report(self) -> Report:
         cohort, stays, table = self._cohort, self._cohort.stays, self.transitions()
         facts = {"Subjects": f"{cohort.n_subjects:,}, with {len(stays):,} stays"}
-        if cohort.weights.values is not None:
-            facts["Weights"] = f"{cohort.weights.kind}, summing to {cohort.weights.values.sum():g}"
+        if cohort.weights.given:
+            facts["Weights"] = f"{cohort.weights.kind}, summing to {cohort.weights.total:g}"
         if cohort.landmark and not cohort.landmark[1]:
             facts["Origin"] = show(cohort.origin)
         elif cohort.landmark:

@@ -14,7 +14,8 @@ from .._tables.columns import Column, any_missing, read_column, refuse_totals
 from .._tables.frames import Table, is_array
 from .._tables.labels import read_ids
 from .._tables.times import read_times
-from .._tables.weights import Weights, read_weights
+from .._tables.weights import read_weights
+from .._weights import Kind, Weights
 from .missing import empty_rows, loses_the_censored
 
 
@@ -110,11 +111,13 @@ class Reader:
         """Return the subjects' weights."""
         check_option("weight_type", self.options.weight_type, ("frequency", "sampling"))
         if "weights" not in self:
-            return Weights()
+            return Weights.ones(int(self.subject.max()) + 1)
         column = self["weights"]
         values = read_weights(column, self.options.weight_type, self.options.fractional)
         name = self.keys["weights"] if isinstance(self.keys["weights"], str) else None
-        return Weights.of(self.per_subject(column, values), self.options.weight_type, name)
+        kind: Kind = "sampling" if self.options.weight_type == "sampling" else "frequency"
+        weights = Weights.of(self.per_subject(column, values), kind)
+        return replace(weights, column=name).with_unit()
 
     def per_subject(self, column: Column, values: Array) -> Array:
         """Return one value per subject, refusing a column that changes within a subject."""

@@ -7,6 +7,7 @@ import numpy as np
 from .._arrays import Array, Floats, Indices, Mask, States
 from .._sorting import offsets_of, ranges
 from .._tables.times import until
+from .._weights import Weights
 
 
 @dataclass(frozen=True)
@@ -107,13 +108,17 @@ class Stays:
         moves: Mask = self.source != self.target
         return moves if self.repeats is None else moves | (self.repeats > 0)
 
-    def counts(self, n_states: int, weights: Floats | None = None) -> Array:
+    def spread(self, weights: Weights) -> Weights:
+        """Give each stay the weight of its subject."""
+        return weights.take(self.subjects()) if weights.given else Weights.ones(len(self))
+
+    def counts(self, n_states: int, weights: Weights) -> Array:
         """Return the transitions from state to state, with recurrences on the diagonal."""
-        each = None if weights is None else weights[self.subjects()]
+        weights = self.spread(weights)
         cells = self.source.astype(np.intp) * n_states + self.target
-        counts = np.bincount(cells, each, n_states**2).reshape(n_states, n_states)
+        counts = weights.sum_by(cells, n_states**2).reshape(n_states, n_states)
         np.fill_diagonal(counts, 0)
         if self.repeats is not None:
-            repeats = self.repeats if each is None else self.repeats * each
-            counts += np.diag(np.bincount(self.source, repeats, n_states)).astype(counts.dtype)
+            recurrences = np.bincount(self.source, weights.times(self.repeats), n_states)
+            counts += np.diag(recurrences).astype(counts.dtype)
         return counts

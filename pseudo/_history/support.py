@@ -22,7 +22,7 @@ class Support:
     @property
     def size(self) -> float:
         """The number of subjects."""
-        return float(self.stays.n_subjects if self._copies is None else self._copies.sum())
+        return self.sample.weights.copies.total
 
     @cached_property
     def entries(self) -> Floats:
@@ -36,7 +36,7 @@ class Support:
 
     def count(self, subjects: Mask) -> float:
         """Return the number of these subjects."""
-        return float(subjects.sum() if self._copies is None else self._copies[subjects].sum())
+        return self.sample.weights.copies.take(subjects).total
 
     def at_risk(self, times: Floats, n_states: int, glance: int | None = None) -> Floats:
         """Return the numbers at risk by [state, time], at sorted times.
@@ -80,10 +80,6 @@ class Support:
         at_risk = self.at_risk(times, int(self.stays.source.max()) + 1).sum(axis=0)
         return float(times[np.argmax(at_risk >= min(100, at_risk.max() / 3))])
 
-    @cached_property
-    def _copies(self) -> Floats | None:
-        return None if self.sample.sampling else self.sample.weights
-
     def _before(
         self,
         times: Floats,
@@ -94,9 +90,8 @@ class Support:
         counts: Array | None = None,
     ) -> Floats:
         """Count, for each state and time, the stays whose moment is before the time."""
-        if self._copies is not None:
-            copies = self._copies[self.stays.subjects()[stays]]
-            counts = copies if counts is None else counts * copies
+        copies = self.stays.spread(self.sample.weights.copies).take(stays)
+        counts = copies.array if counts is None else copies.times(counts)
         cells: Indices = np.searchsorted(times, moments, "right")
         cells += states.astype(np.intp) * (len(times) + 1)
         table = np.bincount(cells, counts, n_states * (len(times) + 1)).reshape(n_states, -1)

@@ -213,7 +213,7 @@ class _Advisor:
         for sample, spells, state in zip(
             self.samples, self.spells, censoring.states(causes), strict=True
         ):
-            time, own = self._time(sample), sample.filled_weights()
+            time, own = self._time(sample), sample.weights.values
             covers = np.flatnonzero((spells.start < time) & (spells.stop >= time))
             if len(covers):
                 passed = int(np.searchsorted(spells.times, time))

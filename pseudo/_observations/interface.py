@@ -16,7 +16,6 @@ from .._history.groups import Sample
 from .._tables.columns import read_column
 from .._tables.labels import read_ids
 from .._tables.times import as_shown
-from .._tables.weights import Weights
 from .._tasks import thread_count
 from .subjects import Covariates
 
@@ -50,7 +49,7 @@ class PseudoData:
     @property
     def weights(self) -> Floats | None:
         """The subjects' weights in an analysis, or None if they have none."""
-        own = self.cohort.weights.values
+        own = self.cohort.weights.array
         if self.factors is None:
             return own
         return self.factors if own is None else self.factors * own
@@ -58,10 +57,10 @@ class PseudoData:
     @property
     def frequencies(self) -> Floats | None:
         """How many independent subjects each stands for, if that is not 1."""
-        return self.cohort.weights.frequencies
+        return self.cohort.weights.copies.array
 
     def filled_weights(self) -> Floats:
-        return Weights(self.weights).filled(self.cohort.n_subjects)
+        return np.ones(self.cohort.n_subjects) if self.weights is None else self.weights
 
     def influence(self, sample: Sample, place: int) -> Floats:
         """Return a sample's weighted deviations from its mean at one time: [outcome, subject]."""
@@ -77,7 +76,7 @@ class PseudoData:
     ) -> None:
         """Warn of values among these subjects' covariates with which nobody reaches the times."""
         cohort = self.cohort
-        everybody = Sample(0, None, cohort.stays, None, cohort.origin, False, "")
+        everybody = Sample.of_everybody(cohort)
         time = min(time, self.times.max(), everybody.end)
         named = {repr(name): values for name, values in covariates.items()}
         if found := unfollowed(everybody, cohort.absorbing, time, named, subjects):
@@ -132,7 +131,7 @@ class PseudoData:
         """Say which kinds of weights an analysis uses, with this `other` one; nothing if none."""
         own = self.cohort.weights
         kinds = (
-            own.kind * (own.values is not None),
+            own.kind * own.given,
             "for late entry" * (self.factors is not None),
             other,
         )

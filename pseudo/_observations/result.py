@@ -142,7 +142,7 @@ class PseudoObservations(Printable):
     def _marks(self, no_means: list[str]) -> dict[str, Any]:
         """Return what `glm` needs to know of a column, in order to warn of a misuse."""
         data, cohort = self._data, self._data.cohort
-        own = None if cohort.weights.values is None else cohort.weights
+        own = cohort.weights if cohort.weights.given else None
         marks = {
             "by": list(data.computation.groups.labels),
             "late_entry": data.late_entry,

@@ -27,7 +27,7 @@ class Stratum:
 
     @cached_property
     def weights(self) -> Floats:
-        return self.sample.filled_weights()[self.subject]
+        return self.sample.weights.values[self.subject]
 
 
 class TermTests:
@@ -42,7 +42,7 @@ class TermTests:
     def table(self) -> pd.DataFrame:
         """Return term, chi2, df and p_value, of each term given the others and of all."""
         tested = {**{term: [term] for term in self._terms}, "all terms": list(self._terms)}
-        sampling = any(stratum.sample.sampling for stratum in self._strata)
+        sampling = any(stratum.sample.weights.sampling for stratum in self._strata)
         if not sampling and sum(len(stratum.subject) for stratum in self._strata) > _MANY:
             self.states(self._terms)  # the smaller models start from it, side by side
             each(self._logliks, [set(self._terms) - set(x) for x in tested.values()], few=1)
@@ -115,7 +115,7 @@ class TermTests:
                     df += sign * int(
                         np.linalg.matrix_rank(products, 1e-13 * products.trace(), True)
                     )
-            if stratum.sample.sampling:
+            if stratum.sample.weights.sampling:
                 state = self.states(among)[number]
                 covariance = self._model(stratum, whole).covariance(
                     state, stratum.subject, stratum.sample.weights

@@ -9,6 +9,7 @@ from .._arrays import Floats, Mask
 from .._errors import DataError, listing, show, warn
 from .._history.cohort import Cohort
 from .._tables.labels import find, match
+from .._weights import Weights
 from .combinations import Ratio, Sum
 from .outcomes import Outcome, terms_of
 
@@ -229,7 +230,7 @@ def _transitions(outcome: Outcome, cohort: Cohort) -> Linear:
     n_states, (source, target) = len(cohort.states), outcome.states
     hazard, recurrent = outcome.kind == "cumulative_hazard", cohort.kind == "recurrent events"
     if cohort.kind == "multistate":
-        seen = cohort.stays.counts(n_states) > 0
+        seen = cohort.stays.counts(n_states, Weights.ones(cohort.n_subjects)) > 0
     else:
         seen = np.outer(~cohort.final, cohort.final | recurrent)
     chosen = ~np.eye(n_states, dtype=bool) | recurrent

@@ -11,8 +11,8 @@ from .._equations.correlation import Blocks, working_correlation
 from .._equations.links import Link
 from .._equations.solver import Equations
 from .._errors import ConvergenceError, DataError, warn
-from .._tables.weights import Weights
 from .._tasks import each, showing
+from .._weights import Weights
 from .model_data import Source
 
 _BATCH = 25  # replicates in one task
@@ -61,10 +61,10 @@ class Analysis:
 
     def _resample(self, random: np.random.Generator) -> Floats:
         computation = self.source.computation
-        weights, n = computation.weights, computation.stays.n_subjects
+        weights = computation.weights
         if (cluster := self.source.cluster) is None:
-            return weights.resample(n, random)
-        return weights.filled(n) * Weights().resample(len(self.source.keys), random)[cluster]
+            return weights.resample(random).values
+        return weights.values * Weights.ones(len(self.source.keys)).resample(random).values[cluster]
 
     def _blocks(self, kept: Indices, weights: Floats) -> Blocks:
         blocks = self.blocks

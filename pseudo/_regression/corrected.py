@@ -28,7 +28,7 @@ def corrected(
     basis, computation = equations.basis, source.computation
     residuals, slopes = equations.linearised(coefficients)
     scores, bread = equations.scores(coefficients, observed=False)
-    weights = computation.weights.filled(computation.stays.n_subjects)
+    weights = computation.weights.values
     # The terms themselves are sparser than the basis, which saves passes.
     directions = basis.matrix.times(basis.from_terms).rows()
     directions *= slopes
@@ -57,7 +57,7 @@ def corrected(
 def _second_order(directions: Floats, source: Source) -> Floats:
     """Differentiate the infinitesimal pseudo-observations along weights 1 + step * direction."""
     computation = source.computation
-    weights = computation.weights.filled(computation.stays.n_subjects)
+    weights = computation.weights.values
     result = np.zeros((len(directions), len(weights)))
     largest = np.array([np.abs(term).max(axis=2) for term in directions])
     needed = largest > 1e-12 * largest.max(axis=(1, 2), keepdims=True)
@@ -91,7 +91,7 @@ def _through_weights(effects: Floats, directions: Floats, means: Floats, source:
     place[source.subjects] = np.arange(len(source.subjects))
     for sample in source.computation.samples():
         members = np.arange(len(place)) if sample.subjects is None else sample.subjects
-        own, factors = sample.filled_weights(), source.factors[members]
+        own, factors = sample.weights.values, source.factors[members]
         mean_factor, values = np.average(factors, weights=own), source.values[:, :, members].T
         estimate = np.average(values, axis=0, weights=own * factors).T
         plain = (values.transpose(0, 2, 1) - estimate) * (factors / mean_factor)[:, None, None]

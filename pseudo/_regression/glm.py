@@ -157,7 +157,7 @@ def glm(
 def _warn_if_ignored(weight_type: str, data: object) -> None:
     """Warn of a `weight_type` without `weights`, unless it is what the fit does anyway."""
     own = data_of(data).cohort.weights if isinstance(data, PseudoObservations) else None
-    if own is not None and own.values is not None:
+    if own is not None and own.given:
         if own.kind != weight_type:
             warn(
                 f"weight_type={weight_type!r} is ignored: the fit uses the history's {own.kind} "

@@ -160,7 +160,7 @@ def next_state(
     check_option("cov_type", cov_type, ("jackknife", "robust"))
     _, side = parse(formula, response=False)
     stays, came_from = cohort.stays, _previous_states(cohort)
-    subjects, weights = stays.subjects(), cohort.weights.filled(cohort.n_subjects)
+    subjects, weights = stays.subjects(), cohort.weights.values
     chosen = cohort.state_mask(current)[stays.source] & (stays.source != stays.target)
     chosen &= weights[subjects] > 0
     if previous is not None:
@@ -220,7 +220,7 @@ def _previous_states(cohort: Cohort) -> Indices:
     """Return where each stay's subject came from; the number of states stands for "start"."""
     stays = cohort.stays
     adjoins, source = stays.adjoins(), np.roll(stays.source, 1).astype(np.intp)
-    origin = stays.start[stays.first][cohort.weights.filled(cohort.n_subjects) > 0].min()
+    origin = stays.start[stays.first][cohort.weights.positive].min()
     outset = np.where(stays.start == origin, len(cohort.states), _UNKNOWN)
     arrives = ~adjoins | (source != stays.source)
     latest = np.maximum.accumulate(np.where(arrives, np.arange(len(stays)), 0))

@@ -107,7 +107,7 @@ def finite_or_refused(build):
             curve = pseudo.estimate(history, pseudo.occupation(0)).to_frame()
         except pseudo.DataError:
             return
-    weightless = history._cohort.weights.filled(history.n_subjects) == 0
+    weightless = history._cohort.weights.values == 0
     assert np.isfinite(po.to_numpy()[~weightless]).all()
     assert np.isfinite(curve.drop(columns="outcome")).all(axis=None)
     assert len(po.assign()) >= len(data)

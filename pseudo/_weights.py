@@ -1,0 +1,118 @@
+"""Weights of subjects, records or clusters: one type, which knows its kind and may be all 1."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+
+from ._arrays import Array, Floats, Indices, Mask
+from ._errors import DataError
+
+Kind: TypeAlias = Literal["none", "frequency", "sampling"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weights:
+    """A frequency weight counts identical, independent copies. A sampling weight does not.
+
+    Weights of the kind "none" are all 1, and take no memory.
+    """
+
+    size: int
+    kind: Kind = "none"
+    array: Floats | None = None  # None if all are 1, which is how the kernels take them
+    unit: float = 1.0  # how much of a subject the jackknife leaves out
+    column: str | None = None  # their name in the table, if they have one
+
+    @classmethod
+    def ones(cls, size: int) -> "Weights":
+        return cls(size=size)
+
+    @classmethod
+    def of(cls, values: Floats, kind: Kind = "sampling") -> "Weights":
+        return cls(size=len(values), kind=kind, array=values)
+
+    @property
+    def given(self) -> bool:
+        """Whether there are weights at all."""
+        return self.array is not None
+
+    @property
+    def sampling(self) -> bool:
+        return self.kind == "sampling"
+
+    @property
+    def values(self) -> Floats:
+        return np.ones(self.size) if self.array is None else self.array
+
+    @property
+    def positive(self) -> Mask:
+        return np.ones(self.size, dtype=bool) if self.array is None else self.array > 0
+
+    @property
+    def total(self) -> float:
+        return float(self.size if self.array is None else self.array.sum())
+
+    @property
+    def copies(self) -> "Weights":
+        """How many independent subjects each stands for: its frequency, or else 1."""
+        return self if self.kind == "frequency" else Weights.ones(self.size)
+
+    @property
+    def in_variance(self) -> "Weights":
+        """How often a squared influence counts: w times for a frequency, w² for a sample."""
+        return self.replaced(self.values**2) if self.sampling else self
+
+    def with_unit(self) -> "Weights":
+        """Return the weights with their unit: the smallest, and for frequencies at most 1."""
+        if self.array is None:
+            return self
+        if not self.positive.any():
+            raise DataError("All weights are 0, so nobody counts.")
+        smallest = float(self.array[self.positive].min())
+        return replace(self, unit=smallest if self.sampling else min(smallest, 1.0))
+
+    def in_units(self) -> "Weights":
+        """Return the weights on the scale on which the jackknife leaves out 1."""
+        if self.array is None:
+            return self
+        return replace(self, array=self.array / self.unit, unit=1.0)
+
+    def take(self, which: Indices | Mask | slice) -> "Weights":
+        """Return the weights in these places."""
+        if self.array is not None:
+            return self.replaced(self.array[which])
+        if isinstance(which, slice):
+            return Weights.ones(len(range(self.size)[which]))
+        return Weights.ones(int(np.count_nonzero(which)) if which.dtype == bool else len(which))
+
+    def replaced(self, values: Floats) -> "Weights":
+        """Return other weights of the same kind and unit. In place of none, they are counts."""
+        kind = self.kind if self.given else "frequency"
+        return replace(self, size=len(values), kind=kind, array=values)
+
+    def combined(self, other: "Weights") -> "Weights":
+        """Return the product with `other`, which are sampling weights or none."""
+        return Weights.of(self.times(other.values)) if other.given else self
+
+    def times(self, values: Array) -> Array:
+        """Weight the last axis of `values`. Without weights, the result is no copy."""
+        return values if self.array is None else values * self.array
+
+    def mean(self, values: Array) -> Any:
+        """Return the weighted mean over the last axis."""
+        return np.average(values, axis=-1, weights=self.array)
+
+    def sum_by(self, codes: Array, n_codes: int = 0) -> Array:
+        """Return the total weight of each code."""
+        return np.bincount(codes, self.array, n_codes)
+
+    def resample(self, random: np.random.Generator) -> "Weights":
+        """Return the weights of a bootstrap sample."""
+        values = self.values
+        if self.kind == "frequency":
+            drawn = random.multinomial(round(self.total), values / self.total)
+            return self.replaced(drawn.astype(np.float64))
+        counted = np.flatnonzero(values)
+        times_drawn = np.bincount(random.choice(counted, len(counted)), minlength=self.size)
+        return self.replaced(values * times_drawn)
