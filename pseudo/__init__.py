@@ -103,10 +103,10 @@ if _typing.TYPE_CHECKING:
     from ._effects.compare import compare
     from ._effects.result import Comparison
     from ._equations.inference import Inference
+    from ._multinomial.next_state import NextState, next_state
     from ._regression.fit import Fit
     from ._regression.glm import glm
     from ._regression.joint import joint
-    from ._regression.next_state import NextState, next_state
     from ._regression.pool import Pooled, pool
     from ._scores.score import Scores, score
 else:
@@ -115,13 +115,13 @@ else:
         "Comparison": "._effects.result",
         "Fit": "._regression.fit",
         "Inference": "._equations.inference",
-        "NextState": "._regression.next_state",
+        "NextState": "._multinomial.next_state",
         "Pooled": "._regression.pool",
         "Scores": "._scores.score",
         "compare": "._effects.compare",
         "glm": "._regression.glm",
         "joint": "._regression.joint",
-        "next_state": "._regression.next_state",
+        "next_state": "._multinomial.next_state",
         "pool": "._regression.pool",
         "score": "._scores.score",
     }

@@ -9,9 +9,9 @@ import pandas as pd
 
 from .._arrays import Floats, Indices, Mask
 from .._equations.basis import Basis
-from .._equations.multinomial import Multinomial, NoSolution, log_probabilities
 from .._errors import DataError, WeightWarning, listing, show, warn
 from .._formulas.model_matrix import Design
+from .._multinomial.solver import Multinomial, NoSolution, log_probabilities
 
 _RARE = 20  # a level is rare for a subject whose chance of it is so many times below the usual
 _SHARE = 0.02  # of the target, for whom a level may be rare

@@ -1,1 +1,1 @@
-"""`glm`, `joint` and `next_state`, with their variances and results."""
+"""`glm`, `joint` and `pool`, with their variances and results."""

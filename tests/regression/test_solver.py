@@ -91,8 +91,9 @@ def analyses(history):
 def test_pieces_and_threads_change_nothing(monkeypatch):
     history = cohort(np.random.default_rng(0), 2500)
     whole = list(analyses(history))
-    for name in ("factored", "basis", "sandwich", "multinomial_jackknife"):
+    for name in ("factored", "basis", "sandwich"):
         monkeypatch.setattr(f"pseudo._equations.{name}.PIECE", 2**11)
+    monkeypatch.setattr("pseudo._multinomial.jackknife.PIECE", 2**11)
     for name in ("_equations.solver._MANY", "_regression.bootstrap._MANY"):
         monkeypatch.setattr(f"pseudo.{name}", 1000)
     for name in ("_observations.term_tests._MANY", "_regression.corrected.LARGE"):

@@ -11,8 +11,6 @@ from .._arrays import Floats, Indices
 from .._equations.basis import Basis
 from .._equations.clusters import Clusters
 from .._equations.inference import Inference, Layout, Row
-from .._equations.multinomial import Multinomial, NoSolution, log_probabilities
-from .._equations.multinomial_jackknife import jackknife
 from .._errors import ConvergenceError, DataError, check_option, counted, listing, show
 from .._formulas.covariates import baseline_columns, clean, own_names
 from .._formulas.model_matrix import Design, Grid
@@ -20,10 +18,12 @@ from .._formulas.syntax import Side, parse
 from .._history.cohort import Cohort
 from .._history.history import History, cohort_of
 from .._intervals import critical_value
+from .._regression.layout import rows_of
 from .._tables.columns import any_missing, read_column
 from .._tables.frames import Table
 from .._tables.labels import Label, find
-from .layout import rows_of
+from .jackknife import jackknife
+from .solver import Multinomial, NoSolution, log_probabilities
 
 _VARIABLES = ("time", "previous", "current")
 _UNKNOWN = -1

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Floats, Indices
-from .basis import gram
-from .clusters import Clusters
+from .._equations.basis import gram
+from .._equations.clusters import Clusters
 
 
 class NoSolution(Exception):

@@ -15,12 +15,12 @@ from itertools import combinations_with_replacement, permutations
 import numpy as np
 
 from .._arrays import Floats, Indices, Mask
+from .._equations.basis import gram
+from .._equations.clusters import Clusters
+from .._equations.factored import PIECE
 from .._sorting import offsets_of
 from .._tasks import each, in_pieces, showing
-from .basis import gram
-from .clusters import Clusters
-from .factored import PIECE
-from .multinomial import Multinomial, log_probabilities, log_shares
+from .solver import Multinomial, log_probabilities, log_shares
 
 _MOST_COEFFICIENTS = 80  # Q has their number to the fourth power
 # The shares of d that T and Q may make. What is left out is then below about 1e-7 of it.
