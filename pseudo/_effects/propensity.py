@@ -46,7 +46,12 @@ class Propensity:
     def __init__(self, arms: Arms, design: Design) -> None:
         basis, self.arms = Basis.of(design.matrix, arms.weights, design.names), arms
         self._vectors = basis.matrix.rows()[:, 0]
-        model = Multinomial(self._vectors, arms.codes, arms.weights, len(arms.levels))
+        model = Multinomial(
+            vectors=self._vectors,
+            category=arms.codes,
+            weights=arms.weights,
+            n_categories=len(arms.levels),
+        )
         try:
             coefficients = model.solve()
         except NoSolution as error:

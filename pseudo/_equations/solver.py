@@ -6,7 +6,7 @@ squares. The link is applied to means only: single pseudo-observations may lie a
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from .._errors import ConvergenceError, listing
 from .basis import Basis
 from .correlation import Derivatives, Exchangeable, Working
 from .factored import Subjects
+from .line_search import halve_until_better
 from .links import Link
 
 _ITERATIONS = 200
@@ -31,6 +32,14 @@ class Point(NamedTuple):
     loss: float
     score: Floats
     hessian: Floats
+
+
+class CorrelatedPoint(NamedTuple):
+    """Half the sum of r' R⁻¹ r over the blocks, and what `Equations.linearised` gives."""
+
+    loss: float
+    residuals: Floats
+    slopes: Floats
 
 
 @dataclass(frozen=True)
@@ -172,13 +181,11 @@ class Equations:
             step = self._step(point.score, hessian, usual, iteration)
             if np.linalg.norm(step) <= (_NEWTON_TOLERANCE if observed else _TOLERANCE) * self.unit:
                 return np.asarray(coefficients + step)
-            ceiling, observed = self._ceiling(point.loss, total), close or iteration > 0
-            for _ in range(50):
-                point = self.independent(coefficients + step, observed)
-                if point.loss <= ceiling:
-                    break
-                step /= 2
-            coefficients = coefficients + step
+            observed = close or iteration > 0
+            evaluate = partial(self.independent, observed=observed)
+            coefficients, point = halve_until_better(
+                evaluate, coefficients, step, point.loss, self._negligible(total)
+            )
         raise self._diverged(step)
 
     def _descend_correlated(
@@ -199,19 +206,26 @@ class Equations:
             lengths.append(float(np.linalg.norm(step)))
             if lengths[-1] <= _TOLERANCE * self.unit:
                 return np.asarray(coefficients + step)
-            for _ in range(50):
-                residuals, slopes = self.linearised(coefficients + step)
-                if lengths[-1] < 1e-4 * self.unit and lengths[-1] < 0.5 * lengths[-2]:
-                    break
-                divided = self.weighted(working.divide(residuals, 1.0))
-                if np.einsum("cs,cs->", divided, residuals) / 2 <= self._ceiling(loss, total):
-                    break
-                step /= 2
-            coefficients, moved = coefficients + step, moved + lengths[-1]
+            if lengths[-1] < 1e-4 * self.unit and lengths[-1] < 0.5 * lengths[-2]:
+                coefficients = coefficients + step  # so near the root, no search is needed
+                residuals, slopes = self.linearised(coefficients)
+            else:
+                evaluate = partial(self._correlated, working=working)
+                coefficients, (_, residuals, slopes) = halve_until_better(
+                    evaluate, coefficients, step, loss, self._negligible(total)
+                )
+            moved += lengths[-1]
         raise self._diverged(step)
 
-    def _ceiling(self, loss: float, total: float) -> float:
-        return loss * (1 + 1e-13) + 1e-30 * self.unit**2 * total
+    def _correlated(self, coefficients: Floats, working: Working) -> CorrelatedPoint:
+        residuals, slopes = self.linearised(coefficients)
+        divided = self.weighted(working.divide(residuals, 1.0))
+        loss = float(np.einsum("cs,cs->", divided, residuals)) / 2
+        return CorrelatedPoint(loss=loss, residuals=residuals, slopes=slopes)
+
+    def _negligible(self, total: float) -> float:
+        """Return the loss that rounding leaves of a perfect fit to rows of this total weight."""
+        return 1e-30 * self.unit**2 * total
 
     def _step(self, score: Floats, hessian: Floats, usual: float, iteration: int) -> Floats:
         values, directions = np.linalg.eigh(hessian)

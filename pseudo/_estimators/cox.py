@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from .._arrays import Floats, Indices, Mask
 from .._equations.basis import gram
+from .._equations.line_search import halve_until_better
 from .._errors import ConvergenceError
 from .._tasks import passed
 from .._weighted import accumulate_rows, add_rows
@@ -31,6 +32,10 @@ class State:
     score: Floats
     information: Floats
     observed: Floats  # the weighted sum of the covariates over the events
+
+    @property
+    def loss(self) -> float:
+        return -self.loglik
 
     @cached_property
     def stopped(self) -> bool:
@@ -170,12 +175,8 @@ class CoxModel:
                 return state
             settled = step @ state.score <= 1e-15 * state.events.sum()
             step /= max(1.0, np.abs(self.covariates @ step).max() / 10)
-            for _ in range(40):
-                trial = self.state(state.coefficients + step, weights)
-                if trial.loglik >= state.loglik - 1e-12 * abs(state.loglik):
-                    break
-                step /= 2
-            state = trial
+            evaluate = partial(self.state, weights=weights)
+            _, state = halve_until_better(evaluate, state.coefficients, step, state.loss)
             if settled:
                 return state
         raise ConvergenceError("The Cox model of the censoring times has no solution. Simplify it.")

@@ -179,7 +179,12 @@ def next_state(
 
     design = Design(side, Grid(values, len(used)))
     basis = Basis.of(design.matrix, weights[members][codes], design.names)
-    model = Multinomial(basis.matrix.rows()[:, 0], category, weights[members][codes], len(order))
+    model = Multinomial(
+        vectors=basis.matrix.rows()[:, 0],
+        category=category,
+        weights=weights[members][codes],
+        n_categories=len(order),
+    )
     advice = "Pass exclude={}, or use fewer terms."
     try:
         coefficients = model.solve()

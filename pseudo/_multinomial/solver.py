@@ -1,23 +1,42 @@
-"""The weighted multinomial logit, with its sandwich covariance."""
+"""The weighted multinomial logit, with its sandwich covariance.
+
+Row i falls in category k with the probability p_ik, which is proportional to exp(b_k . x_i).
+Category 0 is the reference, and has b_0 = 0. The `others` are the remaining categories.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Floats, Indices
 from .._equations.basis import gram
 from .._equations.clusters import Clusters
+from .._equations.line_search import halve_until_better
+
+_MOST_ITERATIONS = 100
+_STEP_TOLERANCE = 1e-7  # what Newton's step leaves is about its square
+_FLAT = 1e-13  # information per unit of weight, below which a direction is not determined
 
 
 class NoSolution(Exception):
     """The coefficients of `category` grow without bound, along `direction`."""
 
     def __init__(self, category: int, direction: Floats) -> None:
-        self.category, self.direction = category, direction
+        self.category = category
+        self.direction = direction
+
+
+class Point(NamedTuple):
+    """The model at one value of the coefficients."""
+
+    loss: float  # minus the log likelihood
+    probabilities: Floats  # [other category, row]
+    residuals: Floats  # w_i ([category_i = k] - p_ik), by [other category, row]
 
 
 def log_probabilities(coefficients: Floats, vectors: Floats) -> Floats:
-    """Return them by [category, row]. Category 0 is the reference, and has no coefficients."""
+    """Return log p by [category, row], the reference included."""
     linear = np.vstack([np.zeros(vectors.shape[1]), coefficients @ vectors])
     return log_shares(linear)
 
@@ -28,64 +47,64 @@ def log_shares(linear: Floats) -> Floats:
     return np.asarray(linear - np.log(np.exp(linear).sum(axis=0)))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Multinomial:
-    """`vectors` is an orthonormal basis by [term, row]; coefficients are by [category, term]."""
+    """The data of a model whose coefficients are by [other category, term]."""
 
-    vectors: Floats
+    vectors: Floats  # an orthonormal basis of the terms, by [term, row]
     category: Indices
     weights: Floats
     n_categories: int
 
-    def evaluate(self, coefficients: Floats) -> tuple[float, Floats, Floats]:
-        """Return the log likelihood, and the probabilities and residuals beside the reference."""
+    def evaluate(self, coefficients: Floats) -> Point:
         logs = log_probabilities(coefficients, self.vectors)
-        chosen = np.arange(self.n_categories)[:, None] == self.category
+        chosen = np.arange(self.n_categories)[:, None] == self.category  # [category, row]
         probabilities = np.exp(logs[1:])
         loglik = float(((logs * chosen).sum(axis=0) * self.weights).sum())
-        return loglik, probabilities, (chosen[1:] - probabilities) * self.weights
+        residuals = (chosen[1:] - probabilities) * self.weights
+        return Point(loss=-loglik, probabilities=probabilities, residuals=residuals)
 
     def information(self, probabilities: Floats) -> Floats:
-        return np.block(
-            [
-                [
-                    gram(self.vectors, self.weights * p * ((a == b) - q))
-                    for b, q in enumerate(probabilities)
-                ]
-                for a, p in enumerate(probabilities)
-            ]
-        )
+        """Return the matrix whose block (a, b) is sum_i w_i p_ia ([a = b] - p_ib) x_i x_i'."""
+
+        def block(a: int, b: int) -> Floats:
+            covariance = probabilities[a] * ((a == b) - probabilities[b])
+            return gram(self.vectors, self.weights * covariance)
+
+        others = range(len(probabilities))
+        return np.block([[block(a, b) for b in others] for a in others])
 
     def solve(self, start: Floats | None = None) -> Floats:
         """Maximise the likelihood by Newton's method."""
         shape = (self.n_categories - 1, len(self.vectors))
         coefficients = np.zeros(shape) if start is None else start
-        loglik, probabilities, residuals = self.evaluate(coefficients)
-        for _ in range(100):
-            values, directions = np.linalg.eigh(self.information(probabilities))
-            if values[0] < 1e-13 * self.weights.sum():
-                step = directions[:, 0].reshape(shape)
-                break
-            score = (residuals @ self.vectors.T).ravel()
-            step = (directions @ (score @ directions / values)).reshape(shape)
-            if np.abs(step).max() < 1e-7:  # what is left is about its square
+        point = self.evaluate(coefficients)
+        for _ in range(_MOST_ITERATIONS):
+            curvatures, directions = np.linalg.eigh(self.information(point.probabilities))
+            if curvatures[0] < _FLAT * self.weights.sum():
+                raise self._no_solution(directions[:, 0].reshape(shape))
+            score = (point.residuals @ self.vectors.T).ravel()
+            step = (directions @ (score @ directions / curvatures)).reshape(shape)
+            if np.abs(step).max() < _STEP_TOLERANCE:
                 return np.asarray(coefficients + step)
-            for _ in range(50):
-                trial = self.evaluate(coefficients + step)
-                if trial[0] >= loglik - 1e-13 * abs(loglik):
-                    break
-                step /= 2
-            coefficients, (loglik, probabilities, residuals) = coefficients + step, trial
-        # The culprit is the category that moves away from all the others.
-        moves = np.vstack([np.zeros(shape[1]), step])
-        distance = np.linalg.norm(moves - np.median(moves, axis=0), axis=1)
+            coefficients, point = halve_until_better(self.evaluate, coefficients, step, point.loss)
+        raise self._no_solution(step)
+
+    def _no_solution(self, step: Floats) -> NoSolution:
+        """Blame the rarest of the categories that move away from all the others."""
+        moves = np.vstack([np.zeros(step.shape[1]), step])  # [category, term]
+        away = moves - np.median(moves, axis=0)
+        distance = np.linalg.norm(away, axis=1)
         counts = np.bincount(self.category, self.weights, self.n_categories)
-        culprit = int(np.argmin(np.where(distance > 0.5 * distance.max(), counts, np.inf)))
-        raise NoSolution(culprit, moves[culprit] - np.median(moves, axis=0))
+        culprit = int(np.argmin(np.where(distance > distance.max() / 2, counts, np.inf)))
+        return NoSolution(culprit, away[culprit])
 
     def sandwich(self, coefficients: Floats, clusters: Clusters) -> Floats:
         """Return the cluster-robust covariance, with Stata's factor g / (g - 1)."""
-        _, probabilities, residuals = self.evaluate(coefficients)
-        scores = np.vstack([clusters.sum(row * self.vectors) for row in residuals])
-        influence = np.linalg.solve(self.information(probabilities), clusters.per_copy(scores))
+        point = self.evaluate(coefficients)
+        scores = np.vstack([clusters.sum(row * self.vectors) for row in point.residuals])
+        information = self.information(point.probabilities)
+        influence = np.linalg.solve(
+            information, clusters.per_copy(scores)
+        )  # [coefficient, cluster]
         return gram(np.asarray(influence, np.float64)) * clusters.count / (clusters.count - 1)
