@@ -108,7 +108,8 @@ if _typing.TYPE_CHECKING:
     from ._regression.glm import glm
     from ._regression.joint import joint
     from ._regression.pool import Pooled, pool
-    from ._scores.score import Scores, score
+    from ._scores.result import Scores
+    from ._scores.score import score
 else:
     # These are imported on first use, since formulaic and scipy take longer than all the rest.
     _HOMES = {
@@ -117,7 +118,7 @@ else:
         "Inference": "._equations.inference",
         "NextState": "._multinomial.next_state",
         "Pooled": "._regression.pool",
-        "Scores": "._scores.score",
+        "Scores": "._scores.result",
         "compare": "._effects.compare",
         "glm": "._regression.glm",
         "joint": "._regression.joint",

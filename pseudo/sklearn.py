@@ -16,10 +16,11 @@ except ImportError as error:
 from ._arrays import Array, Floats
 from ._errors import DataError, listing, warn
 from ._estimators.curves import event_times, linear_curves
-from ._history.history import History
-from ._observations.interface import PseudoData
+from ._history.groups import Groups, samples_of
+from ._history.history import History, cohort_of
 from ._observations.observations import observations
-from ._observations.result import data_of
+from ._observations.records import Records
+from ._observations.result import records_of
 from ._outcomes.outcomes import Outcome, terms_of
 from ._outcomes.quantities import Linear
 from ._tables.codes import SOME_ARE_CENSORED
@@ -80,8 +81,8 @@ class PseudoRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):  # typ
         sample_weight = options.get(name) if sample_weight is None else sample_weight
         if sample_weight is not None:
             options[name] = sample_weight
-        data = self._observations(X, y, sample_weight, set())
-        values = np.nan_to_num(data.values[0].T)  # a subject of weight 0 has none
+        records = self._records(_history(X, y, sample_weight, set()))
+        values = np.nan_to_num(records.values[0].T)  # a subject of weight 0 has none
         self.estimator_ = clone(self.estimator).fit(
             X, values if is_array(self.at) else values[:, 0], **options
         )
@@ -103,30 +104,34 @@ class PseudoRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):  # typ
         For a probability it is the scaled Brier score. Several times give their mean.
         """
         # A cause that was fitted counts even if these rows lack it.
-        data = self._observations(X, y, sample_weight, _causes(self.outcome))
-        shares = data.filled_weights() / data.filled_weights().sum()
-        values = np.nan_to_num(data.values[0])
+        history = _history(X, y, sample_weight, _causes(self.outcome))
+        records = self._records(history)
+        shares = records.weights.values / records.weights.total
+        values = np.nan_to_num(records.values[0])
         predictions = self.predict(X).reshape(len(shares), -1).T
-        squares = _mean_squares(data)
+        squares = _mean_squares(history, records)
         errors = squares + (predictions * (predictions - 2 * values)) @ shares
         variances = squares - (values @ shares) ** 2
         if (variances <= 1e-12 * squares).any():
             raise DataError("The outcome does not vary in these rows, so there is no R².")
         return float(np.mean(1 - errors / variances))
 
-    def _observations(self, X: Any, y: Any, weights: Any, causes: set[int]) -> PseudoData:
-        time, event = _time_and_event(y, causes)
-        check_consistent_length(X, time)
-        history = History.from_competing_risks(
-            time=time,
-            event=event,
-            weights=None if weights is None else np.asarray(weights),
-            weight_type="sampling",
-        )
-        data = data_of(observations(history, self.outcome, self.at, progress=False))
-        if data.no_means:
+    def _records(self, history: History) -> Records:
+        records = records_of(observations(history, self.outcome, self.at, progress=False))
+        if records.no_means:
             raise DataError(f"{self.outcome} is not the mean of something that each subject has.")
-        return data
+        return records
+
+
+def _history(X: Any, y: Any, weights: Any, causes: set[int]) -> History:
+    time, event = _time_and_event(y, causes)
+    check_consistent_length(X, time)
+    return History.from_competing_risks(
+        time=time,
+        event=event,
+        weights=None if weights is None else np.asarray(weights),
+        weight_type="sampling",
+    )
 
 
 def _time_and_event(y: Any, causes: set[int]) -> tuple[Any, Any]:
@@ -164,13 +169,14 @@ def _causes(outcome: Outcome) -> set[int]:
     return own.union(*(_causes(term) for _, term in terms_of(outcome)))
 
 
-def _mean_squares(data: PseudoData) -> Floats:
+def _mean_squares(history: History, records: Records) -> Floats:
     """Return the mean square of the outcome itself at each time, from the causes' incidences."""
-    (sample,), (part,) = data.computation.samples(), data.computation.quantities[0].parts
+    (sample,) = samples_of(cohort_of(history), Groups(None, {}))
+    (part,) = records.quantities[0].parts
     grid, causes = event_times(sample), np.eye(len(part.level), dtype=bool)[1:]
     incidences = linear_curves(sample, [Linear.occupation(x) for x in causes], grid)[0]
     jumps, squares = np.diff(incidences, prepend=0.0), []
-    for time in data.times:
+    for time in records.times:
         ends, mass = grid[grid <= until(time)], jumps[:, grid <= until(time)]
         failed = (part.level + part.count[0])[1:, None] + part.duration[0] * ends
         failed = failed + np.outer(part.duration[1:], time - ends)

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 import pseudo
+from pseudo._types import LinkName
 
 from .runs import Plan, history, mean, shown, table, variance
 
 RUNS, SUBJECTS = 10_000, 400
-MODELS = {
+MODELS: dict[str, tuple[pseudo.Outcome, LinkName]] = {
     "Occupation": (pseudo.occupation(2), "logit"),
     "Length of stay": (pseudo.length_of_stay(2), "identity"),
 }

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 import pseudo
+from pseudo._types import LinkName
 
 from .runs import Floats, Plan, mean, shown, table, with_warnings
 
@@ -66,7 +67,7 @@ class Design:
     ill: float = 0.0
     terms: str = "x + z"
     shown: tuple[str, ...] = ("Intercept", "x")
-    link: str = "identity"
+    link: LinkName = "identity"
     query: str = ""  # the subjects that the remedy keeps
 
     def cohort(self, n: int, random: np.random.Generator, complete: bool) -> pd.DataFrame:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import pseudo
+from pseudo._types import CovType
 
 from .runs import Plan, history, mean, shown, table, variance
 
@@ -20,7 +21,7 @@ RATES: dict[Any, Any] = {
     ("ill", "dead"): 0.3,
 }
 OUTCOMES = [pseudo.occupation("well"), pseudo.occupation("ill"), pseudo.length_of_stay("ill")]
-KINDS = ("robust", "corrected")
+KINDS: tuple[CovType, ...] = ("robust", "corrected")
 
 
 def run(random: np.random.Generator) -> list[list[float]]:

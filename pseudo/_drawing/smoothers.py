@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._arrays import Floats, Indices
 from .._intervals import critical_value
+from .._weights import Weights
 from .common import MOST_POINTS, colour, font_size, room, wrapped
 
 if TYPE_CHECKING:
@@ -16,14 +17,14 @@ if TYPE_CHECKING:
 Z = critical_value(0.05)  # of 95% intervals
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Values:
     """Rows of values. `cluster` joins dependent ones, and each stands for so many `copies`."""
 
     y: Floats
     weights: Floats
-    cluster: Indices | None = None
-    copies: Floats | None = None
+    cluster: Indices | None  # None if each row is one
+    copies: Weights
 
     def masses(self, bins: Indices) -> Floats:
         return np.asarray(np.bincount(bins, self.weights), dtype=np.float64)
@@ -39,7 +40,7 @@ class Values:
         from scipy.sparse import csr_array
 
         shares = self.weights * (self.y - fitted) / mass[bins]
-        shares = shares if self.copies is None else shares / np.sqrt(self.copies)
+        shares = shares / np.sqrt(self.copies.values)
         if self.cluster is None:
             return np.diag(np.bincount(bins, shares**2))
         sums = csr_array((shares, (self.cluster, bins)))

@@ -1,7 +1,14 @@
 """The mean outcome under one treatment, with each subject's influence on it.
 
+Let y be the pseudo-observation, m the outcome model of level a, rho the weight from the
+propensities, T the indicator of the target, and w the subject's own weight. Then
+
+    weighting:      sum of w [A = a] rho y                  / sum of w [A = a] rho
+    regression:     sum of w T m                            / sum of w T
+    doubly robust:  sum of w (T m + [A = a] rho (y - m))    / sum of w T
+
 The influence holds the subject's effect through both fitted models, so that it is right whichever
-of them is wrong. docs/method.md has the formulas.
+of them is wrong.
 """
 
 import numpy as np
@@ -13,73 +20,90 @@ from .._equations.solver import Equations
 from .._errors import ConvergenceError, DataError
 from .._formulas.model_matrix import Design
 from .._regression.standardize import predicted
-from .propensity import Arms, Propensity
+from .arms import Arms
+from .propensity import Propensity
+
+_CONSTANT = 1e-12  # the range of outcomes that differ by rounding only
 
 
-class LevelMean:
-    """Without an outcome model it is by weighting, and without a propensity by regression."""
+class WeightedMean:
+    """The mean by weighting. Without a `propensity`, it is the level's plain mean."""
+
+    def __init__(self, arms: Arms, level: int, propensity: Propensity | None) -> None:
+        self.name = arms.describe(level)
+        self._level = level
+        self._propensity = propensity
+        weights = arms.weights_in(level)
+        if propensity is not None:
+            weights *= propensity.weights
+        self._shares = weights / weights.sum()
+
+    def of(self, y: Floats) -> tuple[float, Floats]:
+        """Return the mean of one outcome at one time, and the influences."""
+        mean = float(self._shares @ y)
+        influence = self._shares * (y - mean)
+        if self._propensity is not None:
+            influence += self._propensity.influence(self._level, influence)
+        return mean, influence
+
+
+class ModelledMean:
+    """The mean by regression. With a `propensity`, it is doubly robust."""
 
     def __init__(
-        self,
-        arms: Arms,
-        level: int,
-        design: Design | None,
-        link: Link,
-        propensity: Propensity | None,
+        self, arms: Arms, level: int, propensity: Propensity | None, design: Design, link: Link
     ) -> None:
-        self.level, self.link, self.propensity, self.name = (
-            level,
-            link,
-            propensity,
-            arms.describe(level),
-        )
-        self.members = np.flatnonzero(arms.codes == level)
-        self.weights = arms.weights[self.members]
-        self.observed = arms.weights * (arms.codes == level)  # the weights of its own outcomes
+        self.name = arms.describe(level)
+        self._level = level
+        self._propensity = propensity
+        self._link = link
+
+        target = arms.target_weights()
+        self._prediction_shares = target / target.sum()  # w T / sum of w T
+        self._residual_shares = np.zeros(len(target))  # w [A = a] rho / sum of w T
         if propensity is not None:
-            self.observed *= propensity.factors
-        self.basis = None
-        if design is None:
-            self.observed /= self.observed.sum()
-            return
-        self.target = arms.weights * arms.target[arms.codes]
-        self.observed *= (propensity is not None) / self.target.sum()
-        self.target /= self.target.sum()
+            self._residual_shares = arms.weights_in(level) * propensity.weights / target.sum()
+
+        self._members = np.flatnonzero(arms.codes == level)
+        self._weights = arms.weights.take(self._members)
         try:
-            self.basis = Basis.of(design.matrix.take(self.members), self.weights, design.names)
+            self._basis = Basis.of(design.matrix.take(self._members), self._weights, design.names)
         except DataError as error:
             raise DataError(
                 f"The outcome model cannot be fitted for {self.name}. {error}"
             ) from None
-        self.everybody = design.matrix.times(self.basis.to_terms)
+        self._everybody = design.matrix.times(self._basis.to_terms)
 
     def of(self, y: Floats) -> tuple[float, Floats]:
         """Return the mean of one outcome at one time, and the influences."""
-        if self.basis is None:
-            mean = float(self.observed @ y)
-            influence = corrections = self.observed * (y - mean)
-        else:
-            fitted, through_model = self._outcome_model(self.basis, y)
-            corrections = self.observed * (y - fitted)
-            mean = float(self.target @ fitted + corrections.sum())
-            influence = self.target * (fitted - mean) + corrections
-            influence[self.members] += through_model
-        if self.propensity is None:
-            return mean, influence
-        return mean, influence + self.propensity.influence(self.level, corrections)
+        predictions, through_model = self._outcome_model(y)
+        corrections = self._residual_shares * (y - predictions)
+        mean = float(self._prediction_shares @ predictions + corrections.sum())
+        influence = self._prediction_shares * (predictions - mean) + corrections
+        influence[self._members] += through_model
+        if self._propensity is not None:
+            influence += self._propensity.influence(self._level, corrections)
+        return mean, influence
 
-    def _outcome_model(self, basis: Basis, y: Floats) -> tuple[Floats, Floats]:
-        """Return everybody's prediction, and the members' influence through the coefficients."""
-        own = y[self.members]
-        if np.ptp(own) <= 1e-12:  # nothing has happened yet, which a link may be unable to say
-            return np.full(len(y), own[0]), np.zeros(len(own))
-        equations = Equations(basis, own[None], self.weights, self.link)
+    def _outcome_model(self, y: Floats) -> tuple[Floats, Floats]:
+        """Return m for everybody, and the members' effects on the mean through its coefficients.
+
+        Such an effect is  (gradient of the mean)' Hessian⁻¹ (the member's score).
+        """
+        observed = y[self._members]
+        if np.ptp(observed) <= _CONSTANT:  # nothing has happened, which a link may be unable to say
+            return np.full(len(y), observed[0]), np.zeros(len(observed))
+        equations = Equations(
+            basis=self._basis, y=observed[None], weights=self._weights, link=self._link
+        )
         try:
             coefficients = equations.solve()
         except ConvergenceError as error:
             raise ConvergenceError(f"The outcome model fails for {self.name}. {error}") from None
-        scores, hessian = equations.scores(coefficients, observed=True)
-        fitted, slopes = predicted(
-            self.everybody, coefficients, self.link, self.target - self.observed
-        )
-        return fitted[0], np.linalg.solve(hessian, slopes[0]) @ scores
+        scores, hessian = equations.scores(coefficients, observed=True)  # scores: [term, member]
+        d_mean = self._prediction_shares - self._residual_shares  # in each subject's m
+        (predictions,), (gradient,) = predicted(self._everybody, coefficients, self._link, d_mean)
+        return predictions, np.linalg.solve(hessian, gradient) @ scores
+
+
+LevelMean = WeightedMean | ModelledMean

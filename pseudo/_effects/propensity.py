@@ -1,134 +1,90 @@
-"""The chance of each treatment given the covariates, its weights, and their balance."""
-
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any
+"""The chance of each treatment given the covariates, and the weights that follow from it."""
 
 import numpy as np
-import pandas as pd
 
-from .._arrays import Floats, Indices, Mask
+from .._arrays import Floats
 from .._equations.basis import Basis
-from .._errors import DataError, WeightWarning, listing, show, warn
+from .._errors import DataError, WeightWarning, listing, warn
 from .._formulas.model_matrix import Design
 from .._multinomial.solver import Multinomial, NoSolution, log_probabilities
+from .arms import Arms
 
 _RARE = 20  # a level is rare for a subject whose chance of it is so many times below the usual
 _SHARE = 0.02  # of the target, for whom a level may be rare
 _EFFECTIVE = 0.2  # of a level's size, which weighting must leave
 
 
-@dataclass(frozen=True)
-class Arms:
-    """Each subject's level of the treatment. The means are for those in the `target` levels."""
-
-    name: str
-    levels: Sequence[Any]
-    codes: Indices
-    weights: Floats
-    frequencies: Floats | None
-    compared: Sequence[int]  # the reference first
-    target: Mask
-
-    def describe(self, level: int) -> str:
-        return f"{self.name} = {show(self.levels[level])}"
-
-    def effective_size(self, level: int, factors: Floats | float = 1.0) -> float:
-        """Return Kish's effective number of subjects in a level."""
-        weights = self.weights * factors * (self.codes == level)
-        squares = weights**2 if self.frequencies is None else weights**2 / self.frequencies
-        return float(weights.sum() ** 2 / squares.sum())
-
-
 class Propensity:
-    """A multinomial logit of the treatment. `factors` make each level stand for the target."""
+    """A multinomial logit of the treatment A, whose propensities are e_a = P(A = a | Z).
+
+    A subject of level a gets the weight  P(target | Z) / e_a,  so that each level stands for the
+    target.
+    """
 
     def __init__(self, arms: Arms, design: Design) -> None:
-        basis, self.arms = Basis.of(design.matrix, arms.weights, design.names), arms
-        self._vectors = basis.matrix.rows()[:, 0]
+        self.arms = arms
+        basis = Basis.of(design.matrix, arms.weights, design.names)
+        self._terms = basis.matrix.rows()[:, 0]  # [term, subject]
         model = Multinomial(
-            vectors=self._vectors,
+            vectors=self._terms,
             category=arms.codes,
-            weights=arms.weights,
+            weights=arms.weights.values,
             n_categories=len(arms.levels),
         )
         try:
             coefficients = model.solve()
         except NoSolution as error:
-            terms = [x for x in basis.involved(error.direction) if x != "Intercept"] or design.names
+            terms = [name for name in basis.involved(error.direction) if name != "Intercept"]
             raise DataError(
-                f"{listing(terms)} predicts {arms.name!r} perfectly for some subjects, so nobody "
-                "like them shows what the other treatment would do. Leave those subjects out, or "
-                "merge their category with another."
+                f"{listing(terms or design.names)} predicts {arms.name!r} perfectly for some "
+                "subjects, so nobody like them shows what the other treatment would do. Leave "
+                "those subjects out, or merge their category with another."
             ) from None
-        self.chances = np.exp(log_probabilities(coefficients, self._vectors))
-        _, probabilities, self._residuals = model.evaluate(coefficients)
-        self._information = model.information(probabilities)
-        self._of_target = self.chances[arms.target].sum(axis=0)
-        self.factors = self._of_target / self.chances[arms.codes, np.arange(len(arms.codes))]
+        point = model.evaluate(coefficients)
+        self._residuals = point.residuals  # w ([A = k] - e_k), by [level after the first, subject]
+        self._information = model.information(point.probabilities)
 
-    def influence(self, level: int, terms: Floats) -> Floats:
-        """Return each subject's effect, through this model, on a sum of `terms` of one level.
+        self.propensities = np.exp(log_probabilities(coefficients, self._terms))  # [level, subject]
+        self._of_target = self.propensities[arms.in_target].sum(axis=0)  # P(target | Z)
+        of_own_level = self.propensities[arms.codes, np.arange(len(arms.codes))]
+        self.weights = self._of_target / of_own_level
 
-        The terms are proportional to the factors.
+    def influence(self, level: int, summands: Floats) -> Floats:
+        """Return each subject's effect, through this model, on a sum over one level.
+
+        The `summands` are proportional to the weights. The effect is
+        (gradient of the sum)' information⁻¹ (the subject's score).
         """
-        slopes = self.chances * self.arms.target[:, None] / self._of_target
-        slopes[level] -= 1.0
-        gradient = (slopes[1:] * terms) @ self._vectors.T
+        # The weight of level a is P(target | Z) / e_a. In the linear predictor of level k,
+        #     d log(weight) / d eta_k = e_k [k in target] / P(target | Z) - [k = a].
+        in_target = self.arms.in_target[:, None]
+        dlog_weight = self.propensities * in_target / self._of_target  # [level, subject]
+        dlog_weight[level] -= 1.0
+        gradient = (dlog_weight[1:] * summands) @ self._terms.T  # [level after the first, term]
         solved = np.linalg.solve(self._information, gradient.ravel()).reshape(gradient.shape)
-        return np.asarray(np.einsum("ks,ks->s", solved @ self._vectors, self._residuals))
+        # A subject's score for level k is its residual for k times its terms.
+        return np.asarray(np.einsum("ks,ks->s", solved @ self._terms, self._residuals))
 
     def warn_of_overlap(self) -> None:
         """Warn if few in some level are like a part of the target."""
         arms = self.arms
-        inside = arms.weights * arms.target[arms.codes]
+        target = arms.target_weights()
         for level in arms.compared:
-            usual = inside.sum() / arms.weights[arms.codes == level].sum()
-            rare = inside @ (self._of_target > _RARE * usual * self.chances[level]) / inside.sum()
-            before, after = arms.effective_size(level), arms.effective_size(level, self.factors)
-            if rare > _SHARE or after < _EFFECTIVE * before:
-                other = ", or ask for target='treated'" * bool(
-                    arms.target.all() and level != arms.compared[0]
-                )
-                warn(
-                    f"Overlap is poor: {rare:.0%} of the target have under a twentieth of the "
-                    f"usual chance of {arms.describe(level)}, and its {before:,.0f} subjects "
-                    f"count as {after:,.0f} when weighted. The estimate rests on a few subjects or "
-                    "on extrapolation, and intervals may be too short. Keep only those for whom "
-                    f"every treatment is plausible, through `covariates`{other}.",
-                    WeightWarning,
-                )
-                return
-
-    def balance(self, designs: Sequence[Design]) -> pd.DataFrame:
-        """Return each term's standardised differences from the reference, and the sizes."""
-        arms, records = self.arms, []
-        (base, *others), weighted = arms.compared, arms.weights * self.factors
-        members = {level: np.flatnonzero(arms.codes == level) for level in arms.compared}
-        sizes = {level: arms.effective_size(level, self.factors) for level in arms.compared}
-        for term, values in dict(x for design in designs for x in _columns(design)).items():
-            plain, spread, after = {}, {}, {}
-            for level, own in members.items():
-                plain[level] = np.average(x := values[own], weights=arms.weights[own])
-                spread[level] = np.average((x - plain[level]) ** 2, weights=arms.weights[own])
-                after[level] = np.average(x, weights=weighted[own])
-            for level in others:
-                scale = np.sqrt((spread[level] + spread[base]) / 2) or np.nan
-                differences = ((means[level] - means[base]) / scale for means in (plain, after))
-                labels = term, arms.levels[level], arms.levels[base]
-                records.append((*labels, *differences, sizes[level], sizes[base]))
-        names = "term level reference before after ess ess_reference"
-        return pd.DataFrame(records, columns=names.split())
-
-
-def _columns(design: Design) -> Iterator[tuple[str, Floats]]:
-    """Yield the columns of a model, and the base level of a factor with three or more."""
-    rows = design.matrix.rows()[:, 0]
-    for term in (term for term in design.side.terms if term.factors):
-        fitted, places = design.factors[term.factors[0]], design.terms[term.label]
-        if len(term.factors) == 1 and 1 < len(places) < len(fitted.levels or ()):
-            assert fitted.levels is not None
-            if (base := fitted.base()) is not None:
-                own = design.codes(term.factors[0])[0] == fitted.levels.index(base)
-                yield f"{term.label}[{base}]", own.astype(np.float64)
-        yield from ((design.names[j], rows[j]) for j in places)
+            usual_weight = target.sum() / arms.weights_in(level).sum()
+            is_rare = self._of_target > _RARE * usual_weight * self.propensities[level]
+            rare_share = target @ is_rare / target.sum()
+            size = arms.effective_size(level)
+            weighted_size = arms.effective_size(level, self.weights)
+            if rare_share <= _SHARE and weighted_size >= _EFFECTIVE * size:
+                continue
+            remedy = "Keep only those for whom every treatment is plausible, through `covariates`"
+            if arms.in_target.all() and level != arms.compared[0]:
+                remedy += ", or ask for target='treated'"
+            warn(
+                f"Overlap is poor: {rare_share:.0%} of the target have under a twentieth of the "
+                f"usual chance of {arms.describe(level)}, and its {size:,.0f} subjects count as "
+                f"{weighted_size:,.0f} when weighted. The estimate rests on a few subjects or on "
+                f"extrapolation, and intervals may be too short. {remedy}.",
+                WeightWarning,
+            )
+            return

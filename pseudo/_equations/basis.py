@@ -8,6 +8,7 @@ import numpy as np
 from .._arrays import Floats
 from .._errors import DataError, listing
 from .._tasks import in_pieces
+from .._weights import Weights
 from .factored import PIECE, Factored
 
 
@@ -32,7 +33,7 @@ class Basis:
     from_terms: Floats
 
     @classmethod
-    def of(cls, matrix: Factored, weights: Floats | None, names: Sequence[str]) -> "Basis":
+    def of(cls, matrix: Factored, weights: Weights, names: Sequence[str]) -> "Basis":
         """Orthonormalise a model matrix, naming any columns that are collinear."""
         if not len(names):
             raise DataError("The formula has no terms. Write 'pseudo ~ 1' for the mean alone.")
@@ -57,10 +58,10 @@ class Basis:
         return [self.names[j] for j in np.flatnonzero(change > 0.1 * change.max()).tolist()]
 
 
-def _root(vectors: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
+def _root(vectors: Floats, weights: Weights) -> tuple[Floats, Floats]:
     """Return a few rows with the vectors' mean products, and the map to orthonormal vectors."""
-    total = vectors.shape[1] if weights is None else weights.sum()
-    products = gram(vectors, weights) / total
+    total = weights.total
+    products = gram(vectors, weights.array) / total
     size = np.sqrt(np.diag(products))
     size[size == 0] = 1.0
     squares, directions = np.linalg.eigh(products / np.outer(size, size))
@@ -69,7 +70,7 @@ def _root(vectors: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
     else:  # squaring has lost too many digits to tell
 
         def triangle(piece: slice) -> Floats:
-            root = 1.0 if weights is None else np.sqrt(weights[piece])[:, None]
+            root = np.sqrt(weights.take(piece).values)[:, None]
             return np.asarray(np.linalg.qr(vectors[:, piece].T * root / size, "r"))
 
         triangles = np.vstack(in_pieces(triangle, vectors.shape[1], max(8192, 8 * len(vectors))))
@@ -78,7 +79,7 @@ def _root(vectors: Floats, weights: Floats | None) -> tuple[Floats, Floats]:
     return spread[:, None] * directions * size, directions / spread[:, None] / size
 
 
-def _with_orthonormal_vectors(matrix: Factored, weights: Floats | None) -> Factored:
+def _with_orthonormal_vectors(matrix: Factored, weights: Weights) -> Factored:
     """Return the same matrix from orthonormal shared vectors, and own ones orthogonal to those."""
     (root, inverse), count = _root(matrix.shared, weights), len(matrix.shared)
     shared, own = np.empty((len(root), matrix.n)), matrix.own.copy()
@@ -86,9 +87,8 @@ def _with_orthonormal_vectors(matrix: Factored, weights: Floats | None) -> Facto
         lambda piece: np.matmul(inverse, matrix.shared[:, piece], out=shared[:, piece])
     )
     loadings = np.concatenate([root @ matrix.loadings[:, :count], matrix.loadings[:, count:]], 1)
-    share = 1 / matrix.n if weights is None else weights / weights.sum()
     for cell in range(matrix.m if len(own) else 0):
-        overlap = (own[:, cell] * share) @ shared.T
+        overlap = weights.times(own[:, cell]) @ shared.T / weights.total
         own[:, cell] -= overlap @ shared
         loadings[cell, : len(root)] += overlap.T @ matrix.loadings[cell, count:]
     return Factored(shared, own, loadings, matrix.offset)

@@ -1,6 +1,6 @@
 """Independent clusters of rows, and how to match them between fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,28 +8,48 @@ import pandas as pd
 
 from .._arrays import Floats, Indices, Mask
 from .._errors import warn
+from .._weights import Weights
 
 _FEW = 10
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Clusters:
-    """Each row's cluster, or None if each row is one, and the clusters' `keys`.
+    """Rows, divided into independent clusters."""
 
-    With frequency weights a cluster may stand for several identical, independent `copies`.
-    `by` says what the keys are, and `own` that they are subjects or rows rather than a
-    grouping that the user gave.
-    """
+    codes: Indices | None  # each row's cluster, or None if each row is one
+    keys: pd.Index  # of the clusters
+    by: str  # what the keys are
+    own: bool  # the clusters are subjects or rows, rather than a grouping that the user gave
+    copies: Weights  # per cluster: how many identical, independent ones it stands for
 
-    codes: Indices | None
-    keys: pd.Index
-    by: str
-    own: bool
-    copies: Floats | None = None
+    @classmethod
+    def of_singles(cls, keys: pd.Index, by: str, copies: Weights) -> "Clusters":
+        """Return a cluster for each subject or row."""
+        return cls(codes=None, keys=keys, by=by, own=True, copies=copies)
+
+    @classmethod
+    def of_groups(cls, codes: Indices, keys: pd.Index, by: str) -> "Clusters":
+        """Return the clusters that a user gave."""
+        return cls(codes=codes, keys=keys, by=by, own=False, copies=Weights.ones(len(keys)))
 
     @property
     def count(self) -> float:
-        return float(len(self.keys) if self.copies is None else self.copies.sum())
+        return self.copies.total
+
+    def of_rows(self) -> Indices:
+        """Return each row's cluster."""
+        return np.arange(len(self.keys)) if self.codes is None else self.codes
+
+    def take(self, rows: Indices) -> "Clusters":
+        """Return the clusters of these rows. A row that is taken twice stays in one cluster."""
+        if self.codes is None and (rows[1:] > rows[:-1]).all():
+            if len(rows) == len(self.keys):
+                return self
+            codes, present = None, rows
+        else:
+            codes, present = pd.factorize(self.of_rows()[rows])
+        return replace(self, codes=codes, keys=self.keys[present], copies=self.copies.take(present))
 
     def warn_if_few(self, rows: Mask | None = None, which: str = "") -> bool:
         """Warn if the user's clusters, or those of some rows, are too few for a sandwich."""
@@ -47,11 +67,11 @@ class Clusters:
     def alone(self, values: Any) -> list[Any]:
         """Return those of the rows' `values` that occur in a single cluster."""
         codes, levels = pd.factorize(values)
-        cluster = np.arange(len(codes)) if self.codes is None else self.codes
+        cluster = self.of_rows()
         example = np.empty(len(levels), dtype=np.intp)
         example[codes] = cluster
         single = np.bincount(codes, cluster != example[codes]) == 0
-        return list(levels[single if self.copies is None else single & (self.copies[example] < 2)])
+        return list(levels[single & (self.copies.take(example).values < 2)])
 
     def sum(self, values: Floats) -> Floats:
         """Sum [term, row] to [term, cluster]."""
@@ -61,10 +81,12 @@ class Clusters:
 
     def of_one_copy(self, weights: Floats) -> Floats:
         """Return the rows' weights in a single copy of their cluster."""
-        if self.copies is None:
+        if not self.copies.given:
             return weights
-        return weights / (self.copies if self.codes is None else self.copies[self.codes])
+        return weights / self.copies.values[self.of_rows()]
 
     def per_copy(self, sums: Floats) -> Floats:
         """Scale clusters' sums so that their squares add up over all copies."""
-        return sums if self.copies is None else sums / np.sqrt(self.copies)
+        if not self.copies.given:
+            return sums
+        return np.asarray(sums / np.sqrt(np.where(self.copies.positive, self.copies.values, 1.0)))

@@ -12,6 +12,7 @@ from .._arrays import Floats, Indices
 from .._errors import DataError
 from .._sorting import offsets_of, order_by_code
 from .._tasks import each, in_pieces
+from .._weights import Weights
 from .basis import Basis
 from .clusters import Clusters
 from .factored import PIECE, Subjects
@@ -39,7 +40,7 @@ def sandwich(equations: Equations, coefficients: Floats, clusters: Clusters, kin
         basis.to_terms @ root.T,
         equations.weights,
     )
-    scale = None if weights is None else np.sqrt(clusters.of_one_copy(weights))
+    scale = np.sqrt(clusters.of_one_copy(weights.values)) if weights.given else None
 
     def correct(batch: tuple[Subjects, Subjects]) -> None:
         members, subjects = batch
@@ -105,10 +106,10 @@ def _check_leverage(remaining: Floats) -> None:
         )
 
 
-def rest_on_one(basis: Basis, weights: Floats | None, clusters: Clusters) -> list[str]:
+def rest_on_one(basis: Basis, weights: Weights, clusters: Clusters) -> list[str]:
     """Name the terms that could not be estimated without some one cluster."""
     matrix = basis.matrix
-    share = 1 / matrix.n if weights is None else clusters.of_one_copy(weights) / weights.sum()
+    share = clusters.of_one_copy(weights.values) / weights.total
     shares = np.broadcast_to(share / matrix.m, (matrix.m, matrix.n))
     leverage = matrix.squares() * shares[0]
     for cluster in np.flatnonzero(clusters.sum(leverage[None])[0] > 1 - 1e-8):

@@ -14,6 +14,7 @@ import numpy as np
 from .. import _glm
 from .._arrays import Floats
 from .._errors import ConvergenceError, listing
+from .._weights import Weights
 from .basis import Basis
 from .correlation import Derivatives, Exchangeable, Working
 from .factored import Subjects
@@ -42,13 +43,13 @@ class CorrelatedPoint(NamedTuple):
     slopes: Floats
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Equations:
     """Coefficients are those of the basis. `y` is by [cell, subject], and weights are positive."""
 
     basis: Basis
     y: Floats
-    weights: Floats | None
+    weights: Weights
     link: Link
     working: Working | None = None
 
@@ -59,19 +60,16 @@ class Equations:
             return 1.0
         return float(np.sqrt(np.einsum("cs,cs->", self.y, self.y) / self.y.size))
 
-    def weighted(self, values: Floats, subjects: Subjects = slice(None)) -> Floats:
-        return values if self.weights is None else values * self.weights[subjects]
-
     def solve(self, near: Floats | None = None) -> Floats:
         """Return the coefficients, starting `near` them or from the link of the mean outcome."""
         link, matrix = self.link, self.basis.matrix
-        mean = float(np.average(self.y.mean(axis=0), weights=self.weights))
+        mean = float(self.weights.mean(self.y.mean(axis=0)))
         if not link.lower < mean < link.upper:
             raise ConvergenceError(
                 f"The mean outcome is {mean:.4g}, and the {link.name} link needs means between "
                 f"{link.lower:g} and {link.upper:g}. Use link='identity', or another time."
             )
-        total = matrix.m * (matrix.n if self.weights is None else self.weights.sum())
+        total = matrix.m * self.weights.total
         start = link.of(mean)
         usual = total * link.inverse(np.array([start]))[1][0] ** 2
         if near is None and matrix.n > _MANY and link.name != "identity":
@@ -83,7 +81,7 @@ class Equations:
                 coefficients = self._descend(near, total, usual, close=True)
         if coefficients is None:
             level = np.full(self.y.shape, start) - (0 if matrix.offset is None else matrix.offset)
-            flat = matrix.totals(self.weighted(level)).sum(axis=0) / total
+            flat = matrix.totals(self.weights.times(level)).sum(axis=0) / total
             del level
             coefficients = self._descend(flat, total, usual, close=False)
         if self.working is not None:
@@ -100,10 +98,8 @@ class Equations:
 
         def of(piece: slice) -> Point:
             part = self.basis.matrix.take(piece)
-            terms, weights = (
-                part.linear(coefficients),
-                None if self.weights is None else self.weights[piece],
-            )
+            terms = part.linear(coefficients)
+            weights = self.weights.take(piece).array
             loss, curvature = _glm.least_squares(
                 self.link.code, terms, self.y[:, piece], weights, observed
             )
@@ -136,7 +132,7 @@ class Equations:
             return scores, self.independent(coefficients, observed, scores).hessian
         residuals, slopes = self.linearised(coefficients)
         hessian = self._information(slopes, self.working)
-        slopes *= self.weighted(self.working.divide(residuals, 1.0))
+        slopes *= self.weights.times(self.working.divide(residuals, 1.0))
         return matrix.by_subject(slopes), hessian
 
     def derivatives(self, slopes: Floats) -> Derivatives:
@@ -155,7 +151,9 @@ class Equations:
         matrix = self.basis.matrix
 
         def plain(piece: slice) -> Floats:
-            return matrix.take(piece).products(self.weighted(slopes[:, piece] ** 2, piece))
+            return matrix.take(piece).products(
+                self.weights.take(piece).times(slopes[:, piece] ** 2)
+            )
 
         if isinstance(working, Exchangeable):  # which has a shorter way
             return working.information(np.asarray(sum(matrix.over_pieces(plain))), matrix, slopes)
@@ -163,14 +161,16 @@ class Equations:
 
         def decorrelated(piece: slice) -> Floats:
             rows = derivatives(piece)
-            return np.asarray(np.tensordot(self.weighted(rows, piece), rows, ((1, 2), (1, 2))))
+            return np.asarray(
+                np.tensordot(self.weights.take(piece).times(rows), rows, ((1, 2), (1, 2)))
+            )
 
         return np.asarray(sum(matrix.over_pieces(decorrelated, rows=True)))
 
     def _part(self, subjects: Subjects) -> "Equations":
         basis = replace(self.basis, matrix=self.basis.matrix.take(subjects))
-        weights = None if self.weights is None else self.weights[subjects]
-        return Equations(basis, self.y[:, subjects], weights, self.link)
+        weights = self.weights.take(subjects)
+        return Equations(basis=basis, y=self.y[:, subjects], weights=weights, link=self.link)
 
     def _descend(self, coefficients: Floats, total: float, usual: float, close: bool) -> Floats:
         point, observed = self.independent(coefficients, close), close
@@ -199,7 +199,7 @@ class Equations:
             # The Hessian only sets the pace, so an old one serves while the steps shrink fast.
             if moved > 0.02 * self.unit or lengths[-1] > 0.2 * lengths[-2]:
                 hessian, moved = self._information(slopes, working), 0.0
-            divided = self.weighted(working.divide(residuals, 1.0))
+            divided = self.weights.times(working.divide(residuals, 1.0))
             loss = float(np.einsum("cs,cs->", divided, residuals)) / 2
             divided *= slopes
             step = self._step(matrix.totals(divided).sum(axis=0), hessian, usual, iteration)
@@ -219,7 +219,7 @@ class Equations:
 
     def _correlated(self, coefficients: Floats, working: Working) -> CorrelatedPoint:
         residuals, slopes = self.linearised(coefficients)
-        divided = self.weighted(working.divide(residuals, 1.0))
+        divided = self.weights.times(working.divide(residuals, 1.0))
         loss = float(np.einsum("cs,cs->", divided, residuals)) / 2
         return CorrelatedPoint(loss=loss, residuals=residuals, slopes=slopes)
 

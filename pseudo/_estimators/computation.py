@@ -19,19 +19,16 @@ from .estimator import Estimator, Job
 LARGE = 20_000  # stays; a smaller sample is not worth dividing among threads
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Computed:
-    """Values by [outcome, time, subject], and what the estimator fitted in each group.
+    """What a computation gives."""
 
-    `factors` multiply the subjects' own weights in a regression, if the estimator has such.
-    """
-
-    values: Floats
-    factors: Floats | None = None
-    fitted: dict[int, Any] = field(default_factory=dict)
+    values: Floats  # [outcome, time, subject]
+    entry_weights: Weights  # they multiply the subjects' own in a regression
+    fitted: dict[int, Any] = field(default_factory=dict)  # what the estimator fitted in each group
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Computation:
     """Arrays only, so that it is cheap to send to another process."""
 
@@ -50,9 +47,11 @@ class Computation:
         self, groups: Sequence[Sample], threads: int = 1, progress: bool | str = False
     ) -> Computed:
         """Compute the values of these samples. A subject in none of them gets NaN."""
-        result = Computed(np.empty((len(self.quantities), len(self.times), self.stays.n_subjects)))
-        if self.estimator.reweighs:
-            result.factors = np.zeros(self.stays.n_subjects)
+        n = self.stays.n_subjects
+        result = Computed(
+            values=np.empty((len(self.quantities), len(self.times), n)),
+            entry_weights=Weights.of(np.zeros(n)) if self.estimator.reweighs else Weights.ones(n),
+        )
         if groups[0].subjects is not None:
             result.values.fill(np.nan)
         with Runner(threads, len(self.stays), progress) as runner:
@@ -69,9 +68,9 @@ class Computation:
                     self._store(job, result)
         return result
 
-    def again(self, weights: Floats) -> Computed:
+    def under(self, weights: Weights) -> Computed:
         """Compute the values under other weights, on one thread."""
-        other = replace(self, weights=self.weights.replaced(weights))
+        other = replace(self, weights=weights)
         return other.compute(other.samples())
 
     def reweighted(self, groups: Sequence[Sample], weights: Floats) -> Computed:
@@ -131,9 +130,11 @@ class Computation:
             for row, first in enumerate(firsts):
                 if self.quantities[row].combination is not None:
                     values[row], estimates[row] = self._combined(job, self.quantities[row], first)
-        subjects = slice(None) if job.sample.subjects is None else job.sample.subjects
-        if result.factors is not None:
-            result.factors[subjects] = self.estimator.reweigh(job.sample, values, estimates)
+        subjects = job.sample.members
+        if self.estimator.reweighs:
+            result.entry_weights.values[subjects] = self.estimator.reweigh(
+                job.sample, values, estimates
+            )
         if values is not result.values:
             result.values[:, :, subjects] = values
 

@@ -1,6 +1,6 @@
 """Columns as a formula should see them: plain numbers or clean categories."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,7 @@ import pandas as pd
 
 from .._arrays import Array, Indices, Mask
 from .._errors import warn
-from .._history.cohort import Cohort
-from .._tables.columns import Column, as_printed, has_decimal_comma, is_number, read_column
+from .._tables.columns import Column, as_printed, has_decimal_comma, is_number
 from .._tables.labels import (
     as_spelt,
     case_twins,
@@ -91,20 +90,6 @@ def _check_text(column: Column, codes: Indices, levels: Any, numeric: Mask, wrap
     if (measured or stray) and not wrapped:
         other = " If they are categories, wrap the column in C()."
         column.refuse_text(np.append(~numeric, False)[codes], levels[~numeric], other)
-
-
-def baseline_columns(
-    cohort: Cohort, names: Iterable[Any], argument: str = "formula"
-) -> dict[Any, Column]:
-    """Read columns of the cohort's table, and warn of those that change within a subject."""
-    columns = {name: cohort.carried(read_column(cohort.table, name, argument)) for name in names}
-    for column in columns.values() if cohort.ids is not None else ():
-        if len(changing := cohort.changing(column.values, column.missing)):
-            warn(
-                f"The value of {column.name} changes within {cohort.name_subjects(changing)}. "
-                "Its baseline value, that of the earliest stay, is used."
-            )
-    return columns
 
 
 def own_names(

@@ -60,15 +60,27 @@ class Cohort:
             return float(self.stays.start.min())
         return float(self.stays.start[self.stays.first][self.weights.positive].min())
 
+    def rows_at_origin(self, missing: Mask) -> Indices:
+        """Return the row that holds each subject's baseline value, of a column with these gaps.
+
+        Who lacks a value at a landmark has the last one that was given before it.
+        """
+        if self.earlier is None:
+            return self.baseline_rows
+        rows, subjects = self.earlier  # by subject, and in order of time
+        fills_a_gap = ~missing[rows] & missing[self.baseline_rows[subjects]]
+        rows, subjects = rows[fills_a_gap], subjects[fills_a_gap]
+        latest = np.diff(subjects, append=-1) != 0
+        source = self.baseline_rows.copy()
+        source[subjects[latest]] = rows[latest]
+        return source
+
     def carried(self, column: Column) -> Column:
-        """Give subjects who lack a value at the landmark the last one that they had before it."""
+        """Return the column with each subject's baseline value in its baseline row."""
         if self.earlier is None or not column.missing[self.baseline_rows].any():
             return column
-        rows, subjects = self.earlier
-        known = ~column.missing[rows] & column.missing[self.baseline_rows[subjects]]
-        latest = np.flatnonzero(known)[np.diff(subjects[known], append=-1) != 0]
         source = np.arange(len(column.values))
-        source[self.baseline_rows[subjects[latest]]] = rows[latest]
+        source[self.baseline_rows] = self.rows_at_origin(column.missing)
         return replace(column, values=column.values[source], missing=column.missing[source])
 
     def observed(self) -> Mask:

@@ -30,7 +30,7 @@ _THIRD, _FOURTH = 4e-3, 2e-5
 def jackknife(model: Multinomial, coefficients: Floats, clusters: Clusters) -> Floats:
     """Return the covariance from leaving out each cluster, or one copy. Rows are by cluster."""
     assert clusters.codes is not None
-    copies = np.ones(len(clusters.keys)) if clusters.copies is None else clusters.copies
+    copies = clusters.copies.values
     bounds, size = offsets_of(np.bincount(clusters.codes)), coefficients.size
     moves, literal = np.zeros((size, len(copies))), np.ones(len(copies), dtype=bool)
     if size <= _MOST_COEFFICIENTS and len(copies) > size**2 // 4:

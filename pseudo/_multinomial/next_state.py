@@ -12,12 +12,13 @@ from .._equations.basis import Basis
 from .._equations.clusters import Clusters
 from .._equations.inference import Inference, Layout, Row
 from .._errors import ConvergenceError, DataError, check_option, counted, listing, show
-from .._formulas.covariates import baseline_columns, clean, own_names
+from .._formulas.covariates import clean, own_names
 from .._formulas.model_matrix import Design, Grid
 from .._formulas.syntax import Side, parse
 from .._history.cohort import Cohort
 from .._history.history import History, cohort_of
 from .._intervals import critical_value
+from .._observations.covariates import CohortCovariates
 from .._regression.layout import rows_of
 from .._tables.columns import any_missing, read_column
 from .._tables.frames import Table
@@ -172,13 +173,13 @@ def next_state(
     destinations = [cohort.states[code] for code in order]
     category = np.argsort(order)[np.searchsorted(np.sort(order), stays.target[used])]
     codes, members = pd.factorize(subjects[used])
-    copies = None if cohort.weights.sampling else weights[members]
-    clusters = Clusters(codes, pd.Index(members), "subject", True, copies)
+    copies = cohort.weights.copies.take(members)
+    clusters = Clusters(codes=codes, keys=pd.Index(members), by="subject", own=True, copies=copies)
     if clusters.count < 2:
         raise DataError("These transitions are those of one subject; a variance needs more.")
 
     design = Design(side, Grid(values, len(used)))
-    basis = Basis.of(design.matrix, weights[members][codes], design.names)
+    basis = Basis.of(design.matrix, cohort.weights.take(subjects[used]), design.names)
     model = Multinomial(
         vectors=basis.matrix.rows()[:, 0],
         category=category,
@@ -241,7 +242,7 @@ def _variables(
     ambiguous = [name for name in side.names if name != "time" or not _time_is_stop(cohort)]
     own = own_names(names, _VARIABLES, ambiguous)
     wanted = [name for name in side.variables([*own, *_VARIABLES]) if name in own]
-    columns = baseline_columns(cohort, [own[name] for name in wanted]).values()
+    columns = [CohortCovariates(cohort).one(own[name], "formula").column for name in wanted]
     rows = cohort.baseline_rows[stays.subjects()[chosen]]
     complete = ~any_missing(columns, len(cohort.table))[rows]
     if "previous" in side.names:

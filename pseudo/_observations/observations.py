@@ -1,9 +1,13 @@
 """`observations`: from a history, through an estimator, to its result."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import get_args
+
+import numpy as np
 
 from .. import _limits
+from .._arrays import Floats
 from .._diagnostics.follow_up import warn_of_follow_up
 from .._diagnostics.large_weights import warn_of_censoring_weights, warn_of_entry_weights
 from .._errors import check_option
@@ -13,13 +17,15 @@ from .._estimators.estimator import Estimator
 from .._estimators.jackknife import Jackknife
 from .._estimators.late_entry import LateEntry
 from .._formulas.censoring import read_censoring
-from .._history.groups import read_groups, samples_of
+from .._history.groups import Sample, read_groups, samples_of
 from .._history.history import History, cohort_of
+from .._outcomes.outcomes import Outcome
 from .._outcomes.quantities import parts_of, read_outcomes
 from .._tasks import thread_count
-from .._types import ColumnLike
+from .._types import ColumnLike, JackknifeMethod, LateEntryRule, Progress, Times
 from .censoring_model import CensoringModel
-from .interface import PseudoData
+from .cohort_records import CohortRecords
+from .records import Records
 from .result import PseudoObservations
 
 _METHODS: dict[str, Estimator] = {
@@ -30,42 +36,61 @@ _METHODS: dict[str, Estimator] = {
 
 def observations(
     history: History,
-    outcomes: Any,
-    at: Any,
+    outcomes: Outcome | Sequence[Outcome] | Mapping[str, Outcome],
+    at: Times,
     *,
     by: ColumnLike | None = None,
-    method: str = "jackknife",
+    method: JackknifeMethod = "jackknife",
     censoring: str | None = None,
-    late_entry: str | None = None,
+    late_entry: LateEntryRule | None = None,
     threads: int | None = None,
-    progress: bool | str = "auto",
+    progress: Progress = "auto",
 ) -> PseudoObservations:
     """Compute pseudo-observations from the Kaplan-Meier or Aalen-Johansen estimator.
 
     Parameters
     ----------
-    history
+    history : History
         The data.
-    outcomes
+    outcomes : Outcome, list or dict
         One outcome, a list, or a dict that names them.
-    at
+    at : float or list of float
         One time or several. Transitions at a time count at that time.
-    by
+    by : str, array or list, optional
         Columns whose groups are computed separately, for censoring that depends on them.
-    method
+    method : {"jackknife", "infinitesimal"}, default "jackknife"
         ``"jackknife"`` is the exact n θ - (n - 1) θ(-i). ``"infinitesimal"`` is its
         first-order form, θ + n ∂θ/∂w(i).
-    censoring
+    censoring : str, optional
         The right-hand side of a Cox model of the censorings before the last time. The risk sets
         are then weighted by the inverse chance of being uncensored. Covariates may change
         between stays, and `current` is the present state, unless the data have such a column.
-    late_entry
+    late_entry : {"weight"}, optional
         ``"weight"`` makes the values, with the result's `weights`, right for a regression when
         subjects enter late. Entry must not depend on the covariates, other than those in `by`.
-    threads
+    threads : int, optional
         By default the available cores, up to 8. The values do not depend on it.
-    progress
-        ``"auto"`` shows a bar for long runs in a terminal or notebook; or True or False.
+    progress : bool or "auto", default "auto"
+        ``"auto"`` shows a bar for long runs in a terminal or notebook.
+
+    Returns
+    -------
+    PseudoObservations
+        A value for each subject, outcome and time.
+
+    Warns
+    -----
+    FollowUpWarning
+        If a time lies outside the follow-up, or almost nobody is at risk before it.
+    WeightWarning
+        If a few large weights decide the result, or no weight can stand for some subjects.
+
+    See Also
+    --------
+    glm : Regress the values on covariates.
+    compare : Compare their means between treatments.
+    check_censoring : Test whether `by`, `censoring` or `late_entry` is needed.
+    estimate : The curves themselves.
 
     References
     ----------
@@ -80,41 +105,60 @@ def observations(
     cohort = cohort_of(history)
     check_option("method", method, _METHODS)
     if late_entry is not None:
-        check_option("late_entry", late_entry, ("weight",))
-    quantities, times = read_outcomes(outcomes, cohort), cohort.requested(at)
+        check_option("late_entry", late_entry, get_args(LateEntryRule))
+    quantities = read_outcomes(outcomes, cohort)
+    times = cohort.requested(at)
     _limits.check_output(
         cohort.n_subjects * len(quantities) * len(times),
         f"{cohort.n_subjects:,} subjects, {len(quantities)} outcomes and {len(times):,} times",
         "Ask for fewer times: five to ten are enough for a regression.",
     )
-    groups, horizon = read_groups(cohort, by), float(times.max())
-    samples, estimator = samples_of(cohort, groups), _METHODS[method]
+    groups = read_groups(cohort, by)
+    samples = samples_of(cohort, groups)
+
+    horizon = float(times.max())
+    estimator = _METHODS[method]
     if censoring is not None or late_entry is not None:
         cohort.warn_if_nearly_absorbing("the weighting")
     if censoring is not None:
         covariates, variables = read_censoring(cohort, censoring)
-        exact = method == "jackknife"
-        estimator = weighted = DattaSatten(exact, covariates, cohort.absorbing, horizon)
+        estimator = weighted = DattaSatten(
+            exact=method == "jackknife",
+            covariates=covariates,
+            absorbing=cohort.absorbing,
+            horizon=horizon,
+        )
     if late_entry is not None:
-        estimator = LateEntry(estimator, cohort.absorbing, horizon)
+        estimator = LateEntry(plain=estimator, absorbing=cohort.absorbing, horizon=horizon)
     estimator.check(samples)
+
     computation = Computation(
-        estimator, cohort.stays, cohort.weights, groups, quantities, times, cohort.origin
+        estimator=estimator,
+        stays=cohort.stays,
+        weights=cohort.weights,
+        groups=groups,
+        quantities=quantities,
+        times=times,
+        origin=cohort.origin,
     )
     computed = computation.compute(samples, thread_count(threads), progress)
-    data = PseudoData(
-        cohort,
-        computation,
-        computed.values,
-        computed.factors,
-        any(sample.has_late_entry() for sample in samples),
-    )
-    sound = warn_of_follow_up(cohort, samples, groups, parts_of(quantities)[0], times)
-    if computed.factors is not None and sound:
-        warn_of_entry_weights(samples, computed.factors)
+    some_enter_late = any(sample.has_late_entry() for sample in samples)
+    records = CohortRecords.of(cohort, computation, computed, some_enter_late)
+
+    begins_well = warn_of_follow_up(cohort, samples, groups, parts_of(quantities)[0], times)
+    if late_entry is not None and begins_well:
+        warn_of_entry_weights(samples, computed.entry_weights.values)
     model = None
     if censoring is not None:
         fitted = [(sample, computed.fitted[sample.group]) for sample in samples]
-        warn_of_censoring_weights(weighted, variables, fitted, times, data.influence)
+        warn_of_censoring_weights(weighted, variables, fitted, times, partial(_influence, records))
         model = CensoringModel(censoring, covariates.names, computed.fitted, groups, times)
-    return PseudoObservations(data, isinstance(outcomes, Mapping), model)
+    named = isinstance(outcomes, Mapping)
+    return PseudoObservations(records, cohort, named=named, censoring_model=model)
+
+
+def _influence(records: Records, sample: Sample, time: int) -> Floats:
+    """Return a sample's weighted deviations from its mean at one time, by [outcome, subject]."""
+    values = records.values[:, time, sample.members]
+    mean = records.weights.take(sample.members).mean(values)
+    return np.asarray(records.entry_weights.take(sample.members).times(values - mean[:, None]))

@@ -1,5 +1,6 @@
 """The result of `observations`, and its views."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,17 @@ import pandas as pd
 from .. import _limits
 from .._arrays import Floats
 from .._formulas.covariates import own_names
-from .._outcomes.outcomes import terms_of
+from .._history.cohort import Cohort
+from .._outcomes.outcomes import Outcome, terms_of
 from .._report import Printable, Report
+from .._types import Placement
 from .censoring_model import CensoringModel, describe_weights
-from .interface import LONG_COLUMNS, WEIGHT_COLUMN, PseudoData
+from .covariates import baseline_table
 from .placement import check_new_columns, numbered, place
+from .records import LONG_COLUMNS, WEIGHT_COLUMN, Records
+
+_SHOWN_SUBJECTS = 5
+_SHOWN_COLUMNS = 12
 
 
 class PseudoObservations(Printable):
@@ -22,19 +29,27 @@ class PseudoObservations(Printable):
     """
 
     def __init__(
-        self, data: PseudoData, named: bool, censoring_model: CensoringModel | None
+        self,
+        records: Records,
+        cohort: Cohort,
+        *,
+        named: bool,
+        censoring_model: CensoringModel | None,
     ) -> None:
-        self._data, self._named, self._censoring_model = data, named, censoring_model
+        self._records = records
+        self._cohort = cohort
+        self._named = named  # whether the user named the outcomes
+        self._censoring_model = censoring_model
 
     @property
     def outcomes(self) -> tuple[str, ...]:
         """The outcomes' names."""
-        return self._data.outcomes
+        return self._records.outcomes
 
     @property
     def at(self) -> Floats:
         """The times."""
-        return self._data.times.copy()
+        return self._records.times.copy()
 
     @property
     def censoring_model(self) -> CensoringModel | None:
@@ -48,12 +63,18 @@ class PseudoObservations(Printable):
         It is the history's weight, times that of ``late_entry="weight"``. With that option,
         every table made from the values has it in the column ``pseudo_weight``.
         """
-        weights = self._data.weights
-        return None if weights is None else weights.copy()
+        weights = self._records.weights
+        return weights.values.copy() if weights.given else None
 
     def to_numpy(self) -> Floats:
-        """Return a copy of the values, of shape (subjects, outcomes, times), as np.asarray does."""
-        return self._data.values.copy().transpose(2, 0, 1)
+        """Return a copy of the values, as ``np.asarray`` does.
+
+        Returns
+        -------
+        numpy.ndarray
+            Its shape is (subjects, outcomes, times).
+        """
+        return self._records.values.copy().transpose(2, 0, 1)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Floats:
         if copy is False:
@@ -61,118 +82,162 @@ class PseudoObservations(Printable):
         return self.to_numpy().astype(dtype or np.float64, copy=False)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a row per subject, indexed by id or else as the data, named as by `assign`."""
-        values = self._data.values.reshape(-1, self._data.cohort.n_subjects).T
-        frame = pd.DataFrame(values, self._data.cohort.index(), self._columns(False), copy=True)
+        """Return the values with a row per subject.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It is indexed by id, or else as the data. It has a column per outcome and time, named
+            as by `assign`, and with ``late_entry="weight"`` the column pseudo_weight.
+        """
+        records = self._records
+        values = records.values.reshape(-1, len(records)).T
+        frame = pd.DataFrame(values, records.index(), self._columns(), copy=True)
         frame = frame.assign(**self._weight_column())
-        frame.attrs["pseudo"] = self._descriptions(False)
+        frame.attrs["pseudo"] = self._descriptions()
         return frame
 
     def to_long(self) -> pd.DataFrame:
-        """Return a row per subject, outcome and time: baseline columns, outcome, at and pseudo.
+        """Return the values with a row per subject, outcome and time.
 
-        A column of the data with one of the last three names is kept as ``<name>_data``.
+        Returns
+        -------
+        pandas.DataFrame
+            The data's columns with the baseline values that `glm` uses, then outcome, at and
+            pseudo, and with ``late_entry="weight"`` pseudo_weight. A column of the data with one
+            of these names is kept as ``<name>_data``.
         """
-        cohort, (n_outcomes, n_times, n) = self._data.cohort, self._data.values.shape
-        baseline = cohort.table.frame.iloc[cohort.baseline_rows]
-        if cohort.ids is not None and cohort.ids.name not in baseline.columns:
-            baseline = baseline.assign(**{cohort.ids.name: cohort.ids})
+        records, ids = self._records, self._cohort.ids
+        baseline = baseline_table(self._cohort)
+        if ids is not None and ids.name not in baseline.columns:
+            baseline = baseline.assign(**{ids.name: ids})
         _limits.check_output(
-            self._data.values.size * (baseline.shape[1] + 3),
+            records.values.size * (baseline.shape[1] + len(LONG_COLUMNS)),
             "The long form",
             "Use to_frame(), or give the History only the columns that are needed.",
         )
         weights = self._weight_column()
-        ours = (*LONG_COLUMNS, *weights)
-        names = own_names(baseline.columns, ours, ours)
+        reserved = (*LONG_COLUMNS, *weights)
+        names = own_names(baseline.columns, reserved, reserved)
         baseline = baseline.rename(columns={old: new for new, old in names.items()})
-        long = baseline.iloc[np.repeat(np.arange(n), n_outcomes * n_times)].reset_index(drop=True)
-        weights = {name: x.repeat(n_outcomes * n_times) for name, x in weights.items()}
-        cell = np.tile(np.arange(n_outcomes * n_times), n)
-        cells = {name: values[cell] for name, values in self._data.cells().items()}
+
+        n_cells = len(records.outcomes) * len(records.times)
+        record = np.repeat(np.arange(len(records)), n_cells)
+        cell = np.tile(np.arange(n_cells), len(records))
+        long = baseline.iloc[record].reset_index(drop=True)
         long = long.assign(
-            **cells, pseudo=self._data.values.transpose(2, 0, 1).flatten(), **weights
+            **{name: values[cell] for name, values in records.cells().items()},
+            pseudo=records.values.transpose(2, 0, 1).flatten(),
+            **{name: values[record] for name, values in weights.items()},
         )
-        long.attrs = {"pseudo": {"pseudo": self._marks(self._data.no_means)}}
+        long.attrs = {"pseudo": {"pseudo": self._marks(records.no_means)}}
         return long
 
     def assign(
-        self, *, placement: str = "first", atnumbers: bool = False, replace: bool = False
+        self,
+        *,
+        placement: Placement = "first",
+        atnumbers: bool = False,
+        replace: bool = False,
     ) -> Any:
-        """Return a copy of the data, of the kind it came as, with a column per outcome and time.
+        """Return a copy of the data, with a column per outcome and time.
 
         A single outcome is called ``pseudo`` unless a dict named it. Several times add 1, 2,
-        ... to the name, or with `atnumbers` the time itself. The values go on each subject's
-        ``"first"`` or ``"last"`` row, or on ``"all"``, and other rows get NaN. An existing
-        column is overwritten only with `replace`. In pandas, ``attrs["pseudo"]`` describes
-        each new column.
+        ... to the name.
+
+        Parameters
+        ----------
+        placement : {"first", "last", "all"}, default "first"
+            The rows of each subject that get its values. Other rows get NaN.
+        atnumbers : bool, default False
+            Add the time itself to the names, in place of its number.
+        replace : bool, default False
+            Overwrite existing columns of the same names.
+
+        Returns
+        -------
+        table
+            It is of the kind that the data came as. In pandas, ``attrs["pseudo"]`` describes each
+            new column.
         """
         names = self._columns(atnumbers)
         weights = self._weight_column()
-        check_new_columns(self._data.cohort, [*names, *weights], placement, replace)
-        values = dict(zip(names, self._data.values.reshape(len(names), -1), strict=True))
-        return place(self._data.cohort, values | weights, self._descriptions(atnumbers), placement)
+        check_new_columns(self._cohort, [*names, *weights], placement, replace)
+        values = dict(zip(names, self._records.values.reshape(len(names), -1), strict=True))
+        return place(self._cohort, values | weights, self._descriptions(atnumbers), placement)
 
-    def _columns(self, atnumbers: bool) -> list[str]:
-        stubs = self.outcomes if self._named or len(self.outcomes) > 1 else ["pseudo"]
-        if not self._named and len(stubs) > 1 and len(self._data.times) > 1:
+    def _columns(self, atnumbers: bool = False) -> list[str]:
+        stubs, times = list(self.outcomes), self._records.times
+        if not self._named and len(stubs) == 1:
+            stubs = ["pseudo"]
+        elif not self._named and len(times) > 1:  # a label may end in a number
             stubs = [f"{stub}_" for stub in stubs]
-        return [name for stub in stubs for name in numbered(stub, self._data.times, atnumbers)]
+        return [name for stub in stubs for name in numbered(stub, times, atnumbers)]
 
-    def _descriptions(self, atnumbers: bool) -> dict[str, Any]:
-        computation, names = self._data.computation, iter(self._columns(atnumbers))
+    def _descriptions(self, atnumbers: bool = False) -> dict[str, Any]:
+        """Return the `attrs` of the columns. Stored frames hold them, so no key may change."""
+        cells = product(self._records.quantities, self._records.times)
         descriptions = {}
-        for quantity in computation.quantities:
-            outcome, no_means = quantity.outcome, [quantity.name] * (not quantity.is_mean)
-            states = [
-                x if x is None or isinstance(x, int | float) else str(x) for x in outcome.states
-            ]
-            for time in computation.times:
-                descriptions[next(names)] = {
-                    "kind": repr(outcome) if terms_of(outcome) else outcome.kind,
-                    "state": states[0] if len(states) == 1 else states or None,
-                    "time": float(time),
-                    **self._marks(no_means),
-                }
+        for name, (quantity, time) in zip(self._columns(atnumbers), cells, strict=True):
+            outcome = quantity.outcome
+            descriptions[name] = {
+                "kind": repr(outcome) if terms_of(outcome) else outcome.kind,
+                "state": _stored_states(outcome),
+                "time": float(time),
+                **self._marks([] if quantity.is_mean else [quantity.name]),
+            }
         return descriptions
 
     def _weight_column(self) -> dict[str, Floats]:
-        return {} if self._data.factors is None else {WEIGHT_COLUMN: self._data.filled_weights()}
+        if not self._records.entry_weights.given:
+            return {}
+        return {WEIGHT_COLUMN: self._records.weights.values}
 
     def _marks(self, no_means: list[str]) -> dict[str, Any]:
         """Return what `glm` needs to know of a column, in order to warn of a misuse."""
-        data, cohort = self._data, self._data.cohort
-        own = cohort.weights if cohort.weights.given else None
+        records, ids = self._records, self._cohort.ids
+        weights = records.subject_weights
         marks = {
-            "by": list(data.computation.groups.labels),
-            "late_entry": data.late_entry,
-            "subjects": cohort.n_subjects,
-            "id": None if cohort.ids is None else str(cohort.ids.name),
-            "weights": own and own.column,
-            "weight_type": own and own.kind,
+            "by": list(records.by),
+            "late_entry": records.late_entry,
+            "subjects": weights.size,
+            "id": None if ids is None else str(ids.name),
+            "weights": weights.column,
+            "weight_type": str(weights.kind) if weights.given else None,
             "no_means": no_means,
         }
-        if data.factors is not None:
-            marks["own_weights"], marks["weights"] = marks["weights"], WEIGHT_COLUMN
+        if records.entry_weights.given:
+            marks |= {"weights": WEIGHT_COLUMN, "own_weights": weights.column}
         return marks
 
     def _report(self) -> Report:
-        facts = {**self._data.facts(), "Subjects": f"{self._data.cohort.n_subjects:,}"}
+        records = self._records
+        facts = {**records.facts(), "Subjects": f"{records.subject_weights.size:,}"}
         if self._censoring_model is not None:
             facts["Largest weights"] = describe_weights(self._censoring_model)
-        head = self._data.values[:, :, :5].reshape(self._data.values[:, :, 0].size, -1).T
-        table = pd.DataFrame(head, self._data.cohort.index()[:5], self._columns(False))
-        more = ["The first five subjects are shown."] * (self._data.cohort.n_subjects > 5)
-        return Report("Pseudo-observations", facts, table.iloc[:, :12], more)
+        index = records.index()[:_SHOWN_SUBJECTS]
+        head = records.values[:, :, : len(index)].reshape(-1, len(index)).T
+        table = pd.DataFrame(head, index, self._columns()).iloc[:, :_SHOWN_COLUMNS]
+        notes = ["The first five subjects are shown."] if len(records) > len(index) else []
+        return Report(title="Pseudo-observations", facts=facts, table=table, notes=notes)
 
 
-def data_of(po: object) -> PseudoData:
+def _stored_states(outcome: Outcome) -> Any:
+    """Return an outcome's state, a list of several, or None, in types that JSON has."""
+    states = [
+        state if state is None or isinstance(state, int | float) else str(state)
+        for state in outcome.states
+    ]
+    return states[0] if len(states) == 1 else states or None
+
+
+def records_of(po: object) -> Records:
     """Return what analyses need from pseudo-observations."""
     if not isinstance(po, PseudoObservations):
         raise TypeError(f"The result of pseudo.observations is needed, not {type(po).__name__}.")
-    return po._data  # noqa: SLF001
+    return po._records  # noqa: SLF001
 
 
 def column_names(po: PseudoObservations) -> list[str]:
     """Return the names of the values' columns in `to_frame`."""
-    return po._columns(False)  # noqa: SLF001
+    return po._columns()  # noqa: SLF001

@@ -29,14 +29,14 @@ class Fit(Inference):
             model.estimates,
             model.variance.covariance,
             model.df,
-            model.rows.notes,
+            model.data.display.notes,
         )
         self._model = model
 
     @property
     def nobs(self) -> int:
         """The number of rows used, not counting their weights."""
-        return int(self._model.rows.y.size)
+        return int(self._model.data.numbers.y.size)
 
     @property
     def working_correlation(self) -> pd.DataFrame | None:
@@ -51,7 +51,7 @@ class Fit(Inference):
     @property
     def resid(self) -> pd.Series:
         """Each row's outcome minus its fitted mean."""
-        return self._model.rows.y.T.ravel() - self.predict()
+        return self._model.data.numbers.y.T.ravel() - self.predict()
 
     def predict(self, data: object = None) -> pd.Series:
         """Return the mean outcome for each row of `data`, or for the rows that were fitted.
@@ -98,15 +98,16 @@ class Fit(Inference):
             return standardize(self._model, variable, levels, critical_value(alpha, self._df))
 
     def _layout(self, labels: Mapping[Any, str]) -> Layout:
-        model, rows = self._model, self._model.rows
-        lines = rows_of(model.design, labels, rows.counts())
+        model, display = self._model, self._model.data.display
+        lines = rows_of(model.design, labels, model.data.subject_counts())
         if not effects_of(model.design):
             return Layout(lines)
-        return Layout(lines, headings(model.link.name, rows.kinds, rows.time_unit))
+        return Layout(lines, headings(model.link.name, display.outcome_kinds, display.time_unit))
 
     def _matrix(self, data: object) -> tuple[Factored, Mask | None, pd.Index]:
         if data is None:
-            return self._model.design.matrix, None, self._model.rows.row_index()
+            matrix, index = self._model.design.matrix, self._model.data.provenance.index
+            return matrix, None, index if matrix.m == 1 else index.repeat(matrix.m)
         table = Table(data)
         return *self._model.design.of_table(table), table.frame.index
 

@@ -1,47 +1,49 @@
 """`glm`: from a formula and data to a fit."""
 
-from typing import Any
+from typing import cast, get_args
 
 from .._arrays import Floats
 from .._equations.basis import Basis, gram
-from .._equations.correlation import CORRELATIONS, working_correlation
+from .._equations.clusters import Clusters
+from .._equations.correlation import CORRELATIONS, Working, working_correlation
 from .._equations.links import LINKS
 from .._equations.sandwich import inflation, sandwich
 from .._equations.solver import Equations
 from .._errors import DataError, WeightWarning, check_count, check_option, warn
 from .._formulas.model_matrix import Design
 from .._formulas.syntax import parse
-from .._observations.result import PseudoObservations, data_of
+from .._model_data.from_records import from_records
+from .._model_data.from_table import from_table
+from .._model_data.parts import ModelData
+from .._observations.result import PseudoObservations, records_of
 from .._tasks import showing
+from .._types import ColumnLike, CorrelationName, CovType, LinkName, TableLike, WeightType
 from .bootstrap import Analysis, bootstrap
 from .checks import check_inference
 from .corrected import corrected
 from .fit import Fit
 from .model import Model, Variance
-from .model_data import ModelData, from_observations, from_table
 from .repeated_measures import working_blocks
-
-_COV_TYPES = ("robust", "hc0", "hc3", "corrected", "bootstrap")
 
 
 class _Default(str):
     """An option's default, which can be told from the same text given by the caller."""
 
 
-_FREQUENCY = _Default("frequency")
+_FREQUENCY = cast(WeightType, _Default("frequency"))
 
 
 def glm(
     formula: str,
-    data: object,
+    data: PseudoObservations | TableLike,
     *,
-    link: str = "identity",
-    cov_type: str = "robust",
-    cluster: Any = None,
-    correlation: str = "independence",
-    covariates: object = None,
-    weights: Any = None,
-    weight_type: str = _FREQUENCY,
+    link: LinkName = "identity",
+    cov_type: CovType = "robust",
+    cluster: ColumnLike | None = None,
+    correlation: CorrelationName = "independence",
+    covariates: TableLike | None = None,
+    weights: ColumnLike | None = None,
+    weight_type: WeightType = _FREQUENCY,
     use_t: bool = False,
     replicates: int = 1000,
     seed: int = 0,
@@ -51,36 +53,72 @@ def glm(
 
     Parameters
     ----------
-    formula
+    formula : str
         Such as ``"pseudo ~ C(at) + age + np.log2(bili)"``. It sees the data's columns, numpy
         as ``np``, formulaic's transforms and ``offset(...)``.
-    data
+    data : PseudoObservations or table
         The result of `observations`, which is used in its long form, clustered by subject and
         with the history's weights. Or a table, whose rows without an outcome are left out.
         Rows with a missing covariate are left out too, and the summary counts them.
-    link
-        ``"identity"``, ``"log"``, ``"logit"``, ``"probit"``, ``"cloglog"`` or ``"loglog"``.
-    cov_type
+    link : {"identity", "log", "logit", "probit", "cloglog", "loglog"}, default "identity"
+        The scale on which the terms add up.
+    cov_type : {"robust", "hc0", "hc3", "corrected", "bootstrap"}, default "robust"
         ``"robust"`` is Stata's sandwich, ``"hc0"`` geepack's, and ``"hc3"`` corrects for
         leverage. ``"corrected"`` and ``"bootstrap"`` allow for the dependence between
         pseudo-observations, and need the result of `observations`.
-    cluster
+    cluster : str or array, optional
         The column of independent groups, such as hospitals.
-    correlation
-        The working correlation: ``"independence"``, ``"exchangeable"`` within a cluster,
-        ``"ar1"`` over a subject's times, or ``"unstructured"`` over its outcomes and times.
-    covariates
+    correlation : {"independence", "exchangeable", "ar1", "unstructured"}, default "independence"
+        The working correlation: ``"exchangeable"`` within a cluster, ``"ar1"`` over a subject's
+        times, or ``"unstructured"`` over its outcomes and times.
+    covariates : table, optional
         With the result of `observations`: a table with a row per subject, such as an imputed
         one, matched by id or else by index. It adds or replaces columns. Subjects who are not
         in it leave the regression only.
-    weights, weight_type
-        For a table: ``"frequency"`` or ``"sampling"`` weights. With the result of
-        `observations`: sampling weights for the regression alone, times the history's own.
-    use_t
+    weights : str or array, optional
+        For a table, the rows' weights. With the result of `observations`: sampling weights for
+        the regression alone, times the history's own.
+    weight_type : {"frequency", "sampling"}, default "frequency"
+        The kind of a table's `weights`.
+    use_t : bool, default False
         Use t and F distributions, with clusters - 1 degrees of freedom, or rows - terms if
         each row is a cluster.
-    replicates, seed, n_jobs
-        For the bootstrap, which runs through joblib. The result does not depend on `n_jobs`.
+    replicates : int, default 1000
+        The number of bootstrap samples.
+    seed : int, default 0
+        The seed of the bootstrap.
+    n_jobs : int, optional
+        The workers of the bootstrap, which runs through joblib. The result does not depend on it.
+
+    Returns
+    -------
+    Fit
+        The coefficients, with their tests, intervals, predictions and tables.
+
+    Raises
+    ------
+    DataError
+        If the formula cannot be read, or some terms cannot be estimated.
+    ConvergenceError
+        If there is no finite solution, as when a group has no events under a log link.
+
+    Warns
+    -----
+    DataWarning
+        If a standard error rests on too few, or the outcome is no mean of each subject's own.
+    FollowUpWarning
+        If nobody with some value of a covariate is followed to the time.
+    LateEntryWarning
+        If subjects enter late, and the values lack the weights for that.
+    WeightWarning
+        If weights are ignored.
+
+    See Also
+    --------
+    observations : Compute the pseudo-observations.
+    compare : The effects of a treatment, adjusted for confounding.
+    joint : Tests across several fits.
+    pool : Combine fits to imputed tables.
 
     Examples
     --------
@@ -91,107 +129,137 @@ def glm(
     {'Intercept': 0.5407, 'fab': -0.208}
     """
     check_option("link", link, LINKS)
-    check_option("cov_type", cov_type, _COV_TYPES)
+    check_option("cov_type", cov_type, get_args(CovType))
     check_option("correlation", correlation, CORRELATIONS)
-    check_option("weight_type", weight_type, ("frequency", "sampling"))
+    check_option("weight_type", weight_type, get_args(WeightType))
     check_count("replicates", replicates, 2)
     left, right = parse(formula, response=True, offsets=True)
     assert left is not None
     correlated = correlation != "independence"
-    if weights is None and weight_type is not _FREQUENCY:
-        _warn_if_ignored(weight_type, data)
+    if weight_type is not _FREQUENCY:
+        _check_weight_type(weight_type, data, has_weights=weights is not None)
     if isinstance(data, PseudoObservations):
-        if weights is not None and weight_type == "frequency" and weight_type is not _FREQUENCY:
-            raise DataError("Frequency weights are subjects, so give them to the History.")
-        rows = from_observations(left, right, data_of(data), cluster, covariates, weights)
+        model_data = from_records(
+            left, right, records_of(data), cluster=cluster, covariates=covariates, weights=weights
+        )
     elif covariates is None:
-        rows = from_table(left, right, data, cluster, weights, weight_type, correlated)
+        model_data = from_table(
+            left,
+            right,
+            data,
+            cluster=cluster,
+            weights=weights,
+            weight_type=weight_type,
+            correlated=correlated,
+        )
     else:
         raise DataError(
             "`covariates` goes with the result of observations(). Merge a table yourself."
         )
-    if cov_type in ("corrected", "bootstrap") and rows.source is None:
+    numbers, source = model_data.numbers, model_data.provenance.source
+    if cov_type in ("corrected", "bootstrap") and source is None:
         raise DataError(
             f"cov_type={cov_type!r} computes the pseudo-observations again. Pass the result of "
             "observations() itself, with plain 'pseudo' on the left of the formula."
         )
-    if rows.clusters.count < 2:
+    if numbers.clusters.count < 2:
         raise DataError("A variance needs at least two independent clusters or rows.")
 
     with showing("Regression:"):
-        design = Design(right, rows.grid)
-        basis = Basis.of(design.matrix, rows.weights, design.names)
-        blocks = working_blocks(correlation, rows) if correlated else None
-        working = None if blocks is None else working_correlation(correlation, blocks, rows.y.shape)
-        equations = Equations(basis, rows.y, rows.weights, LINKS[link], working)
+        design = Design(right, numbers.grid)
+        basis = Basis.of(design.matrix, numbers.weights, design.names)
+        blocks = working = None
+        if correlated:
+            blocks = working_blocks(correlation, numbers)
+            working = working_correlation(correlation, blocks, numbers.y.shape)
+        equations = Equations(
+            basis=basis, y=numbers.y, weights=numbers.weights, link=LINKS[link], working=working
+        )
         coefficients = equations.solve()
         if cov_type == "bootstrap":
-            assert rows.source is not None
-            analysis = Analysis(rows.source, basis, coefficients, LINKS[link], correlation, blocks)
-            covariance, count = bootstrap(analysis, replicates, seed, n_jobs)
-            variance = Variance(covariance, f"bootstrap, {count:,} replicates")
+            assert source is not None
+            analysis = Analysis(
+                source=source,
+                basis=basis,
+                coefficients=coefficients,
+                link=LINKS[link],
+                correlation=correlation,
+                blocks=blocks,
+            )
+            variance = bootstrap(analysis, replicates, seed, n_jobs)
+        elif cov_type == "corrected":
+            assert source is not None
+            variance = corrected(equations, coefficients, numbers.clusters, source)
         else:
-            variance = _analytic(equations, coefficients, rows, cov_type)
-    check_inference(rows, design, equations, variance)
+            variance = _sandwich(equations, coefficients, numbers.clusters, cov_type)
+    check_inference(numbers, design, equations, variance)
 
-    facts = {"Formula": formula, **rows.facts, "Link": link, "Variance": variance.description}
-    if rows.clustered:
-        facts["Variance"] += f", {len(rows.clusters.keys):,} clusters ({_clustered_by(rows)})"
-    if working is not None:
-        facts["Correlation"] = working.describe()
-    if rows.weights is not None:
-        facts["Weights"] = _kind_of_weights(rows, data, weights)
     model = Model(
-        facts,
-        rows,
-        design,
-        LINKS[link],
-        basis.to_terms @ coefficients,
-        variance,
-        None if working is None else working.matrix(),
-        rows.residual_df(len(design.names)) if use_t else None,
+        data=model_data,
+        design=design,
+        link=LINKS[link],
+        estimates=basis.to_terms @ coefficients,
+        variance=variance,
+        correlation=None if working is None else working.matrix(),
+        df=numbers.residual_df(len(design.names)) if use_t else None,
+        facts=_facts(formula, model_data, link, variance, working),
     )
     return Fit(model)
 
 
-def _warn_if_ignored(weight_type: str, data: object) -> None:
-    """Warn of a `weight_type` without `weights`, unless it is what the fit does anyway."""
-    own = data_of(data).cohort.weights if isinstance(data, PseudoObservations) else None
-    if own is not None and own.given:
-        if own.kind != weight_type:
-            warn(
-                f"weight_type={weight_type!r} is ignored: the fit uses the history's {own.kind} "
-                f"weights. Pass weight_type={weight_type!r} to the History.",
-                WeightWarning,
-            )
-    elif weight_type == "sampling" and not (own and data_of(data).factors is not None):
+def _check_weight_type(weight_type: str, data: object, has_weights: bool) -> None:
+    """Check a `weight_type` that the caller gave. Without `weights` it changes nothing."""
+    if not isinstance(data, PseudoObservations):
+        if weight_type == "sampling" and not has_weights:
+            _warn_of_no_weights("glm")
+        return
+    records = records_of(data)
+    of_history = records.subject_weights
+    if has_weights:
+        if weight_type == "frequency":
+            raise DataError("Frequency weights are subjects, so give them to the History.")
+    elif of_history.given and of_history.kind != weight_type:
         warn(
-            "weight_type='sampling' is ignored, because there are no `weights`. Give them to "
-            f"{'glm' if own is None else 'the History'}.",
+            f"weight_type={weight_type!r} is ignored: the fit uses the history's {of_history.kind} "
+            f"weights. Pass weight_type={weight_type!r} to the History.",
             WeightWarning,
         )
+    elif weight_type == "sampling" and not records.weights.given:
+        _warn_of_no_weights("the History")
 
 
-def _analytic(
-    equations: Equations, coefficients: Floats, rows: ModelData, cov_type: str
-) -> Variance:
-    keys = rows.clusters.keys
-    if cov_type != "corrected":
-        influence = sandwich(equations, coefficients, rows.clusters, cov_type)
-        factor = inflation(rows.clusters, cov_type)
-        return Variance(gram(influence), cov_type, influence, keys, slice(None), factor)
-    assert rows.source is not None
-    influence, places = corrected(equations, coefficients, rows.clusters, rows.source)
-    return Variance(gram(influence), cov_type, influence, rows.source.keys, places)
-
-
-def _kind_of_weights(rows: ModelData, data: object, weights: Any) -> str:
-    if not isinstance(data, PseudoObservations):
-        return "sampling" if rows.sampling else "frequency"
-    return data_of(data).describe_weights(
-        "sampling, for the regression alone" * (weights is not None)
+def _warn_of_no_weights(taker: str) -> None:
+    warn(
+        f"weight_type='sampling' is ignored, because there are no `weights`. Give them to {taker}.",
+        WeightWarning,
     )
 
 
-def _clustered_by(rows: ModelData) -> str:
-    return "subjects" if rows.clusters.own else rows.clusters.by
+def _sandwich(
+    equations: Equations, coefficients: Floats, clusters: Clusters, cov_type: str
+) -> Variance:
+    influence = sandwich(equations, coefficients, clusters, cov_type)
+    return Variance(
+        covariance=gram(influence),
+        description=cov_type,
+        influence=influence,
+        keys=clusters.keys,
+        places=slice(None),
+        inflation=inflation(clusters, cov_type),
+    )
+
+
+def _facts(
+    formula: str, data: ModelData, link: str, variance: Variance, working: Working | None
+) -> dict[str, str]:
+    facts = {"Formula": formula, **data.display.facts, "Link": link}
+    facts["Variance"] = variance.description
+    if data.numbers.clustered:
+        clusters = data.numbers.clusters
+        by = "subjects" if clusters.own else clusters.by
+        facts["Variance"] += f", {len(clusters.keys):,} clusters ({by})"
+    if working is not None:
+        facts["Correlation"] = working.describe()
+    if data.display.weight_kinds:
+        facts["Weights"] = data.display.weight_kinds
+    return facts

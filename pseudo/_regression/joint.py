@@ -9,8 +9,8 @@ import numpy as np
 from .._equations.basis import gram
 from .._equations.inference import Inference, Layout, Row, layout_of
 from .._errors import DataError, listing
+from .._model_data.parts import Provenance
 from .fit import Fit, model_of
-from .model_data import ModelData
 
 
 def joint(*fits: Fit, names: Sequence[str] | None = None) -> Inference:
@@ -39,13 +39,20 @@ def joint(*fits: Fit, names: Sequence[str] | None = None) -> Inference:
     if len(set(names)) != len(fits) or len(names) != len(fits):
         raise DataError(f"Give {len(fits)} different names, one for each fit.")
     models = [model_of(fit) for fit in fits]
-    matched = {model.rows.clusters.by for model in models}
+    matched = {model.data.numbers.clusters.by for model in models}
     if len(matched) > 1:
         raise DataError(
             f"The fits are clustered differently, by {listing(sorted(matched))}, so their subjects "
             "cannot be matched. Give them the same `id` or `cluster`."
         )
-    for pair in combinations((model.rows for model in models if model.rows.frame is not None), 2):
+    for pair in combinations(
+        (
+            model.data.provenance
+            for model in models
+            if model.data.provenance.unkeyed_table is not None
+        ),
+        2,
+    ):
         _check_same_rows(*pair)
     keys, influences = [], []
     for model in models:
@@ -98,14 +105,14 @@ class Joint(Inference):
         return Layout(rows, *headings) if len(headings) == 1 else Layout(rows)
 
 
-def _check_same_rows(*pair: ModelData) -> None:
+def _check_same_rows(*pair: Provenance) -> None:
     """Refuse tables in which one index or position stands for different subjects."""
     frames, outcomes = [], set()
     for rows in pair:
-        assert rows.frame is not None
-        frame = rows.frame.loc[:, ~rows.frame.columns.duplicated()]
+        assert rows.unkeyed_table is not None
+        frame = rows.unkeyed_table.loc[:, ~rows.unkeyed_table.columns.duplicated()]
         frames.append(frame if frame.index.is_unique else frame.reset_index(drop=True))
-        outcomes |= {*rows.outcomes, *frame.attrs.get("pseudo", ())}
+        outcomes |= {*rows.outcome_columns, *frame.attrs.get("pseudo", ())}
     a, b = frames[0].align(frames[1], join="inner")
     names = [name for name in a.columns if name not in outcomes]
     differ = [name for name in names if not a[name].astype(object).equals(b[name].astype(object))]

@@ -8,33 +8,30 @@ import pandas as pd
 from .._arrays import Floats, Indices
 from .._equations.links import Link
 from .._formulas.model_matrix import Design
-from .model_data import ModelData
+from .._model_data.parts import ModelData
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Variance:
-    """A covariance, and the influences whose product it is, unless it is a bootstrap's.
-
-    The influence has a column per key; `places` are the columns of the fit's own clusters.
-    """
+    """A covariance, and the influences whose product it is, unless it is a bootstrap's."""
 
     covariance: Floats
     description: str
-    influence: Floats | None = None
-    keys: pd.Index | None = None
-    places: Indices | slice | None = None
+    influence: Floats | None = None  # [term, cluster]
+    keys: pd.Index | None = None  # of these clusters, which may be more than the fit has
+    places: Indices | slice | None = None  # of the fit's own clusters among them
     inflation: float = 1.0  # the small-sample factor that the influence holds
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Model:
     """Everything that a Fit knows, for the code that combines or draws fits."""
 
-    facts: Mapping[str, str]
-    rows: ModelData
+    data: ModelData
     design: Design
     link: Link
     estimates: Floats
     variance: Variance
     correlation: pd.DataFrame | None
-    df: float | None
+    df: float | None  # of t and F, or None for the normal and chi-squared
+    facts: Mapping[str, str]

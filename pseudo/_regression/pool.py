@@ -44,8 +44,12 @@ def pool(fits: Iterable[Fit]) -> "Pooled":
             )
         if model.design.names != first.design.names:
             raise DataError(f"Fits 1 and {number} have their terms in different orders.")
-        for fact in ("Outcome", "Link"):
-            if model.facts[fact] != first.facts[fact]:
+        same = {
+            "Outcome": model.data.provenance.outcome == first.data.provenance.outcome,
+            "Link": model.link == first.link,
+        }
+        for fact in same:
+            if not same[fact]:
                 raise DataError(
                     f"Fits 1 and {number} differ in their {fact.lower()}: {first.facts[fact]}, and "
                     f"{model.facts[fact]}."
@@ -60,7 +64,7 @@ def pool(fits: Iterable[Fit]) -> "Pooled":
                 f"{factor.label} takes its centre, scale or knots from each imputed table, so its "
                 "coefficients differ in meaning. Write these numbers into the formula."
             )
-    if len({model.rows.y.size for model in models}) > 1:
+    if len({model.data.numbers.y.size for model in models}) > 1:
         warn("The fits have different numbers of rows. Are values still missing after imputation?")
     return Pooled(fits)
 
@@ -99,7 +103,9 @@ class Pooled(Inference):
         self._fits, self._each = list(fits), np.array([model.estimates for model in models])
         self._within = np.mean([model.variance.covariance for model in models], axis=0)
         self._between = (1 + 1 / len(fits)) * np.atleast_2d(np.cov(self._each, rowvar=False))
-        self._complete = min(model.rows.residual_df(len(model.estimates)) for model in models)
+        self._complete = min(
+            model.data.numbers.residual_df(len(model.estimates)) for model in models
+        )
         super().__init__(
             "Pooled regression on pseudo-observations",
             {**models[0].facts, "Imputations": f"{len(fits):,}"},
@@ -108,7 +114,7 @@ class Pooled(Inference):
             self._each.mean(axis=0),
             self._within + self._between,
             self._complete,
-            models[0].rows.notes,
+            models[0].data.display.notes,
         )
 
     @property

@@ -58,7 +58,7 @@ def standardize(
     the clusters' influence is known, their covariance.
     """
     names = [name for name in ("outcome", "at") if name in model.design.variables]
-    strata, variance = _strata(model.rows.grid, names), model.variance
+    strata, variance = _strata(model.data.numbers.grid, names), model.variance
     found = [_means(model, model.design.with_value(variable, level), strata) for level in levels]
     influence = None if variance.influence is None else variance.influence[:, variance.places]
     records = []
@@ -90,8 +90,8 @@ def _means(
     model: Model, matrix: Factored, strata: Mapping[Any, Indices]
 ) -> list[tuple[float, Floats, Floats]]:
     """Return each stratum's mean, its slopes in the coefficients, and the clusters' part in it."""
-    rows, found = model.rows, []
-    weights = np.ones(matrix.n) if rows.weights is None else rows.weights
+    rows, found = model.data.numbers, []
+    weights = rows.weights.values
     if rows.grid.cells:
         shares = weights / weights.sum()
         predictions, slopes = predicted(matrix, model.estimates, model.link, shares)

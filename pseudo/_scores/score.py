@@ -1,4 +1,4 @@
-"""`score`, and its result."""
+"""`score`: the measures of each model at each outcome and time, with intervals and differences."""
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
@@ -6,58 +6,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy.special import expit, logit
 
 from .._arrays import Floats
 from .._equations.clusters import Clusters
 from .._errors import DataError, show, warn
 from .._intervals import critical_value, two_sided_p
-from .._observations.result import PseudoObservations, data_of
-from .._report import Printable, Report
-from .._tables.times import as_shown
+from .._model_data.parts import Numbers
+from .._observations.result import PseudoObservations, records_of
 from .._tasks import passed, showing
+from .._types import ColumnLike, TableLike
 from .measures import Measure, measures
 from .predictions import Cell, read_predictions
+from .result import Scores
 
-_COLUMNS = ["outcome", "at", "measure", "estimate", "se", "lower", "upper"]
-
-
-class Scores(Printable):
-    """The result of `score`."""
-
-    def __init__(
-        self,
-        frame: pd.DataFrame,
-        differences: pd.DataFrame,
-        facts: Mapping[str, str],
-        notes: Sequence[str],
-    ) -> None:
-        self._frame, self._differences, self._facts, self._notes = frame, differences, facts, notes
-
-    def to_frame(self) -> pd.DataFrame:
-        """Return model, outcome, at, measure, estimate, se, lower and upper.
-
-        A measure that does not exist for these predictions is NaN, and the printed result says why.
-        """
-        return self._frame.copy()
-
-    def differences(self) -> pd.DataFrame:
-        """Return each model's measures less those of each earlier one, its `reference`.
-
-        The columns are those of `to_frame`, with reference and p_value.
-        """
-        if self._differences.empty:
-            raise DataError("Differences need several models. Give score a dict that names them.")
-        return self._differences.copy()
-
-    def _report(self) -> Report:
-        keys = [x for x in ("model", "outcome", "at") if self._frame[x].nunique() > 1]
-        table = self._frame.set_index([*keys, "measure"])[_COLUMNS[3:]]
-        return Report("Scores of predictions", self._facts, table, self._notes, whole=False)
+_LARGEST_EXPONENT = 700.0  # beyond it, exp overflows
+_NO_ERROR = 1e-14  # the standard error of a difference between equal predictions
+_ROUNDING = 1e-12
+_BACKWARDS = 2.5  # standard errors by which predictions must rank the wrong way for a warning
+_FAR_OFF = 0.2  # a mean prediction so far from the observed risk may be its complement
 
 
 def score(
-    po: PseudoObservations, predictions: Any, *, cluster: Any = None, alpha: float = 0.05
+    po: PseudoObservations,
+    predictions: ColumnLike | TableLike,
+    *,
+    cluster: ColumnLike | None = None,
+    alpha: float = 0.05,
 ) -> Scores:
     """Measure how well predictions agree with censored outcomes.
 
@@ -67,16 +42,33 @@ def score(
 
     Parameters
     ----------
-    po
+    po : PseudoObservations
         The result of `observations`. Its weights are used.
-    predictions
+    predictions : str, array, table or dict
         Those of the same outcome: a column's name, a Series, which is matched by its index, or
         an array in the order of the subjects. For several outcomes and times, a list of names or
         a column each, in the order of ``po.to_frame()``. A dict of these names several models.
-    cluster
+    cluster : str or array, optional
         The column of independent groups, such as hospitals.
-    alpha
+    alpha : float, default 0.05
         Intervals have the level 1 - alpha.
+
+    Returns
+    -------
+    Scores
+        The measures with their intervals, and the differences between the models.
+
+    Warns
+    -----
+    DataWarning
+        If the predictions look like those of the complement, or the clusters are too few.
+    FollowUpWarning
+        If nobody with some range of predictions is followed to the time.
+
+    See Also
+    --------
+    plots.calibration : Draw observed against predicted.
+    Fit.predict : Predictions from a regression.
 
     Examples
     --------
@@ -85,100 +77,115 @@ def score(
     >>> pseudo.score(po, [0.9, 0.4, 0.6, 0.1]).to_frame()["estimate"][:3].round(3).tolist()
     [0.185, 0.26, 0.75]
     """
-    data, z = data_of(po), float(critical_value(alpha))
-    records, contrasts, notes = [], [], []
+    records = records_of(po)
+    critical = float(critical_value(alpha))
+    rows, differences, notes = [], [], []
     with showing("Scoring:"):
-        rows, cells = read_predictions(po, predictions, cluster)
-        if rows.clusters.count < 2:
+        data, cells = read_predictions(po, predictions, cluster)
+        clusters = data.numbers.clusters
+        if clusters.count < 2:
             raise DataError("A standard error needs at least two independent subjects or clusters.")
-        rows.clusters.warn_if_few()
-        weights = np.ones(rows.grid.n) if rows.weights is None else rows.weights
-        for cell, at in zip(cells, np.tile(as_shown(data.times), len(data.outcomes)), strict=True):
-            found, place = {}, (cell.quantity.name, at)
-            for model, r in cell.predictions.items():
-                found[model] = own = measures(
-                    cell.y, r, weights, rows.frequencies, cell.quantity.is_probability
-                )
-                errors = {name: _error(x.influence, rows.clusters) for name, x in own.items()}
-                _warn_if_complement(model, cell, own, errors, weights)
-                for name, x in own.items():
-                    limits = _limits(name, x.estimate, z * errors[name])
-                    records.append((model, *place, name, x.estimate, errors[name], *limits))
-                    notes += [f"{model} has no {name} at {at:g}: {x.reason}."] * bool(x.reason)
-                passed()
-            for base, model in combinations(found, 2):
-                for name, x in found[model].items():
-                    contrasts.append(
-                        (
-                            model,
-                            base,
-                            *place,
-                            name,
-                            *_difference(x, found[base][name], rows.clusters, z),
-                        )
-                    )
-    frames = (
-        pd.DataFrame(records, columns=["model", *_COLUMNS]),
-        pd.DataFrame(contrasts, columns=["model", "reference", *_COLUMNS, "p_value"]),
-    )
-    order = list(cells[0].predictions).index
-    frame, differences = (
-        x.assign(outcome=pd.Categorical(x["outcome"], data.outcomes)).sort_values(
-            "model", key=lambda models: models.map(order), kind="stable", ignore_index=True
-        )
-        for x in frames
-    )
-    facts = {**data.facts(), "Subjects": f"{rows.grid.n:,}", "Weights": data.describe_weights()}
-    facts["Clusters"] = f"{len(rows.clusters.keys):,} ({rows.clusters.by})" * (
-        not rows.clusters.own
-    )
+        clusters.warn_if_few()
+        for cell, at in zip(cells, records.cells()["at"], strict=True):
+            by_model = {model: _measures(model, cell, data.numbers) for model in cell.predictions}
+            where = {"outcome": cell.quantity.name, "at": at}
+            for model, by_name in by_model.items():
+                for name, measure in by_name.items():
+                    columns = _with_interval(name, measure, clusters, critical)
+                    rows.append({"model": model, **where, "measure": name, **columns})
+                    if measure.reason:
+                        notes.append(f"{model} has no {name} at {at:g}: {measure.reason}.")
+            for reference, model in combinations(by_model, 2):
+                pair = {"model": model, "reference": reference}
+                for name, measure in by_model[model].items():
+                    columns = _difference(measure, by_model[reference][name], clusters, critical)
+                    differences.append({**pair, **where, "measure": name, **columns})
+
+    models = list(cells[0].predictions)
+    facts = {**records.facts(), "Subjects": f"{data.numbers.grid.n:,}", **data.design_facts()}
     facts["Intervals"] = f"{100 * (1 - alpha):g}%"
-    return Scores(frame, differences, {name: x for name, x in facts.items() if x}, notes)
+    return Scores(
+        frame=_by_model(rows, models, records.outcomes),
+        differences=_by_model(differences, models, records.outcomes) if differences else None,
+        facts=facts,
+        notes=notes,
+    )
 
 
-def _error(influence: Floats | None, clusters: Clusters) -> float:
+def _measures(model: str, cell: Cell, numbers: Numbers) -> dict[str, Measure]:
+    predictions, is_probability = cell.predictions[model], cell.quantity.is_probability
+    by_name = measures(cell.y, predictions, numbers.weights, numbers.copies, is_probability)
+    _warn_if_complement(model, cell, by_name, numbers)
+    passed()
+    return by_name
+
+
+def _by_model(
+    rows: list[dict[str, Any]], models: list[str], outcomes: Sequence[str]
+) -> pd.DataFrame:
+    frame = pd.DataFrame(sorted(rows, key=lambda row: models.index(row["model"])))
+    return frame.assign(outcome=pd.Categorical(frame["outcome"], outcomes))
+
+
+def _standard_error(influence: Floats | None, clusters: Clusters) -> float:
+    """Return the root of the sum of the clusters' squared influences."""
     if influence is None:
         return np.nan
     return float(np.linalg.norm(clusters.per_copy(clusters.sum(influence[None]))))
 
 
-def _limits(measure: str, estimate: float, margin: float) -> tuple[float, float]:
+def _with_interval(
+    name: str, measure: Measure, clusters: Clusters, critical: float
+) -> dict[str, float]:
     """The AUC's interval is on the logit scale, and that of observed over expected on the log."""
-    margins = np.array([-margin, margin])
-    limits = estimate + margins
-    if measure == "auc" and 0 < estimate < 1:
-        limits = special.expit(special.logit(estimate) + margins / (estimate * (1 - estimate)))
-    elif measure == "observed_expected" and estimate > 0:
-        limits = estimate * np.exp(np.minimum(margins / estimate, 700))
-    return float(limits[0]), float(limits[1])
+    estimate = measure.estimate
+    se = _standard_error(measure.influence, clusters)
+    margins = critical * np.array([-se, se])
+    if name == "auc" and 0 < estimate < 1:  # d logit(x) = dx / (x (1 - x))
+        lower, upper = expit(logit(estimate) + margins / (estimate * (1 - estimate)))
+    elif name == "observed_expected" and estimate > 0:  # d log(x) = dx / x
+        lower, upper = estimate * np.exp(np.minimum(margins / estimate, _LARGEST_EXPONENT))
+    else:
+        lower, upper = estimate + margins
+    return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
 
 
-def _difference(one: Measure, base: Measure, clusters: Clusters, z: float) -> tuple[float, ...]:
-    if one.influence is None or base.influence is None:
-        return (np.nan,) * 5
-    effect, se = one.estimate - base.estimate, _error(one.influence - base.influence, clusters)
-    p = float(two_sided_p(effect / se)) if se > 1e-14 else np.nan
-    return effect, se, effect - z * se, effect + z * se, p
+def _difference(
+    measure: Measure, reference: Measure, clusters: Clusters, critical: float
+) -> dict[str, float]:
+    """Both are of the same subjects, so the influence of the difference is that of theirs."""
+    difference = measure.estimate - reference.estimate
+    se = np.nan
+    if measure.influence is not None and reference.influence is not None:
+        se = _standard_error(measure.influence - reference.influence, clusters)
+    return {
+        "estimate": difference,
+        "se": se,
+        "lower": difference - critical * se,
+        "upper": difference + critical * se,
+        "p_value": float(two_sided_p(difference / se)) if se > _NO_ERROR else np.nan,
+    }
 
 
 def _warn_if_complement(
-    model: str,
-    cell: Cell,
-    found: Mapping[str, Measure],
-    errors: Mapping[str, float],
-    weights: Floats,
+    model: str, cell: Cell, by_name: Mapping[str, Measure], numbers: Numbers
 ) -> None:
     """Warn if the predictions rank the wrong way, or rank no way and one minus them fits well."""
-    name, null = ("auc", 0.5) if cell.quantity.is_probability else ("calibration_slope", 0.0)
-    backwards = found[name].estimate - null < -2.5 * errors[name] - 1e-12
-    if name == "auc" and not found[name].estimate - null > errors[name] + 1e-12:
-        observed, expected = (
-            np.average(x, weights=weights) for x in (cell.y, cell.predictions[model])
-        )
-        backwards |= bool(abs(observed - expected) > max(0.2, 4 * abs(1 - observed - expected)))
-    if backwards:
+    name, by_chance = ("auc", 0.5) if cell.quantity.is_probability else ("calibration_slope", 0.0)
+    measure = by_name[name]
+    se = _standard_error(measure.influence, numbers.clusters)
+    gain = measure.estimate - by_chance
+    looks_reversed = gain < -_BACKWARDS * se - _ROUNDING
+    ranks_rightly = gain > se + _ROUNDING
+    if name == "auc" and not ranks_rightly:
+        observed = numbers.weights.mean(cell.y)
+        expected = numbers.weights.mean(cell.predictions[model])
+        miss = abs(observed - expected)
+        miss_of_complement = abs(observed - (1 - expected))
+        looks_reversed |= bool(miss > max(_FAR_OFF, 4 * miss_of_complement))
+    if looks_reversed:
         warn(
             f"The predictions of {model!r} look like the complement of {cell.quantity.name} at "
-            f"{show(cell.time)}: their {name} is {found[name].estimate:.2f}. Was a risk given for "
+            f"{show(cell.time)}: their {name} is {measure.estimate:.2f}. Was a risk given for "
             "a survival probability, or the reverse?"
         )

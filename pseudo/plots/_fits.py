@@ -36,20 +36,21 @@ def residuals(
             "`covariate` is the name of a column of the data, or of glm's `covariates`."
         )
     model = model_of(fit)
-    rows, grid, shown = model.rows, model.rows.grid, np.ones(model.rows.grid.n, dtype=bool)
+    numbers = model.data.numbers
+    grid, shown = numbers.grid, np.ones(numbers.grid.n, dtype=bool)
     if covariate in grid.subjects or covariate in grid.cells:
         x = grid.long(covariate)
     else:
-        x, shown = rows.other(covariate).drawable()
+        x, shown = model.data.provenance.column(covariate).drawable()
         x = x.repeat(grid.m)
     mean, slope, _ = model.link.inverse(model.design.matrix.linear(model.estimates))
     scale = (slope if link else np.ones(mean.shape)).T[shown].ravel()
-    subject, clusters = np.flatnonzero(shown).repeat(grid.m), rows.clusters
+    subject, clusters = np.flatnonzero(shown).repeat(grid.m), numbers.clusters
     values = Values(
-        (rows.y - mean).T[shown].ravel() / scale,
-        scale**2 * (1.0 if rows.weights is None else rows.weights[subject]),
-        subject if clusters.codes is None else clusters.codes[subject],
-        None if clusters.copies is None else clusters.copies[subject],
+        y=(numbers.y - mean).T[shown].ravel() / scale,
+        weights=scale**2 * numbers.weights.values[subject],
+        cluster=clusters.of_rows()[subject],
+        copies=clusters.copies.take(clusters.of_rows()[subject]),
     )
     with fitted_in(axes(ax), grow=ax is None) as ax:
         ax.axhline(0, color="0.3", linewidth=0.8)

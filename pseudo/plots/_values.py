@@ -20,7 +20,7 @@ from .._drawing.common import (
 from .._drawing.curves import Titles
 from .._drawing.smoothers import Values, Z, draw_smoother
 from .._errors import DataError, check_count, check_option, listing
-from .._observations.result import PseudoObservations, data_of
+from .._observations.result import PseudoObservations, records_of
 from .._outcomes.titles import title_of
 from .._tables.frames import is_array
 from .._tables.labels import find
@@ -36,16 +36,16 @@ def trajectories(
 
     Ask `observations` for many times first. `outcome` names one of several.
     """
-    data = data_of(po)
-    index, wanted = data.cohort.index(), list(subjects) if is_array(subjects) else [subjects]
+    records = records_of(po)
+    index, wanted = records.index(), list(subjects) if is_array(subjects) else [subjects]
     if absent := [subject for subject in wanted if subject not in index]:
         raise DataError(f"There is no subject {listing(absent)}. They are {listing(index)}.")
-    row, order, unit = _outcome(po, outcome), np.argsort(po.at), data.cohort.time_unit
+    row, order, unit = _outcome(po, outcome), np.argsort(po.at), records.time_unit
     with fitted_in(axes(ax), grow=ax is None) as ax:
         for number, subject in enumerate(index.get_indexer_for(wanted)):
-            values, label = data.values[row, order, subject], text(index[subject])
+            values, label = records.values[row, order, subject], text(index[subject])
             ax.plot(po.at[order], values, label=label, **line(number))
-        title = title_of(data.computation.quantities[row], unit)
+        title = title_of(records.quantities[row], unit)
         name_axes(ax, Titles("", unit).time, f"{title}: pseudo-observation")
         legend_above(ax, index.name or "Subject")
     return ax
@@ -66,11 +66,17 @@ def scatter(
     among several. With a `link` of `glm`, the smoother alone is drawn, on that scale: it is
     straight if the covariate can enter such a model as it is.
     """
-    data, (row, place) = data_of(po), _cell(po, outcome, at)
-    found, weights = data.covariates().one(covariate, "covariate"), data.filled_weights()
-    x, shown = found.drawable(weights > 0)
-    copies = None if data.frequencies is None else data.frequencies[shown]
-    values, scale = Values(data.values[row, place, shown], weights[shown], None, copies), None
+    records, (row, place) = records_of(po), _cell(po, outcome, at)
+    covariates = records.covariates()
+    x, shown = covariates.one(covariate, "covariate").drawable(records.weights.positive)
+    subjects = records.subjects_of(np.flatnonzero(shown))
+    values = Values(
+        y=records.values[row, place, shown],
+        weights=records.weights.values[shown],
+        cluster=records.clusters(None, covariates).take(subjects).codes,
+        copies=records.copies.take(shown),
+    )
+    scale = None
     title = _title(po, row, place)
     if link not in (None, "identity"):
         scale, title = partial(_on_scale, link), f"{title}, {link} scale"
@@ -102,16 +108,18 @@ def calibration(
 
     check_count("groups", groups, 0)
     row, place = _cell(po, outcome, at)
-    rows, cells = read_predictions(po, predictions, cluster, row * len(po.at) + place)
-    cell, clusters = cells[0], rows.clusters
-    weights = np.ones(rows.grid.n) if rows.weights is None else rows.weights
-    values, title = Values(cell.y, weights, clusters.codes, clusters.copies), _title(po, row, place)
+    data, cells = read_predictions(po, predictions, cluster, row * len(po.at) + place)
+    cell, clusters = cells[0], data.numbers.clusters
+    weights = data.numbers.weights.values
+    copies = clusters.copies.take(clusters.of_rows())
+    values = Values(y=cell.y, weights=weights, cluster=clusters.codes, copies=copies)
+    title = _title(po, row, place)
     with fitted_in(axes(ax, (4.6, 4.6)), grow=ax is None) as ax:
         for number, (model, r) in enumerate(cell.predictions.items()):
             _draw_model(
                 ax, r, values, groups, number, text(model) if len(cell.predictions) > 1 else None
             )
-        (low,), (high,) = cell.quantity.bounds(np.array([cell.time - data_of(po).cohort.origin]))
+        low, high = cell.bounds
         ends = [*ax.dataLim.intervalx, *ax.dataLim.intervaly]
         low, high = max(low, min(ends)), min(high, max(ends))
         low = 0.0 if 0 < low < 0.25 * high else low
@@ -165,13 +173,13 @@ def _on_scale(name: str, means: Floats) -> Floats:
 
 
 def _title(po: PseudoObservations, row: int, place: int) -> str:
-    quantity, unit = data_of(po).computation.quantities[row], data_of(po).cohort.time_unit
+    quantity, unit = records_of(po).quantities[row], records_of(po).time_unit
     time = f"{po.at[place]:g} {unit}" if unit else f"time {po.at[place]:g}"
     return f"{title_of(quantity, unit)} at {time}"
 
 
 def _cell(po: PseudoObservations, outcome: str | None, at: float | None) -> tuple[int, int]:
-    times = data_of(po).times.tolist()
+    times = records_of(po).times.tolist()
     if at is None and len(times) > 1:
         raise DataError(f"Choose one of the times {listing(times, 10)} with `at`.")
     return _outcome(po, outcome), 0 if at is None else find(at, times, "time")

@@ -119,3 +119,18 @@ def test_an_index_that_was_numbered_anew_is_not_trusted():
     close(
         glm("pseudo ~ fab", po, weights=by_id).params, glm("pseudo ~ fab", po, weights="age").params
     )
+
+
+def test_the_long_form_at_a_landmark_has_the_covariates_that_glm_uses():
+    stays = {
+        "id": [1, 1, 2, 3, 3, 4],
+        "stop": [1, 6, 7, 1, 4, 8],
+        "to": ["ill", "dead", "dead", "ill", "dead", "censor"],
+        "age": [50, np.nan, 60, 70, np.nan, 40],
+        "site": ["a", " ", "b", "b", None, "a"],
+    }
+    history = pseudo.History.from_transitions(stays, id="id", stop="stop", to_state="to")
+    po = pseudo.observations(history.landmark(2, ["initial", "ill"]), pseudo.occupation("dead"), 6)
+    assert po.to_long()["age"].tolist() == [50, 60, 70, 40]
+    assert po.to_long()["site"].tolist() == ["a", "b", "b", "a"]
+    close(pseudo.glm("pseudo ~ age", po).params, pseudo.glm("pseudo ~ age", po.to_long()).params)

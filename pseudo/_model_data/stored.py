@@ -4,7 +4,7 @@ pandas keeps our ``attrs`` through most steps, but files, other libraries, `conc
 may lose them. So the columns are read as well.
 """
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._arrays import Mask
 from .._errors import LateEntryWarning, WeightWarning, counted, listing, show, warn
-from .._observations.interface import WEIGHT_COLUMN
+from .._observations.records import WEIGHT_COLUMN
 
 _ID_NAMES = ("id", "subject", "subject_id", "subjid", "usubjid", "patient", "patient_id", "patid")
 
@@ -37,6 +37,14 @@ class Stored:
         found = self.descriptions[0]
         state = "" if found["state"] in (None, [None, None]) else f" {found['state']}"
         return f" ({found['kind']}{state} at {found['time']:g})"
+
+    def identity(self) -> Hashable:
+        """Return what tells these outcomes from others, as far as the table says."""
+        return tuple(
+            (found["kind"], str(found["state"]), show(found["time"]))
+            for found in self.descriptions
+            if "kind" in found
+        )
 
     def kinds(self) -> list[str]:
         """Return the kinds of the outcomes, where they are known."""

@@ -1,0 +1,103 @@
+"""Who has which level of the treatment, which levels are compared, and for whom."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, Indices, Mask
+from .._equations.clusters import Clusters
+from .._errors import DataError, listing, show
+from .._model_data.parts import Numbers
+from .._tables.frames import is_array
+from .._tables.labels import find
+from .._weights import Weights
+
+_MOST_LEVELS = 20
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arms:
+    """The treatment A. The means are for the target: the subjects whose level is `in_target`."""
+
+    name: str
+    levels: Sequence[Any]
+    codes: Indices  # each subject's level
+    weights: Weights
+    copies: Weights
+    compared: Sequence[int]  # the reference first
+    in_target: Mask  # per level
+
+    def describe(self, level: int) -> str:
+        return f"{self.name} = {show(self.levels[level])}"
+
+    def weights_in(self, level: int) -> Floats:
+        """Return w [A = level] for each subject."""
+        return np.where(self.codes == level, self.weights.values, 0.0)
+
+    def target_weights(self) -> Floats:
+        """Return w T for each subject, where T is 1 in the target."""
+        return self.weights.values * self.in_target[self.codes]
+
+    def effective_size(self, level: int, treatment_weights: Floats | float = 1.0) -> float:
+        """Return Kish's effective number of subjects in a level: (sum of w)² / (sum of w²)."""
+        weights = self.weights_in(level) * treatment_weights
+        squares = weights**2 / self.copies.values  # c copies of the weight w / c
+        return float(weights.sum() ** 2 / squares.sum())
+
+
+def read_arms(numbers: Numbers, treatment: str, values: Any, target: str) -> Arms:
+    """Return the arms, and refuse those that cannot be compared."""
+    codes, labels = pd.factorize(numbers.grid.subjects[treatment], sort=True)
+    levels = labels.tolist()
+    if len(levels) < 2:
+        raise DataError(
+            f"{treatment!r} has only the level {show(levels[0])}, so there is nothing to compare."
+        )
+    if len(levels) > _MOST_LEVELS:
+        raise DataError(
+            f"{treatment!r} has {len(levels):,} values, and the limit is {_MOST_LEVELS}. "
+            "For a dose, fit glm and use its standardize."
+        )
+    compared = _compared(levels, values)
+    in_target = np.ones(len(levels), dtype=bool)
+    if target == "treated":
+        in_target = np.isin(np.arange(len(levels)), compared[1:])
+    arms = Arms(
+        name=treatment,
+        levels=levels,
+        codes=codes,
+        weights=numbers.weights,
+        copies=numbers.copies,
+        compared=compared,
+        in_target=in_target,
+    )
+    _check_clusters(arms, numbers.clusters)
+    return arms
+
+
+def _compared(levels: list[Any], values: Any) -> list[int]:
+    if values is None:
+        return list(range(len(levels)))
+    wanted = values if is_array(values) else [values]
+    compared = [find(value, levels, "level") for value in wanted]
+    if len(set(compared)) < max(len(compared), 2):
+        raise DataError("`values` must give two or more different levels, the reference first.")
+    return compared
+
+
+def _check_clusters(arms: Arms, clusters: Clusters) -> None:
+    lone = [arms.levels[level] for level in clusters.alone(arms.codes) if level in arms.compared]
+    if lone:
+        raise DataError(
+            f"Only one {'subject' if clusters.own else 'cluster'} has {arms.name} = "
+            f"{listing(lone)}, so it has no standard error. Correct the label, merge it with "
+            "another, or leave it out through `covariates`."
+        )
+    if clusters.own or clusters.warn_if_few():
+        return
+    for level in arms.compared:
+        if clusters.warn_if_few(arms.codes == level, f" for {arms.describe(level)}"):
+            return

@@ -1,0 +1,1 @@
+"""The data of an analysis, from a table or from pseudo-observations."""

@@ -1,0 +1,136 @@
+"""The records that `observations` makes: one for each subject of a cohort."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, Indices
+from .._diagnostics.positivity import unfollowed
+from .._equations.clusters import Clusters
+from .._errors import FollowUpWarning, warn
+from .._estimators.computation import Computation, Computed
+from .._estimators.second_order import second_order
+from .._history.cohort import Cohort
+from .._history.groups import Sample
+from .._tables.columns import read_column
+from .._tables.frames import is_array
+from .._tables.labels import read_ids
+from .._tasks import thread_count
+from .._types import ColumnLike
+from .._weights import Weights
+from .covariates import CohortCovariates, Covariates, Located
+from .records import Recomputation, Records
+
+
+@dataclass(frozen=True)
+class CohortRecomputation(Recomputation):
+    _computation: Computation
+    _computed: Computed
+
+    def under(self, subject_weights: Weights) -> tuple[Floats, Weights]:
+        computed = self._computation.under(subject_weights)
+        return computed.values, subject_weights.combined(computed.entry_weights)
+
+    def second_order(self, directions: Floats, means: Floats, used: Indices) -> Floats:
+        return second_order(self._computation, self._computed, directions, means, used)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CohortRecords(Records):
+    """Record i is that of subject i."""
+
+    _cohort: Cohort
+    _computation: Computation
+
+    @classmethod
+    def of(
+        cls, cohort: Cohort, computation: Computation, computed: Computed, late_entry: bool
+    ) -> "CohortRecords":
+        # What the estimator fitted on the way is for reports, and need not travel to a worker.
+        recomputation = CohortRecomputation(computation, replace(computed, fitted={}))
+        return cls(
+            quantities=computation.quantities,
+            times=computation.times,
+            time_unit=cohort.time_unit,
+            values=computed.values,
+            origins=np.broadcast_to(cohort.origin, cohort.n_subjects),
+            elapsed=np.maximum(computation.times - cohort.origin, 0.0),
+            subject_weights=cohort.weights,
+            entry_weights=computed.entry_weights,
+            late_entry=late_entry,
+            by=list(computation.groups.labels),
+            method=computation.estimator.describe(),
+            recomputation=recomputation,
+            _cohort=cohort,
+            _computation=computation,
+        )
+
+    def subjects_of(self, records: Indices) -> Indices:
+        return records
+
+    def of_records(self, subject_weights: Weights) -> Weights:
+        return subject_weights
+
+    def index(self) -> pd.Index:
+        return self._cohort.index()
+
+    def name(self, records: Indices) -> str:
+        return self._cohort.name_subjects(records)
+
+    def covariates(self, table: object = None) -> Covariates:
+        return CohortCovariates(self._cohort, table)
+
+    def clusters(self, cluster: ColumnLike | None, covariates: Covariates) -> Clusters:
+        cohort = self._cohort
+        copies = cohort.weights.copies
+        if cluster is None:
+            unique = cohort.ids is not None or cohort.table.frame.index.is_unique
+            keys = cohort.index() if unique else pd.Index(cohort.baseline_rows)
+            by = "row" if cohort.ids is None else str(cohort.ids.name)
+            return Clusters.of_singles(keys, by, copies)
+        if covariates.were_given(cluster):
+            codes, keys = _given_clusters(covariates.one(cluster, "cluster"))
+        else:
+            column = read_column(cohort.table, cluster, "cluster")
+            codes, keys = read_ids(column.without(cohort.row_subject < 0))
+            codes = cohort.per_subject(column, codes, "cluster")
+        by = "cluster" if is_array(cluster) else str(cluster)
+        if len(keys) == cohort.n_subjects and not copies.given:
+            return Clusters.of_singles(keys[codes], by, copies)
+        return Clusters.of_groups(codes, keys, by)
+
+    def unkeyed_table(self) -> pd.DataFrame | None:
+        return self._cohort.table.frame if self._cohort.ids is None else None
+
+    def of_parts(self) -> Records:
+        if all(quantity.combination is None for quantity in self.quantities):
+            return self
+        computation = self._computation.of_parts()
+        computed = computation.compute(computation.samples(), thread_count(None), "auto")
+        return self.of(self._cohort, computation, computed, self.late_entry)
+
+    def warn_if_unfollowed(
+        self, covariates: Mapping[str, Any], used: Indices, time: float = np.inf
+    ) -> None:
+        everybody = Sample.of_everybody(self._cohort)
+        time = min(time, self.times.max(), everybody.end)
+        named = {repr(name): values for name, values in covariates.items()}
+        lack = unfollowed(everybody, self._cohort.absorbing, time, named, used)
+        if lack:
+            warn(lack.message(), FollowUpWarning)
+
+
+def _given_clusters(located: Located) -> tuple[Indices, pd.Index]:
+    """Read clusters from a user's table. A subject who is not in it is a cluster by itself."""
+    absent = located.rows < 0
+    lacking = located.missing & ~absent
+    if lacking.any():
+        located.column.fail(located.rows[lacking], "is missing", "Give these rows a cluster.")
+    row_codes, labels = read_ids(located.column)
+    # The absent get negative codes, each its own.
+    codes, present = pd.factorize(np.where(absent, -1 - np.cumsum(absent), row_codes[located.rows]))
+    keys = pd.Index([labels[code] if code >= 0 else f"(absent {-code})" for code in present])
+    return codes, keys

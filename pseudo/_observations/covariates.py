@@ -1,0 +1,162 @@
+"""The one route to a baseline covariate: from the history's table, or from one matched to it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Indices, Mask
+from .._errors import DataError, warn
+from .._formulas.covariates import clean
+from .._history.cohort import Cohort
+from .._tables.columns import Column, from_series, read_column
+from .._tables.frames import Table, is_array
+from .matching import rows_of_subjects
+
+
+@dataclass(frozen=True)
+class Located:
+    """A column, and each record's row of it: -1 for a record that has none."""
+
+    column: Column
+    rows: Indices
+
+    @property
+    def missing(self) -> Mask:
+        return np.asarray(self.column.missing[self.rows] | (self.rows < 0))
+
+    def take(self, records: Indices) -> "Located":
+        """Return the column for these records, which are distinct and in order."""
+        return self if len(records) == len(self.rows) else Located(self.column, self.rows[records])
+
+    def drawable(self, among: Mask | bool = True) -> tuple[Any, Mask]:
+        """Return the clean values of those records that have one, and which they are."""
+        shown = ~self.missing & among
+        if not shown.any():
+            raise DataError(f"There is nothing to draw: {self.column.name} is always missing.")
+        values = clean(self.column, self.rows[shown])
+        if values.dtype.kind == "f" and np.isinf(values).any():
+            self.column.fail(self.rows[shown][np.isinf(values)], "is infinite", "Make it missing.")
+        return values, shown
+
+
+class Covariates(ABC):
+    """The columns of records, as they were at each record's origin."""
+
+    @property
+    @abstractmethod
+    def names(self) -> list[Any]:
+        """The columns that there are."""
+
+    @property
+    @abstractmethod
+    def absent(self) -> Mask:
+        """For each record, whether the table that a user gave has no row for it."""
+
+    @abstractmethod
+    def were_given(self, key: Any) -> bool:
+        """Tell whether `key` names a column of the table that a user gave."""
+
+    @abstractmethod
+    def one(self, key: Any, argument: str) -> Located:
+        """Read a name, a Series by its index, or an array in the order of the records."""
+
+
+class CohortCovariates(Covariates):
+    """The columns of a history's table, with those of a user's added or in their place."""
+
+    def __init__(self, cohort: Cohort, table: object = None, argument: str = "covariates") -> None:
+        self._cohort = cohort
+        self._table = None if table is None else Table(table)
+        self._rows = cohort.baseline_rows  # in the user's table, if there is one
+        if self._table is not None:
+            has_index = isinstance(table, pd.DataFrame)
+            self._rows = rows_of_subjects(cohort, self._table, has_index, argument)
+
+    @property
+    def names(self) -> list[Any]:
+        added = [] if self._table is None else self._table.frame.columns
+        return list(dict.fromkeys([*self._cohort.table.frame.columns, *added]))
+
+    @property
+    def absent(self) -> Mask:
+        return self._rows < 0
+
+    def were_given(self, key: Any) -> bool:
+        return self._table is not None and not is_array(key) and key in self._table.frame.columns
+
+    def one(self, key: Any, argument: str) -> Located:
+        if self.were_given(key):
+            return self._of_given_table(key, argument)
+        if not is_array(key):
+            return self._baseline(key, argument)
+        if isinstance(key, pd.Series):
+            return self._of_series(key, argument)
+        return self._of_array(key, argument)
+
+    def _of_given_table(self, key: Any, argument: str) -> Located:
+        assert self._table is not None
+        return Located(read_column(self._table, key, argument), self._rows)
+
+    def _baseline(self, key: Any, argument: str) -> Located:
+        """Read from the history's table. An array of one value per row may not change."""
+        cohort = self._cohort
+        column = cohort.carried(read_column(cohort.table, key, argument))
+        changing = cohort.changing(column.values, column.missing)
+        if len(changing) and is_array(key):
+            raise DataError(f"`{argument}` changes within {cohort.name_subjects(changing)}.")
+        if len(changing):
+            warn(
+                f"The value of {column.name} changes within {cohort.name_subjects(changing)}. "
+                "Its baseline value, that of the earliest stay, is used."
+            )
+        return Located(column, cohort.baseline_rows)
+
+    def _of_series(self, series: pd.Series, argument: str) -> Located:
+        cohort, index = self._cohort, series.index
+        indexed_by_id = cohort.ids is not None and index.name == cohort.ids.name
+        if not indexed_by_id:
+            if self._table is not None and index.equals(self._table.frame.index):
+                return self._of_given_table(series, argument)
+            if index.equals(cohort.table.frame.index):
+                return self._baseline(series, argument)
+        name = f"({argument})"
+        return CohortCovariates(cohort, series.to_frame(name), argument).one(name, argument)
+
+    def _of_array(self, values: Any, argument: str) -> Located:
+        cohort = self._cohort
+        fits_given_table = self._table is not None and len(values) == len(self._table)
+        if len(values) == cohort.n_subjects:
+            rows = np.arange(len(values), dtype=np.intp)
+            if fits_given_table and (self._rows != rows).any():
+                raise DataError(
+                    f"`{argument}` could be in the order of the subjects or of `covariates`. Make "
+                    "it a column of `covariates`."
+                )
+            return Located(read_column(Table({argument: values}), argument, argument), rows)
+        if fits_given_table:
+            return self._of_given_table(values, argument)
+        if len(values) != len(cohort.table):
+            raise DataError(
+                f"`{argument}` has {len(values):,} values for {cohort.n_subjects:,} subjects."
+            )
+        return self._baseline(values, argument)
+
+
+def baseline_table(cohort: Cohort) -> pd.DataFrame:
+    """Return a row per subject of the history's table, with the values that a formula reads."""
+    frame = cohort.table.frame
+    baseline = frame.iloc[cohort.baseline_rows]
+    if cohort.earlier is None:
+        return baseline
+    baseline = baseline.copy()
+    for position in range(frame.shape[1]):
+        cells = frame.iloc[:, position]
+        try:
+            missing = from_series("", cohort.table, cells).missing
+        except DataError:  # cells that hold lists
+            missing = cells.isna().to_numpy()
+        baseline.isetitem(position, cells.array[cohort.rows_at_origin(missing)])
+    return baseline

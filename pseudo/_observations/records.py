@@ -1,0 +1,155 @@
+"""What an analysis needs from pseudo-observations. Regressions, scores and plots read nothing else.
+
+A record is not a subject. Values, weights and covariates belong to records. Subjects are what is
+independent: they are resampled, clustered and counted. A subject may have several records.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Floats, Indices
+from .._equations.clusters import Clusters
+from .._errors import listing
+from .._outcomes.quantities import Quantity
+from .._tables.times import as_shown
+from .._types import ColumnLike
+from .._weights import Weights
+from .covariates import Covariates
+
+LONG_COLUMNS = ("outcome", "at", "pseudo")
+WEIGHT_COLUMN = "pseudo_weight"
+
+
+class Recomputation(ABC):
+    """How the records' values depend on the subjects' weights.
+
+    It holds arrays only, since the bootstrap sends it to other processes.
+    """
+
+    @abstractmethod
+    def under(self, subject_weights: Weights) -> tuple[Floats, Weights]:
+        """Return the values by [outcome, time, record], and the records' weights."""
+
+    @abstractmethod
+    def second_order(self, directions: Floats, means: Floats, used: Indices) -> Floats:
+        """Return each subject's effect on sums of everybody's residuals, by [term, subject].
+
+        A term's sum is that of weight * direction * (value - mean) over the `used` records and
+        the cells. The effect is its derivative in the subject's weight, through the values and
+        any weights for late entry. `directions` is by [term, outcome, time, used record], and
+        `means` lacks the first of these axes.
+        """
+
+
+@dataclass(frozen=True, kw_only=True)
+class Records(ABC):
+    """Pseudo-observations, and whose they are."""
+
+    quantities: Sequence[Quantity]
+    times: Floats
+    time_unit: str | None
+    values: Floats  # [outcome, time, record]
+    origins: Floats  # per record: the time from which its outcome counts
+    elapsed: Floats  # per time: how long after the origin it is
+    subject_weights: Weights  # per subject: the history's own
+    entry_weights: Weights  # per record: those of late_entry="weight"
+    late_entry: bool  # whether anybody enters late, weighted or not
+    by: Sequence[str]  # the columns within whose groups the values were computed
+    method: str
+    recomputation: Recomputation
+
+    @abstractmethod
+    def subjects_of(self, records: Indices) -> Indices:
+        """Return the subject of each of these records."""
+
+    @abstractmethod
+    def of_records(self, subject_weights: Weights) -> Weights:
+        """Give each record the weight of its subject."""
+
+    @abstractmethod
+    def index(self) -> pd.Index:
+        """Return what each record is called in results."""
+
+    @abstractmethod
+    def name(self, records: Indices) -> str:
+        """Name these records in a message."""
+
+    @abstractmethod
+    def covariates(self, table: object = None) -> Covariates:
+        """Return the records' columns, with those of a user's `table` added."""
+
+    @abstractmethod
+    def clusters(self, cluster: ColumnLike | None, covariates: Covariates) -> Clusters:
+        """Divide the subjects into clusters. Without `cluster`, each is its own."""
+
+    @abstractmethod
+    def unkeyed_table(self) -> pd.DataFrame | None:
+        """Return the table of subjects who have no ids, and so are known by their rows alone."""
+
+    @abstractmethod
+    def of_parts(self) -> "Records":
+        """Return the values of the outcomes' linear parts. A ratio has two."""
+
+    @abstractmethod
+    def warn_if_unfollowed(
+        self, covariates: Mapping[str, Any], used: Indices, time: float = np.inf
+    ) -> None:
+        """Warn of values among the `used` records' covariates with which nobody reaches `time`."""
+
+    def __len__(self) -> int:
+        return int(self.values.shape[2])
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return tuple(quantity.name for quantity in self.quantities)
+
+    @property
+    def no_means(self) -> list[str]:
+        """The outcomes that are not the mean of something that each subject has."""
+        return [quantity.name for quantity in self.quantities if not quantity.is_mean]
+
+    @property
+    def weights(self) -> Weights:
+        """The records' weights in an analysis."""
+        return self.of_records(self.subject_weights).combined(self.entry_weights)
+
+    @property
+    def copies(self) -> Weights:
+        """How many independent subjects each record stands for."""
+        return self.of_records(self.subject_weights.copies)
+
+    def cells(self) -> dict[str, Any]:
+        """Return the outcome and the time of each cell. The times of an outcome are adjacent."""
+        codes = np.repeat(np.arange(len(self.outcomes)), len(self.times))
+        return {
+            "outcome": pd.Categorical.from_codes(codes, self.outcomes),
+            "at": np.tile(as_shown(self.times), len(self.outcomes)),
+        }
+
+    def weight_kinds(self) -> list[str]:
+        """Say which kinds of weights the records have, for a report."""
+        kinds: list[str] = []
+        if self.subject_weights.given:
+            kinds.append(self.subject_weights.kind)
+        if self.entry_weights.given:
+            kinds.append("for late entry")
+        return kinds
+
+    def facts(self) -> dict[str, str]:
+        """Say what the values are, for a report."""
+        outcomes = ", ".join(map(_spelt, self.quantities))
+        method = self.method
+        if self.by:
+            method += f", by {', '.join(self.by)}"
+        return {"Outcome": f"{outcomes} at {listing(self.times, 10)}", "Method": method}
+
+
+def _spelt(quantity: Quantity) -> str:
+    if quantity.name == quantity.outcome.label:
+        return str(quantity.outcome)
+    return f"{quantity.name} = {quantity.outcome}"
