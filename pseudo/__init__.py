@@ -103,11 +103,13 @@ if _typing.TYPE_CHECKING:
     from ._effects.compare import compare
     from ._effects.result import Comparison
     from ._equations.inference import Inference
-    from ._multinomial.next_state import NextState, next_state
+    from ._multinomial.next_state import next_state
+    from ._multinomial.result import NextState
     from ._regression.fit import Fit
     from ._regression.glm import glm
     from ._regression.joint import joint
-    from ._regression.pool import Pooled, pool
+    from ._regression.pool import pool
+    from ._regression.pooled import Pooled
     from ._scores.result import Scores
     from ._scores.score import score
 else:
@@ -116,8 +118,8 @@ else:
         "Comparison": "._effects.result",
         "Fit": "._regression.fit",
         "Inference": "._equations.inference",
-        "NextState": "._multinomial.next_state",
-        "Pooled": "._regression.pool",
+        "NextState": "._multinomial.result",
+        "Pooled": "._regression.pooled",
         "Scores": "._scores.result",
         "compare": "._effects.compare",
         "glm": "._regression.glm",

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import pseudo
-from pseudo._types import LinkName
+from pseudo._types import CovType, LinkName
 
 from .runs import Floats, Plan, mean, shown, table, with_warnings
 
@@ -96,7 +96,9 @@ class Design:
         stays = stays[stays["start"] < stays["stop"]]
         return stays[stays["id"] <= stays["id"].unique()[n - 1]]
 
-    def fit(self, stays: pd.DataFrame, outcome: Any, kinds: list[str], **options: Any) -> Floats:
+    def fit(
+        self, stays: pd.DataFrame, outcome: Any, kinds: list[CovType], **options: Any
+    ) -> Floats:
         """Return the coefficients, then their standard errors of each kind."""
         history = pseudo.History.from_transitions(
             stays, id="id", start="start", stop="stop", from_state="from", to_state="to"

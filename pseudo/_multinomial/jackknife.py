@@ -24,15 +24,23 @@ from .solver import Multinomial, log_probabilities, log_shares
 
 _MOST_COEFFICIENTS = 80  # Q has their number to the fourth power
 # The shares of d that T and Q may make. What is left out is then below about 1e-7 of it.
-_THIRD, _FOURTH = 4e-3, 2e-5
+_THIRD_ORDER_SHARE = 4e-3
+_FOURTH_ORDER_SHARE = 2e-5
+_ITERATIONS = 6  # of d = -H⁻¹ (the rest of the equation)
+_FOURTH_ORDER_AT = 3  # the one iteration that evaluates Q, which is costly and small
+_SETTLED = 1e-6  # the last iteration's change, as a share of d
+_USEFUL = 1e-2  # the same for a d from which a literal refit may start
+_MANY_ROWS = 20_000  # whose refits are worth threads
 
 
 def jackknife(model: Multinomial, coefficients: Floats, clusters: Clusters) -> Floats:
     """Return the covariance from leaving out each cluster, or one copy. Rows are by cluster."""
     assert clusters.codes is not None
     copies = clusters.copies.values
-    bounds, size = offsets_of(np.bincount(clusters.codes)), coefficients.size
-    moves, literal = np.zeros((size, len(copies))), np.ones(len(copies), dtype=bool)
+    bounds = offsets_of(np.bincount(clusters.codes))  # of each cluster's rows
+    size = coefficients.size
+    moves = np.zeros((size, len(copies)))  # d, by [coefficient, cluster]
+    literal = np.ones(len(copies), dtype=bool)
     if size <= _MOST_COEFFICIENTS and len(copies) > size**2 // 4:
         expansion = _Expansion(model, coefficients, bounds, clusters.of_one_copy(model.weights))
 
@@ -48,7 +56,7 @@ def jackknife(model: Multinomial, coefficients: Floats, clusters: Clusters) -> F
         moves[:, cluster] = (replace(model, weights=weights).solve(start) - coefficients).ravel()
 
     with showing("Jackknife", max(int(literal.sum()), 1)) as advance:
-        few = 8 if len(model.weights) > 20_000 else len(copies)
+        few = 8 if len(model.weights) > _MANY_ROWS else len(copies)
         each(refit, np.flatnonzero(literal).tolist(), few, advance)
     moves -= np.average(moves, axis=1, weights=copies)[:, None]
     return gram(moves, copies) * (clusters.count - 1) / clusters.count
@@ -58,50 +66,64 @@ class _Expansion:
     """The estimating function near its root, with H made the identity."""
 
     def __init__(
-        self, model: Multinomial, coefficients: Floats, bounds: Indices, own: Floats
+        self, model: Multinomial, coefficients: Floats, bounds: Indices, left_out: Floats
     ) -> None:
-        self.model, self.coefficients, self.bounds, self.own = model, coefficients, bounds, own
+        self.model = model
+        self.coefficients = coefficients
+        self.bounds = bounds
+        self.left_out = left_out  # each row's weight in one copy of its cluster
         probabilities = np.exp(log_probabilities(coefficients, model.vectors))
         self.inverse = np.linalg.inv(model.information(probabilities[1:]))
-        size, self.pairs = coefficients.size, np.triu_indices(coefficients.size)
+        size = coefficients.size
+        # T and Q are symmetric, so a product d_a d_b is kept for a ≤ b only, and may count twice.
+        self.pairs = np.triu_indices(size)
         twice = np.where(self.pairs[0] == self.pairs[1], 1.0, 2.0)
-        third, fourth = (_derivative(model, probabilities, order) for order in (3, 4))
-        self.third = self.inverse @ third[:, *self.pairs] * twice / 2
+        third = _derivative(model, probabilities, 3)
+        fourth = _derivative(model, probabilities, 4)
+        self.third = self.inverse @ third[:, *self.pairs] * twice / 2  # [coefficient, pair]
         fourth = fourth[:, :, *self.pairs].reshape(size, -1)
-        self.fourth = (self.inverse @ fourth).reshape(size**2, -1) * twice / 6
+        self.fourth = (self.inverse @ fourth).reshape(size**2, -1) * twice / 6  # [a * b, pair]
 
     def moves(self, piece: slice) -> tuple[Floats, Mask]:
         """Return these clusters' d by [coefficient, cluster], and which need a literal refit."""
         bounds = self.bounds[piece.start : piece.stop + 1]
         moves, fourth = np.zeros((2, self.coefficients.size, len(bounds) - 1))
         with np.errstate(all="ignore"):
-            for step in range(6):
+            for step in range(_ITERATIONS):
                 products = moves[self.pairs[0]] * moves[self.pairs[1]]
-                third, before = self.third @ products, moves
-                if step == 3:
+                third = self.third @ products
+                before = moves
+                if step == _FOURTH_ORDER_AT:
                     square = (self.fourth @ products).reshape(len(moves), *moves.shape)
                     fourth = np.einsum("abc,bc->ac", square, moves)
                 moves = -self.inverse @ self._own_scores(bounds, moves) - third - fourth
             length = np.linalg.norm(moves, axis=0)
-            good = np.linalg.norm(third, axis=0) <= _THIRD * length
-            good &= np.linalg.norm(fourth, axis=0) <= _FOURTH * length
-            settled = np.linalg.norm(moves - before, axis=0) / length
-        return np.where(settled < 1e-2, moves, 0.0), ~(good & (settled < 1e-6))
+            good = np.linalg.norm(third, axis=0) <= _THIRD_ORDER_SHARE * length
+            good &= np.linalg.norm(fourth, axis=0) <= _FOURTH_ORDER_SHARE * length
+            change = np.linalg.norm(moves - before, axis=0) / length
+        return np.where(change < _USEFUL, moves, 0.0), ~(good & (change < _SETTLED))
 
     def _own_scores(self, bounds: Indices, moves: Floats) -> Floats:
-        rows, shape = slice(bounds[0], bounds[-1]), self.coefficients.shape
+        """Return each cluster's own score at its moved coefficients, by [coefficient, cluster]."""
+        rows = slice(bounds[0], bounds[-1])
+        shape = self.coefficients.shape
         vectors = self.model.vectors[:, rows]
         moved = moves.repeat(np.diff(bounds), axis=1).reshape(*shape, -1)
         linear = self.coefficients @ vectors + np.einsum("ktr,tr->kr", moved, vectors)
         probabilities = np.exp(log_shares(np.pad(linear, ((1, 0), (0, 0))))[1:])
         chosen = np.arange(1, shape[0] + 1)[:, None] == self.model.category[rows]
-        scores = ((chosen - probabilities) * self.own[rows])[:, None] * vectors
+        scores = ((chosen - probabilities) * self.left_out[rows])[:, None] * vectors
         return np.add.reduceat(scores.reshape(len(moves), -1), bounds[:-1] - bounds[0], axis=1)
 
 
 def _derivative(model: Multinomial, probabilities: Floats, order: int) -> Floats:
-    """Return the third or fourth derivative of minus the log likelihood, by coefficients."""
-    others, (size, n) = model.n_categories - 1, model.vectors.shape
+    """Return the third or fourth derivative of minus the log likelihood, by coefficients.
+
+    Its block for some categories is the sum over the rows of the weight, times the joint cumulant
+    of those categories' indicators, times the outer power of the row's terms.
+    """
+    others = model.n_categories - 1
+    size, n = model.vectors.shape
     pairs = np.triu_indices(size)
     place = np.empty((size, size), dtype=np.intp)
     place[pairs] = place[pairs[::-1]] = np.arange(len(pairs[0]))
@@ -116,7 +138,8 @@ def _derivative(model: Multinomial, probabilities: Floats, order: int) -> Floats
 
     length = max(PIECE // len(pairs[0]), n // 16 if size > 20 else 0, 1)
     result = np.empty((others, size) * order)
-    for categories, sums in zip(chosen, np.asarray(sum(in_pieces(of, n, length))), strict=True):
+    totals = np.asarray(sum(in_pieces(of, n, length)))
+    for categories, sums in zip(chosen, totals, strict=True):
         block = (sums[place] if order == 4 else sums)[..., place]
         for arrangement in set(permutations(categories)):
             result[tuple(x for k in arrangement for x in (k, slice(None)))] = block

@@ -12,6 +12,7 @@ from .._equations.inference import Inference, Layout
 from .._intervals import critical_value
 from .._tables.frames import Table
 from .._tasks import showing
+from .._types import Labels, TableLike
 from .layout import effects_of, headings, rows_of
 from .model import Model
 from .standardize import levels_of, standardize
@@ -22,14 +23,14 @@ class Fit(Inference):
 
     def __init__(self, model: Model) -> None:
         super().__init__(
-            "Regression on pseudo-observations",
-            model.facts,
-            model.design.names,
-            model.design.terms,
-            model.estimates,
-            model.variance.covariance,
-            model.df,
-            model.data.display.notes,
+            title="Regression on pseudo-observations",
+            facts=model.facts,
+            names=model.design.names,
+            terms=model.design.terms,
+            estimates=model.estimates,
+            covariance=model.variance.covariance,
+            df=model.df,
+            notes=model.data.display.notes,
         )
         self._model = model
 
@@ -51,47 +52,86 @@ class Fit(Inference):
     @property
     def resid(self) -> pd.Series:
         """Each row's outcome minus its fitted mean."""
-        return self._model.data.numbers.y.T.ravel() - self.predict()
+        return _long(self._model.data.numbers.y) - self.predict()
 
-    def predict(self, data: object = None) -> pd.Series:
-        """Return the mean outcome for each row of `data`, or for the rows that were fitted.
+    def predict(self, data: TableLike | None = None) -> pd.Series:
+        """Predict the mean outcome.
 
-        A row with a missing covariate gets NaN. If the model uses `at` or `outcome`, `data`
-        needs those columns.
+        Parameters
+        ----------
+        data : table, optional
+            The rows to predict for; by default those that were fitted. If the model uses `at` or
+            `outcome`, it needs those columns.
+
+        Returns
+        -------
+        pandas.Series
+            A mean for each row. A row with a missing covariate gets NaN.
         """
         matrix, complete, index = self._matrix(data)
-        return pd.Series(
-            _long(self._model.link.mean(matrix.linear(self._estimates)), complete), index
-        )
+        means = self._model.link.mean(matrix.linear(self._model.estimates))
+        return pd.Series(_long(means, complete), index)
 
-    def predict_interval(self, data: object = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Return `predict` as estimate, with its se, lower and upper on the outcome's scale."""
+    def predict_interval(
+        self, data: TableLike | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Predict the mean outcome, with an interval that is symmetric on the link's scale.
+
+        Parameters
+        ----------
+        data : table, optional
+            As in `predict`.
+        alpha : float, default 0.05
+            Intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are estimate, se, lower and upper, all on the outcome's scale.
+        """
         matrix, complete, index = self._matrix(data)
+        link = self._model.link
 
         def errors_of(piece: slice) -> Floats:
-            rows = matrix.take(piece).rows()
+            rows = matrix.take(piece).rows()  # [term, cell, subject]
             return self._errors_of(rows.reshape(len(rows), -1).T).reshape(matrix.m, -1)
 
-        errors = _long(np.hstack(matrix.over_pieces(errors_of, rows=True)), complete)
-        linear = _long(matrix.linear(self._estimates), complete)
-        mean, slope, _ = self._model.link.inverse(linear)
-        margin = critical_value(alpha, self._df) * errors
-        limits = {
-            "lower": self._model.link.mean(linear - margin),
-            "upper": self._model.link.mean(linear + margin),
+        linear = _long(matrix.linear(self._model.estimates), complete)
+        linear_se = _long(np.hstack(matrix.over_pieces(errors_of, rows=True)), complete)
+        mean, slope, _ = link.inverse(linear)
+        margin = critical_value(alpha, self._df) * linear_se
+        columns = {
+            "estimate": mean,
+            "se": slope * linear_se,
+            "lower": link.mean(linear - margin),
+            "upper": link.mean(linear + margin),
         }
-        return pd.DataFrame({"estimate": mean, "se": slope * errors, **limits}, index)
+        return pd.DataFrame(columns, index)
 
     def standardize(
-        self, variable: str, *, values: Any = None, alpha: float = 0.05
+        self, variable: str, *, values: Labels = None, alpha: float = 0.05
     ) -> pd.DataFrame:
-        """Return the mean outcome had everybody each value of `variable`: the g-formula.
+        """Estimate the mean outcome had everybody each value of a covariate: the g-formula.
 
-        Means are over the rows that were fitted, for each outcome and time in the model.
-        Differences and ratios are against a reference: the first of `values`, or else the base
-        level. A ratio needs positive means. The errors include the sampling of the other
-        covariates. The columns are contrast (mean, difference or ratio), level, reference,
-        estimate, se, lower and upper.
+        Means are over the rows that were fitted, for each outcome and time in the model. The
+        errors include the sampling of the other covariates.
+
+        Parameters
+        ----------
+        variable : str
+            A covariate of the model.
+        values : list, optional
+            The values to set it to, the reference first. By default they are all that it has,
+            with the base level as the reference.
+        alpha : float, default 0.05
+            Intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are outcome and at if the model has them, then contrast (mean, difference
+            or ratio), level, reference, estimate, se, lower and upper. A ratio needs positive
+            means.
         """
         levels = levels_of(self._model.design, variable, values)
         with showing("Standardising:"):
@@ -99,26 +139,28 @@ class Fit(Inference):
 
     def _layout(self, labels: Mapping[Any, str]) -> Layout:
         model, display = self._model, self._model.data.display
-        lines = rows_of(model.design, labels, model.data.subject_counts())
+        rows = rows_of(model.design, labels, model.data.subject_counts())
         if not effects_of(model.design):
-            return Layout(lines)
-        return Layout(lines, headings(model.link.name, display.outcome_kinds, display.time_unit))
+            return Layout(rows)
+        return Layout(rows, headings(model.link.name, display.outcome_kinds, display.time_unit))
 
     def _matrix(self, data: object) -> tuple[Factored, Mask | None, pd.Index]:
+        """Return the model matrix, which of the rows it has if not all, and the rows' index."""
         if data is None:
             matrix, index = self._model.design.matrix, self._model.data.provenance.index
             return matrix, None, index if matrix.m == 1 else index.repeat(matrix.m)
         table = Table(data)
-        return *self._model.design.of_table(table), table.frame.index
+        matrix, complete = self._model.design.of_table(table)
+        return matrix, complete, table.frame.index
 
 
-def _long(values: Floats, complete: Mask | None) -> Floats:
-    """Return a value per row, and NaN in those that are not `complete`."""
+def _long(values: Floats, complete: Mask | None = None) -> Floats:
+    """Turn [cell, subject] to a value per row, with NaN in the rows that are not `complete`."""
     if complete is None:
         return values.T.ravel()
-    result = np.full(len(complete), np.nan)
-    result[complete] = values[0]
-    return result
+    long = np.full(len(complete), np.nan)
+    long[complete] = values[0]
+    return long
 
 
 def model_of(fit: object) -> Model:

@@ -3,7 +3,8 @@
 import ast
 import copy
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,67 +37,90 @@ _HAZARDS = {
 
 def headings(link: str, kinds: Collection[str], time_unit: str | None) -> tuple[str, str]:
     """Say what a coefficient is, and what its exponential, for these kinds of outcome."""
-    nouns, hazards = (
-        {_NOUNS.get(x, "mean") for x in kinds},
-        {_HAZARDS.get((link, x)) for x in kinds},
-    )
-    noun = nouns.pop() if len(nouns) == 1 else "mean"
+    noun = _the_one({_NOUNS.get(kind, "mean") for kind in kinds}) or "mean"
     if link == "identity":
-        unit = f", {time_unit}" * bool(time_unit and "time" in noun)
-        return (
-            "Risk difference" if noun == "risk" else f"Difference in {noun}{unit}",
-            "exp(coefficient)",
-        )
-    ratio = {"log": f"{noun.capitalize()} ratio", "logit": "Odds ratio"}.get(link)
-    if ratio := ratio or (hazards.pop() if len(hazards) == 1 else None):
+        difference = "Risk difference" if noun == "risk" else f"Difference in {noun}"
+        if time_unit and "time" in noun:
+            difference += f", {time_unit}"
+        return difference, "exp(coefficient)"
+    ratios = {"log": f"{noun.capitalize()} ratio", "logit": "Odds ratio"}
+    ratio = ratios.get(link) or _the_one({_HAZARDS.get((link, kind)) for kind in kinds})
+    if ratio:
         return f"Log {ratio.lower()}", ratio
     return f"Coefficient, {link} link", f"exp(coefficient), {link} link"
+
+
+def _the_one(words: set[str | None]) -> str | None:
+    """Return the word on which all the outcomes agree, if they do."""
+    return words.pop() if len(words) == 1 else None
 
 
 def effects_of(design: Design) -> list[Term]:
     """Return the terms that compare: not the intercept, nor categories that stand in for it."""
 
     def is_baseline(term: Term) -> bool:
-        levels = [len(design.factors[factor].levels or ()) for factor in term.factors]
-        return len(design.terms[term.label]) == math.prod(levels)
+        n_levels = [len(design.factors[factor].levels or ()) for factor in term.factors]
+        return len(design.terms[term.label]) == math.prod(n_levels)
 
     return [term for term in design.side.terms if not is_baseline(term)]
 
 
 def rows_of(design: Design, labels: Mapping[Any, str], counts: Floats | None) -> list[Row]:
     """Return a row for each coefficient and reference level. A subject stands for its count."""
-    words, rows = _Words(labels), []
+    words = _Words(labels)
     total = None if counts is None else float(counts.sum())
+    rows = []
     for term in effects_of(design) or design.side.terms:
         places = design.terms[term.label]
         variable = labels.get(term.label) or _TIMES.join(map(words.variable, term.factors))
-        own = [
-            Row(variable or "Intercept", words.levels(design.columns[j]), total, j) for j in places
+        of_term = [
+            Row(
+                variable=variable or "Intercept",
+                level=words.levels(design.columns[place]),
+                subjects=total,
+                place=place,
+            )
+            for place in places
         ]
         if len(term.factors) == 1 and places:
-            own = _with_levels(design, words, own, counts)
-        rows += own
+            of_term = _with_levels(design, design.columns[places[0]], words, of_term, counts)
+        rows += of_term
     return rows
 
 
+def in_block(rows: Iterable[Row], name: str, first: int) -> list[Row]:
+    """Return the rows of one of several blocks of coefficients, which begins in place `first`."""
+    return [
+        replace(
+            row,
+            variable=f"{name}: {row.variable}",
+            place=None if row.place is None else first + row.place,
+        )
+        for row in rows
+    ]
+
+
 def _with_levels(
-    design: Design, words: "_Words", rows: list[Row], counts: Floats | None
+    design: Design, column: Column, words: "_Words", rows: list[Row], counts: Floats | None
 ) -> list[Row]:
     """Add the reference level of a factor whose coefficients are its levels, and count each."""
-    ((factor, coding, _),) = design.columns[rows[0].place or 0].parts
-    levels = design.factors[factor].levels
-    if levels is None or coding.matrix is None or not all(x in levels for x in coding.fields):
+    ((factor, coding, _),) = column.parts
+    levels, matrix = design.factors[factor].levels, coding.matrix
+    if levels is None or matrix is None or not all(field in levels for field in coding.fields):
         return rows
-    if not (np.isin(coding.matrix, (0, 1)).all() and (coding.matrix.sum(axis=1) == 1).all()):
+    are_indicators = np.isin(matrix, (0, 1)).all() and (matrix.sum(axis=1) == 1).all()
+    if not are_indicators:
         return rows
     places = {level: row.place for level, row in zip(coding.fields, rows, strict=True)}
-    codes, varies = design.codes(factor), not {"at", "outcome"} & set(factor.names)
-    found = []
+    codes = design.codes(factor)  # [cell, subject]
+    everybody_has_each = bool({"at", "outcome"} & set(factor.names))
+    by_level = []
     for code, level in enumerate(levels):
-        count = None if counts is None else counts[(codes == code).any(axis=0)].sum()
-        count = count if varies else rows[0].subjects
-        found.append(Row(rows[0].variable, words.level(factor, level), count, places.get(level)))
-    return found
+        row = replace(rows[0], level=words.level(factor, level), place=places.get(level))
+        if counts is not None and not everybody_has_each:
+            row = replace(row, subjects=counts[(codes == code).any(axis=0)].sum())
+        by_level.append(row)
+    return by_level
 
 
 class _Words:
@@ -106,34 +130,32 @@ class _Words:
         self.labels = labels
 
     def variable(self, factor: Factor) -> str:
-        tree: Any = factor.tree
         if factor.label in self.labels:
             return self.labels[factor.label]
+        tree: Any = factor.tree
         kind = ""
-        if is_call(tree, "bs", "cr", "cs", "cc", "poly"):
-            kind = " (polynomial)" if is_call(tree, "poly") else " (spline)"
+        if is_call(tree, "poly"):
+            kind = " (polynomial)"
+        elif is_call(tree, "bs", "cr", "cs", "cc"):
+            kind = " (spline)"
         if kind or is_call(tree, "C", "I"):
             tree = tree.args[0]
-        ours = {"at": "Time", "outcome": "Outcome"}
-        names = {name: self.labels.get(name, ours.get(name, name)) for name in factor.names}
-        return (
-            ast.unparse(_Renamed(names).visit(copy.deepcopy(tree)))
-            .replace("np.", "")
-            .replace(" ** ", "^")
-            + kind
-        )
+        defaults = {"at": "Time", "outcome": "Outcome"}
+        names = {name: self.labels.get(name, defaults.get(name, name)) for name in factor.names}
+        text = ast.unparse(_Renamed(names).visit(copy.deepcopy(tree)))
+        return text.replace("np.", "").replace(" ** ", "^") + kind
 
     def level(self, factor: Factor, level: Any) -> str:
         for key, label in self.labels.items():
-            named = isinstance(key, tuple) and key[0] in (factor.column, factor.label)
-            if named and match(key[1], [level]) is not None:
+            is_of_factor = isinstance(key, tuple) and key[0] in (factor.column, factor.label)
+            if is_of_factor and match(key[1], [level]) is not None:
                 return label
         return show(level) if isinstance(level, float) else str(level)
 
     def levels(self, column: Column) -> str:
         if len(column.parts) > 1 and column.name in self.labels:
             return self.labels[column.name]
-        texts = (self.level(factor, coding.fields[k]) for factor, coding, k in column.parts)
+        texts = [self.level(factor, coding.fields[k]) for factor, coding, k in column.parts]
         return _TIMES.join(filter(None, texts))
 
 

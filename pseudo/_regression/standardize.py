@@ -1,7 +1,11 @@
-"""Standardised means by the g-formula, with their differences and ratios."""
+"""Standardised means by the g-formula, with their differences and ratios.
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+The mean under a level is  sum of s_i m_i,  where m_i is the prediction for row i with that level,
+and the shares s_i add up to 1. It varies with the coefficients, and with the sample of rows.
+"""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +18,15 @@ from .._equations.links import Link
 from .._errors import DataError, listing, show, suggestion
 from .._formulas.model_matrix import Design, Grid
 from .._tables.labels import as_labels
-from .model import Model
+from .model import Model, Variance
+
+_MOST_VALUES = 20  # of a numeric covariate, which are all taken unless some are chosen
+
+
+class _Mean(NamedTuple):
+    estimate: float
+    gradient: Floats  # in the coefficients
+    influence: Floats  # of each cluster through its covariates: the sum of s_i (m_i - mean)
 
 
 def levels_of(design: Design, variable: str, values: Any) -> Sequence[Any]:
@@ -27,18 +39,19 @@ def levels_of(design: Design, variable: str, values: Any) -> Sequence[Any]:
         )
     if values is not None:
         return as_labels(values)
-    if (levels := design.levels(variable)) is not None:
+    levels = design.levels(variable)
+    if levels is not None:
         return levels
-    found: list[Any] = np.sort(pd.unique(design.grid.subjects[variable])).tolist()
-    if len(found) > 20:
-        raise DataError(f"{variable!r} has {len(found):,} values. Choose some with `values`.")
-    return found
+    numbers: list[Any] = np.sort(pd.unique(design.grid.subjects[variable])).tolist()
+    if len(numbers) > _MOST_VALUES:
+        raise DataError(f"{variable!r} has {len(numbers):,} values. Choose some with `values`.")
+    return numbers
 
 
 def predicted(
     matrix: Factored, estimates: Floats, link: Link, weights: Floats
 ) -> tuple[Floats, Floats]:
-    """Return the predictions by [cell, subject], and their total's slopes by [cell, term]."""
+    """Return the predictions by [cell, row], and their weighted sum's gradient by [cell, term]."""
     means = np.empty((matrix.m, matrix.n))
 
     def fill(piece: slice) -> Floats:
@@ -50,31 +63,48 @@ def predicted(
 
 
 def standardize(
-    model: Model, variable: str, levels: Sequence[Any], quantile: float
+    model: Model, variable: str, levels: Sequence[Any], critical: float
 ) -> pd.DataFrame:
-    """Average the predictions with everybody set to each level, per outcome and time.
-
-    The variance has that of the coefficients, that of the covariates' distribution, and, if
-    the clusters' influence is known, their covariance.
-    """
+    """Average the predictions with everybody set to each level, per outcome and time."""
     names = [name for name in ("outcome", "at") if name in model.design.variables]
-    strata, variance = _strata(model.data.numbers.grid, names), model.variance
-    found = [_means(model, model.design.with_value(variable, level), strata) for level in levels]
-    influence = None if variance.influence is None else variance.influence[:, variance.places]
-    records = []
-    for place, key in enumerate(strata):
-        means, gradients, spreads = (np.array([x[place][j] for x in found]) for j in range(3))
-        spreads *= variance.inflation
-        covariance = gradients @ variance.covariance @ gradients.T + gram(spreads)
-        if influence is not None:
-            cross = gradients @ (influence @ spreads.T)
-            covariance += cross + cross.T
-        for x in contrasts(means):
-            se = x.error(covariance)
-            labels = (*key, x.kind, levels[x.level], levels[0])
-            records.append((*labels, x.estimate, se, *x.limits(quantile * se)))
-    columns = [*names, "contrast", "level", "reference", "estimate", "se", "lower", "upper"]
-    return pd.DataFrame(records, columns=columns)
+    strata = _strata(model.data.numbers.grid, names)
+    by_level = [
+        _means(model, model.design.with_value(variable, level), strata.values()) for level in levels
+    ]
+    rows = []
+    for key, means in zip(strata, zip(*by_level, strict=True), strict=True):
+        covariance = _covariance(means, model.variance)
+        for contrast in contrasts(np.array([mean.estimate for mean in means])):
+            se = contrast.error(covariance)
+            lower, upper = contrast.limits(critical * se)
+            rows.append(
+                {
+                    **dict(zip(names, key, strict=True)),
+                    "contrast": contrast.kind,
+                    "level": levels[contrast.level],
+                    "reference": levels[0],
+                    "estimate": contrast.estimate,
+                    "se": se,
+                    "lower": lower,
+                    "upper": upper,
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def _covariance(means: Sequence[_Mean], variance: Variance) -> Floats:
+    """Return that of the levels' means: through the coefficients, the covariates, and both.
+
+    The last needs the clusters' influence on the coefficients, which a bootstrap lacks.
+    """
+    gradients = np.array([mean.gradient for mean in means])  # [level, term]
+    of_covariates = np.array([mean.influence for mean in means])  # [level, cluster]
+    of_covariates *= variance.inflation
+    covariance: Floats = gradients @ variance.covariance @ gradients.T + gram(of_covariates)
+    if variance.influence is not None:
+        cross = gradients @ (variance.influence[:, variance.places] @ of_covariates.T)
+        covariance += cross + cross.T
+    return covariance
 
 
 def _strata(grid: Grid, names: Sequence[str]) -> dict[tuple[Any, ...], Indices]:
@@ -86,27 +116,30 @@ def _strata(grid: Grid, names: Sequence[str]) -> dict[tuple[Any, ...], Indices]:
     return {key if isinstance(key, tuple) else (key,): rows for key, rows in groups.items()}
 
 
-def _means(
-    model: Model, matrix: Factored, strata: Mapping[Any, Indices]
-) -> list[tuple[float, Floats, Floats]]:
-    """Return each stratum's mean, its slopes in the coefficients, and the clusters' part in it."""
-    rows, found = model.data.numbers, []
-    weights = rows.weights.values
-    if rows.grid.cells:
-        shares = weights / weights.sum()
-        predictions, slopes = predicted(matrix, model.estimates, model.link, shares)
-    for members in strata.values():
-        if rows.grid.cells:
-            own, gradient = predictions[members].mean(axis=0), slopes[members].mean(axis=0)
-        else:
-            shares, own = np.zeros((2, matrix.n))
-            shares[members] = weights[members] / weights[members].sum()
-            part = matrix.take(members)
-            (own[members],), (gradient,) = predicted(
-                part, model.estimates, model.link, shares[members]
-            )
-        mean = float(np.einsum("s,s->", own, shares))
-        own -= mean
-        own *= shares
-        found.append((mean, gradient, rows.clusters.per_copy(rows.clusters.sum(own[None]))[0]))
-    return found
+def _means(model: Model, matrix: Factored, strata: Iterable[Indices]) -> list[_Mean]:
+    """Return each stratum's mean prediction from this matrix."""
+    numbers = model.data.numbers
+
+    def mean_of(predictions: Floats, shares: Floats, gradient: Floats) -> _Mean:
+        estimate = float(np.einsum("s,s->", predictions, shares))
+        predictions -= estimate
+        predictions *= shares
+        influence = numbers.clusters.per_copy(numbers.clusters.sum(predictions[None]))[0]
+        return _Mean(estimate=estimate, gradient=gradient, influence=influence)
+
+    if numbers.grid.cells:  # every row is in every stratum
+        shares = numbers.weights.values / numbers.weights.total
+        by_cell, gradients = predicted(matrix, model.estimates, model.link, shares)
+        return [
+            mean_of(by_cell[cells].mean(axis=0), shares, gradients[cells].mean(axis=0))
+            for cells in strata
+        ]
+    means = []
+    for rows in strata:
+        weights = numbers.weights.take(rows)
+        shares, predictions = np.zeros((2, matrix.n))
+        shares[rows] = weights.values / weights.total
+        of_rows, gradients = predicted(matrix.take(rows), model.estimates, model.link, shares[rows])
+        predictions[rows] = of_rows[0]
+        means.append(mean_of(predictions, shares, gradients[0]))
+    return means
