@@ -76,9 +76,11 @@ class Computation:
     def reweighted(self, groups: Sequence[Sample], weights: Floats) -> Computed:
         """Compute these samples again, under weights that leave none of their subjects out."""
         weights = weights / self.weights.unit
-        return self.compute(
-            [replace(x, weights=x.weights.replaced(weights[x.members])) for x in groups]
-        )
+        reweighted = [
+            replace(sample, weights=sample.weights.replaced(weights[sample.members]))
+            for sample in groups
+        ]
+        return self.compute(reweighted)
 
     def first_order(self, outcome: int, time: int) -> "Computation":
         """Return the infinitesimal form, for one outcome and time."""
@@ -91,20 +93,18 @@ class Computation:
 
     def of_parts(self) -> "Computation":
         """Return the computation of the outcomes' linear parts."""
-        parts = [
-            replace(
-                x,
-                name=x.name + f" (part {number})" * (len(x.parts) > 1),
-                parts=(part,),
-                combination=None,
-            )
-            for x in self.quantities
-            for number, part in enumerate(x.parts, start=1)
-        ]
+        parts = []
+        for quantity in self.quantities:
+            for number, part in enumerate(quantity.parts, start=1):
+                name = quantity.name
+                if len(quantity.parts) > 1:
+                    name += f" (part {number})"
+                parts.append(replace(quantity, name=name, parts=(part,), combination=None))
         return replace(self, quantities=parts)
 
     @property
     def _plain(self) -> bool:
+        """Whether each outcome is one linear part, so that a job's values are the result's."""
         return all(quantity.combination is None for quantity in self.quantities)
 
     def _whole(self, sample: Sample, result: Computed) -> Task:
@@ -119,7 +119,13 @@ class Computation:
         shape = (len(parts), len(self.times), sample.stays.n_subjects)
         in_place = sample.subjects is None and self._plain
         values = result.values if in_place else np.empty(shape)
-        return Job(sample, parts, self.times, values, np.empty(shape[:2]))
+        return Job(
+            sample=sample,
+            parts=parts,
+            times=self.times,
+            values=values,
+            estimates=np.empty(shape[:2]),
+        )
 
     def _store(self, job: Job, result: Computed) -> None:
         result.fitted[job.sample.group] = job.fitted
@@ -141,8 +147,9 @@ class Computation:
     def _combined(self, job: Job, quantity: Quantity, first: int) -> tuple[Floats, Floats]:
         """Jackknife a sum or ratio, from its parts' deviations."""
         assert quantity.combination is not None
-        rows, sample = slice(first, first + len(quantity.parts)), job.sample
-        deltas = job.values[rows] - job.estimates[rows, :, None]
+        sample = job.sample
+        rows = slice(first, first + len(quantity.parts))
+        deltas = job.values[rows] - job.estimates[rows, :, None]  # [part, time, subject]
         try:
             estimates, deltas = quantity.combination.evaluate(
                 job.estimates[rows],
@@ -159,20 +166,19 @@ class Computation:
 
 def undefined(quantity: Quantity, sample: Sample, time: float, left_out: bool = False) -> DataError:
     """Return the error for a ratio that divides by 0."""
-    when = f"{' once a subject is left out' * left_out} by time {show(time)}{sample.place}"
+    without = " once a subject is left out" if left_out else ""
+    when = f"time {show(time)}{sample.place}"
     if quantity.outcome.kind != "conditional_mean":
         return DataError(
-            f"{quantity.outcome} divides by 0{when.replace(' by time', ' at time')}. Choose "
-            "another time, or ask for the two outcomes apart."
+            f"{quantity.outcome} divides by 0{without} at {when}. Choose another time, or ask for "
+            "the two outcomes apart."
         )
-    events = np.sort(sample.stays.stop[sample.stays.eventful()])
+    events = sample.stays.stop[sample.stays.eventful()]
     later = events[events > time]
-    advice = (
-        f"Choose a later time (the next event is at {show(later[0])}), or"
-        if len(later)
-        else "You can"
-    )
+    advice = "You can"
+    if len(later):
+        advice = f"Choose a later time (the next event is at {show(later.min())}), or"
     return DataError(
-        f"conditional_mean() has no event{when}. {advice} use restricted_mean(), which is always "
-        "defined."
+        f"conditional_mean() has no event{without} by {when}. {advice} use restricted_mean(), "
+        "which is always defined."
     )

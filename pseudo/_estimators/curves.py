@@ -15,6 +15,10 @@ from .risk_sets import RiskSets, batches
 
 _CHUNK = 50_000  # times between two looks for Ctrl-C
 _WORK = 10**9  # stays times times
+_FEW_TIMES = 100  # for which a pass each is always allowed
+_AT_BOUND = 1e-12  # of an outcome's upper bound: an estimate so near a bound is on it
+_NO_ERROR = 1e-6  # likewise for a standard error, which is the root of what rounding leaves
+_LARGEST_EXPONENT = 700.0  # beyond it, exp overflows
 SCALES = ("logit", "loglog", "log", "plain")
 
 
@@ -39,37 +43,43 @@ def linear_curves(
     A subject's squared influence counts `mass` times; by default, once.
     """
     order = np.argsort(times, kind="stable")
-    horizons, limits = np.maximum(times[order], sample.origin), until(times[order])
+    horizons = np.maximum(times[order], sample.origin)
+    limits = until(times[order])
     mass = np.ones(sample.stays.n_subjects) if mass is None else mass
-    estimates, covariances = np.empty((len(parts), len(times))), np.empty((len(pairs), len(times)))
+    estimates = np.empty((len(parts), len(times)))
+    covariances = np.empty((len(pairs), len(times)))
     for rows in batches(parts):
         sets = RiskSets(sample, [parts[row] for row in rows], times.max(), starting)
         curve = sets.curve(mass, greenwood)
         places = [place for place, pair in enumerate(pairs) if set(pair) <= set(rows)]
-        local = np.searchsorted(rows, [pairs[place] for place in places]).reshape(-1, 2)
-        found = np.empty((len(times), len(rows))), np.empty((len(times), len(places)))
+        pairs_in_batch = np.searchsorted(rows, [pairs[place] for place in places]).reshape(-1, 2)
+        of_rows = np.empty((len(times), len(rows)))
+        of_pairs = np.empty((len(times), len(places)))
         for first in range(0, len(times), _CHUNK):
             chunk = slice(first, first + _CHUNK)
-            curve.advance(horizons[chunk], limits[chunk], local, found[0][chunk], found[1][chunk])
-        estimates[np.ix_(np.array(rows, dtype=np.intp), order)] = found[0].T
-        covariances[np.ix_(np.array(places, dtype=np.intp), order)] = found[1].T
-    apart = [j for j, (a, b) in enumerate(pairs) if a != b and (parts[a].hazard or parts[b].hazard)]
-    for place in apart:
-        covariances[place] = _across(sample, [parts[row] for row in pairs[place]], times, mass)
+            curve.advance(
+                horizons[chunk], limits[chunk], pairs_in_batch, of_rows[chunk], of_pairs[chunk]
+            )
+        estimates[np.ix_(np.array(rows, dtype=np.intp), order)] = of_rows.T
+        covariances[np.ix_(np.array(places, dtype=np.intp), order)] = of_pairs.T
+    for place, (a, b) in enumerate(pairs):
+        if a != b and (parts[a].hazard or parts[b].hazard):  # which are in different batches
+            covariances[place] = _across(sample, [parts[a], parts[b]], times, mass)
     return estimates, covariances
 
 
 def _across(sample: Sample, pair: Sequence[Linear], times: Floats, mass: Floats) -> Floats:
     """Return the covariance of a hazard with another part. It costs a pass for each time."""
-    if len(times) > 100 and len(times) * len(sample.stays) > _WORK:
+    if len(times) > _FEW_TIMES and len(times) * len(sample.stays) > _WORK:
         raise DataError(
             "A whole curve that combines a cumulative hazard is too slow here. Give `at`."
         )
     sets = [RiskSets(sample, [part], times.max()) for part in pair]
-    slopes, covariances = np.empty((2, len(mass))), np.empty(len(times))
+    slopes = np.empty((2, len(mass)))  # [part, subject]
+    covariances = np.empty(len(times))
     for place, time in enumerate(times):
-        for own, out in zip(sets, slopes, strict=True):
-            own.derivatives(0, time, out)
+        for of_part, out in zip(sets, slopes, strict=True):
+            of_part.derivatives(0, time, out)
         covariances[place] = np.einsum("s,s,s->", mass, *slopes)
     return covariances
 
@@ -87,23 +97,33 @@ def curve_columns(
     The interval is symmetric on this `scale` of the estimate's share of its upper bound. Without
     that bound, logit and loglog are log. For an outcome that may be negative, all are plain.
     """
-    least, bound = bounds
-    slack = 1e-12 * np.where(np.isfinite(bound), bound, 0.0)
-    low, high = np.abs(estimate) <= slack, np.abs(estimate - bound) <= slack
-    estimate = np.select([low, high], [0.0, bound], estimate)
+    least, most = bounds
+    size = np.where(np.isfinite(most), most, 0.0)
+    at_zero = np.abs(estimate) <= _AT_BOUND * size
+    at_most = np.abs(estimate - most) <= _AT_BOUND * size
+    estimate = np.select([at_zero, at_most], [0.0, most], estimate)
     se = np.sqrt(np.maximum(variance, 0.0))
-    # What rounding leaves of a variance that is 0 has a root that looks like something.
-    se[(low | high) & (se <= 1e6 * slack)] = 0.0
+    se[(at_zero | at_most) & (se <= _NO_ERROR * size)] = 0.0
+
     margin = critical_value(alpha) * se
-    inside = (estimate > 0) & (estimate < bound) & (least == 0) & (scale != "plain")
+    has_scale = (estimate > 0) & (estimate < most) & (least == 0) & (scale != "plain")
     limits = {}
-    for name, sign in (("lower", -1), ("upper", 1)):
+    for name, shift in (("lower", -margin), ("upper", margin)):
         with np.errstate(all="ignore"):
-            share = estimate / bound * (scale != "log")
-            factor = np.exp(np.clip(-sign * margin / (estimate * (1 - share)), -700, 700))
-            limit = estimate / (share + (1 - share) * factor)
-            if scale == "loglog":
-                power = np.exp(sign * margin / (estimate * np.log(share)))
-                limit = np.where(share > 0, bound * share**power, limit)
-        limits[name] = np.clip(np.where(inside, limit, estimate + sign * margin), least, bound)
+            on_scale = _shifted(estimate, shift, most, scale)
+        limits[name] = np.clip(np.where(has_scale, on_scale, estimate + shift), least, most)
     return {"at": as_shown(times), "estimate": estimate, "se": se, **limits}
+
+
+def _shifted(estimate: Floats, shift: Floats, most: Floats, scale: str) -> Floats:
+    """Move an estimate on a scale g, by the delta method: g⁻¹(g(estimate) + g' shift).
+
+    The scale is of p, the estimate's share of its upper bound. With p = 0, the logit is the log.
+    """
+    p = np.zeros_like(estimate) if scale == "log" else estimate / most
+    logit_shift = np.clip(shift / (estimate * (1 - p)), -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
+    on_logit: Floats = estimate / (p + (1 - p) * np.exp(-logit_shift))
+    if scale != "loglog":
+        return on_logit
+    power = np.exp(shift / (estimate * np.log(p)))
+    return np.where(p > 0, most * p**power, on_logit)

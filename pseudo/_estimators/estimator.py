@@ -15,7 +15,7 @@ from .._tasks import Task
 from .hazards import Absorptions, Hazards
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Job:
     """What to compute for a sample, and the arrays that receive it."""
 

@@ -28,26 +28,39 @@ class Absorptions:
     """The absorptions up to `limit`, among all who are under observation."""
 
     def __init__(self, sample: Sample, absorbing: Mask, limit: float) -> None:
-        stays, self._weights = sample.stays, sample.weights.values
+        # A period is a run of adjoining stays. It is at risk on (start, stop].
+        stays = sample.stays
+        self._weights = sample.weights.values
         enters = ~stays.adjoins()
-        leaves, self._owner = np.flatnonzero(np.append(enters[1:], True)), stays.subjects()[enters]
-        self._start, self._stop = stays.start[enters], stays.stop[leaves]
+        last_stays = np.flatnonzero(np.append(enters[1:], True))
+        self._owner = stays.subjects()[enters]
+        self._start = stays.start[enters]
+        self._stop = stays.stop[last_stays]
         self._start[self._start == 0] = -1.0  # those present at 0 are at risk at 0
-        order = order_by_time(self._stop)
-        absorbed = order[(absorbing[stays.target[leaves]] & (self._stop <= limit))[order]]
-        self.time, self.subject = self._stop[absorbed], self._owner[absorbed]
-        weights, late = self._weights[self._owner], np.flatnonzero(self._start > 0)
-        late = late[order_by_time(self._start[late])]
-        # Sums from the end, so that a last small risk set is not a difference of large ones.
-        staying, to_come = (cumulative(weights[x][::-1])[::-1] for x in (order, late))
-        self._at_risk = staying[np.searchsorted(self._stop[order], self.time)]
-        self._at_risk -= to_come[np.searchsorted(self._start[late], self.time)]
+
+        by_stop = order_by_time(self._stop)
+        is_absorbed = absorbing[stays.target[last_stays]] & (self._stop <= limit)
+        absorbed = by_stop[is_absorbed[by_stop]]
+        self.time = self._stop[absorbed]
+        self.subject = self._owner[absorbed]
+
+        # At risk are those who have not left, less those who have not entered. The sums run from
+        # the end, so that a last small risk set is not a difference of large ones.
+        weights = self._weights[self._owner]
+        late = np.flatnonzero(self._start > 0)
+        by_start = late[order_by_time(self._start[late])]
+        not_left = cumulative(weights[by_stop][::-1])[::-1]
+        not_entered = cumulative(weights[by_start][::-1])[::-1]
+        self._at_risk = not_left[np.searchsorted(self._stop[by_stop], self.time)]
+        self._at_risk -= not_entered[np.searchsorted(self._start[by_start], self.time)]
         self.hazard = self._weights[self.subject] / self._at_risk
 
     def influence(self, slopes: Floats) -> Floats:
-        out, ones = np.zeros((len(self._weights), slopes.shape[1])), np.ones(len(self._owner))
+        # d log(hazard) / d w_i = [the event is i's] / w_i - [i is at risk] / at_risk.
+        out = np.zeros((len(self._weights), slopes.shape[1]))
         add_rows(out, self.subject, 1 / self._weights[self.subject], slopes, None)
         sums = cumulative(slopes / self._at_risk[:, None])
+        ones = np.ones(len(self._owner))
         add_rows(out, self._owner, -ones, sums, np.searchsorted(self.time, self._stop, "right"))
         add_rows(out, self._owner, ones, sums, np.searchsorted(self.time, self._start, "right"))
         return out
@@ -62,21 +75,26 @@ class Events:
     def __init__(self, spells: Spells, states: States, eventful: Mask) -> None:
         stays = spells.stays
         chosen = np.flatnonzero(eventful)
-        self.stay = chosen[order_by_time(stays.stop[chosen])]
-        self.time, source = stays.stop[self.stay], states[self.stay]
+        self.stay = chosen[order_by_time(stays.stop[chosen])]  # per event, as are the next three
+        self.time = stays.stop[self.stay]
         self.spell = spells.of_stays()[self.stay]
         self.row = np.empty(len(self.spell), dtype=np.intp)
         self.begin, self.end = np.zeros((2, len(stays)), dtype=np.intp)
-        later = stays.start > 0
-        later[1:] |= stays.adjoins()[1:]
-        passed, n_rows = [np.empty(0, dtype=np.intp)], 0
+
+        source = states[self.stay]
+        starts_later = stays.start > 0  # than a risk set at time 0
+        starts_later[1:] |= stays.adjoins()[1:]
+        passed = [np.empty(0, dtype=np.intp)]
+        n_rows = 0
         for state in np.flatnonzero(np.bincount(source)):
-            own, inside = np.flatnonzero(source == state), states == state
-            new = np.append(True, np.diff(self.time[own]) > 0)
-            self.row[own], times = n_rows + np.cumsum(new) - 1, self.time[own[new]]
+            events = np.flatnonzero(source == state)
+            begins_row = np.append(True, np.diff(self.time[events]) > 0)
+            self.row[events] = n_rows + np.cumsum(begins_row) - 1
+            times = self.time[events[begins_row]]
+            inside = states == state
             self.begin[inside] = n_rows
             self.end[inside] = n_rows + positions(times, stays.stop[inside], "right")
-            inside &= later
+            inside &= starts_later
             self.begin[inside] += positions(times, stays.start[inside], "right")
             passed.append(np.searchsorted(spells.times, times))
             n_rows += len(times)

@@ -15,6 +15,7 @@ from .estimator import Estimator, Job
 from .risk_sets import RiskSets, batches
 
 _VALUES = 2**24  # written between two looks for Ctrl-C
+_SWEEPING = 0.8  # the share of a sweep's time, roughly, that is not spent writing values
 _FEW_CELLS = 8  # outcomes times times, for which a backward pass each is faster than one sweep
 
 
@@ -34,31 +35,37 @@ class Jackknife(Estimator):
         return 1 / (sample.size - 1) if self.exact and sample.size != 1 else 0.0
 
     def tasks(self, job: Job, pieces: int) -> list[Task]:
-        stays, tasks = job.sample.stays, []
         if has_one_exit(job):
-            memory = {} if job.sample.memory is None else job.sample.memory
-            if "order" not in memory:
-                memory["order"] = order_by_time(stays.stop)
-            order, state = memory["order"], int(stays.source[0])
-            exits = _km.Exits(order, stays.stop, stays.target, job.sample.weights.array, state)
-            if len(job.parts) >= pieces:  # each kernel then lives no longer than its task
-                return [self._exits(job, exits, row) for row in range(len(job.parts))]
-            for row in range(len(job.parts)):
-                kernel = self._exit_kernel(job, exits, row)
-                tasks += [self._emit(job, kernel, row, *x) for x in _spans(len(stays), pieces)]
-            return tasks
+            return self._one_exit_tasks(job, pieces)
+        tasks = []
         for rows in batches(job.parts):
             sets = RiskSets(job.sample, [job.parts[row] for row in rows], job.times.max())
             if not self.exact and len(rows) * len(job.times) <= _FEW_CELLS:
-                tasks += [self._backward(job, sets, *pair) for pair in enumerate(rows)]
+                tasks += [self._backward(job, sets, part, row) for part, row in enumerate(rows)]
                 continue
-            places = np.array(rows, dtype=np.intp)
-            tasks += [self._sweep(job, sets, places, *x) for x in _spans(stays.n_subjects, pieces)]
+            for first, last in _spans(job.sample.stays.n_subjects, pieces):
+                tasks.append(self._sweep(job, sets, np.array(rows, dtype=np.intp), first, last))
+        return tasks
+
+    def _one_exit_tasks(self, job: Job, pieces: int) -> list[Task]:
+        sample, stays = job.sample, job.sample.stays
+        memory = {} if sample.memory is None else sample.memory
+        if "order" not in memory:
+            memory["order"] = order_by_time(stays.stop)
+        state = int(stays.source[0])
+        exits = _km.Exits(memory["order"], stays.stop, stays.target, sample.weights.array, state)
+        if len(job.parts) >= pieces:  # each kernel then lives no longer than its task
+            return [self._exits(job, exits, row) for row in range(len(job.parts))]
+        tasks = []
+        for row in range(len(job.parts)):
+            kernel = self._exit_kernel(job, exits, row)
+            for first, last in _spans(len(stays), pieces):
+                tasks.append(self._emit(job, kernel, row, first, last))
         return tasks
 
     def _scale(self, job: Job) -> float:
         """A pseudo-observation is estimate + scale * delta."""
-        return job.sample.size - self.exact
+        return job.sample.size - 1 if self.exact else job.sample.size
 
     def _exits(self, job: Job, exits: _km.Exits, row: int) -> Task:
         kernel = self._exit_kernel(job, exits, row)
@@ -97,10 +104,10 @@ class Jackknife(Estimator):
         sweep = sets.sweep(self.exact, first, last)
         for column in job.columns:
             sweep.aim(job.horizons[column], sets.steps.count_until(until(job.times[column])))
-            while made := sweep.advance(sets.budget):
-                yield 0.8 * made / sets.n_moves
+            while n_moved := sweep.advance(sets.budget):
+                yield _SWEEPING * n_moved / sets.n_moves
             job.estimates[rows, column] = sweep.emit(job.values, rows, column, self._scale(job))
-            yield 0.2 / len(job.times)
+            yield (1 - _SWEEPING) / len(job.times)
 
 
 def has_one_exit(job: Job) -> bool:
@@ -116,4 +123,5 @@ def has_one_exit(job: Job) -> bool:
 
 
 def _spans(n: int, pieces: int) -> list[tuple[int, int]]:
+    """Divide range(n) evenly into at most so many pieces, none of them empty."""
     return list(pairwise(sorted({n * piece // pieces for piece in range(pieces + 1)})))

@@ -12,6 +12,7 @@ from .._sorting import order_by_time
 from .._tables.times import until
 
 BLOCK_LENGTH = 256  # moves; the least, since the tables of a block grow with the states
+_ROUNDING = 1e-12  # of a total weight that is one subject's
 _WORK = 2**24  # multiplications, roughly, between two looks for Ctrl-C
 
 
@@ -27,7 +28,8 @@ class RiskSets:
     ) -> None:
         self.sample = sample
         self.n_states = n_states = len(parts[0].level)
-        self.hazard, memory = parts[0].hazard, {} if sample.memory is None else sample.memory
+        self.hazard = parts[0].hazard
+        memory = {} if sample.memory is None else sample.memory
         key = ("moves", horizon, parts[0].count.tobytes() if self.hazard else None)
         if key not in memory:
             memory[key] = _sorted_moves(sample, parts[0], horizon)
@@ -35,7 +37,10 @@ class RiskSets:
         self.n_moves = len(moves)
         self.steps = _risk.Steps(moves, self.initial, sample.weights.array, n_states)
         self.rewards = _rewards(parts)
-        self.present = sample.weights.sum_by(self.initial, n_states + 1)[:n_states] * 1.0
+        # The weight in each state at the origin. Who enters later begins in a state beyond these.
+        self.present = sample.weights.sum_by(self.initial, n_states + 1)[:n_states].astype(
+            np.float64
+        )
         if starting is not None:
             self.present *= starting
 
@@ -45,15 +50,20 @@ class RiskSets:
         return _WORK // (self.n_states + 1) ** 2 // 4
 
     def start(self, exact: bool) -> tuple[Floats, Floats]:
-        """Return the estimate at the origin, and the delta there of a subject in each state."""
-        delta = np.zeros((self.n_states + 1, self.n_states))
+        """Return the estimate at the origin, and the delta there of a subject in each state.
+
+        With N present, leaving out one in state h changes p by (e_h - p) / (N - 1). The derivative
+        in its weight is (e_h - p) / N.
+        """
+        delta = np.zeros((self.n_states + 1, self.n_states))  # [the subject's state, state]
         if self.hazard:
             return np.ones(self.n_states), delta
         total = self.present.sum()
         occupation = self.present / total
-        if not exact or total > 1 + 1e-12:
+        if not exact or total > 1 + _ROUNDING:
             here = np.flatnonzero(self.present)
-            delta[here] = (np.eye(self.n_states)[here] - occupation) / (total - exact)
+            remaining = total - 1 if exact else total
+            delta[here] = (np.eye(self.n_states)[here] - occupation) / remaining
         return occupation, delta
 
     def sweep(self, exact: bool, first: int, last: int, trail: Floats | None = None) -> _aj.Sweep:
@@ -74,7 +84,8 @@ class RiskSets:
 
     def derivatives(self, part: int, time: float, out: Floats) -> float:
         """Write the subjects' derivatives of one part at one time, and return its estimate."""
-        origin, end = self.sample.origin, self.steps.count_until(until(time))
+        origin = self.sample.origin
+        end = self.steps.count_until(until(time))
         return _backward.derivatives(
             self.steps,
             self.rewards,
@@ -108,8 +119,12 @@ class RiskSets:
 
 
 def _sorted_moves(sample: Sample, part: Linear, horizon: float) -> tuple[Array, States, Indices]:
-    """Return the moves in time order, the subjects' initial states, and each state's track."""
-    stays, n_states = sample.stays, len(part.level)
+    """Return the moves in time order, the subjects' initial states, and each state's track.
+
+    The kernel keeps running products on a track for each state in which anybody is at risk.
+    """
+    stays = sample.stays
+    n_states = len(part.level)
     moves, initial = _risk.list_moves(
         stays.offsets,
         stays.start,
@@ -136,12 +151,17 @@ def _sorted_moves(sample: Sample, part: Linear, horizon: float) -> tuple[Array, 
 
 def batches(parts: Sequence[Linear]) -> Iterator[list[int]]:
     """Yield the positions of parts that one RiskSets can serve."""
-    if ordinary := [place for place, part in enumerate(parts) if not part.hazard]:
+    ordinary = [place for place, part in enumerate(parts) if not part.hazard]
+    if ordinary:
         yield ordinary
     yield from ([place] for place, part in enumerate(parts) if part.hazard)
 
 
 def _rewards(parts: Sequence[Linear]) -> _risk.Rewards:
+    """The kernel carries the occupations, and a running total for each part that needs one.
+
+    The readout, by [part, state or total], makes the parts from those.
+    """
     n_states = len(parts[0].level)
     totals = [place for place, part in enumerate(parts) if part.duration.any() or part.count.any()]
     duration = np.array([parts[place].duration for place in totals]).reshape(-1, n_states)
