@@ -14,6 +14,7 @@ from .._arrays import Mask
 from .._errors import LateEntryWarning, WeightWarning, counted, listing, show, warn
 from .._observations.records import WEIGHT_COLUMN
 
+_TELLING = 10  # a column with more values than this tells subjects apart
 _ID_NAMES = ("id", "subject", "subject_id", "subjid", "usubjid", "patient", "patient_id", "patid")
 
 
@@ -21,95 +22,109 @@ class Stored:
     """The descriptions of the `outcomes` among a frame's columns."""
 
     def __init__(self, frame: pd.DataFrame, outcomes: Collection[str]) -> None:
-        self.frame, self.outcomes = frame, outcomes
+        self.frame = frame
+        self.outcomes = outcomes
         described = frame.attrs.get("pseudo", {})
         self.descriptions: list[Mapping[str, Any]] = [
-            described[x] for x in outcomes if x in described
+            described[name] for name in outcomes if name in described
         ]
 
     def _first(self, key: str) -> Any:
-        return next((found[key] for found in self.descriptions if found.get(key)), None)
+        """Return what the first description that says anything under this key says."""
+        return next((entry[key] for entry in self.descriptions if entry.get(key)), None)
 
     def label(self) -> str:
         """Return " (survival at 3)", or nothing if that is not known."""
         if len(self.descriptions) != 1 or "kind" not in self.descriptions[0]:
             return ""
-        found = self.descriptions[0]
-        state = "" if found["state"] in (None, [None, None]) else f" {found['state']}"
-        return f" ({found['kind']}{state} at {found['time']:g})"
+        entry = self.descriptions[0]
+        state = "" if entry["state"] in (None, [None, None]) else f" {entry['state']}"
+        return f" ({entry['kind']}{state} at {entry['time']:g})"
 
     def identity(self) -> Hashable:
         """Return what tells these outcomes from others, as far as the table says."""
         return tuple(
-            (found["kind"], str(found["state"]), show(found["time"]))
-            for found in self.descriptions
-            if "kind" in found
+            (entry["kind"], str(entry["state"]), show(entry["time"]))
+            for entry in self.descriptions
+            if "kind" in entry
         )
 
     def kinds(self) -> list[str]:
         """Return the kinds of the outcomes, where they are known."""
-        return [found["kind"] for found in self.descriptions if "kind" in found]
+        return [entry["kind"] for entry in self.descriptions if "kind" in entry]
 
     def id_column(self) -> Any:
         """Return the name of the column that tells the subjects apart, or None."""
-        if (name := self._first("id")) in self.frame:
+        name = self._first("id")
+        if name in self.frame:
             return name
-        return next((x for x in self.frame.columns if str(x).lower() in _ID_NAMES), None)
+        return next(
+            (column for column in self.frame.columns if str(column).lower() in _ID_NAMES), None
+        )
 
     def check_outcome(self, covariates: Iterable[str], used: Mask) -> None:
         """Warn of outcomes that are no means."""
         names = self._first("no_means")
-        if names is None and all("no_means" not in found for found in self.descriptions):
+        if names is None and all("no_means" not in entry for entry in self.descriptions):
+            # Frames from before the mark "no_means" tell the kind alone.
             names = [
                 kind for kind in self.kinds() if kind in ("cumulative_hazard", "conditional_mean")
             ]
-        elif names and "kind" not in self.descriptions[0] and "outcome" in self.frame:
+        elif names and "kind" not in self.descriptions[0] and "outcome" in self.frame:  # long form
             names = [name for name in names if (self.frame["outcome"][used] == name).any()]
         warn_if_no_means(names or [], covariates, self._first("by") or [])
 
     def check_weights(self, weights: Any, weight_type: str) -> None:
         """Warn of late entry without its weights, and of any weights that the fit ignores."""
-        column, kind = self._first("weights"), self._first("weight_type")
+        column = self._first("weights")
+        kind = self._first("weight_type")
         if not self.descriptions and WEIGHT_COLUMN in self.frame:
             column, kind = WEIGHT_COLUMN, "sampling"
         if column == WEIGHT_COLUMN:
-            own = isinstance(weights, str) and weights == self._first("own_weights")
-            if weights is None or own:
-                warn(
-                    "These pseudo-observations are right only with their weights for late entry. "
-                    f"Pass weights={WEIGHT_COLUMN!r}, weight_type='sampling'.",
-                    LateEntryWarning,
-                )
-            elif kind == "frequency":
-                warn(
-                    "These weights hold both frequencies and weights for late entry, so the "
-                    "standard errors are too large. Give glm the result of observations() itself.",
-                    WeightWarning,
-                )
+            self._check_entry_weights(weights, kind)
             return
         if self._first("late_entry"):
             warn_of_late_entry()
-        if kind and (weights is None or (kind, weight_type) == ("sampling", "frequency")):
-            remedy = (
-                f"Pass weights={column!r}, weight_type={kind!r}, or give"
-                if column in self.frame
-                else "Give"
-            )
+        if kind and weights is None:
+            misuse = "ignores"
+        elif kind == "sampling" and weight_type == "frequency":
+            misuse = "takes as frequency weights"
+        else:
+            return
+        remedy = "Give"
+        if column in self.frame:
+            remedy = f"Pass weights={column!r}, weight_type={kind!r}, or give"
+        warn(
+            f"These pseudo-observations come from a history with {kind} weights, which the fit "
+            f"{misuse}. {remedy} glm the result of observations() itself.",
+            WeightWarning,
+        )
+
+    def _check_entry_weights(self, weights: Any, history_kind: str | None) -> None:
+        of_history_only = isinstance(weights, str) and weights == self._first("own_weights")
+        if weights is None or of_history_only:
             warn(
-                f"These pseudo-observations come from a history with {kind} weights, which the fit "
-                f"{'ignores' if weights is None else f'takes as {weight_type} weights'}. {remedy} "
-                "glm the result of observations() itself.",
+                "These pseudo-observations are right only with their weights for late entry. "
+                f"Pass weights={WEIGHT_COLUMN!r}, weight_type='sampling'.",
+                LateEntryWarning,
+            )
+        elif history_kind == "frequency":
+            warn(
+                "These weights hold both frequencies and weights for late entry, so the "
+                "standard errors are too large. Give glm the result of observations() itself.",
                 WeightWarning,
             )
 
     def check_repeats(self, used: Mask) -> None:
         """Warn if subjects have several rows, which the fit takes as independent."""
-        frame, rows = self.frame.loc[:, ~self.frame.columns.duplicated()], int(used.sum())
+        frame = self.frame.loc[:, ~self.frame.columns.duplicated()]
+        rows = int(used.sum())
         name = self.id_column()
         remedy = "Pass `cluster`, or give glm the result of observations() itself."
-        subjects = min((found.get("subjects", rows) for found in self.descriptions), default=rows)
+        subjects = min((entry.get("subjects", rows) for entry in self.descriptions), default=rows)
         if name is not None:
-            subjects, remedy = _distinct(frame[name][used], rows), f"Pass cluster={show(name)}."
+            subjects = _distinct(frame[name][used], rows)
+            remedy = f"Pass cluster={show(name)}."
         elif subjects >= rows:
             subjects = min(self._by_cells(frame, used), self._by_index(frame, used))
         if rows > subjects:
@@ -121,37 +136,37 @@ class Stored:
     def _by_cells(self, frame: pd.DataFrame, used: Mask) -> int:
         """In the long form, the subjects are as many as the rows of one outcome and time."""
         cells = [name for name in ("outcome", "at") if name in frame]
-        if (
-            "pseudo" not in self.outcomes
-            or "at" not in cells
-            or (self.descriptions and "kind" in self.descriptions[0])
-        ):
+        is_wide = bool(self.descriptions) and "kind" in self.descriptions[0]
+        if is_wide or "pseudo" not in self.outcomes or "at" not in cells:
             return int(used.sum())
         return int(frame.loc[used, cells].value_counts(dropna=False).max())
 
     def _by_index(self, frame: pd.DataFrame, used: Mask) -> int:
         """Rows of one index are one subject if they agree in a column that tells subjects apart."""
-        if frame.index.is_unique or (frame := frame[used]).index.is_unique:
+        if not frame.index.is_unique:
+            frame = frame[used]
+        if frame.index.is_unique:
             return int(used.sum())
         codes, keys = pd.factorize(frame.index.to_flat_index())
         for name in frame.columns.difference(list(self.outcomes), sort=False):
-            if frame[name].dtype.kind in "iufmM":
-                values, levels = pd.factorize(frame[name])
-                example = np.empty(len(keys), dtype=np.intp)
-                example[codes] = values
-                counts_rows = frame[name].dtype.kind in "iu" and len(levels) == len(keys)
-                if len(levels) > 10 and not counts_rows and (example[codes] == values).all():
-                    return len(keys)
+            if frame[name].dtype.kind not in "iufmM":
+                continue
+            values, levels = pd.factorize(frame[name])
+            of_key = np.empty(len(keys), dtype=np.intp)
+            of_key[codes] = values
+            constant_within_keys = (of_key[codes] == values).all()
+            only_counts_rows = frame[name].dtype.kind in "iu" and len(levels) == len(keys)
+            if len(levels) > _TELLING and constant_within_keys and not only_counts_rows:
+                return len(keys)
         return len(frame)
 
 
 def _distinct(ids: pd.Series, rows: int) -> int:
+    """Count the subjects. Each row without an id is one."""
     try:
-        return (
-            rows
-            if ids.is_monotonic_increasing and ids.is_unique
-            else ids.nunique() + ids.isna().sum()
-        )
+        if ids.is_monotonic_increasing and ids.is_unique:  # which is quick to tell
+            return rows
+        return int(ids.nunique() + ids.isna().sum())
     except TypeError:  # cells that hold lists
         return rows
 

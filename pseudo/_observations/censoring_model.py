@@ -21,16 +21,22 @@ class CensoringModel(Printable):
         groups: Groups,
         times: Floats,
     ) -> None:
-        self._formula, ordered = formula, sorted(fits.items())
-        self._coefficients = groups.stack(
-            [(g, {"term": names, "estimate": fit.estimate, "se": fit.se}) for g, fit in ordered]
-        )
-        self._weights = groups.stack(
-            [(g, {"at": times, "weight": fit.largest_weight}) for g, fit in ordered]
-        )
+        self._formula = formula
+        coefficients, weights = [], []
+        for group, fit in sorted(fits.items()):
+            coefficients.append((group, {"term": names, "estimate": fit.estimate, "se": fit.se}))
+            weights.append((group, {"at": times, "weight": fit.largest_weight}))
+        self._coefficients = groups.stack(coefficients)
+        self._weights = groups.stack(weights)
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the log hazard ratios: by-columns, term, estimate and se."""
+        """Return the log hazard ratios of being censored.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are the by-columns, term, estimate and se.
+        """
         return self._coefficients.copy()
 
     @property
@@ -43,7 +49,9 @@ class CensoringModel(Printable):
 
     def _report(self) -> Report:
         facts = {"Formula": self._formula, "Largest weights": describe_weights(self)}
-        return Report("Cox model of the censoring times", facts, self._coefficients)
+        return Report(
+            title="Cox model of the censoring times", facts=facts, table=self._coefficients
+        )
 
 
 def describe_weights(model: CensoringModel) -> str:

@@ -10,6 +10,8 @@ from .._arrays import Floats, Indices
 from .._errors import DataError, check_option, listing
 from .._history.cohort import Cohort
 
+_DIGITS = 14  # of a time in a name; more would show its rounding
+
 
 def numbered(stub: str, times: Floats, atnumbers: bool) -> list[str]:
     """Name a column per time as Stata does: ps; ps1, ps2; or ps100, ps1826_25."""
@@ -17,7 +19,9 @@ def numbered(stub: str, times: Floats, atnumbers: bool) -> list[str]:
         return [stub]
     if not atnumbers:
         return [f"{stub}{number}" for number in range(1, len(times) + 1)]
-    spelt = (np.format_float_positional(t, 14, fractional=False, trim="-") for t in times)
+    spelt = [
+        np.format_float_positional(time, _DIGITS, fractional=False, trim="-") for time in times
+    ]
     return [stub + text.replace(".", "_") for text in spelt]
 
 
@@ -27,7 +31,8 @@ def check_new_columns(cohort: Cohort, names: Sequence[str], placement: str, repl
     if len(set(names)) < len(names):
         twice = sorted({name for name in names if names.count(name) > 1})
         raise DataError(f"Two new columns would be called {listing(twice)}. Use other names.")
-    if not replace and (taken := [name for name in names if name in cohort.table.frame.columns]):
+    taken = [name for name in names if name in cohort.table.frame.columns]
+    if taken and not replace:
         raise DataError(
             f"The data already have a column {listing(taken)}. Pass replace=True to overwrite "
             "it, or use another name."
