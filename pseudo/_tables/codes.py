@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from .. import _limits
-from .._arrays import Array, Mask
+from .._arrays import Mask
 from .._errors import DataError, listing, show, suggestion, warn
-from .columns import Column, is_number
+from .columns import Column, is_number, lookup
 from .frames import is_array
 from .labels import Label, as_labels, match, number, read_labels
 
@@ -21,6 +21,8 @@ _PERHAPS_CENSORED = re.compile(
     r"|last.?(seen|contact|visit|alive).*",
     re.I,
 )
+_INDICATOR_WORDS = {"1": 1, "true": 1, "0": 0, "false": 0}
+_NEITHER = -1  # the meaning of any other word
 
 
 def means_censored(label: object) -> bool:
@@ -35,30 +37,45 @@ def may_mean_censored(label: object) -> bool:
 
 def censoring_codes(censored: Any) -> tuple[tuple[Label, ...], bool]:
     """Return the codes in `censored`, and whether a blank is among them."""
-    given = list(censored) if is_array(censored) else [censored]
-    blank = [pd.isna(x) is True or (isinstance(x, str) and not x.strip()) for x in given]
-    codes = [x for x, is_blank in zip(given, blank, strict=True) if not is_blank]
-    return as_labels(set(codes) if isinstance(censored, set | frozenset) else codes), any(blank)
+    values = list(censored) if is_array(censored) else [censored]
+    codes = [value for value in values if not _is_blank(value)]
+    has_blank = len(codes) < len(values)
+    if isinstance(censored, set | frozenset):
+        return as_labels(set(codes)), has_blank
+    return as_labels(codes), has_blank
+
+
+def _is_blank(value: object) -> bool:
+    return pd.isna(value) is True or (isinstance(value, str) and not value.strip())
 
 
 def listed(codes: Sequence[Label], labels: Sequence[Label], argument: str, column: Column) -> Mask:
     """Tell which labels are among the codes, each of which should occur or be declared."""
-    places = [match(code, labels) for code in codes]
-    chosen = np.array([place in places for place in range(len(labels))], dtype=bool)
-    others = [label for label, taken in zip(labels, chosen, strict=True) if not taken]
-    for code in (code for code, place in zip(codes, places, strict=True) if place is None):
-        # "cause 3" is no misspelling of "cause 2".
-        unlike = [x for x in others if re.sub(r"\d", "", str(x)) != re.sub(r"\d", "", str(code))]
-        hint = suggestion(code, unlike) if isinstance(code, str) else ""
+    positions = [match(code, labels) for code in codes]
+    chosen = np.array([position in positions for position in range(len(labels))], dtype=bool)
+    others = [label for label, is_chosen in zip(labels, chosen, strict=True) if not is_chosen]
+    verb = "is" if len(codes) == 1 else "holds"
+    for code, position in zip(codes, positions, strict=True):
+        if position is not None:
+            continue
+        hint = _spelling_hint(code, others)
         message = (
-            f"`{argument}` {'is' if len(codes) == 1 else 'holds'} {show(code)}, which is never in "
-            f"{column.name}. It holds {listing(labels, 8)}.{hint}"
+            f"`{argument}` {verb} {show(code)}, which is never in {column.name}. "
+            f"It holds {listing(labels, 8)}.{hint}"
         )
-        other_kind = labels and all(is_number(label) != is_number(code) for label in labels)
-        if hint or (other_kind and not chosen.any()):
+        of_other_kind = labels and all(is_number(label) != is_number(code) for label in labels)
+        if hint or (of_other_kind and not chosen.any()):
             raise DataError(message)
         warn(message)
     return chosen
+
+
+def _spelling_hint(code: Label, labels: Sequence[Label]) -> str:
+    """Suggest the label that a code may misspell. "cause 3" is no misspelling of "cause 2"."""
+    if not isinstance(code, str):
+        return ""
+    letters = re.sub(r"\d", "", code)
+    return suggestion(code, [label for label in labels if re.sub(r"\d", "", str(label)) != letters])
 
 
 def read_indicator(column: Column, event_value: Any = None, advice: str | None = None) -> Mask:
@@ -70,17 +87,18 @@ def read_indicator(column: Column, event_value: Any = None, advice: str | None =
     (codes,), labels = read_labels([column], _limits.STATES)
     if event_value is not None:
         chosen = listed(as_labels(event_value), labels, "event_value", column)
-        return np.append(chosen, False)[codes]
-    words = [str(number(x) if is_number(x) else x).lower() for x in labels]
-    meanings = [{"1": 1, "true": 1, "0": 0, "false": 0}.get(word, -1) for word in words]
-    values: Array = np.array([*meanings, 0])[codes]
-    if (values < 0).any():
-        example = next((x for x in labels if str(x).lower() in ("yes", "dead")), labels[-1])
-        column.fail(
-            values < 0,
-            f"must be 0/1 or boolean, but its codes are {listing(labels, 8)}; the others are",
-            advice
-            or f"Say which code is the event, as in event_value={show(example)}, or use "
-            "History.from_competing_risks if the codes are causes.",
+        return lookup(chosen, codes, missing=False)
+
+    words = [str(number(label) if is_number(label) else label).lower() for label in labels]
+    meanings = np.array([_INDICATOR_WORDS.get(word, _NEITHER) for word in words], dtype=int)
+    values = lookup(meanings, codes, missing=0)
+    if (values == _NEITHER).any():
+        likely_events = (label for label in labels if str(label).lower() in ("yes", "dead"))
+        example = next(likely_events, labels[-1])
+        remedy = advice or (
+            f"Say which code is the event, as in event_value={show(example)}, or use "
+            "History.from_competing_risks if the codes are causes."
         )
+        problem = f"must be 0/1 or boolean, but its codes are {listing(labels, 8)}; the others are"
+        column.fail(values == _NEITHER, problem, remedy)
     return np.asarray(values == 1)

@@ -21,9 +21,11 @@ _WITH_COMMA = re.compile(r"[+-]?\d[\d. ]*,[\d,.]+")
 _DATE = re.compile(r"\d{1,4}[-/. ]?(\d{1,2}|[A-Za-z]{3,9})[-/. ]?\d{2,4}([ T]\d.*)?")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u00ad\u200b\u2060\ufeff"))
 _SAS_ZERO = 5.397605346934028e-79  # what pandas.read_sas makes of a 0 in a transport file
+_ROWS_ABOVE_TOTAL = 10  # with fewer, a value may be the sum of the others by chance
+_TOTAL_TOLERANCE = 1e-4  # relative; a spreadsheet exports its totals rounded
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Column:
     """Numbers, booleans, dates or durations; or, if `levels` is set, codes into it."""
 
@@ -34,9 +36,7 @@ class Column:
     levels: Array | None = None
     categorical: bool = False  # the order of the levels is the user's
     ordered: bool = False  # and they can be compared
-    local: Array | None = (
-        None  # for dates with a time zone, which are in UTC: what the clock showed
-    )
+    local: Array | None = None  # what the clock showed, for zoned dates, which are kept in UTC
 
     def fail(self, rows: Mask | Indices, problem: str, remedy: str) -> NoReturn:
         """Raise a DataError that names this column and the rows."""
@@ -66,9 +66,9 @@ class Column:
                 self.fail(~self.missing, "holds dates or durations", "Numbers are needed here.")
             return self.values
         codes, levels = self.coded()
-        good = np.array([is_number(level) for level in levels], dtype=bool)
-        if not good.all():
-            self.refuse_text(np.append(~good, False)[codes], levels[~good])
+        is_text = np.array([not is_number(level) for level in levels], dtype=bool)
+        if is_text.any():
+            self.refuse_text(lookup(is_text, codes, missing=False), levels[is_text])
         return np.array([*map(float, levels), np.nan])[codes]
 
     def floats(self) -> Floats:
@@ -82,9 +82,9 @@ class Column:
             self.fail(np.isinf(values), "is infinite", "Give a finite number.")
         return values
 
-    def refuse_text(self, rows: Mask, found: Array, other: str = "") -> NoReturn:
+    def refuse_text(self, rows: Mask, texts: Array, other: str = "") -> NoReturn:
         """Explain why text that is not a number stands where numbers should."""
-        first = str(found[0])
+        first = str(texts[0])
         remedy = "Correct these values, or make them missing." + other
         if has_decimal_comma(first):
             remedy = (
@@ -96,7 +96,12 @@ class Column:
                 "Dates as text are ambiguous. Convert them with pandas.to_datetime(..., "
                 "format=...), and give the date of time 0 as `origin`."
             )
-        self.fail(rows, f"holds text that is not a number ({listing(found, 3)})", remedy)
+        self.fail(rows, f"holds text that is not a number ({listing(texts, 3)})", remedy)
+
+
+def lookup(values: Array, codes: Array, missing: Any) -> Array:
+    """Return `values[codes]`, with `missing` where the code is -1."""
+    return np.append(values, missing)[codes]
 
 
 def any_missing(columns: Iterable[Column], n_rows: int) -> Mask:
@@ -110,7 +115,9 @@ def any_missing(columns: Iterable[Column], n_rows: int) -> Mask:
 def refuse_totals(columns: Iterable[Column], used: Mask) -> None:
     """Refuse a last row that holds the sums of two or more columns, as a spreadsheet's may."""
     last = len(used) - 1 - int(np.argmax(used[::-1]))
-    summed = [column for column in columns if last >= 10 and _is_total(column, last)]
+    if last < _ROWS_ABOVE_TOTAL:
+        return
+    summed = [column for column in columns if _is_total(column, last)]
     if len(summed) > 1:
         summed[0].fail(
             np.array([last]), "holds the sum of the rows above it", "Remove the row of totals."
@@ -118,14 +125,18 @@ def refuse_totals(columns: Iterable[Column], used: Mask) -> None:
 
 
 def _is_total(column: Column, last: int) -> bool:
-    values, present = column.values, ~column.missing
+    """Tell whether row `last` is the sum of the rows above it, and over twice each of them."""
+    values = column.values
     if column.levels is not None or values.dtype.kind not in "iuf":
         return False
-    for rows in (slice(last - 10, last), slice(last)):  # the nearest rows clear most columns
-        if not values[rows].max(where=present[rows], initial=0) < values[last] / 2:
+    present = ~column.missing
+    nearest = slice(last - _ROWS_ABOVE_TOTAL, last)  # these few rows clear most columns
+    for rows in (nearest, slice(last)):
+        largest = values[rows].max(where=present[rows], initial=0)
+        if not largest < values[last] / 2:
             return False
     total = values[:last].sum(where=present[:last], dtype=np.float64)
-    return bool(np.isfinite(total) and abs(total / values[last] - 1) < 1e-4)
+    return bool(np.isfinite(total) and abs(total / values[last] - 1) < _TOTAL_TOLERANCE)
 
 
 def is_number(value: object) -> bool:
@@ -152,68 +163,96 @@ def from_series(name: str, table: Table, series: pd.Series) -> Column:
     if isinstance(dtype, pd.SparseDtype):
         return from_series(name, table, series.sparse.to_dense())
     if isinstance(dtype, pd.CategoricalDtype):
-        column = _from_codes(name, table, series.cat.codes.to_numpy(), dtype.categories, True)
+        codes = series.cat.codes.to_numpy()
+        column = _from_codes(name, table, codes, dtype.categories, categorical=True)
         return replace(column, ordered=bool(dtype.ordered))
-    if (arrow := getattr(dtype, "pyarrow_dtype", None)) is not None and hasattr(arrow, "ordered"):
+    if hasattr(getattr(dtype, "pyarrow_dtype", None), "ordered"):  # Arrow's categorical
         return from_series(name, table, as_series(series.array.__arrow_array__(), name))
     if dtype.kind in "biuf":
-        missing = series.isna().to_numpy()
-        if isinstance(dtype, np.dtype):
-            values = series.to_numpy()
-        else:
-            values = series.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0))
-            missing = missing | (values != values)
-        if not values.dtype.isnative:
-            values = values.astype(values.dtype.newbyteorder("="))
-        if values.dtype == np.float64 and (values == _SAS_ZERO).any():
-            values = np.where(values == _SAS_ZERO, 0.0, values)
-        return Column(name, table, values, missing)
+        return _from_numbers(name, table, series)
     if dtype.kind in "mM":
-        times = (pd.DatetimeIndex if dtype.kind == "M" else pd.TimedeltaIndex)(series)
-        if getattr(times, "tz", None) is None:
-            return Column(name, table, times.to_numpy(), times.isna())
-        local = times.tz_localize(None).to_numpy()
-        return Column(name, table, times.tz_convert(None).to_numpy(), times.isna(), local=local)
+        return _from_times(name, table, series)
     try:
         codes, levels = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:
         raise DataError(f"The cells of {name} must be single values, not lists.") from error
-    return _from_codes(name, table, codes, levels, False)
+    return _from_codes(name, table, codes, levels, categorical=False)
+
+
+def _from_numbers(name: str, table: Table, series: pd.Series) -> Column:
+    missing = series.isna().to_numpy()
+    if isinstance(series.dtype, np.dtype):
+        values = series.to_numpy()
+    else:
+        numpy_dtype = series.dtype.numpy_dtype
+        values = series.to_numpy(numpy_dtype, na_value=numpy_dtype.type(0))
+        missing = missing | (values != values)  # a nullable dtype may hold NaN as well as NA
+    if not values.dtype.isnative:
+        values = values.astype(values.dtype.newbyteorder("="))
+    if values.dtype == np.float64 and (values == _SAS_ZERO).any():
+        values = np.where(values == _SAS_ZERO, 0.0, values)
+    return Column(name=name, table=table, values=values, missing=missing)
+
+
+def _from_times(name: str, table: Table, series: pd.Series) -> Column:
+    times = pd.DatetimeIndex(series) if series.dtype.kind == "M" else pd.TimedeltaIndex(series)
+    if getattr(times, "tz", None) is None:
+        return Column(name=name, table=table, values=times.to_numpy(), missing=times.isna())
+    local = times.tz_localize(None).to_numpy()
+    utc = times.tz_convert(None).to_numpy()
+    return Column(name=name, table=table, values=utc, missing=times.isna(), local=local)
 
 
 def _from_codes(
-    name: str, table: Table, codes: Array, found: pd.Index, categorical: bool
+    name: str, table: Table, codes: Array, raw_levels: pd.Index, *, categorical: bool
 ) -> Column:
-    levels = np.fromiter(map(_tidy, found.tolist()), dtype=object, count=len(found))
-    merged, levels = pd.factorize(levels)
-    codes = np.append(merged, -1)[codes]
-    column = Column(name, table, codes, codes < 0, levels, categorical)
-    if len(levels) and all(isinstance(x, datetime.date | np.datetime64) for x in levels):
-        return _dates(column, list(levels))
-    if len(levels) and all(isinstance(x, datetime.timedelta | np.timedelta64) for x in levels):
-        times = pd.to_timedelta(list(levels)).take(codes, fill_value=pd.NaT)
-        return from_series(name, table, pd.Series(times))
+    # Levels that look the same once they are tidied become one.
+    tidied = np.fromiter(map(_tidy, raw_levels.tolist()), dtype=object, count=len(raw_levels))
+    new_codes, levels = pd.factorize(tidied)
+    codes = lookup(new_codes, codes, missing=-1)
+    column = Column(
+        name=name,
+        table=table,
+        values=codes,
+        missing=codes < 0,
+        levels=levels,
+        categorical=categorical,
+    )
+    if not len(levels):
+        return column
+    if all(isinstance(level, datetime.date | np.datetime64) for level in levels):
+        return _from_date_objects(column, list(levels))
+    if all(isinstance(level, datetime.timedelta | np.timedelta64) for level in levels):
+        durations = pd.to_timedelta(list(levels)).take(codes, fill_value=pd.NaT)
+        return from_series(name, table, pd.Series(durations))
     return column
 
 
-def _dates(column: Column, dates: list[Any]) -> Column:
-    """Read date objects, each of which may have its own offset from UTC."""
-    offsets = [x.utcoffset() if isinstance(x, datetime.datetime) else None for x in dates]
+def _from_date_objects(column: Column, dates: list[Any]) -> Column:
+    """Read codes into date objects, each of which may have its own offset from UTC."""
+    codes = column.values
+    offsets = [date.utcoffset() if isinstance(date, datetime.datetime) else None for date in dates]
     zoned = np.array([offset is not None for offset in offsets])
     if zoned.any() and not zoned.all():
-        rows = np.append(~zoned, False)[column.values]
+        rows = lookup(~zoned, codes, missing=False)
         column.fail(rows, "lacks a time zone", "Give all dates one, or none.")
-    clock = [x.replace(tzinfo=None) if isinstance(x, datetime.datetime) else x for x in dates]
-    local = np.array([*clock, None], dtype="M8[us]")[column.values]
+    clock = [
+        date.replace(tzinfo=None) if isinstance(date, datetime.datetime) else date for date in dates
+    ]
+    local = np.array([*clock, None], dtype="M8[us]")[codes]
     if not zoned.any():
-        return Column(column.name, column.table, local, column.missing)
-    utc = local - np.array([*offsets, None], dtype="m8[us]")[column.values]
-    return Column(column.name, column.table, utc, column.missing, local=local)
+        return Column(name=column.name, table=column.table, values=local, missing=column.missing)
+    utc = local - np.array([*offsets, None], dtype="m8[us]")[codes]
+    return Column(
+        name=column.name, table=column.table, values=utc, missing=column.missing, local=local
+    )
 
 
 def _tidy(value: object) -> object:
     """Blank text is missing."""
-    return (plain_text(value) or None) if isinstance(value, str | bytes) else value
+    if isinstance(value, str | bytes):
+        return plain_text(value) or None
+    return value
 
 
 def plain_text(value: str | bytes) -> str:
@@ -236,11 +275,16 @@ def as_printed(values: Array) -> Floats:
     wide = values.astype(np.float64, copy=False)
     if values.dtype.itemsize >= 8:
         return wide
-    size = np.floor(np.log10(np.where(np.isfinite(wide) & (wide != 0), np.abs(wide), 1.0)))
-    result, most = wide.copy(), np.finfo(values.dtype).precision + 3
-    for digits in range(most, most - 4, -1):  # the shortest that gives the value back wins
-        power = digits - 1 - size
-        up, down = 10.0 ** np.maximum(power, 0), 10.0 ** np.maximum(-power, 0)
+    exponent = np.floor(np.log10(np.where(np.isfinite(wide) & (wide != 0), np.abs(wide), 1.0)))
+    result = wide.copy()
+    fewest_digits = np.finfo(values.dtype).precision
+    most_digits = fewest_digits + 3  # enough to tell any two of these floats apart
+    # The shortest decimal that gives the value back is written last.
+    for digits in range(most_digits, fewest_digits - 1, -1):
+        decimals = digits - 1 - exponent
+        # Only powers of ten that are not negative are exact, so one of these two is 1.
+        up = 10.0 ** np.maximum(decimals, 0)
+        down = 10.0 ** np.maximum(-decimals, 0)
         short = np.round(wide * up / down) / up * down
         np.copyto(result, short, where=short.astype(values.dtype) == values)
     return result

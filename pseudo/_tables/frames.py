@@ -12,6 +12,7 @@ from .._arrays import Array, Floats, Indices, Mask
 from .._errors import DataError, listing, no_such_column, show
 
 _LONG = 100_000  # rows; a shorter frame is copied faster whole than by columns
+_WIDE = 60  # columns; and so is a frame of this many or more
 
 
 class Table:
@@ -27,11 +28,7 @@ class Table:
         elif isinstance(data, np.ndarray) and data.dtype.names:
             self.frame = _from_dict({name: data[name] for name in data.dtype.names})
         else:
-            # Either library may hold a view of the caller's numpy array, which a clone keeps.
-            foreign = _foreign_frame(data)
-            rows = np.arange(len(foreign), dtype=np.intp)
-            plain = [x for x in foreign.columns if _may_be_a_view(foreign[x].dtype)]
-            foreign = foreign.with_columns(foreign[name][rows] for name in plain)
+            foreign = _without_views(_foreign_frame(data))
             self._native = foreign.to_native()
             self.frame = pd.DataFrame(
                 {name: _from_foreign(foreign[name]) for name in foreign.columns}
@@ -64,9 +61,7 @@ class Table:
         """Return the columns that `by` stands for: None, a name, an array, or a list of either."""
         if by is None:
             return {}
-        several = isinstance(by, list | tuple) and (
-            len(by) != len(self) or all(is_array(key) or key in self.frame.columns for key in by)
-        )
+        several = self._is_list_of_columns(by)
         keys = {}
         for position, key in enumerate(by if several else [by], start=1):
             name = getattr(key, "name", None) if is_array(key) else key
@@ -74,6 +69,14 @@ class Table:
                 name = f"group{position}" if several else "group"
             keys[str(name)] = key
         return keys
+
+    def _is_list_of_columns(self, by: Any) -> bool:
+        """Tell a list of columns from a list with a value for each row."""
+        if not isinstance(by, list | tuple):
+            return False
+        if len(by) != len(self):
+            return True
+        return all(is_array(key) or key in self.frame.columns for key in by)
 
     def name_rows(self, rows: Mask | Indices) -> str:
         """Name rows by their index, or by position where the index repeats."""
@@ -86,13 +89,7 @@ class Table:
     def with_columns(self, columns: Mapping[str, Floats], descriptions: Mapping[str, Any]) -> Any:
         """Return a copy of the table, of the kind it came as, with these columns."""
         if self._native is not None:
-            frame = nw.from_native(self._native, eager_only=True)
-            added = [
-                nw.new_series(name, values, nw.Float64, backend=frame.implementation)
-                for name, values in columns.items()
-            ]
-            nulls = [nw.when(~nw.col(x).is_nan()).then(nw.col(x)).alias(x) for x in columns]
-            return frame.with_columns(added).with_columns(nulls).to_native()
+            return _foreign_with_columns(self._native, columns)
         result = self.frame.copy()
         for name in columns.keys() & set(result.columns):
             result[name] = columns[name]
@@ -136,20 +133,34 @@ def check_order(index: pd.Index, expected: pd.Index, argument: str) -> None:
 
 
 def _own_copy(data: pd.DataFrame) -> pd.DataFrame:
-    if len(data) >= _LONG and 0 < data.shape[1] < 60:
-        # A copy of the whole frame would copy again, to join the columns of one type.
-        plain = data.copy(deep=False)
-        plain.index, plain.attrs = pd.RangeIndex(len(data)), {}
-        frame = pd.DataFrame({j: plain.iloc[:, j].copy() for j in range(data.shape[1])}, copy=False)
-        frame.index, frame.columns = data.index.copy(deep=True), data.columns
-        frame.attrs = copy.deepcopy(data.attrs)
-    else:
-        frame = data.copy()
+    """Return a copy that shares no values with the caller's frame."""
+    n_rows, n_columns = data.shape
+    frame = _copy_by_columns(data) if n_rows >= _LONG and 0 < n_columns < _WIDE else data.copy()
     frame.flags.allows_duplicate_labels = True
-    for place, dtype in enumerate(frame.dtypes):
+    for position, dtype in enumerate(frame.dtypes):
         if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "iufmM":  # which copy() shares
-            frame.isetitem(place, frame.iloc[:, place].array.take(np.arange(len(frame))))
+            frame.isetitem(position, frame.iloc[:, position].array.take(np.arange(n_rows)))
     return frame
+
+
+def _copy_by_columns(data: pd.DataFrame) -> pd.DataFrame:
+    """Copy each column once. `data.copy()` would copy again, to join the columns of one type."""
+    bare = data.copy(deep=False)
+    bare.index = pd.RangeIndex(len(data))
+    bare.attrs = {}
+    columns = {position: bare.iloc[:, position].copy() for position in range(data.shape[1])}
+    frame = pd.DataFrame(columns, copy=False)
+    frame.index = data.index.copy(deep=True)
+    frame.columns = data.columns
+    frame.attrs = copy.deepcopy(data.attrs)
+    return frame
+
+
+def _without_views(frame: "nw.DataFrame[Any]") -> "nw.DataFrame[Any]":
+    """Copy the columns that may be views of the caller's numpy arrays, which a clone would keep."""
+    rows = np.arange(len(frame), dtype=np.intp)
+    shared = [name for name in frame.columns if _may_be_a_view(frame[name].dtype)]
+    return frame.with_columns(frame[name][rows] for name in shared)
 
 
 def _may_be_a_view(dtype: Any) -> bool:
@@ -157,23 +168,24 @@ def _may_be_a_view(dtype: Any) -> bool:
 
 
 def _from_dict(data: Mapping[Any, Any]) -> pd.DataFrame:
-    columns = {
-        name: pd.Series(np.asarray(values).tolist(), dtype=object)
-        if getattr(values, "ndim", 1) > 1
-        else as_series(values, str(name))
-        for name, values in data.items()
-    }
+    columns = {}
+    for name, values in data.items():
+        if getattr(values, "ndim", 1) > 1:
+            columns[name] = pd.Series(np.asarray(values).tolist(), dtype=object)
+        else:
+            columns[name] = as_series(values, str(name))
     if len({len(values) for values in columns.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(values)}" for name, values in columns.items())
         raise DataError(f"The columns differ in length: {lengths}.")
-    indexed = {name: values.index for name, values in data.items() if isinstance(values, pd.Series)}
-    index = next(iter(indexed.values()), None)
-    for name, other in indexed.items():
-        check_order(other, index, str(name))
-    frame = pd.DataFrame(
-        {name: v.reset_index(drop=True) for name, v in columns.items()}, copy=False
-    )
-    return frame if index is None else frame.set_axis(index)
+
+    # Columns are matched by position, and the first Series lends the frame its index.
+    indexes = {name: values.index for name, values in data.items() if isinstance(values, pd.Series)}
+    first_index = next(iter(indexes.values()), None)
+    for name, index in indexes.items():
+        check_order(index, first_index, str(name))
+    by_position = {name: values.reset_index(drop=True) for name, values in columns.items()}
+    frame = pd.DataFrame(by_position, copy=False)
+    return frame if first_index is None else frame.set_axis(first_index)
 
 
 def _foreign_frame(data: Any) -> "nw.DataFrame[Any]":
@@ -187,6 +199,19 @@ def _foreign_frame(data: Any) -> "nw.DataFrame[Any]":
         "The data must be a pandas, Polars or Arrow table or a dict of arrays, not "
         f"{type(data).__name__}.{remedy}"
     )
+
+
+def _foreign_with_columns(native: Any, columns: Mapping[str, Floats]) -> Any:
+    """Add columns to a Polars or Arrow table, with null in place of NaN."""
+    frame = nw.from_native(native, eager_only=True)
+    added = [
+        nw.new_series(name, values, nw.Float64, backend=frame.implementation)
+        for name, values in columns.items()
+    ]
+    with_nulls = [
+        nw.when(~nw.col(name).is_nan()).then(nw.col(name)).alias(name) for name in columns
+    ]
+    return frame.with_columns(added).with_columns(with_nulls).to_native()
 
 
 def _from_foreign(series: "nw.Series[Any]") -> pd.Series:

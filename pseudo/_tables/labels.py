@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
+from itertools import chain, islice
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,17 +12,18 @@ import pandas as pd
 from .. import _limits
 from .._arrays import Array, Indices, Mask
 from .._errors import DataError, listing, show, suggestion, warn
-from .columns import Column, is_number, plain_text
+from .columns import Column, is_number, lookup, plain_text
 from .frames import is_array
 
 Label: TypeAlias = Hashable
 
 
 _PLAIN = re.compile(r"-?(0|[1-9]\d*)(\.\d*[1-9])?")
-_DECORATION = re.compile(
-    r"\x1b\[[\d;]*m|</?\w+>|\*\*|\s|\.$"
-)  # colours, HTML, Markdown and the like
+# Colours, HTML, Markdown and the like.
+_DECORATION = re.compile(r"\x1b\[[\d;]*m|</?\w+>|\*\*|\s|\.$")
 _PADDED = re.compile(r"[+-]?0\d")
+_ROUNDING = 1e-12  # numbers this close differ by the rounding of arithmetic only
+_SMALL_CODES = 256  # integers below it are counted, which is much faster than hashing them
 
 
 def canonical(value: Any) -> Label:
@@ -52,17 +54,19 @@ def is_padded(value: object) -> bool:
 
 def as_spelt(values: Sequence[Any] | Array) -> list[Label]:
     """Return the labels of values that occur together. Beside "042", "410" stays text too."""
-    numbers = {number(x) for x in values if is_number(x) and not isinstance(x, str)}
-    labels = [canonical(x) for x in values]
-    labels = [
-        number(x) if is_number(x) and not is_padded(x) and number(x) in numbers else x
-        for x in labels
-    ]
-    if not any(isinstance(x, str) and is_number(x) for x in labels):
+    # The numbers that occur as numbers, and not only as text.
+    numbers = {number(value) for value in values if is_number(value) and not isinstance(value, str)}
+    labels = []
+    for value in values:
+        label = canonical(value)
+        if is_number(label) and not is_padded(label) and number(label) in numbers:
+            label = number(label)
+        labels.append(label)
+    if not any(isinstance(label, str) and is_number(label) for label in labels):
         return labels
     return [
-        x if isinstance(x, str) and label not in numbers else label
-        for x, label in zip(values, labels, strict=True)
+        value if isinstance(value, str) and label not in numbers else label
+        for value, label in zip(values, labels, strict=True)
     ]
 
 
@@ -72,14 +76,14 @@ def match(value: Any, labels: Sequence[Label]) -> int | None:
     A number may stand for the one text that spells it, and for the one that prints as it.
     """
     wanted = canonical(value)
-    for place, label in enumerate(labels):
+    for position, label in enumerate(labels):
         if canonical(label) == wanted:
-            return place
+            return position
     if not is_number(wanted) or is_padded(wanted):
         return None
     near = [
-        place
-        for place, label in enumerate(labels)
+        position
+        for position, label in enumerate(labels)
         if is_number(label)
         and not (isinstance(value, str) and isinstance(label, str))
         and _prints_as(number(label), number(wanted))
@@ -88,24 +92,33 @@ def match(value: Any, labels: Sequence[Label]) -> int | None:
 
 
 def _prints_as(exact: float, shown: float) -> bool:
+    """Tell whether a user who types `shown` may have read it off a print of `exact`."""
     if isinstance(exact, int):
-        return bool(exact == shown) or (isinstance(shown, float) and abs(exact - shown) < 1e-12)
+        return bool(exact == shown) or (isinstance(shown, float) and abs(exact - shown) < _ROUNDING)
+    if abs(exact - shown) <= _ROUNDING * abs(exact):
+        return True
     printed = (f"{exact:.12g}", f"{exact:.7g}", f"{exact:g}", f"{exact:.6f}")
-    return abs(exact - shown) <= 1e-12 * abs(exact) or (shown != 0 and shown in map(float, printed))
+    return shown != 0 and shown in map(float, printed)
 
 
 def as_labels(values: Any) -> tuple[Label, ...]:
     """Return one label, or a collection of them, as distinct canonical labels."""
     if isinstance(values, set | frozenset):
         return tuple(in_order(map(canonical, values)))
-    return tuple(dict.fromkeys(map(canonical, values if is_array(values) else [values])))
+    if not is_array(values):
+        values = [values]
+    return tuple(dict.fromkeys(map(canonical, values)))
 
 
 def in_order(labels: Iterable[Label]) -> list[Label]:
     """Sort distinct labels: numbers first, then text."""
-    return sorted(
-        set(labels), key=lambda x: (0, number(x), str(x)) if is_number(x) else (1, 0, str(x))
-    )
+    return sorted(set(labels), key=_sort_key)
+
+
+def _sort_key(label: Label) -> tuple[int, float, str]:
+    if is_number(label):
+        return 0, number(label), str(label)
+    return 1, 0, str(label)
 
 
 def read_labels(
@@ -116,43 +129,76 @@ def read_labels(
     Where there may be `most` labels, those that a categorical declares count too, if they fit.
     """
     coded = [_coded(column, most) for column in columns]
-    for column, (_, levels) in zip(columns, coded, strict=True):
+    levels_by_column = [levels for _, levels in coded]
+    for column, levels in zip(columns, levels_by_column, strict=True):
         if most is not None and len(levels) > most:
             raise DataError(
                 f"There are {len(levels):,} different values in {column.name}, and the limit is "
                 f"{most}. Was an id or a time passed in its place?"
             )
-    spelt = iter(as_spelt([level for _, levels in coded for level in levels]))
-    found = [[next(spelt) for _ in levels] for _, levels in coded]
-    given = [x for column, xs in zip(columns, found, strict=True) if column.categorical for x in xs]
-    labels = list(dict.fromkeys(given + in_order(x for xs in found for x in xs)))
-    position = {label: code for code, label in enumerate(labels)}
-    codes = [
-        np.array([*(position[x] for x in xs), -1], dtype=np.intp)[old]
-        for xs, (old, _) in zip(found, coded, strict=True)
-    ]
-    if case_twins(labels):
-        used = np.unique(np.concatenate(codes))
-        if twins := case_twins(labels[code] for code in used[used >= 0]):
-            for column, code in zip(columns, codes, strict=True):
-                if (rows := code == position[twins[1]]).any():
-                    refuse_twins(column, rows, twins)
+    labels_by_column = _spelt_together(levels_by_column)
+    labels = _common_order(columns, labels_by_column)
+
+    code_of = {label: code for code, label in enumerate(labels)}
+    codes = []
+    for (column_codes, _), column_labels in zip(coded, labels_by_column, strict=True):
+        common_codes = np.array([code_of[label] for label in column_labels], dtype=np.intp)
+        codes.append(lookup(common_codes, column_codes, missing=-1))
+
+    _check_case(columns, codes, labels)
     if not any(column.categorical for column in columns):
-        warn_of_lookalikes(
-            labels, " and ".join(column.name for column in columns), "different labels"
-        )
+        source = " and ".join(column.name for column in columns)
+        warn_of_lookalikes(labels, source, "different labels")
     return codes, labels
 
 
 def _coded(column: Column, most: int | None) -> tuple[Indices, Array]:
+    """Return a column's own codes and levels."""
+    if _holds_small_codes(column):
+        occurs = np.bincount(column.values) > 0
+        code_of_value = np.cumsum(occurs, dtype=np.intp) - 1
+        return code_of_value.take(column.values), np.flatnonzero(occurs)
+    all_levels_fit = most is not None and column.levels is not None and len(column.levels) <= most
+    return column.coded(declared=all_levels_fit)
+
+
+def _holds_small_codes(column: Column) -> bool:
     values = column.values
-    small = column.levels is None and values.dtype == np.intp and len(values) > 0
-    if small and not column.missing.any() and values.view(np.uintp).max() < 256:
-        present = np.bincount(values) > 0  # much faster than hashing
-        return (np.cumsum(present, dtype=np.intp) - 1).take(values), np.flatnonzero(present)
-    return column.coded(
-        most is not None and column.levels is not None and len(column.levels) <= most
-    )
+    if column.levels is not None or values.dtype != np.intp or not len(values):
+        return False
+    # Read as unsigned, a negative number is huge.
+    return not column.missing.any() and bool(values.view(np.uintp).max() < _SMALL_CODES)
+
+
+def _spelt_together(levels_by_column: Sequence[Array]) -> list[list[Label]]:
+    """Return each column's levels as labels, whose spelling depends on all the columns."""
+    spelt = iter(as_spelt([level for levels in levels_by_column for level in levels]))
+    return [list(islice(spelt, len(levels))) for levels in levels_by_column]
+
+
+def _common_order(
+    columns: Sequence[Column], labels_by_column: Sequence[list[Label]]
+) -> list[Label]:
+    """Return each label once: those of categoricals in their order, then the rest sorted."""
+    declared: list[Label] = []
+    for column, labels in zip(columns, labels_by_column, strict=True):
+        if column.categorical:
+            declared += labels
+    return list(dict.fromkeys(declared + in_order(chain.from_iterable(labels_by_column))))
+
+
+def _check_case(columns: Sequence[Column], codes: Sequence[Indices], labels: list[Label]) -> None:
+    """Refuse two labels that differ only in case, if both occur."""
+    if not case_twins(labels):
+        return
+    used = np.unique(np.concatenate(codes))
+    twins = case_twins(labels[code] for code in used[used >= 0])
+    if not twins:
+        return
+    for column, column_codes in zip(columns, codes, strict=True):
+        rows = column_codes == labels.index(twins[1])
+        if rows.any():
+            refuse_twins(column, rows, twins)
 
 
 def read_states(columns: Sequence[Column]) -> tuple[list[Indices], list[Label]]:
@@ -189,57 +235,79 @@ def refuse_twins(column: Column, rows: Mask, twins: tuple[str, str]) -> None:
 def warn_of_lookalikes(labels: Iterable[Any], source: str, taken_as: str) -> None:
     """Warn of text that may be one label spelt twice: "1.1" and "1.10", or "dead" and "dead."."""
     seen: dict[object, str] = {}
-    for x in (label for label in labels if isinstance(label, str)):
-        key: object = _DECORATION.sub("", unicodedata.normalize("NFKC", x))
-        if is_number(x):
-            key = x if is_padded(x) else number(x)
-        if key != "" and seen.setdefault(key, x) != x:
+    for label in labels:
+        if not isinstance(label, str):
+            continue
+        bare = _bare(label)
+        if bare != "" and seen.setdefault(bare, label) != label:
             warn(
-                f"{seen[key]!r} and {x!r} in {source} are taken as {taken_as}. Use one spelling if "
-                "they are the same, or make the column categorical if they are not."
+                f"{seen[bare]!r} and {label!r} in {source} are taken as {taken_as}. Use one "
+                "spelling if they are the same, or make the column categorical if they are not."
             )
             return
 
 
+def _bare(text: str) -> object:
+    """Return what lookalikes have in common: their number, or their text without decoration."""
+    if not is_number(text):
+        return _DECORATION.sub("", unicodedata.normalize("NFKC", text))
+    return text if is_padded(text) else number(text)
+
+
 def find(label: Any, labels: Sequence[Label], noun: str = "state") -> int:
     """Return the position of a label, or say which ones exist."""
-    if (place := match(label, labels)) is None:
+    position = match(label, labels)
+    if position is None:
         label = canonical(label)
         raise DataError(
             f"There is no {noun} {show(label)}.{suggestion(label, labels)} "
             f"The {noun}s are {listing(labels, 20) or 'none'}."
         )
-    return place
+    return position
 
 
 def read_ids(column: Column) -> tuple[Indices, pd.Index]:
     """Number the ids in order of first appearance, -1 where missing. "07" is not "7"."""
     values = column.values
-    if column.levels is None and values.dtype.kind == "f":
-        exact = 2.0 ** (np.finfo(values.dtype).nmant + 1)
-        if (rounded := (np.abs(values) >= exact) & ~column.missing).any():
-            column.fail(
-                rounded,
-                f"holds ids too large for {values.dtype} to keep every digit",
-                "Read the column as text or as 'Int64'.",
-            )
-    if column.levels is None and not column.missing.any() and (values[1:] >= values[:-1]).all():
-        first = np.append(True, values[1:] != values[:-1])
-        codes = first.astype(np.intp)
-        codes[0] = 0
-        return np.cumsum(codes, out=codes), pd.Index(values.compress(first))
+    if column.levels is None:
+        if values.dtype.kind == "f":
+            _refuse_rounded_ids(column)
+        if not column.missing.any() and (values[1:] >= values[:-1]).all():
+            return _number_sorted_ids(values)
+
     codes, levels = column.coded()
-    if pd.api.types.infer_dtype(levels).startswith("mixed"):
-        spelt = np.array([x if isinstance(x, str) else str(canonical(x)) for x in levels], object)
-        merged, levels = pd.factorize(spelt)
-        codes = np.append(merged, -1)[codes]
-    if column.categorical:
+    if pd.api.types.infer_dtype(levels).startswith("mixed"):  # 7 and "7" are one id
+        as_text = [level if isinstance(level, str) else str(canonical(level)) for level in levels]
+        new_codes, levels = pd.factorize(np.array(as_text, dtype=object))
+        codes = lookup(new_codes, codes, missing=-1)
+    if column.categorical:  # its codes are in the order of its levels
         present = codes >= 0
         codes[present], order = pd.factorize(codes[present])
         levels = levels[order]
-    if column.levels is not None and (twins := case_twins(levels)):
+    twins = None if column.levels is None else case_twins(levels)
+    if twins:
         warn(
             f"The ids {twins[0]!r} and {twins[1]!r} in {column.name} differ only in case, and "
             "are taken as different. Use one spelling if they are the same."
         )
     return codes, pd.Index(levels).infer_objects()
+
+
+def _refuse_rounded_ids(column: Column) -> None:
+    dtype = column.values.dtype
+    first_inexact = 2.0 ** (np.finfo(dtype).nmant + 1)
+    rounded = (np.abs(column.values) >= first_inexact) & ~column.missing
+    if rounded.any():
+        column.fail(
+            rounded,
+            f"holds ids too large for {dtype} to keep every digit",
+            "Read the column as text or as 'Int64'.",
+        )
+
+
+def _number_sorted_ids(values: Array) -> tuple[Indices, pd.Index]:
+    """Number ids that never decrease by counting their changes, with no hashing."""
+    is_first = np.append(True, values[1:] != values[:-1])
+    codes = is_first.astype(np.intp)
+    codes[0] = 0
+    return np.cumsum(codes, out=codes), pd.Index(values.compress(is_first))

@@ -25,6 +25,14 @@ DAYS = {
     "years": 365.25,
 }
 
+_KINDS = {"M": "dates", "m": "durations"}  # by numpy's kind of dtype
+_MOST_DECIMALS = 22  # 10**22 is the largest power of ten that a float holds exactly
+_FLOAT32_DIGITS = 7
+_DECIMAL_MARGIN = 1000  # a short decimal's last place is about so many rounding errors
+_ERRORS_APART = 4  # two equal differences may lie so many rounding errors apart
+_LAST_BITS = 0xFFFF
+_LARGEST_WHOLE = 2**53  # beyond it, floats skip integers
+
 
 def unit_length(time_unit: str | float | None) -> float:
     """Return the length of a unit of analysis time, in days or in the data's own numbers."""
@@ -40,29 +48,24 @@ def read_times(
     columns: Sequence[Column], origin: Column | None, time_unit: str | float | None
 ) -> list[Floats]:
     """Return the columns on one time scale, NaN where missing, with near ties made exact."""
-    given = [*columns, *([] if origin is None else [origin])]
-    kind = _common_kind(given)
+    kind = _common_kind(columns if origin is None else [*columns, origin])
     if kind.startswith("dates") and origin is None:
         raise DataError(
             f"There are dates in {columns[0].name}. Give the column with each subject's date of "
             "time 0 as `origin`, and the unit as `time_unit` (days by default)."
         )
-    error = 0.0
+    if kind == "numbers" and isinstance(time_unit, str):
+        raise DataError(
+            f"time_unit={time_unit!r} is for dates and durations, but {columns[0].name} holds "
+            "plain numbers. Leave it out, or give a number to divide by, such as 365.25."
+        )
+
     if kind == "numbers":
-        if isinstance(time_unit, str):
-            raise DataError(
-                f"time_unit={time_unit!r} is for dates and durations, but {columns[0].name} holds "
-                "plain numbers. Leave it out, or give a number to divide by, such as 365.25."
-            )
-        values = _as_typed(given)
-        times = values
-        if origin is not None:
-            error = 2 * np.spacing(np.nanmax(np.abs(values[-1]), initial=0.0))
-            times = [_elapsed(time, values[-1], error) for time in values[:-1]]
+        times, rounding_error = _from_numbers(columns, origin)
     else:
-        if origin is not None and _are_local_dates(given):
-            *columns, origin = (x if x.local is None else replace(x, values=x.local) for x in given)
-        times = [_days(column, origin) for column in columns]
+        times = _from_dates_or_durations(columns, origin)
+        rounding_error = 0.0
+
     for column, time in zip(columns, times, strict=True):
         if (time < 0).any():
             column.fail(
@@ -73,24 +76,52 @@ def read_times(
         time += 0.0  # -0.0 becomes 0.0
         if time_unit is not None:
             time /= unit_length(time_unit)
-    _snap(times, 4 * error / unit_length(time_unit))
+    _merge_near_ties(times, slack=_ERRORS_APART * rounding_error / unit_length(time_unit))
     return times
 
 
 def _common_kind(columns: Sequence[Column]) -> str:
-    kinds: dict[str, str] = {}
+    """Return the one kind of time that the columns hold."""
+    first_column_of: dict[str, str] = {}
     for column in columns:
         if not column.missing.all():
-            kind = {"M": "dates", "m": "durations"}.get(column.values.dtype.kind, "numbers")
-            if kind == "numbers" and column.levels is not None:
-                column.numeric()  # text that is no number has a better message of its own
-            if column.values.dtype == bool:
-                column.fail(~column.missing, "is boolean", "Were time and event swapped?")
-            kinds.setdefault(kind + " with a time zone" * (column.local is not None), column.name)
-    if len(kinds) > 1:
-        found = " and ".join(f"{name} holds {kind}" for kind, name in kinds.items())
-        raise DataError(f"The times must be of one kind, but {found}. Convert one of them.")
-    return next(iter(kinds), "numbers")
+            first_column_of.setdefault(_kind_of(column), column.name)
+    if len(first_column_of) > 1:
+        clash = " and ".join(f"{name} holds {kind}" for kind, name in first_column_of.items())
+        raise DataError(f"The times must be of one kind, but {clash}. Convert one of them.")
+    return next(iter(first_column_of), "numbers")
+
+
+def _kind_of(column: Column) -> str:
+    kind = _KINDS.get(column.values.dtype.kind, "numbers")
+    if kind == "numbers" and column.levels is not None:
+        column.numeric()  # text that is no number has a better message of its own
+    if column.values.dtype == bool:
+        column.fail(~column.missing, "is boolean", "Were time and event swapped?")
+    if column.local is not None:
+        return f"{kind} with a time zone"
+    return kind
+
+
+def _from_numbers(columns: Sequence[Column], origin: Column | None) -> tuple[list[Floats], float]:
+    """Return the times since the origin, and the rounding error that subtracting it leaves."""
+    if origin is None:
+        return _as_typed(columns), 0.0
+    *times, time_zero = _as_typed([*columns, origin])
+    error = 2 * np.spacing(np.nanmax(np.abs(time_zero), initial=0.0))
+    return [_elapsed(time, time_zero, error) for time in times], error
+
+
+def _from_dates_or_durations(columns: Sequence[Column], origin: Column | None) -> list[Floats]:
+    """Return the days since the origin."""
+    if origin is not None and _are_local_dates([*columns, origin]):
+        columns = [_on_local_clock(column) for column in columns]
+        origin = _on_local_clock(origin)
+    return [_days(column, origin) for column in columns]
+
+
+def _on_local_clock(column: Column) -> Column:
+    return column if column.local is None else replace(column, values=column.local)
 
 
 def _elapsed(time: Floats, origin: Floats, error: float) -> Floats:
@@ -100,7 +131,8 @@ def _elapsed(time: Floats, origin: Floats, error: float) -> Floats:
     its true value, so that it still counts at a requested time that equals it.
     """
     elapsed = time - origin
-    short = np.round(elapsed, int(np.clip(-np.log10(1000 * error), 0, 22)))
+    decimals = int(np.clip(-np.log10(_DECIMAL_MARGIN * error), 0, _MOST_DECIMALS))
+    short = np.round(elapsed, decimals)
     return np.where(np.abs(short - elapsed) <= error, short, elapsed - error)
 
 
@@ -111,7 +143,8 @@ def _days(column: Column, origin: Column | None) -> Floats:
     if origin is None:
         return column.finite(column.values / day)
     # Nanoseconds overflow after 292 years, so they are subtracted apart.
-    end, begin = (x.values.astype("M8[us]", copy=False) for x in (column, origin))
+    end = column.values.astype("M8[us]", copy=False)
+    begin = origin.values.astype("M8[us]", copy=False)
     days = (end - begin) / day
     if "M8[ns]" in (column.values.dtype, origin.values.dtype):
         days += ((column.values - end) - (origin.values - begin)) / day
@@ -120,9 +153,14 @@ def _days(column: Column, origin: Column | None) -> Floats:
 
 def _are_local_dates(columns: Sequence[Column]) -> bool:
     """Tell whether the clock always shows the same time, so that only the dates mean anything."""
-    clocks = [x.local[~x.missing] for x in columns if x.local is not None]
-    hours = [(x - x.astype("M8[D]")).astype("m8[us]") for x in clocks if len(x)]
-    return bool(hours) and all((x == hours[0][0]).all() for x in hours)
+    clocks = [column.local[~column.missing] for column in columns if column.local is not None]
+    times_of_day = [
+        (clock - clock.astype("M8[D]")).astype("m8[us]") for clock in clocks if len(clock)
+    ]
+    if not times_of_day:
+        return False
+    first = times_of_day[0][0]
+    return all((time_of_day == first).all() for time_of_day in times_of_day)
 
 
 def _as_typed(columns: Sequence[Column]) -> list[Floats]:
@@ -130,51 +168,71 @@ def _as_typed(columns: Sequence[Column]) -> list[Floats]:
 
     A float32 0.3 is then not later than a requested 0.3.
     """
-    values = [column.floats() for column in columns]
-    narrow = [column.values.dtype == np.float32 for column in columns]
-    decimals = [_seven_digits(v) if is32 else v for v, is32 in zip(values, narrow, strict=True)]
-    same = (
-        np.array_equal(new.astype(np.float32), old, equal_nan=True)
-        for new, old, is32 in zip(decimals, values, narrow, strict=True)
-        if is32
-    )
-    return decimals if all(same) else values
+    exact = [column.floats() for column in columns]
+    typed = []
+    for column, values in zip(columns, exact, strict=True):
+        if column.values.dtype != np.float32:
+            typed.append(values)
+            continue
+        decimals = _seven_digits(values)
+        if not np.array_equal(decimals.astype(np.float32), values, equal_nan=True):
+            return exact
+        typed.append(decimals)
+    return typed
 
 
 def _seven_digits(values: Floats) -> Floats:
     size = np.where(np.abs(values) > 0, np.abs(values), 1.0)
-    scale = 10.0 ** np.clip(6 - np.floor(np.log10(size)), 0, 22)
+    scale = 10.0 ** np.clip(_FLOAT32_DIGITS - 1 - np.floor(np.log10(size)), 0, _MOST_DECIMALS)
     rounded: Floats = np.round(values * scale) / scale
     return rounded
 
 
-def _snap(times: Sequence[Floats], slack: float) -> None:
+def _merge_near_ties(times: Sequence[Floats], slack: float) -> None:
     """Replace, in place, each run of nearly equal times by its smallest. `slack` is absolute."""
-    fresh = list(times)
-    if len(times) == 2:  # most starts are 0 or the stop before, and need no sorting of their own
-        start, stop = times
-        fresh[0] = np.append(start[1:][(start[1:] != stop[:-1]) & (start[1:] != 0)], start[:1])
-        fresh.append(np.zeros(int((start == 0).any())))
-    ordered = np.concatenate(fresh)
-    ordered.sort()
+    ordered = _all_in_order(times)
     pairs = []
     for chunk in chunks(len(ordered) - 1):
-        lower, upper = ordered[:-1][chunk], ordered[1:][chunk]
-        if (near := (lower >= upper * (1 - TOLERANCE) - slack) & (lower != upper)).any():
+        lower = ordered[:-1][chunk]
+        upper = ordered[1:][chunk]
+        near = (lower >= upper * (1 - TOLERANCE) - slack) & (lower != upper)
+        if near.any():
             pairs.append((lower[near], upper[near]))
     if not pairs:
         return
+    # A run goes on while each pair's lower time is the upper time of the pair before.
     lower, upper = np.concatenate(pairs, axis=1)
-    begins = np.append(True, lower[1:] != upper[:-1])
-    smallest = lower[begins][np.cumsum(begins) - 1]
+    begins_run = np.append(True, lower[1:] != upper[:-1])
+    smallest = lower[begins_run][np.cumsum(begins_run) - 1]
+    _substitute(times, old=upper, new=smallest)
+
+
+def _all_in_order(times: Sequence[Floats]) -> Floats:
+    """Return a sorted array that holds each of the times at least once."""
+    parts = list(times)
+    if len(times) == 2:  # most starts are 0 or the stop before, and need no sorting of their own
+        start, stop = times
+        is_new = (start[1:] != stop[:-1]) & (start[1:] != 0)
+        parts[0] = np.append(start[1:][is_new], start[:1])
+        if (start == 0).any():
+            parts.append(np.zeros(1))
+    ordered = np.concatenate(parts)
+    ordered.sort()
+    return ordered
+
+
+def _substitute(times: Sequence[Floats], old: Floats, new: Floats) -> None:
+    """Replace, in place, each time that is in the sorted array `old` by its match in `new`."""
     # Their last 16 bits rule out most times much faster than a search would.
-    suspect = np.zeros(2**16, dtype=bool)
-    suspect[upper.view(np.int64) & 0xFFFF] = True
-    for part in (time[chunk] for time in times for chunk in chunks(len(time))):
-        tried = np.flatnonzero(suspect[part.view(np.int64) & 0xFFFF])
-        place = np.searchsorted(upper[:-1], part[tried])
-        hit = upper[place] == part[tried]
-        part[tried[hit]] = smallest[place[hit]]
+    suspect = np.zeros(_LAST_BITS + 1, dtype=bool)
+    suspect[old.view(np.int64) & _LAST_BITS] = True
+    for time in times:
+        for chunk in chunks(len(time)):
+            part = time[chunk]
+            candidates = np.flatnonzero(suspect[part.view(np.int64) & _LAST_BITS])
+            position = np.searchsorted(old[:-1], part[candidates])  # never past the end of `old`
+            hit = old[position] == part[candidates]
+            part[candidates[hit]] = new[position[hit]]
 
 
 def until(times: Any) -> Any:
@@ -189,11 +247,14 @@ def requested_times(at: Any, days_per_unit: float, argument: str = "at") -> Floa
     values = list(np.ravel(at)) if is_array(at) else [at]
     if not values:
         raise DataError(f"`{argument}` holds no times.")
-    times = np.array([_requested(value, days_per_unit, argument) for value in values]) + 0.0
-    if not (valid := np.isfinite(times) & (times >= 0)).all():
+    times = np.array([_requested(value, days_per_unit, argument) for value in values])
+    times += 0.0  # -0.0 becomes 0.0
+    valid = np.isfinite(times) & (times >= 0)
+    if not valid.all():
         raise DataError(f"`{argument}` must be finite and not negative: {listing(times[~valid])}.")
     ordered = np.sort(times)
-    if (twice := until(ordered[:-1]) >= ordered[1:]).any():
+    twice = until(ordered[:-1]) >= ordered[1:]
+    if twice.any():
         raise DataError(f"`{argument}` repeats {listing(ordered[1:][twice])}. Give each time once.")
     return np.asarray(times)
 
@@ -219,5 +280,5 @@ def _requested(value: Any, days_per_unit: float, argument: str) -> float:
 
 def as_shown(times: Floats) -> Array:
     """Return times for a column of a result: as integers if all of them are whole."""
-    whole = ((times == np.floor(times)) & (times < 2**53)).all()
+    whole = ((times == np.floor(times)) & (times < _LARGEST_WHOLE)).all()
     return times.astype(np.int64) if whole else times
