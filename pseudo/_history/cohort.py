@@ -232,10 +232,11 @@ class Cohort:
 
 
 def read_cohort(
-    kind: str,
-    states: Sequence[Label],
     reader: Reader,
     episodes: Episodes,
+    *,
+    kind: str,
+    states: Sequence[Label],
     times: Sequence[str],
     row_stop: Floats | None = None,
     absorbing: Mask | None = None,
@@ -248,8 +249,8 @@ def read_cohort(
     row_stop = episodes.stop if row_stop is None else row_stop
     paths = Paths(
         reader,
-        _names(reader, times),
-        _names(reader, ("from_state", "to_state", "state", "event", "terminal")),
+        times=_names(reader, times),
+        states=_names(reader, ("from_state", "to_state", "state", "event", "terminal")),
     )
     stays, stay_row = paths.trace(episodes, terminal=kind != "multistate")
     weights = reader.weights()

@@ -97,7 +97,11 @@ class History(Printable):
         """
         keys = {"start": start, "stop": stop, "from_state": from_state, "to_state": to_state}
         options = Options(id, weights, weight_type, missing, origin, time_unit)
-        return cls(multistate.transitions(data, keys, options, initial, censored, absorbing))
+        return cls(
+            multistate.transitions(
+                data, keys, options, initial=initial, censored=censored, absorbing=absorbing
+            )
+        )
 
     @classmethod
     def from_states(
@@ -131,7 +135,9 @@ class History(Printable):
         """
         options = Options(id, weights, weight_type, missing, origin, time_unit)
         keys = {"time": time, "state": state}
-        return cls(multistate.states_entered(data, keys, options, censored, absorbing))
+        return cls(
+            multistate.states_entered(data, keys, options, censored=censored, absorbing=absorbing)
+        )
 
     @classmethod
     def from_adam(
@@ -284,7 +290,17 @@ class History(Printable):
         """
         options = Options(id, weights, weight_type, missing, origin, time_unit)
         return cls(
-            wide(data, events, keep, initial, combined, absorbing, entry, event_value, options)
+            wide(
+                data,
+                events,
+                options,
+                keep=keep,
+                initial=initial,
+                combined=combined,
+                absorbing=absorbing,
+                entry=entry,
+                event_value=event_value,
+            )
         )
 
     @classmethod

@@ -7,12 +7,14 @@ import numpy as np
 from .._arrays import Indices, Mask
 from .._errors import DataError
 from .._tables.codes import may_mean_censored, means_censored
-from .._tables.columns import Column, from_series
+from .._tables.columns import Column, from_series, lookup
 from .._tables.frames import Table
 from .._tables.labels import canonical
 
 _CODES = ("event", "to_state", "state", "terminal", "competing", "status")
 _TIMES = ("time", "stop")
+_ROWS_PER_BLANK = 20  # more blanks than one in so many rows are hardly accidents
+_NO_MATCH = -2  # a code that no row has, not even a missing one
 _BLANK = (
     "If a blank means that nothing happened, give it the code of a censoring, or where there is "
     "such an option pass censored='' or add '' to its list. Censored subjects must not be left out."
@@ -42,23 +44,35 @@ def loses_the_censored(columns: Mapping[str, Column], incomplete: Mask, complete
     if "last seen" in columns and (columns["last seen"].missing & incomplete).any():
         return _LAST_SEEN
     for argument, column in columns.items():
-        if (kind := argument.split(" of ")[0]) not in _CODES:
+        kind = argument.split(" of ")[0]  # a wide table has "status of death" and "time of death"
+        if kind not in _CODES:
             continue
-        codes, quiet = _censored(column, columns.get("from_state") if kind == "to_state" else None)
-        blanks = np.count_nonzero(column.missing & incomplete)
-        if blanks and (not (quiet & complete).any() or blanks > max(1, len(codes) / 20)):
+        from_state = columns.get("from_state") if kind == "to_state" else None
+        codes, censored = _censored(column, from_state)
+
+        n_blanks = np.count_nonzero(column.missing & incomplete)
+        many_blanks = n_blanks > max(1, len(codes) / _ROWS_PER_BLANK)
+        if n_blanks and (many_blanks or not (censored & complete).any()):
             return _BLANK
-        times = [columns.get(name + argument[len(kind) :]) for name in _TIMES]
-        for rows in (time.missing & incomplete & ~column.missing for time in times if time):
-            count, of_a_kind = (
-                np.count_nonzero(rows),
-                not np.isin(codes[complete], codes[rows]).any(),
-            )
-            if count and (kind == "state" or (quiet[rows].all() and (count > 1 or of_a_kind))):
-                return _LAST_SEEN
-            if count > 1 and of_a_kind:
+
+        for name in _TIMES:
+            time = columns.get(name + argument.removeprefix(kind))
+            if time is None:
+                continue
+            untimed = time.missing & incomplete & ~column.missing
+            if untimed.any() and (
+                kind == "state" or _look_censored(untimed, codes, censored, complete)
+            ):
                 return _LAST_SEEN
     return ""
+
+
+def _look_censored(rows: Mask, codes: Indices, censored: Mask, complete: Mask) -> bool:
+    """Tell whether these rows, which lack a time, show two of three signs of being censored."""
+    are_several = int(np.count_nonzero(rows)) > 1
+    are_marked = bool(censored[rows].all())
+    have_own_codes = not np.isin(codes[complete], codes[rows]).any()
+    return sum([are_several, are_marked, have_own_codes]) >= 2
 
 
 def _censored(column: Column, from_state: Column | None) -> tuple[Indices, Mask]:
@@ -66,11 +80,19 @@ def _censored(column: Column, from_state: Column | None) -> tuple[Indices, Mask]
     codes, levels = column.coded()
     labels = [canonical(level) for level in levels]
     if column.name.upper().endswith("'CNSR'"):
-        return codes, np.array([*(label != 0 for label in labels), False])[codes]
-    words = [means_censored(x) or (from_state is None and may_mean_censored(x)) for x in labels]
-    quiet: Mask = np.array([*words, False])[codes]
-    if from_state is not None:
-        before, states = from_state.coded()
-        same = [labels.index(x) if x in labels else -2 for x in map(canonical, states)]
-        quiet |= codes == np.array([*same, -2])[before]
-    return codes, quiet
+        marks = [label != 0 for label in labels]
+        return codes, lookup(np.array(marks, dtype=bool), codes, missing=False)
+
+    marks = [
+        means_censored(label) or (from_state is None and may_mean_censored(label))
+        for label in labels
+    ]
+    censored: Mask = lookup(np.array(marks, dtype=bool), codes, missing=False)
+    if from_state is not None:  # a row that ends in the state that it began in is censored too
+        from_codes, from_levels = from_state.coded()
+        as_to_codes = [
+            labels.index(label) if label in labels else _NO_MATCH
+            for label in map(canonical, from_levels)
+        ]
+        censored |= codes == lookup(np.array(as_to_codes, dtype=int), from_codes, missing=_NO_MATCH)
+    return codes, censored

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Mask, States
+from .._arrays import Array, Mask, States
 from .._errors import DataError, counted, listing, show, warn
-from .._sorting import order_by_code, order_by_time
 from .._tables.codes import (
     SOME_ARE_CENSORED,
     censoring_codes,
@@ -17,6 +17,7 @@ from .._tables.codes import (
     means_censored,
     read_indicator,
 )
+from .._tables.columns import lookup
 from .._tables.frames import is_array
 from .._tables.labels import (
     Label,
@@ -33,77 +34,113 @@ from .paths import Episodes
 from .reader import Options, Reader, require
 
 _NONE = 255  # in place of a state: the row makes no transition
+_MOST_NAMED = 8  # doubtful states in one warning
 
 
 def transitions(
     data: object,
     keys: Mapping[str, Any],
     options: Options,
+    *,
     initial: Any = None,
     censored: Any = None,
     absorbing: Any = None,
 ) -> Cohort:
     """Read `start`, `stop`, `to_state`, and `from_state` or else the `initial` state."""
     require(keys, but=("start", "from_state"))
-    chained = keys["from_state"] is None
+    chained = keys["from_state"] is None  # each stay begins where the one before led
     if initial is not None and not chained:
         raise DataError("Give `from_state` or `initial`, not both.")
     reader = Reader(
         data,
         {**keys, "initial": initial if is_array(initial) else None},
         options,
-        optional={"to_state": censored is not None and censoring_codes(censored)[1]},
-        timed=["stop"] * (keys["start"] is None),
+        optional={"to_state": _blank_is_censored(censored)},
+        timed=["stop"] if keys["start"] is None else [],
         whole_subjects=chained,  # a row that is left out may hide a transition
     )
-    given = [name for name in ("from_state", "initial") if name in reader]
-    (*first, target), states = _read_states(reader, [*given, "to_state"], censored)
-    if not given:
-        initial = canonical("initial" if initial is None else initial)
-        if match(initial, states) is None:
-            _check_initial(reader, initial, states)
-            states, target = [initial, *states], target + (target != _NONE)
-            check_state_count(len(states), reader["to_state"].name)
-        first = [np.full(len(target), find(initial, states), dtype=np.uint8)]
-    episodes = Episodes.of(reader, "start", "stop", first[0], target)
-    ends, row_stop = _declared(absorbing, states), episodes.stop
+    source, target, states = _read_transitions(reader, initial, censored)
+    episodes = Episodes.of(reader, start="start", stop="stop", source=source, target=target)
+    row_stop = episodes.stop
+    is_absorbing = _declared(absorbing, states)
     if chained:
-        episodes = _in_sequence(episodes, reader.used, ends, len(states))
+        episodes = _in_sequence(episodes, reader.used, is_absorbing, len(states))
         _chain(episodes)
     np.copyto(episodes.target, episodes.source, where=episodes.target == _NONE)
-    episodes = _until_absorbed(reader, episodes, states, ends)
-    cohort = read_cohort("multistate", states, reader, episodes, ("start", "stop"), row_stop, ends)
-    return _checked(cohort, _NONE in target, chained, chained) if censored is None else cohort
+    episodes = _until_absorbed(reader, episodes, states, is_absorbing)
+    cohort = read_cohort(
+        reader,
+        episodes,
+        kind="multistate",
+        states=states,
+        times=("start", "stop"),
+        row_stop=row_stop,
+        absorbing=is_absorbing,
+    )
+    if censored is None:
+        _warn_of_unnamed_censoring(
+            cohort, marked=_NONE in target, chained=chained, holds_events=chained
+        )
+    return cohort
 
 
 def states_entered(
-    data: object, keys: Mapping[str, Any], options: Options, censored: Any, absorbing: Any
+    data: object, keys: Mapping[str, Any], options: Options, *, censored: Any, absorbing: Any
 ) -> Cohort:
     """Read `time` and `state`. Each row but a subject's last begins a stay."""
     require({**keys, "id": options.id})
-    blank = censored is not None and censoring_codes(censored)[1]
-    reader = Reader(data, keys, options, optional={"state": blank}, whole_subjects=True)
+    optional = {"state": _blank_is_censored(censored)}
+    reader = Reader(data, keys, options, optional=optional, whole_subjects=True)
     (codes,), states = _read_states(reader, ["state"], censored)
-    rows, ends = Episodes.of(reader, "start", "time", codes, codes), _declared(absorbing, states)
-    row_stop, rows = rows.stop.copy(), _in_sequence(rows, reader.used, ends, len(states))
-    follows = rows.subject[1:] == rows.subject[:-1]
-    first, goes_on = np.append(True, ~follows), np.append(follows, False)
-    if (wrong := (rows.source == _NONE) & (goes_on | first)).any():
+    visits = Episodes.of(reader, start="start", stop="time", source=codes, target=codes)
+    row_stop = visits.stop.copy()
+    is_absorbing = _declared(absorbing, states)
+    visits = _in_sequence(visits, reader.used, is_absorbing, len(states))
+
+    same_subject = visits.continues()
+    is_first = np.append(True, ~same_subject)
+    has_next = np.append(same_subject, False)
+    begins_stay = has_next | is_first  # a subject's only row is a stay of no length
+    misplaced = begins_stay & (visits.source == _NONE)
+    if misplaced.any():
         reader["state"].fail(
-            rows.row[wrong],
+            visits.row[misplaced],
             "marks a censoring that does not end a subject's follow-up",
             "Give the state that the subject is in. For gaps, use History.from_transitions.",
         )
-    after = np.arange(len(first)) + goes_on
-    target = np.where(rows.target[after] == _NONE, rows.source, rows.target[after])
-    episodes = Episodes(rows.row, rows.subject, rows.stop, rows.stop[after], rows.source, target)
-    row_stop[rows.row] = episodes.stop
-    seen = np.maximum.reduceat(rows.stop, np.flatnonzero(first))
-    unseen = (seen == rows.stop[first]) & (seen > 0)
-    episodes = _leave_out(reader, episodes.take(goes_on | first), unseen, "seen at one time only")
-    episodes = _until_absorbed(reader, episodes, states, ends)
-    cohort = read_cohort("multistate", states, reader, episodes, ["time"], row_stop, ends)
-    return _checked(cohort, _NONE in codes, chained=True) if censored is None else cohort
+    episodes = _until_next_visit(visits, has_next)
+    row_stop[visits.row] = episodes.stop
+
+    last_seen = np.maximum.reduceat(visits.stop, np.flatnonzero(is_first))  # [subject]
+    seen_once = (last_seen == visits.stop[is_first]) & (last_seen > 0)
+    episodes = _leave_out(reader, episodes.take(begins_stay), seen_once, "seen at one time only")
+    episodes = _until_absorbed(reader, episodes, states, is_absorbing)
+    cohort = read_cohort(
+        reader,
+        episodes,
+        kind="multistate",
+        states=states,
+        times=["time"],
+        row_stop=row_stop,
+        absorbing=is_absorbing,
+    )
+    if censored is None:
+        _warn_of_unnamed_censoring(cohort, marked=_NONE in codes, chained=True, holds_events=False)
+    return cohort
+
+
+def _until_next_visit(visits: Episodes, has_next: Mask) -> Episodes:
+    """Return a stay from each of these sorted visits to the subject's next, or else to itself."""
+    following = np.arange(len(has_next)) + has_next
+    next_state = visits.target[following]
+    return Episodes(
+        row=visits.row,
+        subject=visits.subject,
+        start=visits.stop,
+        stop=visits.stop[following],
+        source=visits.source,
+        target=np.where(next_state == _NONE, visits.source, next_state),
+    )
 
 
 def msdata(data: object, keys: Mapping[str, Any], options: Options) -> Cohort:
@@ -111,44 +148,95 @@ def msdata(data: object, keys: Mapping[str, Any], options: Options) -> Cohort:
     reader = Reader(data, keys, options, whole_subjects=True)
     (source, target), states = read_states([reader["from_state"], reader["to_state"]])
     made = read_indicator(reader["status"], advice="It tells whether the transition was made.")
-    rows = Episodes.of(reader, "start", "stop", source, np.where(made, target, source))
-    stop, rows = rows.stop, rows.take(reader.used)
-    assert rows.start is not None
-    # The row with the transition comes first among those of its stay, and stands for them.
-    rows = rows.take(
-        np.lexsort((~made[rows.row], rows.source, rows.start, rows.stop, rows.subject))
+    possible = Episodes.of(
+        reader, start="start", stop="stop", source=source, target=np.where(made, target, source)
     )
-    assert rows.start is not None
-    parts = (rows.subject, rows.start, rows.stop, rows.source)
-    again = np.append(False, np.logical_and.reduce([part[1:] == part[:-1] for part in parts]))
-    if (twice := again & made[rows.row]).any():
+    row_stop = possible.stop
+    possible = possible.take(reader.used)
+
+    # The row with the transition comes first among those of its stay, and stands for them.
+    possible = possible.take(np.lexsort((~made[possible.row], *_stay_keys(possible))))
+    unchanged = [key[1:] == key[:-1] for key in _stay_keys(possible)]
+    same_stay = np.append(False, np.logical_and.reduce(unchanged))
+    second = same_stay & made[possible.row]
+    if second.any():
         reader["status"].fail(
-            rows.row[twice], "is 1 for a second transition of a stay", "Only one can be made."
+            possible.row[second], "is 1 for a second transition of a stay", "Only one can be made."
         )
-    cohort = read_cohort("multistate", states, reader, rows.take(~again), ("start", "stop"), stop)
+    cohort = read_cohort(
+        reader,
+        possible.take(~same_stay),
+        kind="multistate",
+        states=states,
+        times=("start", "stop"),
+        row_stop=row_stop,
+    )
     # The layout says which states can be left, whether or not anybody left them.
     final = absent(source[reader.used], len(states))
     return replace(cohort, absorbing=final, final=final, inferred=False)
+
+
+def _stay_keys(episodes: Episodes) -> tuple[Array, ...]:
+    """Return what the rows of one stay have in common, with the first key to sort by last."""
+    assert episodes.start is not None
+    return episodes.source, episodes.start, episodes.stop, episodes.subject
+
+
+def _blank_is_censored(censored: Any) -> bool:
+    if censored is None:
+        return False
+    _, has_blank = censoring_codes(censored)
+    return has_blank
+
+
+def _read_transitions(
+    reader: Reader, initial: Any, censored: Any
+) -> tuple[States, States, list[Label]]:
+    """Return each row's from-state, or else the initial state; its to-state; and the states."""
+    for argument in ("from_state", "initial"):
+        if argument in reader:
+            (source, target), states = _read_states(reader, [argument, "to_state"], censored)
+            return source, target, states
+
+    (target,), states = _read_states(reader, ["to_state"], censored)
+    initial = canonical("initial" if initial is None else initial)
+    if match(initial, states) is None:
+        _check_initial(reader, initial, states)
+        states = [initial, *states]
+        target = target + (target != _NONE)  # the other states move up by one
+        check_state_count(len(states), reader["to_state"].name)
+    source = np.full(len(target), find(initial, states), dtype=np.uint8)
+    return source, target, states
 
 
 def _read_states(
     reader: Reader, arguments: Sequence[str], censored: Any
 ) -> tuple[list[States], list[Label]]:
     """Code these columns, of which the last may hold censorings. They become _NONE."""
-    codes, labels = read_states([reader[name] for name in arguments])
-    quiet = np.array([*map(means_censored, labels)], dtype=bool)
-    if len(codes) > 1 and quiet.any():
-        quiet &= absent(codes[0][codes[0] >= 0], len(labels))
+    (*sources, target), labels = read_states([reader[name] for name in arguments])
+
+    def begins_stays() -> Mask:
+        """Tell for each label whether it is in the first of two columns."""
+        if not sources:
+            return np.zeros(len(labels), dtype=bool)
+        return ~absent(sources[0][sources[0] >= 0], len(labels))
+
+    is_censoring = np.array([means_censored(label) for label in labels], dtype=bool)
+    if is_censoring.any():
+        is_censoring &= ~begins_stays()
     if censored is not None:
-        quiet |= listed(censoring_codes(censored)[0], labels, "censored", reader[arguments[-1]])
+        named, _ = censoring_codes(censored)
+        is_censoring |= listed(named, labels, "censored", reader[arguments[-1]])
     # A code such as 0 may be the initial state where stays begin, and a censoring where they end.
-    kept = ~quiet
-    if len(codes) > 1 and quiet.any():
-        kept |= ~absent(codes[0][codes[0] >= 0], len(labels))
-    place = np.append(np.cumsum(kept) - 1, _NONE).astype(np.uint8)
-    last = np.where(np.append(quiet, True), np.uint8(_NONE), place).take(codes[-1])
-    states = [label for label, is_kept in zip(labels, kept, strict=True) if is_kept]
-    return [*(place.take(x) for x in codes[:-1]), last], states
+    is_state = ~is_censoring
+    if is_censoring.any():
+        is_state |= begins_stays()
+
+    # The last entry of each table is for the code -1, which is a missing value.
+    as_source = np.append(np.cumsum(is_state) - 1, _NONE).astype(np.uint8)
+    as_target = np.where(np.append(is_censoring, True), np.uint8(_NONE), as_source)
+    codes = [as_source.take(source) for source in sources] + [as_target.take(target)]
+    return codes, list(compress(labels, is_state))
 
 
 def _check_initial(reader: Reader, initial: Label, states: Sequence[Label]) -> None:
@@ -164,97 +252,115 @@ def _check_initial(reader: Reader, initial: Label, states: Sequence[Label]) -> N
 
 
 def _declared(absorbing: Any, states: Sequence[Label]) -> Mask | None:
+    """Tell for each state whether it is among the labels `absorbing`, if those are given."""
     if absorbing is None:
         return None
     return np.isin(np.arange(len(states)), [find(label, states) for label in as_labels(absorbing)])
 
 
-def _checked(cohort: Cohort, marked: bool, chained: bool, events: bool = False) -> Cohort:
+def _warn_of_unnamed_censoring(
+    cohort: Cohort, *, marked: bool, chained: bool, holds_events: bool
+) -> None:
     """Warn of a state that may be meant as a censoring, where the user has named none.
 
     Some rows may be `marked` as censored by a word that we know. `chained` stays have no
-    from-state, and with `events` their to-state is what happened, so that 0 is often nothing.
+    from-state. A to-state column that `holds_events` says what happened, and 0 is often nothing.
     """
-    stays, size = cohort.stays, len(cohort.states)
+    stays = cohort.stays
+    n_states = len(cohort.states)
     moves = stays.source != stays.target
-    nobody, many = bool(moves[stays.last].all()), stays.n_subjects >= SOME_ARE_CENSORED
-    if not (nobody or marked or events):
-        return cohort
-    reached = ~absent(stays.target[moves], size)
-    ends = reached & absent(stays.source, size) & (cohort.inferred | ~cohort.absorbing)
-    doubtful = [
-        label
-        for label in cohort.labels(reached if events and not marked else ends)
-        if may_mean_censored(label)
-        and (
-            (events and not marked)
-            or (nobody and many)
-            or (isinstance(label, str) and (nobody or marked))
-        )
-    ]
-    if not doubtful and chained and nobody and ends.sum() > 1:
-        doubtful = list(cohort.labels(ends))
-    if doubtful:
-        warn(
-            f"{'Nobody is censored. ' * nobody}If {' or '.join(map(show, doubtful[:8]))} means "
-            f"that nothing happened, say so, as in censored={show(doubtful[0])}. If it is a state, "
-            "as it is taken to be, pass censored=[]."
-        )
-    return cohort
+    nobody_censored = bool(moves[stays.last].all())
+    if not (nobody_censored or marked or holds_events):
+        return
+    reached = ~absent(stays.target[moves], n_states)
+    dead_ends = reached & absent(stays.source, n_states) & (cohort.inferred | ~cohort.absorbing)
+
+    # The weaker the sign that a censoring was missed, the fewer labels are suspected.
+    if holds_events and not marked:
+        suspects = list(cohort.labels(reached))
+    elif nobody_censored and stays.n_subjects >= SOME_ARE_CENSORED:
+        suspects = list(cohort.labels(dead_ends))
+    else:
+        suspects = [label for label in cohort.labels(dead_ends) if isinstance(label, str)]
+    doubtful = [label for label in suspects if may_mean_censored(label)]
+    if not doubtful and chained and nobody_censored and dead_ends.sum() > 1:
+        doubtful = list(cohort.labels(dead_ends))
+    if not doubtful:
+        return
+
+    opening = "Nobody is censored. " if nobody_censored else ""
+    names = " or ".join(map(show, doubtful[:_MOST_NAMED]))
+    warn(
+        f"{opening}If {names} means that nothing happened, say so, as in "
+        f"censored={show(doubtful[0])}. If it is a state, as it is taken to be, pass censored=[]."
+    )
 
 
-def _in_sequence(rows: Episodes, used: Mask, ends: Mask | None, n_states: int) -> Episodes:
+def _in_sequence(
+    episodes: Episodes, used: Mask, is_absorbing: Mask | None, n_states: int
+) -> Episodes:
     """Sort the used rows. At one instant, a state that ends follow-up comes after the others."""
-    rows = rows if used.all() else rows.take(used)
-    order = order_by_time(rows.stop)
-    rows = rows.take(order[order_by_code(rows.subject[order])])
-    same = rows.subject[1:] == rows.subject[:-1]
-    tied = same & (rows.stop[1:] == rows.stop[:-1])
+    if not used.all():
+        episodes = episodes.take(used)
+    episodes = episodes.by_subject_and_stop()
+    same_subject = episodes.continues()
+    tied = same_subject & (episodes.stop[1:] == episodes.stop[:-1])  # with the next row
     if not tied.any():
-        return rows
+        return episodes
+
+    if is_absorbing is None:
+        # Follow-up is seen to go on after a row that is alone at its instant, and is not the last.
+        goes_on = same_subject & ~tied & np.append(True, ~tied[:-1])
+        is_absorbing = absent(episodes.target[:-1][goes_on], _NONE + 1)[:n_states]
+    # Ordinary states have rank 0, absorbing ones 1, and a censoring 2.
+    rank_of_state = np.full(_NONE + 1, 2, dtype=np.intp)
+    rank_of_state[:n_states] = is_absorbing
+    rank = rank_of_state[episodes.target]
     instant = np.cumsum(np.append(True, ~tied))
-    if ends is None:
-        alone = same & ~tied & np.append(True, ~tied[:-1])
-        ends = absent(rows.target[:-1][alone], _NONE + 1)[:n_states]
-    rank = np.pad(ends.astype(np.intp), (0, _NONE + 1 - n_states), constant_values=2)[rows.target]
-    start = np.zeros(len(rank)) if rows.start is None else rows.start
-    return rows.take(np.lexsort((rank, start, instant)))
+    start = np.zeros(len(rank)) if episodes.start is None else episodes.start
+    return episodes.take(np.lexsort((rank, start, instant)))
 
 
 def _chain(episodes: Episodes) -> None:
     """Let each of these sorted stays begin where the subject's last transition led."""
-    first = np.append(True, episodes.subject[1:] != episodes.subject[:-1])
-    reached = np.where(first, episodes.source, np.roll(episodes.target, 1))
-    episodes.source = reached[np.maximum.accumulate(np.arange(len(first)) * (reached != _NONE))]
+    is_first = np.append(True, ~episodes.continues())
+    entered = np.where(is_first, episodes.source, np.roll(episodes.target, 1))
+    # After a row without a transition, the last state that was entered is carried forward.
+    last_entry = np.maximum.accumulate(np.arange(len(entered)) * (entered != _NONE))
+    episodes.source = entered[last_entry]
 
 
 def _until_absorbed(
-    reader: Reader, episodes: Episodes, states: Sequence[Label], ends: Mask | None
+    reader: Reader, episodes: Episodes, states: Sequence[Label], is_absorbing: Mask | None
 ) -> Episodes:
     """Leave out what follows the arrival in a state that is declared absorbing."""
-    if ends is None:
+    if is_absorbing is None:
         return episodes
-    used, ends = reader.used[episodes.row], np.pad(ends, (0, _NONE + 1 - len(ends)))
-    inside = ends[episodes.source] & used
-    arrives = ends[episodes.target] & used & ~inside
-    absorbed = np.full(episodes.subject.max() + 2, np.inf)
-    np.minimum.at(absorbed, episodes.subject[arrives], episodes.stop[arrives])
-    later = used & (episodes.stop > absorbed[episodes.subject])
-    if (back := (inside & ~ends[episodes.target]) | (later & ~inside)).any():
-        declared = [states[k] for k in np.flatnonzero(ends).tolist()]
+    absorbs = np.pad(is_absorbing, (0, _NONE + 1 - len(states)))  # by code, _NONE included
+    used = reader.used[episodes.row]
+    inside = absorbs[episodes.source] & used
+    arrives = absorbs[episodes.target] & used & ~inside
+
+    n_subjects = episodes.subject.max() + 1
+    absorbed_at = np.full(n_subjects + 1, np.inf)  # the last is for subject -1, of unused rows
+    np.minimum.at(absorbed_at, episodes.subject[arrives], episodes.stop[arrives])
+    later = used & (episodes.stop > absorbed_at[episodes.subject])
+    comes_back = (inside & ~absorbs[episodes.target]) | (later & ~inside)
+    if comes_back.any():
         raise DataError(
             f"Follow-up goes on in another state after an absorbing one, in "
-            f"{reader.locate(episodes.row[back])}. Remove these rows, or leave the state out of "
-            f"`absorbing`, which is {listing(declared, 20)}."
+            f"{reader.locate(episodes.row[comes_back])}. Remove these rows, or leave the state out "
+            f"of `absorbing`, which is {listing(list(compress(states, is_absorbing)), 20)}."
         )
-    outside = np.bincount(episodes.subject[used & ~inside], minlength=len(absorbed) - 1)
-    return _leave_out(reader, episodes.take(~inside), outside == 0, "absorbed from the start")
+    n_outside = np.bincount(episodes.subject[used & ~inside], minlength=n_subjects)
+    return _leave_out(reader, episodes.take(~inside), n_outside == 0, "absorbed from the start")
 
 
 def _leave_out(reader: Reader, episodes: Episodes, subjects: Mask, reason: str) -> Episodes:
+    """Go on without these subjects, and warn of it."""
     if not subjects.any():
         return episodes
-    rows = np.flatnonzero(np.append(subjects, False)[reader.subject])
+    rows = np.flatnonzero(lookup(subjects, reader.subject, missing=False))
     warn(f"Left out {counted(subjects.sum(), 'subject')} {reason}: {reader.name_subjects(rows)}.")
     reader.leave_out(subjects)
     episodes.subject = reader.subject[episodes.row]

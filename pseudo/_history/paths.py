@@ -1,7 +1,7 @@
 """From rows in any order to each subject's path, refusing paths that cannot be."""
 
 from collections import Counter
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import NoReturn
 
 import numpy as np
@@ -13,7 +13,7 @@ from .reader import Reader
 from .stays import Stays
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Episodes:
     """Stays as the data give them. `row` is each one's row in the table."""
 
@@ -26,62 +26,89 @@ class Episodes:
     repeats: Array | None = None
 
     @classmethod
-    def of(cls, reader: Reader, start: str, stop: str, source: Array, target: Array) -> "Episodes":
+    def of(
+        cls, reader: Reader, *, start: str, stop: str, source: Array, target: Array
+    ) -> "Episodes":
         """Return an episode for each row of the table. `start` and `stop` name the arguments."""
-        times = reader.times(*([start, stop] if start in reader else [stop]))
+        start_times = None
+        if start in reader:
+            start_times, stop_times = reader.times(start, stop)
+        else:
+            (stop_times,) = reader.times(stop)
         return cls(
-            np.arange(len(source), dtype=np.intp),
-            reader.subject,
-            times[0] if start in reader else None,
-            times[-1],
-            source.astype(np.uint8),
-            target.astype(np.uint8),
+            row=np.arange(len(source), dtype=np.intp),
+            subject=reader.subject,
+            start=start_times,
+            stop=stop_times,
+            source=source.astype(np.uint8),
+            target=target.astype(np.uint8),
         )
 
     def take(self, which: Indices | Mask) -> "Episodes":
-        arrays = (getattr(self, field.name) for field in fields(self))
-        return Episodes(*(None if a is None else a[which] for a in arrays))  # type: ignore[arg-type]
+        """Return these episodes."""
+        return Episodes(
+            row=self.row[which],
+            subject=self.subject[which],
+            start=None if self.start is None else self.start[which],
+            stop=self.stop[which],
+            source=self.source[which],
+            target=self.target[which],
+            repeats=None if self.repeats is None else self.repeats[which],
+        )
+
+    def continues(self) -> Mask:
+        """Tell for each episode but the first whether it has the subject of the one before."""
+        same_subject: Mask = self.subject[1:] == self.subject[:-1]
+        return same_subject
+
+    def by_subject_and_stop(self) -> "Episodes":
+        """Return a copy that is sorted by subject and then by stop. Ties keep their order."""
+        order = order_by_time(self.stop)
+        return self.take(order[order_by_code(self.subject[order])])
 
 
 class Paths:
     """Sorts and checks episodes. `times` and `states` name their columns in messages."""
 
-    def __init__(self, reader: Reader, times: str, states: str) -> None:
-        self.reader, self.times, self.states = reader, times, states
+    def __init__(self, reader: Reader, *, times: str, states: str) -> None:
+        self.reader = reader
+        self.times = times
+        self.states = states
 
     def trace(self, episodes: Episodes, terminal: bool) -> tuple[Stays, Indices]:
         """Return the stays, and each one's row. If `terminal`, nothing follows a transition."""
-        if not self.reader.used.all():
+        used = self.reader.used
+        # A row that is left out, but has a subject and a stop, still starts the next stay.
+        if not used.all():
             episodes = episodes.take((episodes.subject >= 0) & ~np.isnan(episodes.stop))
-        single = self.reader.ids is None and len(episodes.row) == self.reader.used.sum()
-        if not single:
+        one_each = self.reader.ids is None and len(episodes.row) == used.sum()
+        if not one_each:
             episodes = _sorted(episodes)
-        implied = episodes.start is None
-        if implied:
+        implied_starts = episodes.start is None
+        if implied_starts:
             episodes.start = np.zeros(len(episodes.stop))
-            if not single:
-                np.copyto(episodes.start[1:], episodes.stop[:-1], where=_continues(episodes))
-        if not self.reader.used.all():
-            episodes = episodes.take(self.reader.used[episodes.row])
-        assert episodes.start is not None
-        if (backwards := episodes.start > episodes.stop).any():
-            self._fail(episodes, backwards, f"A stay stops before it starts, by {self.times},")
-        if not single:
-            episodes = self._merge_instants(episodes, implied)
-        episodes = self._drop_points(episodes)
-        assert episodes.start is not None
-        if single:
+            if not one_each:
+                np.copyto(episodes.start[1:], episodes.stop[:-1], where=episodes.continues())
+        if not used.all():
+            episodes = episodes.take(used[episodes.row])
+
+        self._refuse_backwards(episodes)
+        if one_each:
+            episodes = self._drop_points(episodes)
             offsets = np.arange(len(episodes.row) + 1, dtype=np.intp)
         else:
+            episodes = self._merge_instants(episodes, implied_starts)
+            episodes = self._drop_points(episodes)
             self._check_sequence(episodes, terminal)
             offsets = offsets_of(np.bincount(episodes.subject))
+        assert episodes.start is not None
         stays = Stays(
-            offsets,
-            episodes.start,
-            episodes.stop,
-            episodes.source,
-            episodes.target,
-            episodes.repeats,
+            offsets=offsets,
+            start=episodes.start,
+            stop=episodes.stop,
+            source=episodes.source,
+            target=episodes.target,
+            repeats=episodes.repeats,
         )
         return stays, episodes.row
 
@@ -89,6 +116,12 @@ class Paths:
         self, episodes: Episodes, which: Array, problem: str, remedy: str = "Correct these rows."
     ) -> NoReturn:
         raise DataError(f"{problem} in {self.reader.locate(episodes.row[which])}. {remedy}")
+
+    def _refuse_backwards(self, episodes: Episodes) -> None:
+        assert episodes.start is not None
+        backwards = episodes.start > episodes.stop
+        if backwards.any():
+            self._fail(episodes, backwards, f"A stay stops before it starts, by {self.times},")
 
     def _refuse_overlap(self, episodes: Episodes, which: Array) -> NoReturn:
         self._fail(
@@ -98,60 +131,70 @@ class Paths:
             "A subject is in one stay at a time. Look for repeated rows or a reused id.",
         )
 
-    def _merge_instants(self, episodes: Episodes, implied: bool) -> Episodes:
+    def _merge_instants(self, episodes: Episodes, implied_starts: bool) -> Episodes:
         """Make one stay of a subject's rows that stop at the same time."""
-        same = _continues(episodes) & (episodes.stop[1:] == episodes.stop[:-1])
-        if not same.any():
+        tied = episodes.continues() & (episodes.stop[1:] == episodes.stop[:-1])
+        if not tied.any():
             return episodes
-        edges = np.flatnonzero(np.diff(same, prepend=False, append=False))
-        several = []
+        # `tied` changes at the first and at the last episode of each instant.
+        edges = np.flatnonzero(np.diff(tied, prepend=False, append=False))
+        with_several = []  # a row of each instant that has several transitions
         for first, last in edges.reshape(-1, 2):
-            if self._merge(episodes, np.arange(first, last + 1), implied) > 1:
-                several.append(episodes.row[first])
-        if several:
+            n_transitions = self._merge(episodes, np.arange(first, last + 1), implied_starts)
+            if n_transitions > 1:
+                with_several.append(episodes.row[first])
+        if with_several:
             effect = "Each is one jump, from the first state to the last; those between are skipped"
             if episodes.repeats is not None:
                 effect = "All of them are counted"
             warn(
-                f"At {counted(len(several), 'instant')} a subject has several transitions "
-                f"({self.reader.name_subjects(np.array(several))}). {effect}."
+                f"At {counted(len(with_several), 'instant')} a subject has several transitions "
+                f"({self.reader.name_subjects(np.array(with_several))}). {effect}."
             )
-        return episodes.take(np.append(True, ~same))
+        return episodes.take(np.append(True, ~tied))
 
-    def _merge(self, episodes: Episodes, group: Indices, implied: bool) -> int:
-        """Write the merged stay to the group's first place, and count its transitions."""
+    def _merge(self, episodes: Episodes, group: Indices, implied_starts: bool) -> int:
+        """Write the merged stay over the group's first episode, and count its transitions."""
         assert episodes.start is not None
         first = group[0]
         lasting = group[episodes.start[group] < episodes.stop[group]]
         if len(lasting) > 1:
             self._refuse_overlap(episodes, lasting)
-        pairs = list(
-            zip(episodes.source[group].tolist(), episodes.target[group].tolist(), strict=True)
-        )
-        begins = _possible_beginnings(pairs)
-        if len(lasting) and not implied:
-            begins &= {int(episodes.source[lasting[0]])}
-        elif len(begins) > 1 and first and episodes.subject[first - 1] == episodes.subject[first]:
-            begins &= {int(episodes.target[first - 1])}
-        if len(begins) != 1:
+        # Where the starts were given, the one stay that has any length came first.
+        leading = lasting[0] if len(lasting) and not implied_starts else None
+        sources = episodes.source[group].tolist()
+        targets = episodes.target[group].tolist()
+
+        beginnings = _possible_beginnings(sources, targets)
+        has_previous = first > 0 and episodes.subject[first - 1] == episodes.subject[first]
+        if leading is not None:
+            beginnings &= {int(episodes.source[leading])}
+        elif len(beginnings) > 1 and has_previous:
+            beginnings &= {int(episodes.target[first - 1])}
+        if len(beginnings) != 1:
             self._fail(
                 episodes,
                 group,
                 f"Rows that stop at the same time form no single path, by {self.states},",
                 "Look for repeated rows, or give these events their true order in time.",
             )
-        (begin,) = begins
-        balance = Counter([begin, *(k for _, k in pairs)]) - Counter(h for h, _ in pairs)
-        head = next(i for i in group if episodes.source[i] == begin)
-        episodes.row[first] = episodes.row[lasting[0] if len(lasting) and not implied else head]
+        (beginning,) = beginnings
+        # The walk ends in the one state that it enters more often than it leaves.
+        (end,) = Counter([beginning, *targets]) - Counter(sources)
+        if leading is None:
+            leading = group[sources.index(beginning)]
+
+        episodes.row[first] = episodes.row[leading]
         episodes.start[first] = episodes.start[group].min()
-        episodes.source[first], episodes.target[first] = begin, next(iter(balance))
-        moves = sum(h != k for h, k in pairs)
+        episodes.source[first] = beginning
+        episodes.target[first] = end
         if episodes.repeats is None:
-            return moves
-        busy = (episodes.repeats[group] > 0) | (episodes.source[group] != episodes.target[group])
+            return sum(source != target for source, target in zip(sources, targets, strict=True))
+        eventful = (episodes.repeats[group] > 0) | (
+            episodes.source[group] != episodes.target[group]
+        )
         episodes.repeats[first] = episodes.repeats[group].sum()
-        return int(busy.sum())
+        return int(eventful.sum())
 
     def _drop_points(self, episodes: Episodes) -> Episodes:
         """Drop the stays without length that say nothing, and refuse the others."""
@@ -161,8 +204,9 @@ class Paths:
         event = episodes.source != episodes.target
         if episodes.repeats is not None:
             event |= episodes.repeats > 0
-        observed = np.bincount(episodes.subject, ~points) > 0
-        if (lost := points & (event | ~observed[episodes.subject])).any():
+        observed = np.bincount(episodes.subject, ~points) > 0  # [subject]
+        lost = points & (event | ~observed[episodes.subject])
+        if lost.any():
             self._fail(
                 episodes,
                 lost,
@@ -172,22 +216,22 @@ class Paths:
         return episodes.take(~points)
 
     def _check_sequence(self, episodes: Episodes, terminal: bool) -> None:
+        """Refuse a stay that cannot follow the subject's previous one."""
         assert episodes.start is not None
-        continues = _continues(episodes)
-        start, stop = episodes.start[1:], episodes.stop[:-1]
-        if len(overlap := np.flatnonzero(continues & (start < stop))):
+        # Each mask here has an entry for each episode but the first.
+        continues = episodes.continues()
+        start = episodes.start[1:]
+        previous_stop = episodes.stop[:-1]
+        overlap = np.flatnonzero(continues & (start < previous_stop))
+        if len(overlap):
             self._refuse_overlap(episodes, np.append(overlap, overlap + 1))
-        if terminal and (late := continues & (episodes.source != episodes.target)[:-1]).any():
-            self._fail(
-                episodes,
-                np.flatnonzero(late) + 1,
-                f"Follow-up goes on after the event that ends it, by {self.states},",
-                "Remove these rows. For events that can recur, use History.from_recurrent."
-                if episodes.repeats is None
-                else "`terminal` must be 1 only in the row that ends with that event. If it holds "
-                "the subject's final status in every row, set it to 0 in all but the last.",
-            )
-        broken = continues & (start == stop) & (episodes.source[1:] != episodes.target[:-1])
+        if terminal:
+            after_event = continues & (episodes.source != episodes.target)[:-1]
+            if after_event.any():
+                self._refuse_after_event(episodes, np.flatnonzero(after_event) + 1)
+        broken = (
+            continues & (start == previous_stop) & (episodes.source[1:] != episodes.target[:-1])
+        )
         if broken.any():
             self._fail(
                 episodes,
@@ -196,28 +240,42 @@ class Paths:
                 "Correct the states, or give start times that show a gap.",
             )
 
-
-def _continues(episodes: Episodes) -> Mask:
-    """Tell for each episode but the first whether it has the subject of the one before."""
-    same: Mask = episodes.subject[1:] == episodes.subject[:-1]
-    return same
+    def _refuse_after_event(self, episodes: Episodes, which: Indices) -> NoReturn:
+        if episodes.repeats is None:
+            remedy = "Remove these rows. For events that can recur, use History.from_recurrent."
+        else:
+            remedy = (
+                "`terminal` must be 1 only in the row that ends with that event. If it holds "
+                "the subject's final status in every row, set it to 0 in all but the last."
+            )
+        problem = f"Follow-up goes on after the event that ends it, by {self.states},"
+        self._fail(episodes, which, problem, remedy)
 
 
 def _sorted(episodes: Episodes) -> Episodes:
-    subject, stop = episodes.subject, episodes.stop
-    if ((subject[1:] > subject[:-1]) | (_continues(episodes) & (stop[1:] >= stop[:-1]))).all():
+    """Return the episodes by subject and stop, with no copy if they already are."""
+    next_subject = episodes.subject[1:] > episodes.subject[:-1]
+    next_stay = episodes.continues() & (episodes.stop[1:] >= episodes.stop[:-1])
+    if (next_subject | next_stay).all():
         return episodes
-    order = order_by_time(stop)
-    return episodes.take(order[order_by_code(subject[order])])
+    return episodes.by_subject_and_stop()
 
 
-def _possible_beginnings(pairs: list[tuple[int, int]]) -> set[int]:
-    """Return the states from which one walk can make all these transitions, in some order."""
-    surplus = Counter(h for h, _ in pairs) - Counter(k for _, k in pairs)
+def _possible_beginnings(sources: list[int], targets: list[int]) -> set[int]:
+    """Return the states from which one walk can make all these transitions, in some order.
+
+    This is Euler's condition. The walk begins in the one state that it leaves more often than it
+    enters, or anywhere if there is none, and it must be able to reach all the states.
+    """
+    surplus = Counter(sources) - Counter(targets)
     if surplus.total() > 1:
         return set()
-    states = {state for pair in pairs for state in pair}
-    reached = set(surplus) or {pairs[0][0]}
-    for _ in pairs:
-        reached |= {k for h, k in pairs if h in reached}
-    return (set(surplus) or states) if reached == states else set()
+    states = {*sources, *targets}
+    reached = set(surplus) or {sources[0]}
+    for _ in sources:
+        reached |= {
+            target for source, target in zip(sources, targets, strict=True) if source in reached
+        }
+    if reached != states:
+        return set()
+    return set(surplus) or states
