@@ -6,17 +6,21 @@ import numpy as np
 
 from .._arrays import Floats, Mask
 
+_ZERO_DENOMINATOR = 1e-13  # relative to the numerator; a smaller one is rounding error
+_EMPTIED_DENOMINATOR = 1e-9  # the share of it below which nothing is left without a subject
+
 
 class Undefined(Exception):
     """A ratio divides by 0 at these `times`, or would do so with a subject `left_out`."""
 
     def __init__(self, times: Mask, left_out: bool) -> None:
-        self.times, self.left_out = times, left_out
+        self.times = times
+        self.left_out = left_out
 
 
 @dataclass(frozen=True)
 class Sum:
-    """Parts, by their number, and ratios, each times a factor; and so much of the time elapsed."""
+    """Multiples of parts (given by their number) and of ratios, plus one of the time `elapsed`."""
 
     terms: tuple[tuple[float, "int | Ratio"], ...]
     elapsed: float = 0.0
@@ -29,32 +33,39 @@ class Sum:
         An estimate without a subject is the estimate less `step` times its delta. With a step of
         0, deltas are derivatives.
         """
-        estimate, delta = self.elapsed * elapsed, np.zeros(deltas.shape[1:])
-        for factor, term in self.terms:
+        estimate = self.elapsed * elapsed
+        delta = np.zeros(deltas.shape[1:])
+        for coefficient, term in self.terms:
             if isinstance(term, Ratio):
-                own, change = term.evaluate(estimates, deltas, elapsed, step)
+                term_estimate, term_delta = term.evaluate(estimates, deltas, elapsed, step)
             else:
-                own, change = estimates[term], deltas[term]
-            estimate = estimate + factor * own
-            delta += factor * change
+                term_estimate = estimates[term]
+                term_delta = deltas[term]
+            estimate = estimate + coefficient * term_estimate
+            delta += coefficient * term_delta
         return estimate, delta
 
 
 @dataclass(frozen=True)
 class Ratio:
-    above: Sum
-    below: Sum
+    """One sum divided by another."""
+
+    numerator: Sum
+    denominator: Sum
 
     def evaluate(
         self, estimates: Floats, deltas: Floats, elapsed: Floats, step: float
     ) -> tuple[Floats, Floats]:
-        (above, of_above), (below, of_below) = (
-            side.evaluate(estimates, deltas, elapsed, step) for side in (self.above, self.below)
-        )
-        if (empty := np.abs(below) <= 1e-13 * np.abs(above)).any():
-            raise Undefined(empty, left_out=False)
-        without = below[:, None] - step * of_below
-        if (emptied := without / below[:, None] <= 1e-9).any():
+        """Return the estimate by [time] and its deltas by [time, subject], as a `Sum` does."""
+        numerator, d_numerator = self.numerator.evaluate(estimates, deltas, elapsed, step)
+        denominator, d_denominator = self.denominator.evaluate(estimates, deltas, elapsed, step)
+        is_zero = np.abs(denominator) <= _ZERO_DENOMINATOR * np.abs(numerator)
+        if is_zero.any():
+            raise Undefined(is_zero, left_out=False)
+        without_subject = denominator[:, None] - step * d_denominator
+        emptied = without_subject / denominator[:, None] <= _EMPTIED_DENOMINATOR
+        if emptied.any():
             raise Undefined(np.asarray(emptied.any(axis=1)), left_out=True)
-        ratio = above / below
-        return ratio, (of_above - ratio[:, None] * of_below) / without
+        # With R = A / B and a step h, R - (A - h dA) / (B - h dB) = h (dA - R dB) / (B - h dB).
+        ratio = numerator / denominator
+        return ratio, (d_numerator - ratio[:, None] * d_denominator) / without_subject

@@ -20,8 +20,12 @@ def titles_of(quantities: Sequence[Quantity], time_unit: str | None) -> Titles:
     elif all(quantity.is_probability for quantity in quantities):
         axis = "Probability"
     elif all(quantity.is_time for quantity in quantities):
-        axis = "Mean time" + f" ({time_unit})" * bool(time_unit)
+        axis = f"Mean time ({time_unit})" if time_unit else "Mean time"
     else:
         axis = "Estimate"
-    sloping = [x.name for x in quantities if x.parts[-1].duration.any()]
-    return Titles(axis, time_unit, {x.name: title_of(x) for x in quantities}, sloping)
+    return Titles(
+        axis=axis,
+        time_unit=time_unit,
+        outcomes={quantity.name: title_of(quantity) for quantity in quantities},
+        sloping=[quantity.name for quantity in quantities if quantity.parts[-1].duration.any()],
+    )
