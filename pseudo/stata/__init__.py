@@ -21,7 +21,7 @@ Rows with missing values are left out with a warning, and get NaN. In pandas,
 """
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from .._errors import DataError, show
@@ -32,33 +32,86 @@ from .._history.reader import Options
 from .._observations.observations import observations
 from .._observations.placement import check_new_columns, numbered
 from .._outcomes import outcomes
-from .._types import ColumnLike
+from .._types import ColumnLike, Labels, Placement, TableLike, Times
 from ._numlist import parse_numlist
 
 __all__ = ["stpci", "stplost", "stpmean", "stpmstate", "stpsurv"]
 
+_SPECIFICATION = re.compile(r"\s*(?P<kind>p|los)\s*\((?P<state>.+)\)\s*")
+
 
 def stpmstate(
-    data: Any,
+    data: TableLike,
     specifications: Mapping[str, str],
     *,
-    at: Any,
+    at: Times | str,
     stop: ColumnLike,
     from_: ColumnLike,
     to: ColumnLike,
     start: ColumnLike | None = None,
     id: ColumnLike | None = None,
-    placement: str = "first",
+    placement: Placement = "first",
     by: ColumnLike | None = None,
     weights: ColumnLike | None = None,
     where: ColumnLike | None = None,
     atnumbers: bool = False,
     replace: bool = False,
 ) -> Any:
-    """Add pseudo-observations of state occupation, ``"p(2)"``, or length of stay, ``"los(3)"``.
+    """Add pseudo-observations of state occupation or of length of stay.
 
-    `specifications` maps each new name to one of these. `placement` puts a subject's values on
-    its ``"first"`` or ``"last"`` row, or on ``"all"``.
+    Parameters
+    ----------
+    data : table
+        A pandas, Polars or Arrow table, or a dict of arrays, with a row per stay.
+    specifications : dict of str to str
+        Each new name, with an occupation such as ``"p(2)"`` or a length of stay such as
+        ``"los(3)"``.
+    at : float, list of float or str
+        The times, or a numlist such as ``"100(100)400"``.
+    stop : column
+        The time at which the stay ends.
+    from_ : column
+        The state of the stay.
+    to : column
+        The state that it leads to, which for a censoring is the same state.
+    start : column, optional
+        The time at which the stay begins. By default it is the subject's previous stop, or 0.
+    id : column, optional
+        The subject of each row. Without it, each row is a subject.
+    placement : {"first", "last", "all"}, default "first"
+        The rows of a subject on which its values are put.
+    by : column or list of columns, optional
+        Groups that are computed separately.
+    weights : column, optional
+        Frequencies. If some are below 1, the smallest is the unit that is left out.
+    where : column, optional
+        Stata's ``if``, as a boolean column or array. Other rows get NaN.
+    atnumbers : bool, default False
+        Name the new columns by their times, instead of numbering them.
+    replace : bool, default False
+        Overwrite existing columns.
+
+    Returns
+    -------
+    table
+        A copy of `data`, of the same kind, with a new column for each name and time.
+
+    Raises
+    ------
+    DataError
+        If the data cannot be read, or a new column's name is taken and `replace` is not set.
+
+    Warns
+    -----
+    DataWarning
+        If rows are left out for their missing values.
+    FollowUpWarning
+        If a time lies outside the follow-up, or an answer rests on almost nobody.
+
+    See Also
+    --------
+    pseudo.History.from_transitions : Read this layout, with more options.
+    pseudo.observations : Compute pseudo-observations of any outcome, for `pseudo.glm`.
 
     Examples
     --------
@@ -73,69 +126,193 @@ def stpmstate(
         raise TypeError("Give the new columns as a dict, such as {'ps': 'p(2)', 'ae': 'los(3)'}.")
     wanted = {name: _outcome(text) for name, text in specifications.items()}
     keys = {"start": start, "stop": stop, "from_state": from_, "to_state": to}
-    cohort = multistate.transitions(data, keys, _options(id, by, weights, where))
-    return _generate(cohort, wanted, at, by, placement, atnumbers, replace)
+    options = _options(id=id, by=by, weights=weights, where=where)
+    cohort = multistate.transitions(data, keys, options)
+    return _generate(
+        cohort, wanted, at=at, by=by, placement=placement, atnumbers=atnumbers, replace=replace
+    )
 
 
 def stpsurv(
-    data: Any,
+    data: TableLike,
     *,
-    at: Any,
+    at: Times | str,
     time: ColumnLike,
     event: ColumnLike,
     generate: str = "pseudo",
     failure: bool = False,
     entry: ColumnLike | None = None,
-    event_value: Any = None,
+    event_value: Labels | None = None,
     by: ColumnLike | None = None,
     weights: ColumnLike | None = None,
     where: ColumnLike | None = None,
     atnumbers: bool = False,
     replace: bool = False,
 ) -> Any:
-    """Add pseudo-observations of survival, or with `failure` of one minus it.
+    """Add pseudo-observations of survival, or of one minus it.
 
-    `entry` and `event_value` are as in `History.from_survival`.
+    Parameters
+    ----------
+    data : table
+        A pandas, Polars or Arrow table, or a dict of arrays, with a row per subject.
+    at : float, list of float or str
+        The times, or a numlist such as ``"100(100)400"``.
+    time : column
+        The time of the event or of censoring.
+    event : column
+        The indicator of the event, 0/1 or boolean.
+    generate : str, default "pseudo"
+        The name of the new column, or the stub of the names if there are several times.
+    failure : bool, default False
+        Compute one minus survival.
+    entry : column, optional
+        The time of late entry.
+    event_value : label or list of labels, optional
+        The codes in `event` that mean the event, if it is not 0/1 or boolean.
+    by : column or list of columns, optional
+        Groups that are computed separately.
+    weights : column, optional
+        Frequencies. If some are below 1, the smallest is the unit that is left out.
+    where : column, optional
+        Stata's ``if``, as a boolean column or array. Other rows get NaN.
+    atnumbers : bool, default False
+        Name the new columns by their times, instead of numbering them.
+    replace : bool, default False
+        Overwrite existing columns.
+
+    Returns
+    -------
+    table
+        A copy of `data`, of the same kind, with a new column for each time.
+
+    Raises
+    ------
+    DataError
+        If the data cannot be read, or a new column's name is taken and `replace` is not set.
+
+    Warns
+    -----
+    DataWarning
+        If rows are left out for their missing values.
+    FollowUpWarning
+        If a time lies outside the follow-up, or an answer rests on almost nobody.
+
+    See Also
+    --------
+    stpmean : The same for the restricted mean.
+    pseudo.observations : Compute pseudo-observations of any outcome, for `pseudo.glm`.
+
+    Examples
+    --------
+    >>> data = {"t": [1, 2, 3, 4], "dead": [1, 1, 0, 1]}
+    >>> result = pseudo.stata.stpsurv(data, at="1/2", time="t", event="dead", generate="ps")
+    >>> list(result)
+    ['t', 'dead', 'ps1', 'ps2']
     """
     keys = {"entry": entry, "time": time, "event": event}
-    cohort = layouts.survival(data, keys, _options(None, by, weights, where), event_value)
+    options = _options(by=by, weights=weights, where=where)
+    cohort = layouts.survival(data, keys, options, event_value)
     outcome = outcomes.failure() if failure else outcomes.survival()
-    return _generate(cohort, {generate: outcome}, at, by, "first", atnumbers, replace)
+    return _generate(
+        cohort, {generate: outcome}, at=at, by=by, atnumbers=atnumbers, replace=replace
+    )
 
 
 def stpmean(
-    data: Any,
+    data: TableLike,
     *,
-    at: Any,
+    at: Times | str,
     time: ColumnLike,
     event: ColumnLike,
     generate: str = "pseudo",
     conditional: bool = False,
     entry: ColumnLike | None = None,
-    event_value: Any = None,
+    event_value: Labels | None = None,
     by: ColumnLike | None = None,
     weights: ColumnLike | None = None,
     where: ColumnLike | None = None,
     atnumbers: bool = False,
     replace: bool = False,
 ) -> Any:
-    """Add pseudo-observations of the restricted mean, or of the `conditional` mean."""
+    """Add pseudo-observations of the restricted mean, or of the conditional mean.
+
+    Parameters
+    ----------
+    data : table
+        A pandas, Polars or Arrow table, or a dict of arrays, with a row per subject.
+    at : float, list of float or str
+        The times, or a numlist such as ``"100(100)400"``.
+    time : column
+        The time of the event or of censoring.
+    event : column
+        The indicator of the event, 0/1 or boolean.
+    generate : str, default "pseudo"
+        The name of the new column, or the stub of the names if there are several times.
+    conditional : bool, default False
+        Compute the mean time of failure among those who fail by the time.
+    entry : column, optional
+        The time of late entry.
+    event_value : label or list of labels, optional
+        The codes in `event` that mean the event, if it is not 0/1 or boolean.
+    by : column or list of columns, optional
+        Groups that are computed separately.
+    weights : column, optional
+        Frequencies. If some are below 1, the smallest is the unit that is left out.
+    where : column, optional
+        Stata's ``if``, as a boolean column or array. Other rows get NaN.
+    atnumbers : bool, default False
+        Name the new columns by their times, instead of numbering them.
+    replace : bool, default False
+        Overwrite existing columns.
+
+    Returns
+    -------
+    table
+        A copy of `data`, of the same kind, with a new column for each time.
+
+    Raises
+    ------
+    DataError
+        If the data cannot be read, or a new column's name is taken and `replace` is not set.
+
+    Warns
+    -----
+    DataWarning
+        If rows are left out for their missing values.
+    FollowUpWarning
+        If a time lies outside the follow-up, or an answer rests on almost nobody.
+
+    See Also
+    --------
+    stpsurv : The same for survival.
+    pseudo.observations : Compute pseudo-observations of any outcome, for `pseudo.glm`.
+
+    Examples
+    --------
+    >>> data = {"t": [1, 2, 3, 4], "dead": [1, 1, 0, 1]}
+    >>> result = pseudo.stata.stpmean(data, at=3, time="t", event="dead")
+    >>> result["pseudo"].round(3)
+    array([1., 2., 3., 3.])
+    """
     keys = {"entry": entry, "time": time, "event": event}
-    cohort = layouts.survival(data, keys, _options(None, by, weights, where), event_value)
+    options = _options(by=by, weights=weights, where=where)
+    cohort = layouts.survival(data, keys, options, event_value)
     outcome = outcomes.conditional_mean() if conditional else outcomes.restricted_mean()
-    return _generate(cohort, {generate: outcome}, at, by, "first", atnumbers, replace)
+    return _generate(
+        cohort, {generate: outcome}, at=at, by=by, atnumbers=atnumbers, replace=replace
+    )
 
 
 def stpci(
-    data: Any,
+    data: TableLike,
     *,
-    at: Any,
+    at: Times | str,
     time: ColumnLike,
     event: ColumnLike,
     competing: ColumnLike,
     generate: str = "pseudo",
     entry: ColumnLike | None = None,
-    event_value: Any = None,
+    event_value: Labels | None = None,
     by: ColumnLike | None = None,
     weights: ColumnLike | None = None,
     where: ColumnLike | None = None,
@@ -144,66 +321,192 @@ def stpci(
 ) -> Any:
     """Add pseudo-observations of the cumulative incidence of `event`.
 
-    `event` and `competing` are indicators, of which at most one is 1 in a row.
+    Parameters
+    ----------
+    data : table
+        A pandas, Polars or Arrow table, or a dict of arrays, with a row per subject.
+    at : float, list of float or str
+        The times, or a numlist such as ``"100(100)400"``.
+    time : column
+        The time of the event or of censoring.
+    event : column
+        The indicator of the event of interest, 0/1 or boolean.
+    competing : column
+        The indicator of a competing event. At most one of the two indicators is 1 in a row.
+    generate : str, default "pseudo"
+        The name of the new column, or the stub of the names if there are several times.
+    entry : column, optional
+        The time of late entry.
+    event_value : label or list of labels, optional
+        The codes in `event` that mean the event, if it is not 0/1 or boolean.
+    by : column or list of columns, optional
+        Groups that are computed separately.
+    weights : column, optional
+        Frequencies. If some are below 1, the smallest is the unit that is left out.
+    where : column, optional
+        Stata's ``if``, as a boolean column or array. Other rows get NaN.
+    atnumbers : bool, default False
+        Name the new columns by their times, instead of numbering them.
+    replace : bool, default False
+        Overwrite existing columns.
+
+    Returns
+    -------
+    table
+        A copy of `data`, of the same kind, with a new column for each time.
+
+    Raises
+    ------
+    DataError
+        If the data cannot be read, or a new column's name is taken and `replace` is not set.
+
+    Warns
+    -----
+    DataWarning
+        If rows are left out for their missing values.
+    FollowUpWarning
+        If a time lies outside the follow-up, or an answer rests on almost nobody.
+
+    See Also
+    --------
+    stplost : The same for the time lost to the event.
+    pseudo.observations : Compute pseudo-observations of any outcome, for `pseudo.glm`.
+
+    Examples
+    --------
+    >>> data = pseudo.datasets.bmt()
+    >>> result = pseudo.stata.stpci(
+    ...     data, at=365, time="time", event=data["cause"] == 1, competing=data["cause"] == 2
+    ... )
+    >>> print(result["pseudo"].mean().round(3))
+    0.212
     """
     keys = {"entry": entry, "time": time, "event": event, "competing": competing}
-    cohort = layouts.two_indicators(data, keys, _options(None, by, weights, where), event_value)
+    options = _options(by=by, weights=weights, where=where)
+    cohort = layouts.two_indicators(data, keys, options, event_value)
     outcome = outcomes.cumulative_incidence(1)
-    return _generate(cohort, {generate: outcome}, at, by, "first", atnumbers, replace)
+    return _generate(
+        cohort, {generate: outcome}, at=at, by=by, atnumbers=atnumbers, replace=replace
+    )
 
 
 def stplost(
-    data: Any,
+    data: TableLike,
     *,
-    at: Any,
+    at: Times | str,
     time: ColumnLike,
     event: ColumnLike,
     competing: ColumnLike,
     generate: str = "pseudo",
     entry: ColumnLike | None = None,
-    event_value: Any = None,
+    event_value: Labels | None = None,
     by: ColumnLike | None = None,
     weights: ColumnLike | None = None,
     where: ColumnLike | None = None,
     atnumbers: bool = False,
     replace: bool = False,
 ) -> Any:
-    """Add pseudo-observations of the time lost to `event`, with indicators as for `stpci`."""
+    """Add pseudo-observations of the time lost to `event`.
+
+    Parameters
+    ----------
+    data : table
+        A pandas, Polars or Arrow table, or a dict of arrays, with a row per subject.
+    at : float, list of float or str
+        The times, or a numlist such as ``"100(100)400"``.
+    time : column
+        The time of the event or of censoring.
+    event : column
+        The indicator of the event of interest, 0/1 or boolean.
+    competing : column
+        The indicator of a competing event. At most one of the two indicators is 1 in a row.
+    generate : str, default "pseudo"
+        The name of the new column, or the stub of the names if there are several times.
+    entry : column, optional
+        The time of late entry.
+    event_value : label or list of labels, optional
+        The codes in `event` that mean the event, if it is not 0/1 or boolean.
+    by : column or list of columns, optional
+        Groups that are computed separately.
+    weights : column, optional
+        Frequencies. If some are below 1, the smallest is the unit that is left out.
+    where : column, optional
+        Stata's ``if``, as a boolean column or array. Other rows get NaN.
+    atnumbers : bool, default False
+        Name the new columns by their times, instead of numbering them.
+    replace : bool, default False
+        Overwrite existing columns.
+
+    Returns
+    -------
+    table
+        A copy of `data`, of the same kind, with a new column for each time.
+
+    Raises
+    ------
+    DataError
+        If the data cannot be read, or a new column's name is taken and `replace` is not set.
+
+    Warns
+    -----
+    DataWarning
+        If rows are left out for their missing values.
+    FollowUpWarning
+        If a time lies outside the follow-up, or an answer rests on almost nobody.
+
+    See Also
+    --------
+    stpci : The same for the cumulative incidence.
+    pseudo.observations : Compute pseudo-observations of any outcome, for `pseudo.glm`.
+
+    Examples
+    --------
+    >>> data = pseudo.datasets.bmt()
+    >>> result = pseudo.stata.stplost(
+    ...     data, at=365, time="time", event=data["cause"] == 1, competing=data["cause"] == 2
+    ... )
+    >>> print(result["pseudo"].mean().round(1))
+    48.5
+    """
     keys = {"entry": entry, "time": time, "event": event, "competing": competing}
-    cohort = layouts.two_indicators(data, keys, _options(None, by, weights, where), event_value)
+    options = _options(by=by, weights=weights, where=where)
+    cohort = layouts.two_indicators(data, keys, options, event_value)
     outcome = outcomes.time_lost(1)
-    return _generate(cohort, {generate: outcome}, at, by, "first", atnumbers, replace)
+    return _generate(
+        cohort, {generate: outcome}, at=at, by=by, atnumbers=atnumbers, replace=replace
+    )
 
 
 def _options(
-    id: ColumnLike | None,
+    *,
+    id: ColumnLike | None = None,
     by: ColumnLike | None,
     weights: ColumnLike | None,
     where: ColumnLike | None,
 ) -> Options:
-    return Options(id, weights, missing="drop", where=where, by=by, fractional=True)
+    return Options(id=id, weights=weights, missing="drop", where=where, by=by, fractional=True)
 
 
 def _outcome(text: str) -> outcomes.Outcome:
-    kinds: dict[str, Callable[[str], outcomes.Outcome]] = {
-        "p": outcomes.occupation,
-        "los": outcomes.length_of_stay,
-    }
-    match = re.fullmatch(r"\s*(p|los)\s*\((.+)\)\s*", text) if isinstance(text, str) else None
+    """Read a specification such as "p(2)" or "los('ill')"."""
+    match = _SPECIFICATION.fullmatch(text) if isinstance(text, str) else None
     if match is None:
         raise DataError(f"A specification is 'p(state)' or 'los(state)', not {show(text)}.")
-    return kinds[match[1]](match[2].strip().strip("\"'"))
+    state = match["state"].strip().strip("\"'")
+    return outcomes.occupation(state) if match["kind"] == "p" else outcomes.length_of_stay(state)
 
 
 def _generate(
     cohort: Cohort,
     wanted: Mapping[str, outcomes.Outcome],
-    at: Any,
+    *,
+    at: Times | str,
     by: ColumnLike | None,
-    placement: str,
+    placement: Placement = "first",
     atnumbers: bool,
     replace: bool,
 ) -> Any:
+    """Return the table with the pseudo-observations of the `wanted` outcomes, by name."""
     times = cohort.requested(parse_numlist(at) if isinstance(at, str) else at)
     names = [name for stub in wanted for name in numbered(stub, times, atnumbers)]
     check_new_columns(cohort, names, placement, replace)  # before the work, not after it

@@ -8,34 +8,51 @@ from .._errors import DataError
 from .._tables.columns import NUMBER
 
 _TOKEN = re.compile(rf"{NUMBER.pattern}|to\b|[^\s,]")
+# The ranges "10 20 to 50", "10(10)50", "10[10]50" and "1/5", or one number, in `_symbol`s.
+_RANGE = re.compile(r"nn:n|n\(n\)n|n\[n\]n|n/n|n")
 
 
 def parse_numlist(text: str) -> list[float]:
     """Expand a numlist. Steps are taken in decimal, so that 0(0.1)0.3 ends at 0.3."""
     tokens = [match[0] for match in _TOKEN.finditer(text)]
-    shape = "".join("n" if NUMBER.fullmatch(x) else {"to": ":", "n": "?"}.get(x, x) for x in tokens)
+    symbols = "".join(map(_symbol, tokens))
     values: list[Decimal] = []
     position = 0
     while position < len(tokens):
-        match = re.match(r"nn:n|n\(n\)n|n\[n\]n|n/n|n", shape[position:])
+        match = _RANGE.match(symbols, position)
         if match is None:
             raise DataError(
                 f"The numlist {text!r} cannot be read at {tokens[position]!r}. Write it as in "
                 "'1 2 5', '1/5', '100(100)400' or '10 20 to 50'."
             )
-        piece = tokens[position : position + match.end()]
-        first, *rest = (Decimal(x) for x in piece if NUMBER.fullmatch(x))
-        last, step = rest[-1] if rest else first, Decimal(1)
-        if len(rest) == 2:
-            step = rest[0] - first if ":" in match[0] else rest[0]
-        elif last < first:
-            step = -step
+        numbers = [
+            Decimal(token) for token in tokens[position : match.end()] if NUMBER.fullmatch(token)
+        ]
+        first = numbers[0]
+        last = numbers[-1]
+        step = _step(numbers, form=match[0])
         if not step or (last - first) / step < 0:
             raise DataError(f"In the numlist {text!r}, steps of {step} never reach {last}.")
-        if len(values) + (last - first) / step >= _limits.NUMLIST:
+        n_steps = (last - first) / step
+        if len(values) + n_steps >= _limits.NUMLIST:
             raise DataError(
                 f"The numlist {text!r} has more than {_limits.NUMLIST:,} numbers. Use larger steps."
             )
-        values += [first + step * k for k in range(int((last - first) / step) + 1)]
-        position += match.end()
+        values += [first + step * k for k in range(int(n_steps) + 1)]
+        position = match.end()
     return [float(value) for value in values]
+
+
+def _symbol(token: str) -> str:
+    """Return one character for a token: "n" for a number, ":" for "to", or else the sign itself."""
+    if NUMBER.fullmatch(token):
+        return "n"
+    return {"to": ":", "n": "?"}.get(token, token)
+
+
+def _step(numbers: list[Decimal], form: str) -> Decimal:
+    if form == "nn:n":
+        return numbers[1] - numbers[0]
+    if len(numbers) == 3:
+        return numbers[1]
+    return Decimal(-1) if numbers[-1] < numbers[0] else Decimal(1)
