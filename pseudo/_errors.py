@@ -42,9 +42,11 @@ class WeightWarning(PseudoWarning):
 def warn(message: str, category: type[PseudoWarning] = DataWarning) -> None:
     """Warn, pointing at the caller's own line however deep the call is."""
     package = os.path.dirname(__file__) + os.sep
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
@@ -77,16 +79,24 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 
 def no_such_column(name: object, columns: Collection[object]) -> str:
     """Say which columns there are, and why the wanted one may not be among them."""
-    found, cause = [str(column) for column in columns], suggestion(name, columns)
-    if len(found) == 1 and (signs := [sign for sign in ";\t,|" if sign in found[0]]):
-        cause = f" The file was read as one column: read it with sep={signs[0]!r}."
-    elif str(name) in map(str.strip, found) and isinstance(name, str):
-        cause += " Drop the spaces with data.rename(columns=str.strip)."
-    elif not cause and (len(found) == 1 or "Unnamed: 1" in found):
-        cause = " If the file has lines above its header, skip them when you read it."
+    cause = _why_no_column(name, columns)
     return (
         f"{show(name)}, which is not a column.{cause} The columns are {listing(list(columns), 12)}."
     )
+
+
+def _why_no_column(name: object, columns: Collection[object]) -> str:
+    headers = [str(column) for column in columns]
+    if len(headers) == 1:
+        for separator in ";\t,|":
+            if separator in headers[0]:
+                return f" The file was read as one column: read it with sep={separator!r}."
+    near_miss = suggestion(name, columns)
+    if isinstance(name, str) and name in map(str.strip, headers):
+        return f"{near_miss} Drop the spaces with data.rename(columns=str.strip)."
+    if not near_miss and (len(headers) == 1 or "Unnamed: 1" in headers):
+        return " If the file has lines above its header, skip them when you read it."
+    return near_miss
 
 
 def check_option(name: str, value: object, options: Collection[str]) -> None:

@@ -18,6 +18,7 @@ _LATEX = {
     "\N{GREATER-THAN OR EQUAL TO}": r"$\geq$",
     **{sign: "\\" + sign for sign in "&%$#_{}"},
 }
+_WRITER_OPTIONS = ("engine", "storage_options", "engine_kwargs")
 
 
 class PaperTable(pd.DataFrame):  # type: ignore[misc]
@@ -32,23 +33,31 @@ class PaperTable(pd.DataFrame):  # type: ignore[misc]
 
     def to_excel(self, excel_writer: Any, sheet_name: str = "Sheet1", **options: Any) -> None:
         if not isinstance(excel_writer, pd.ExcelWriter):
-            names = ("engine", "storage_options", "engine_kwargs")
-            own = {name: options.pop(name) for name in names if name in options}
-            with pd.ExcelWriter(excel_writer, **own) as writer:
-                return self.to_excel(writer, sheet_name, **options)
+            writer_options = {
+                name: options.pop(name) for name in _WRITER_OPTIONS if name in options
+            }
+            with pd.ExcelWriter(excel_writer, **writer_options) as writer:
+                self.to_excel(writer, sheet_name, **options)
+            return
+        # xlsxwriter must be told before it writes; openpyxl's cells are mended afterwards.
         if excel_writer.engine == "xlsxwriter":
-            sheet = excel_writer.sheets.get(sheet_name) or excel_writer.book.add_worksheet(
-                sheet_name
-            )
-            sheet.strings_to_formulas = sheet.strings_to_urls = False
+            sheet = excel_writer.sheets.get(sheet_name)
+            if sheet is None:
+                sheet = excel_writer.book.add_worksheet(sheet_name)
+            sheet.strings_to_formulas = False
+            sheet.strings_to_urls = False
         pd.DataFrame(self).to_excel(excel_writer, sheet_name=sheet_name, **options)
         if excel_writer.engine == "openpyxl":
-            plain = self.reset_index(allow_duplicates=True)
-            ours = {*plain.to_numpy().ravel(), *plain.columns}
-            for row in excel_writer.sheets[sheet_name].iter_rows():
-                for cell in (x for x in row if x.data_type in "fe" and x.value in ours):
+            self._mark_as_text(excel_writer.sheets[sheet_name])
+
+    def _mark_as_text(self, sheet: Any) -> None:
+        """Undo openpyxl's reading of this table's cells as formulas ("f") or errors ("e")."""
+        flat = self.reset_index(allow_duplicates=True)
+        texts = {*flat.to_numpy().ravel(), *flat.columns}
+        for row in sheet.iter_rows():
+            for cell in row:
+                if cell.data_type in ("f", "e") and cell.value in texts:
                     cell.data_type = "s"
-        return None
 
     def to_latex(self, buf: Any = None, *, escape: bool | None = None, **options: Any) -> Any:
         frame = pd.DataFrame(self)
@@ -60,4 +69,4 @@ class PaperTable(pd.DataFrame):  # type: ignore[misc]
 def _escaped(value: object) -> object:
     if not isinstance(value, str):
         return value
-    return re.sub("|".join(map(re.escape, _LATEX)), lambda found: _LATEX[found[0]], value)
+    return re.sub("|".join(map(re.escape, _LATEX)), lambda match: _LATEX[match[0]], value)

@@ -7,7 +7,13 @@ from html import escape
 import pandas as pd
 
 _FORMAT = "{:.7g}".format
-_MAX_ROWS = 60
+_MAX_ROWS = 60  # a longer table is cut,
+_CUT_ROWS = 20  # to so many rows
+_SMALLEST_P = 0.001  # journals print no smaller one
+_FEWEST_DECIMALS = 2
+_MOST_DECIMALS = 10
+_NARROWEST_INTERVAL = 3  # in units of the last decimal that is shown
+_LARGEST_PLAIN = 1e9  # larger numbers get an exponent
 
 
 @dataclass(frozen=True, repr=False)
@@ -38,7 +44,7 @@ class Report:
         return f"<div><p><b>{escape(self.title)}</b>{facts}</p>{table}{notes}</div>"
 
     def _max_rows(self) -> int | None:
-        return None if self.whole or len(self.table) <= _MAX_ROWS else 20
+        return None if self.whole or len(self.table) <= _MAX_ROWS else _CUT_ROWS
 
     __repr__ = as_text
     _repr_html_ = as_html
@@ -46,14 +52,26 @@ class Report:
 
 def p_value(value: float) -> str:
     """Return a p-value as journals print it."""
-    return "<0.001" if value < 0.001 else f"{value:.3f}"
+    return f"<{_SMALLEST_P}" if value < _SMALLEST_P else f"{value:.3f}"
 
 
 def with_interval(estimate: float, lower: float, upper: float) -> str:
     """Return "1.27 (1.01, 1.59)", with more decimals if two would not tell the limits apart."""
-    digits = next((x for x in range(2, 10) if not 0 < upper - lower < 3 * 10.0**-x), 10)
-    texts = (f"{x:z.{digits}f}" if abs(x) < 1e9 else f"{x:.2e}" for x in (estimate, lower, upper))
-    return "{} ({}, {})".format(*texts)
+    decimals = _decimals_for(upper - lower)
+    interval = f"{_rounded(lower, decimals)}, {_rounded(upper, decimals)}"
+    return f"{_rounded(estimate, decimals)} ({interval})"
+
+
+def _decimals_for(width: float) -> int:
+    for decimals in range(_FEWEST_DECIMALS, _MOST_DECIMALS):
+        too_narrow = 0 < width < _NARROWEST_INTERVAL * 10.0**-decimals
+        if not too_narrow:
+            return decimals
+    return _MOST_DECIMALS
+
+
+def _rounded(value: float, decimals: int) -> str:
+    return f"{value:z.{decimals}f}" if abs(value) < _LARGEST_PLAIN else f"{value:.2e}"
 
 
 class Printable:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ._arrays import Floats, Indices, chunks
 
-_SMALL = 2_000
+_SMALL = 2_000  # values; fewer are ordered faster by a plain argsort
 
 
 def order_by_time(times: Floats) -> Indices:
@@ -17,19 +17,23 @@ def order_by_time(times: Floats) -> Indices:
     """
     if len(times) < _SMALL:
         return np.argsort(times, kind="stable")
-    low = np.int64((1 << (len(times) - 1).bit_length()) - 1)
+    position_bits = np.int64((1 << (len(times) - 1).bit_length()) - 1)
     keys = np.arange(len(times), dtype=np.int64)
     for chunk in chunks(len(times)):
-        keys[chunk] |= times.view(np.int64)[chunk] & ~low
+        keys[chunk] |= times.view(np.int64)[chunk] & ~position_bits
     keys.sort()
-    order = (keys & low).astype(np.intp, copy=False)
-    keys &= ~low
+    order = (keys & position_bits).astype(np.intp, copy=False)
+
+    # Times that differ only in the bits that were given up are still in order of position.
+    keys &= ~position_bits
     tied = np.flatnonzero(keys[1:] == keys[:-1])
-    wrong = np.unique(keys[tied[times[order[tied]] > times[order[tied + 1]]]])
-    if len(wrong):
-        first = np.searchsorted(keys, wrong)
-        places = ranges(first, np.searchsorted(keys, wrong, side="right") - first)
-        order[places] = order[places][np.argsort(times[order[places]], kind="stable")]
+    descents = tied[times[order[tied]] > times[order[tied + 1]]]
+    if len(descents):
+        unsorted_keys = np.unique(keys[descents])
+        first = np.searchsorted(keys, unsorted_keys)
+        past_last = np.searchsorted(keys, unsorted_keys, side="right")
+        runs = ranges(first, past_last - first)
+        order[runs] = order[runs][np.argsort(times[order[runs]], kind="stable")]
     return order
 
 
@@ -37,6 +41,7 @@ def order_by_code(codes: Indices) -> Indices:
     """Return the stable argsort of codes that are not negative."""
     if len(codes) < _SMALL or len(codes) >= 2**32 or codes.max() >= 2**31:
         return np.argsort(codes, kind="stable")
+    # A key holds the code in its upper 32 bits, and the position in its lower 32.
     keys = codes.astype(np.int64) << 32
     keys |= np.arange(len(codes))
     keys.sort()
@@ -48,7 +53,8 @@ def positions(ordered: Floats, times: Floats, side: Literal["left", "right"] = "
     """Return np.searchsorted(ordered, times), which is much faster with the times in order."""
     if len(ordered) < _SMALL:
         return np.searchsorted(ordered, times, side)
-    order, result = order_by_time(times), np.empty(len(times), dtype=np.intp)
+    order = order_by_time(times)
+    result = np.empty(len(times), dtype=np.intp)
     result[order] = np.searchsorted(ordered, times[order], side)
     return result
 

@@ -4,7 +4,7 @@ import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
@@ -15,6 +15,12 @@ T = TypeVar("T")
 U = TypeVar("U")
 _FEW = 8  # pieces; no more are worth threads
 _DELAY = 1.0  # seconds before progress is shown
+_MOST_THREADS = 8  # unless the user asks for more
+_POLL = 0.2  # seconds between looks for a Ctrl-C
+_BATCHES_PER_THREAD = 8  # so that the threads finish at about the same time
+_LONGEST_BATCH = 32  # items
+_SHARE_DONE = "{percentage:3.0f}% |{bar}| {elapsed}<{remaining}"
+_PASSES_DONE = "{n:.1f} passes, {elapsed}"
 _here = threading.local()  # `bar`, which counts this thread's work; `busy`, if it is a worker
 
 # A task does a short piece of work each time it is advanced, and yields the share of itself
@@ -28,7 +34,7 @@ def thread_count(threads: int | None) -> int:
         check_count("threads", threads)
         return int(threads)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, 8)
+    return min(cores or 1, _MOST_THREADS)
 
 
 class Runner:
@@ -38,7 +44,8 @@ class Runner:
         if progress not in (True, False, "auto"):
             raise ValueError(f"progress must be True, False or 'auto', not {show(progress)}.")
         self.threads = threads
-        self._lock, self._stopped = threading.Lock(), threading.Event()
+        self._lock = threading.Lock()
+        self._stopped = threading.Event()
         self._bar: Any = None
         if progress is True or (progress == "auto" and _someone_is_watching()):
             from tqdm import tqdm
@@ -47,7 +54,7 @@ class Runner:
                 total=total,
                 delay=0 if progress is True else _DELAY,
                 leave=False,
-                bar_format="Pseudo-observations {percentage:3.0f}% |{bar}| {elapsed}<{remaining}",
+                bar_format=f"Pseudo-observations {_SHARE_DONE}",
             )
 
     def __enter__(self) -> "Runner":
@@ -65,10 +72,9 @@ class Runner:
             return
         with ThreadPoolExecutor(self.threads) as pool:
             try:
-                for future in [pool.submit(self._finish, *task) for task in tasks]:
-                    while wait([future], timeout=0.2).not_done:
-                        pass  # on Windows, only a wait that times out can be interrupted
-                    future.result()
+                futures = [pool.submit(self._finish, size, task) for size, task in tasks]
+                for future in futures:
+                    _result_of(future)
             except BaseException:
                 self._stopped.set()
                 pool.shutdown(cancel_futures=True)
@@ -96,9 +102,7 @@ def showing(work: str, total: int | None = None) -> Iterator[Callable[[int], Any
         return
     from tqdm import tqdm
 
-    shown = (
-        "{percentage:3.0f}% |{bar}| {elapsed}<{remaining}" if total else "{n:.1f} passes, {elapsed}"
-    )
+    shown = _SHARE_DONE if total else _PASSES_DONE
     outer = getattr(_here, "bar", None)
     with tqdm(
         total=total, delay=_DELAY, leave=False, bar_format=f"{work} {shown}", miniters=0
@@ -113,7 +117,8 @@ def showing(work: str, total: int | None = None) -> Iterator[Callable[[int], Any
 
 def passed(share: float = 1.0) -> None:
     """Count a pass over the data, or a share of one."""
-    if (bar := getattr(_here, "bar", None)) is not None:
+    bar = getattr(_here, "bar", None)
+    if bar is not None:
         bar.update(share)
 
 
@@ -136,24 +141,42 @@ def each(
             if advance is not None:
                 advance(1)
         return results
+
+    def work_through(batch: Sequence[U]) -> list[T]:
+        return [work(item) for item in batch]
+
     threads = thread_count(None)
-    with _ONE_BLAS_THREAD, ThreadPoolExecutor(threads, initializer=_work_here) as pool:
+    batches = _in_batches(items, threads) if advance is None else [[item] for item in items]
+    with _ONE_BLAS_THREAD, ThreadPoolExecutor(threads, initializer=_mark_as_worker) as pool:
         try:
-            # Few futures keep this thread asleep, and small ones let Ctrl-C through.
-            step = 1 if advance else max(1, min(len(items) // (8 * threads), 32))
-            parts = [items[first : first + step] for first in range(0, len(items), step)]
-            for future in [pool.submit(lambda x: [*map(work, x)], part) for part in parts]:
-                while wait([future], timeout=0.2).not_done:
-                    pass
-                results += future.result()
-                passed(1 / len(parts)) if advance is None else advance(1)
+            futures = [pool.submit(work_through, batch) for batch in batches]
+            for future in futures:
+                results += _result_of(future)
+                if advance is None:
+                    passed(1 / len(batches))
+                else:
+                    advance(1)
         except BaseException:
             pool.shutdown(cancel_futures=True)
             raise
     return results
 
 
-def _work_here() -> None:
+def _in_batches(items: Sequence[U], threads: int) -> list[Sequence[U]]:
+    """Batch the items. Few batches keep this thread asleep, and small ones let Ctrl-C through."""
+    length = len(items) // (_BATCHES_PER_THREAD * threads)
+    length = max(1, min(length, _LONGEST_BATCH))
+    return [items[first : first + length] for first in range(0, len(items), length)]
+
+
+def _result_of(future: Future[T]) -> T:
+    """Wait for a result. On Windows, only a wait that times out can be interrupted."""
+    while wait([future], timeout=_POLL).not_done:
+        pass
+    return future.result()
+
+
+def _mark_as_worker() -> None:
     _here.busy = True
 
 
@@ -164,7 +187,8 @@ class _OneBlasThread:
     """
 
     def __init__(self) -> None:
-        self._lock, self._inside = threading.Lock(), 0
+        self._lock = threading.Lock()
+        self._inside = 0  # how many have entered and not left
 
     @cached_property
     def _libraries(self) -> Any:
