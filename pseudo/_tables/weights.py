@@ -12,21 +12,30 @@ def read_weights(column: Column, kind: str, fractional: bool = False) -> Floats:
     values = column.floats()
     if (values < 0).any():
         column.fail(values < 0, "is negative", "Weights must be 0 or more.")
-    broken = (values != np.floor(values)) & ~column.missing
-    if kind == "frequency" and not fractional and broken.any():
+    not_whole = (values != np.floor(values)) & ~column.missing
+    if kind == "frequency" and not fractional and not_whole.any():
         column.fail(
-            broken,
+            not_whole,
             "is not a whole number",
             "Frequency weights count subjects; for other weights pass weight_type='sampling'.",
         )
-    smallest = values.min(where=values > 0, initial=_limits.WEIGHT_SCALE)
-    unit = max(smallest if kind == "sampling" else min(smallest, 1.0), 1 / _limits.WEIGHT_SCALE)
-    if (tiny := (values > 0) & (values < unit)).any():
+    _check_range(column, values, kind)
+    return values
+
+
+def _check_range(column: Column, values: Floats, kind: str) -> None:
+    """Refuse weights that are too far from the unit that the jackknife would leave out."""
+    unit = values.min(where=values > 0, initial=_limits.WEIGHT_SCALE)
+    if kind != "sampling":
+        unit = min(unit, 1.0)
+    unit = max(unit, 1 / _limits.WEIGHT_SCALE)
+    tiny = (values > 0) & (values < unit)
+    if tiny.any():
         column.fail(tiny, "is too small to compute with", "Rescale the weights, or set these to 0.")
-    if (huge := values > unit * _limits.WEIGHT_RATIO).any():
+    huge = values > unit * _limits.WEIGHT_RATIO
+    if huge.any():
         column.fail(
             huge,
             f"is more than {_limits.WEIGHT_RATIO:g} times {unit:g}",
             "Correct these weights, or set the negligible ones to 0.",
         )
-    return values
