@@ -35,6 +35,7 @@ Labels: TypeAlias = Hashable | ArrayLike | set[Any]  # one state, cause or code,
 WeightType: TypeAlias = Literal["frequency", "sampling"]
 MissingRule: TypeAlias = Literal["raise", "drop"]
 TimeUnit: TypeAlias = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
+Origin: TypeAlias = ColumnLike | float | datetime.date | np.datetime64  # or one value for all
 KeepRule: TypeAlias = Literal["highest", "latest"]
 
 # Pseudo-observations

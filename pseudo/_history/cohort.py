@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,8 +20,25 @@ from .paths import Episodes, Paths
 from .reader import Reader, name_ids
 from .stays import Stays
 
+_ENDINGS_PER_STAY = 2  # with so many exits on arrival for each stay, a state is nearly absorbing
+_MOST_SPANS = 4  # of time, in one message
 
-@dataclass(frozen=True)
+
+class Landmark(NamedTuple):
+    """The time from which a cohort was taken, and from which states: none if it took everybody."""
+
+    time: float
+    states: tuple[Label, ...]
+
+
+class EarlierRows(NamedTuple):
+    """The table's rows before a landmark, by subject and in order of time, and their subjects."""
+
+    rows: Indices
+    subjects: Indices
+
+
+@dataclass(frozen=True, kw_only=True)
 class Cohort:
     """A checked data set. `kind` is survival, competing risks, recurrent events or multistate."""
 
@@ -36,11 +53,11 @@ class Cohort:
     ids: pd.Index | None
     stay_row: Indices  # each stay's row of the table
     row_subject: Indices  # each row's subject, or -1 if the row is not used
-    row_stop: Floats
+    row_stop: Floats  # when each row's stay stops
     time_unit: str | None
     inferred: bool  # `absorbing` was read off the stays, not declared
-    landmark: tuple[float, tuple[Label, ...]] | None = None  # no states if it took everybody
-    earlier: tuple[Indices, Indices] | None = None  # the rows before it, and their subjects
+    landmark: Landmark | None = None
+    earlier: EarlierRows | None = None
 
     @property
     def n_subjects(self) -> int:
@@ -55,7 +72,7 @@ class Cohort:
     def origin(self) -> float:
         """The time from which everything counts: the landmark, or the first entry that counts."""
         if self.landmark:
-            return self.landmark[0]
+            return self.landmark.time
         if not self.weights.given:
             return float(self.stays.start.min())
         return float(self.stays.start[self.stays.first][self.weights.positive].min())
@@ -67,9 +84,10 @@ class Cohort:
         """
         if self.earlier is None:
             return self.baseline_rows
-        rows, subjects = self.earlier  # by subject, and in order of time
+        rows, subjects = self.earlier
         fills_a_gap = ~missing[rows] & missing[self.baseline_rows[subjects]]
-        rows, subjects = rows[fills_a_gap], subjects[fills_a_gap]
+        rows = rows[fills_a_gap]
+        subjects = subjects[fills_a_gap]
         latest = np.diff(subjects, append=-1) != 0
         source = self.baseline_rows.copy()
         source[subjects[latest]] = rows[latest]
@@ -91,7 +109,7 @@ class Cohort:
     def reachable(self) -> Mask:
         """For each pair of states, whether observed transitions lead from one to the other."""
         reach = self.observed() | np.eye(len(self.states), dtype=bool)
-        for middle in range(len(reach)):
+        for middle in range(len(reach)):  # Warshall's algorithm
             reach |= np.outer(reach[:, middle], reach[middle])
         return reach
 
@@ -99,18 +117,19 @@ class Cohort:
         """Warn of states that a few stays keep from being absorbing, where that matters."""
         if not self.inferred:
             return
-        stays, size = self.stays, len(self.states)
-        moves = stays.source != stays.target
-        ending = np.bincount(stays.target[moves & stays.leaves()], minlength=size)
-        followed = np.bincount(stays.source, minlength=size)
-        nearly = ~self.final & (ending >= 2 * followed) & (followed > 0)
+        stays = self.stays
+        n_states = len(self.states)
+        ends_on_arrival = (stays.source != stays.target) & stays.leaves()
+        n_endings = np.bincount(stays.target[ends_on_arrival], minlength=n_states)
+        n_stays = np.bincount(stays.source, minlength=n_states)
+        nearly = ~self.final & (n_endings >= _ENDINGS_PER_STAY * n_stays) & (n_stays > 0)
         for state in np.flatnonzero(nearly).tolist():
-            label, ends = show(self.states[state]), self.absorbing | nearly
             warn(
-                f"Follow-up ends on arrival in {label} for {counted(ending[state], 'subject')}, "
-                f"but it has {counted(followed[state], 'stay')}, so {asked} counts it as alive. If "
-                f"it ends follow-up, pass absorbing={list(self.labels(ends))} to the History; if "
-                f"not, absorbing={list(self.labels(self.absorbing))}."
+                f"Follow-up ends on arrival in {show(self.states[state])} for "
+                f"{counted(n_endings[state], 'subject')}, but it has "
+                f"{counted(n_stays[state], 'stay')}, so {asked} counts it as alive. If it ends "
+                f"follow-up, pass absorbing={list(self.labels(self.absorbing | nearly))} to the "
+                f"History; if not, absorbing={list(self.labels(self.absorbing))}."
             )
 
     def index(self) -> pd.Index:
@@ -130,21 +149,24 @@ class Cohort:
         """
         if self.ids is None:
             return np.empty(0, dtype=np.intp)
-        differs = values != values.take(self._own_baseline)
+        differs = values != values.take(self._baseline_of_row)
         if missing is not None and missing.any():
-            differs = (differs | missing[self._own_baseline]) & ~missing
+            differs = (differs | missing[self._baseline_of_row]) & ~missing
         subjects = self.row_subject[differs]
         return np.unique(subjects[subjects >= 0])
 
     @cached_property
-    def _own_baseline(self) -> Indices:
+    def _baseline_of_row(self) -> Indices:
+        """For each row of the table, the baseline row of its subject."""
         return self.baseline_rows[self.row_subject]
 
     def per_subject(self, column: Column, codes: Indices, noun: str) -> Indices:
         """Return each subject's code in a column that must give it exactly one `noun`."""
-        if (lacking := column.missing & (self.row_subject >= 0)).any():
+        lacking = column.missing & (self.row_subject >= 0)
+        if lacking.any():
             column.fail(lacking, "is missing", f"Give these rows a {noun}, or remove them.")
-        if len(changing := self.changing(codes)):
+        changing = self.changing(codes)
+        if len(changing):
             raise DataError(
                 f"The {noun} in {column.name} changes within {self.name_subjects(changing)}. "
                 f"Give each subject one {noun}, such as its first."
@@ -155,8 +177,9 @@ class Cohort:
         """Return the times `at`, which may not precede `start` or the landmark."""
         times = requested_times(at, self.days_per_unit)
         if start is None:
-            start = self.landmark[0] if self.landmark else 0.0
-        if (early := until(times) < start).any():
+            start = self.landmark.time if self.landmark else 0.0
+        early = until(times) < start
+        if early.any():
             raise DataError(
                 f"Time {listing(times[early])} is before the landmark at {show(start)}. Times "
                 "count from time 0, not from the landmark."
@@ -187,7 +210,7 @@ class Cohort:
 
     def at_landmark(self, time: float, states: Mask) -> "Cohort":
         """Return those who are in one of `states` at `time`, from then on."""
-        return self._from(time, self.holding(time, states), self.labels(states))
+        return self._from(Landmark(time, self.labels(states)), self.holding(time, states))
 
     def starting_at(self, time: float) -> "Cohort":
         """Return everybody from `time` on, later entrants included."""
@@ -196,29 +219,39 @@ class Cohort:
             raise DataError(
                 f"Nobody is followed after {show(exits.max())}. Choose an earlier time."
             )
-        return self._from(time, np.ones(self.n_subjects, dtype=bool), ())
+        return self._from(Landmark(time, states=()), np.ones(self.n_subjects, dtype=bool))
 
-    def _from(self, time: float, chosen: Mask, states: tuple[Label, ...]) -> "Cohort":
-        stays, subjects, kept = self.stays.after(time, chosen)
-        number = np.full(self.n_subjects + 1, -1, dtype=np.intp)
-        number[subjects] = np.arange(len(subjects))
-        rows, owners = self.stay_row[~kept], self.stays.subjects()[~kept]
-        if self.earlier is not None:
-            rows, owners = np.append(self.earlier[0], rows), np.append(self.earlier[1], owners)
-        order = order_by_code(owners)
-        order = order[number[owners[order]] >= 0]
+    def _from(self, landmark: Landmark, chosen: Mask) -> "Cohort":
+        """Return what the chosen subjects do after the landmark."""
+        stays, subjects, is_kept = self.stays.after(landmark.time, chosen)
+        # The subjects are numbered anew. Those who are dropped get -1, and -1 stays -1.
+        new_number = np.full(self.n_subjects + 1, -1, dtype=np.intp)
+        new_number[subjects] = np.arange(len(subjects))
+        row_is_later = self.row_stop > until(landmark.time)
         return replace(
             self,
             stays=stays,
             weights=self.weights.take(subjects).with_unit(),
             ids=None if self.ids is None else self.ids[subjects],
-            stay_row=self.stay_row[kept],
-            row_subject=np.where(self.row_stop > until(time), number[self.row_subject], -1),
-            landmark=(time, states),
-            earlier=(rows[order], number[owners[order]]),
+            stay_row=self.stay_row[is_kept],
+            row_subject=np.where(row_is_later, new_number[self.row_subject], -1),
+            landmark=landmark,
+            earlier=self._earlier_rows(~is_kept, new_number),
         )
 
+    def _earlier_rows(self, dropped_stays: Mask, new_number: Indices) -> EarlierRows:
+        """Return the rows that the remaining subjects lose, at this landmark or a previous one."""
+        rows = self.stay_row[dropped_stays]
+        subjects = self.stays.subjects()[dropped_stays]
+        if self.earlier is not None:
+            rows = np.append(self.earlier.rows, rows)
+            subjects = np.append(self.earlier.subjects, subjects)
+        order = order_by_code(subjects)
+        order = order[new_number[subjects[order]] >= 0]
+        return EarlierRows(rows=rows[order], subjects=new_number[subjects[order]])
+
     def _when_occupied(self, states: Mask) -> str:
+        """Say in which spans of time anybody is followed in these states."""
         inside = states[self.stays.source] & (self.stays.start < self.stays.stop)
         if not inside.any():
             return "Nobody is ever followed there; choose a state in which time is spent."
@@ -226,9 +259,15 @@ class Cohort:
         start = self.stays.start[inside][order]
         stop = np.maximum.accumulate(self.stays.stop[inside][order])
         gap = start[1:] * (1 - TOLERANCE) > stop[:-1]
-        spans = zip(start[np.append(True, gap)], stop[np.append(gap, True)], strict=True)
-        text = [f"from {show(a)} until just before {show(b)}" for a, b in spans]
-        return f"Somebody is there {', '.join(text[:4])}{', and later' * (len(text) > 4)}."
+        span_starts = start[np.append(True, gap)]
+        span_stops = stop[np.append(gap, True)]
+        spans = [
+            f"from {show(begin)} until just before {show(end)}"
+            for begin, end in zip(span_starts[:_MOST_SPANS], span_stops[:_MOST_SPANS], strict=True)
+        ]
+        if len(span_starts) > _MOST_SPANS:
+            spans.append("and later")
+        return f"Somebody is there {', '.join(spans)}."
 
 
 def read_cohort(
@@ -245,47 +284,58 @@ def read_cohort(
 
     A multistate history's `absorbing` states, unless given, are those in which no time is spent.
     """
-    inferred = kind == "multistate" and absorbing is None
-    row_stop = episodes.stop if row_stop is None else row_stop
+    is_multistate = kind == "multistate"
+    inferred = is_multistate and absorbing is None
+    if row_stop is None:
+        row_stop = episodes.stop
     paths = Paths(
         reader,
         times=_names(reader, times),
         states=_names(reader, ("from_state", "to_state", "state", "event", "terminal")),
     )
-    stays, stay_row = paths.trace(episodes, terminal=kind != "multistate")
+    stays, stay_row = paths.trace(episodes, terminal=not is_multistate)
     weights = reader.weights()
-    if kind == "multistate":
-        seen = stays.take(np.flatnonzero(weights.positive)) if weights.given else stays
-        final = absent(seen.source[seen.source != seen.target], len(states))
+
+    if is_multistate:
+        counting = stays.take(np.flatnonzero(weights.positive)) if weights.given else stays
+        final = absent(counting.source[counting.source != counting.target], len(states))
         if absorbing is None:
-            absorbing = final & absent(seen.source[seen.stop > 0], len(states))
+            absorbing = final & absent(counting.source[counting.stop > 0], len(states))
         if reader.ids is None and "start" in reader:
             _warn_if_linked(stays)
     else:
-        final = absorbing = np.arange(len(states)) > 0
+        final = np.arange(len(states)) > 0
+        absorbing = final
+
+    row_subject = reader.subject if reader.used.all() else np.where(reader.used, reader.subject, -1)
     return Cohort(
-        kind,
-        tuple(states),
-        stays,
-        weights,
-        absorbing,
-        final,
-        unit_length(reader.options.time_unit),
-        reader.table,
-        reader.ids,
-        stay_row,
-        reader.subject if reader.used.all() else np.where(reader.used, reader.subject, -1),
-        row_stop,
-        reader.unit(times[-1]),
-        inferred,
+        kind=kind,
+        states=tuple(states),
+        stays=stays,
+        weights=weights,
+        absorbing=absorbing,
+        final=final,
+        days_per_unit=unit_length(reader.options.time_unit),
+        table=reader.table,
+        ids=reader.ids,
+        stay_row=stay_row,
+        row_subject=row_subject,
+        row_stop=row_stop,
+        time_unit=reader.unit(times[-1]),
+        inferred=inferred,
     )
 
 
 def _warn_if_linked(stays: Stays) -> None:
     """Warn if rows that were given no id look like the successive stays of subjects."""
-    late, moved = stays.start > 0, stays.source != stays.target
+    late = stays.start > 0
+    if not late.any():
+        return
+    moved = stays.source != stays.target
+    # A complex number holds a pair of time and state, so that one search matches both.
     entries = stays.start[late] + 1j * stays.source[late]
-    if late.any() and np.isin(entries, stays.stop[moved] + 1j * stays.target[moved]).all():
+    arrivals = stays.stop[moved] + 1j * stays.target[moved]
+    if np.isin(entries, arrivals).all():
         warn(
             "No `id` was given, so each row is a subject. But every row that starts after 0 "
             "starts where another ends: pass `id` if they belong together."

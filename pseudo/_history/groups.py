@@ -12,7 +12,7 @@ from .._arrays import Indices
 from .._errors import show, warn
 from .._sorting import offsets_of, order_by_code
 from .._tables.columns import read_column
-from .._tables.labels import read_labels
+from .._tables.labels import Label, read_labels
 from .._weights import Weights
 from .cohort import Cohort
 from .stays import Stays
@@ -35,15 +35,18 @@ class Groups:
 
     def stack(self, blocks: Sequence[tuple[int, Mapping[str, Any]]]) -> pd.DataFrame:
         """Make one frame of groups' columns, behind the by-columns."""
-        columns = {name: np.concatenate([b[name] for _, b in blocks]) for name in blocks[0][1]}
-        lengths = [len(next(iter(block.values()))) for _, block in blocks]
-        groups = np.repeat([group for group, _ in blocks], lengths)
-        by = {}
+        tables = [table for _, table in blocks]
+        columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        lengths = [len(next(iter(table.values()))) for table in tables]
+        group_of_row = np.repeat([group for group, _ in blocks], lengths)
+        by_columns = {}
         for name, labels in self.labels.items():
+            heading = name
             if name in columns:
-                warn(f"The by-column {name!r} is called '{name}_data' in the result.")
-            by[f"{name}_data" if name in columns else name] = pd.Index(labels)[groups]
-        return pd.DataFrame(by | columns, copy=False)
+                heading = f"{name}_data"
+                warn(f"The by-column {name!r} is called '{heading}' in the result.")
+            by_columns[heading] = pd.Index(labels)[group_of_row]
+        return pd.DataFrame(by_columns | columns, copy=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,10 +84,9 @@ class Sample:
 
     @cached_property
     def last_entry(self) -> float:
-        start = self.stays.start
-        return float(
-            (start if len(start) == self.stays.n_subjects else start[self.stays.first]).max()
-        )
+        if len(self.stays) == self.stays.n_subjects:
+            return float(self.stays.start.max())
+        return float(self.stays.start[self.stays.first].max())
 
     @cached_property
     def end(self) -> float:
@@ -98,21 +100,29 @@ def read_groups(cohort: Cohort, by: Any) -> Groups:
     """Divide the subjects by columns of the table that are constant within a subject."""
     keys = cohort.table.by_keys(by)
     if not keys:
-        return Groups(None, {})
+        return Groups(codes=None, labels={})
+    by_columns = {name: _read_by_column(cohort, key) for name, key in keys.items()}
+
+    # The combinations that occur are numbered in order, with the last column changing fastest.
     groups = np.zeros(cohort.n_subjects, dtype=np.intp)
-    found = {}
-    for name, key in keys.items():
-        column = read_column(cohort.table, key, "by")
-        (codes,), labels = read_labels([column.without(cohort.row_subject < 0)])
-        if column.values.dtype == bool:
-            labels = [bool(label) for label in labels]
-        found[name] = cohort.per_subject(column, codes, "by-group"), labels
-        groups = pd.factorize(groups * len(labels) + found[name][0], sort=True)[0]
-    member = np.empty(groups.max() + 1, dtype=np.intp)
-    member[groups] = np.arange(len(groups))
-    return Groups(
-        groups, {name: [xs[c] for c in codes[member]] for name, (codes, xs) in found.items()}
-    )
+    for codes, labels in by_columns.values():
+        groups, _ = pd.factorize(groups * len(labels) + codes, sort=True)
+    a_member = np.empty(groups.max() + 1, dtype=np.intp)  # any one subject of each group
+    a_member[groups] = np.arange(len(groups))
+    group_labels = {
+        name: [labels[code] for code in codes[a_member]]
+        for name, (codes, labels) in by_columns.items()
+    }
+    return Groups(codes=groups, labels=group_labels)
+
+
+def _read_by_column(cohort: Cohort, key: Any) -> tuple[Indices, list[Label]]:
+    """Return each subject's code in one by-column, and the labels."""
+    column = read_column(cohort.table, key, "by")
+    (codes,), labels = read_labels([column.without(cohort.row_subject < 0)])
+    if column.values.dtype == bool:
+        labels = [bool(label) for label in labels]
+    return cohort.per_subject(column, codes, "by-group"), labels
 
 
 def samples(stays: Stays, weights: Weights, groups: Groups, origin: float) -> Iterator[Sample]:
@@ -127,7 +137,9 @@ def samples(stays: Stays, weights: Weights, groups: Groups, origin: float) -> It
     order = order_by_code(codes)
     if not everybody_counts:
         order = order[counted[order]]
-    ordered, bounds = stays.take(order), offsets_of(np.bincount(codes[order]))
+    # The stays are copied once, by group, and each sample is a view of that copy.
+    ordered = stays.take(order)
+    bounds = offsets_of(np.bincount(codes[order]))
     for group in np.flatnonzero(np.diff(bounds)).tolist():
         subjects = order[bounds[group] : bounds[group + 1]]
         offsets = ordered.offsets[bounds[group] : bounds[group + 1] + 1]

@@ -9,7 +9,18 @@ import pandas as pd
 from .._errors import listing, show
 from .._report import Printable, Report
 from .._tables.times import requested_time
-from .._types import ColumnLike
+from .._types import (
+    ColumnLike,
+    KeepRule,
+    Labels,
+    MissingRule,
+    Origin,
+    TableLike,
+    Time,
+    Times,
+    TimeUnit,
+    WeightType,
+)
 from . import layouts, multistate
 from .cohort import Cohort
 from .groups import read_groups, samples_of
@@ -41,6 +52,11 @@ class History(Printable):
         ``"years"`` (365.25 days), ``"hours"``, ``"minutes"`` or ``"seconds"``. A number
         divides times of any kind.
 
+    See Also
+    --------
+    observations : Compute pseudo-observations from a history.
+    estimate : Estimate curves and means from it.
+
     Examples
     --------
     >>> history = pseudo.History.from_survival(time=[1, 2, 3, 4, 5], event=[1, 0, 1, 1, 0])
@@ -56,38 +72,80 @@ class History(Printable):
     @classmethod
     def from_transitions(
         cls,
-        data: object,
+        data: TableLike,
         *,
         stop: ColumnLike,
         to_state: ColumnLike,
         from_state: ColumnLike | None = None,
-        initial: Any = None,
-        censored: Any = None,
-        absorbing: Any = None,
+        initial: Labels | None = None,
+        censored: Labels | None = None,
+        absorbing: Labels | None = None,
         start: ColumnLike | None = None,
         id: ColumnLike | None = None,
         weights: ColumnLike | None = None,
-        weight_type: str = "frequency",
-        missing: str = "raise",
-        origin: Any = None,
-        time_unit: str | float | None = None,
+        weight_type: WeightType = "frequency",
+        missing: MissingRule = "raise",
+        origin: Origin | None = None,
+        time_unit: TimeUnit | float | None = None,
     ) -> Self:
         """Read a row per stay. A row whose two states are equal ends in censoring.
 
-        Without `start`, a stay begins where the subject's previous one stopped, and the first
-        at 0. With it, subjects may enter late, and leave and come back.
-
         Parameters
         ----------
-        from_state, initial
-            Without `from_state`, a stay begins in the state that the last one led to, and the
-            first in `initial`: a label, by default ``"initial"``, or an array.
-        censored
-            The label, or labels, in `to_state` that mean no transition; ``""`` is a blank.
-            "censor", "cens" and "censored" always do.
-        absorbing
+        data : table
+            A table with a row per stay.
+        stop : column
+            The time at which the stay ends.
+        to_state : column
+            The state that the stay leads to.
+        from_state : column, optional
+            The state of the stay. Without it, a stay begins in the state that the last one led
+            to, and the first in `initial`.
+        initial : label or array, optional
+            The state of each subject's first stay, by default ``"initial"``. Give it only if
+            there is no `from_state`.
+        censored : label or list of labels, optional
+            The labels in `to_state` that mean no transition; ``""`` is a blank. "censor", "cens"
+            and "censored" always do.
+        absorbing : label or list of labels, optional
             The states that end follow-up. Later rows are ignored. By default they are the states
             in which no time is spent.
+        start : column, optional
+            The time at which the stay begins. By default it is the subject's previous stop, and
+            for the first 0. With it, subjects may enter late, and leave and come back.
+        id : column, optional
+            The subject of each row. Without it, each row is a subject.
+        weights : column, optional
+            A weight per subject; see `History`.
+        weight_type : {"frequency", "sampling"}, default "frequency"
+            What the weights stand for; see `History`.
+        missing : {"raise", "drop"}, default "raise"
+            Whether incomplete rows are refused, or left out with a warning. Without
+            `from_state`, their subjects are left out whole.
+        origin : column or date, optional
+            Each subject's time 0, which dates need; see `History`.
+        time_unit : str or float, optional
+            The unit of time, or a number to divide by; see `History`.
+
+        Returns
+        -------
+        History
+            The checked data.
+
+        Raises
+        ------
+        DataError
+            If a column cannot be read, or the rows describe what cannot have happened.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, merged, or read in a way that should be checked.
+
+        See Also
+        --------
+        History.from_states : Read a row per state entered.
+        History.from_wide : Read a row per subject.
 
         Examples
         --------
@@ -96,7 +154,14 @@ class History(Printable):
         ('initial', 'dead', 'ill')
         """
         keys = {"start": start, "stop": stop, "from_state": from_state, "to_state": to_state}
-        options = Options(id, weights, weight_type, missing, origin, time_unit)
+        options = Options(
+            id=id,
+            weights=weights,
+            weight_type=weight_type,
+            missing=missing,
+            origin=origin,
+            time_unit=time_unit,
+        )
         return cls(
             multistate.transitions(
                 data, keys, options, initial=initial, censored=censored, absorbing=absorbing
@@ -106,24 +171,70 @@ class History(Printable):
     @classmethod
     def from_states(
         cls,
-        data: object,
+        data: TableLike,
         *,
         id: ColumnLike,
         time: ColumnLike,
         state: ColumnLike,
-        censored: Any = None,
-        absorbing: Any = None,
+        censored: Labels | None = None,
+        absorbing: Labels | None = None,
         weights: ColumnLike | None = None,
-        weight_type: str = "frequency",
-        missing: str = "raise",
-        origin: Any = None,
-        time_unit: str | float | None = None,
+        weight_type: WeightType = "frequency",
+        missing: MissingRule = "raise",
+        origin: Origin | None = None,
+        time_unit: TimeUnit | float | None = None,
     ) -> Self:
         """Read a row for each time that a subject enters a state, or is confirmed in it.
 
         A subject's first row is its entry, and its last the end of its follow-up. The times are
         taken as exact: visits at which a change is only discovered are interval censored, and
-        would give biased results. `censored` and `absorbing` are as in `from_transitions`.
+        would give biased results.
+
+        Parameters
+        ----------
+        data : table
+            A table with a row per subject and time.
+        id : column
+            The subject of each row.
+        time : column
+            The time from which the subject is in the state.
+        state : column
+            The state that is entered or confirmed.
+        censored : label or list of labels, optional
+            The labels in `state` that mean no transition; ``""`` is a blank. "censor", "cens"
+            and "censored" always do.
+        absorbing : label or list of labels, optional
+            The states that end follow-up. Later rows are ignored. By default they are the states
+            in which no time is spent.
+        weights : column, optional
+            A weight per subject; see `History`.
+        weight_type : {"frequency", "sampling"}, default "frequency"
+            What the weights stand for; see `History`.
+        missing : {"raise", "drop"}, default "raise"
+            Whether incomplete rows are refused, or their subjects left out whole with a warning.
+        origin : column or date, optional
+            Each subject's time 0, which dates need; see `History`.
+        time_unit : str or float, optional
+            The unit of time, or a number to divide by; see `History`.
+
+        Returns
+        -------
+        History
+            The checked data.
+
+        Raises
+        ------
+        DataError
+            If a column cannot be read, or the rows describe what cannot have happened.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, merged, or read in a way that should be checked.
+
+        See Also
+        --------
+        History.from_transitions : Read a row per stay, which also allows gaps.
 
         Examples
         --------
@@ -133,7 +244,14 @@ class History(Printable):
         0   1    0.0   2.0  well  ill
         1   1    2.0   5.0   ill  ill
         """
-        options = Options(id, weights, weight_type, missing, origin, time_unit)
+        options = Options(
+            id=id,
+            weights=weights,
+            weight_type=weight_type,
+            missing=missing,
+            origin=origin,
+            time_unit=time_unit,
+        )
         keys = {"time": time, "state": state}
         return cls(
             multistate.states_entered(data, keys, options, censored=censored, absorbing=absorbing)
@@ -142,144 +260,390 @@ class History(Printable):
     @classmethod
     def from_adam(
         cls,
-        data: object,
+        data: TableLike,
         *,
-        parameter: Any = None,
+        parameter: Hashable | None = None,
         id: ColumnLike | None = None,
         weights: ColumnLike | None = None,
-        weight_type: str = "frequency",
-        missing: str = "raise",
-        time_unit: str | float | None = None,
+        weight_type: WeightType = "frequency",
+        missing: MissingRule = "raise",
+        time_unit: TimeUnit | float | None = None,
     ) -> Self:
         """Read a CDISC ADaM time-to-event table, such as ADTTE, as survival data.
 
-        The id is USUBJID, the time AVAL, and CNSR is 0 for the event. `parameter` is the
-        PARAMCD to analyse, and may be left out if the table has only one. If AVALU gives the
-        unit, `time_unit` may name another.
+        The time is AVAL, and CNSR is 0 for the event.
+
+        Parameters
+        ----------
+        data : table
+            A table with a row per subject and parameter.
+        parameter : label, optional
+            The PARAMCD to analyse. It may be left out if the table has only one.
+        id : column, optional
+            The subject of each row, by default USUBJID.
+        weights : column, optional
+            A weight per subject; see `History`.
+        weight_type : {"frequency", "sampling"}, default "frequency"
+            What the weights stand for; see `History`.
+        missing : {"raise", "drop"}, default "raise"
+            Whether incomplete rows are refused, or left out with a warning.
+        time_unit : str or float, optional
+            If AVALU gives the unit, this may name another. A number divides the times.
+
+        Returns
+        -------
+        History
+            The checked data.
+
+        Raises
+        ------
+        DataError
+            If a column cannot be read, or the rows describe what cannot have happened.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, merged, or read in a way that should be checked.
+
+        See Also
+        --------
+        History.from_survival : Read times and events under any names.
+
+        Examples
+        --------
+        >>> adtte = {"USUBJID": ["a", "b", "c"], "AVAL": [5, 8, 9], "CNSR": [0, 1, 0]}
+        >>> pseudo.History.from_adam(adtte).to_frame()["to"].tolist()
+        [1, 0, 1]
         """
-        options = Options(id, weights, weight_type, missing, None, time_unit)
+        options = Options(
+            id=id, weights=weights, weight_type=weight_type, missing=missing, time_unit=time_unit
+        )
         return cls(layouts.adam(data, parameter, options))
 
     @classmethod
     def from_survival(
         cls,
-        data: object = None,
+        data: TableLike | None = None,
         *,
         time: ColumnLike,
         event: ColumnLike,
         entry: ColumnLike | None = None,
-        event_value: Any = None,
+        event_value: Labels | None = None,
         id: ColumnLike | None = None,
         weights: ColumnLike | None = None,
-        weight_type: str = "frequency",
-        missing: str = "raise",
-        origin: Any = None,
-        time_unit: str | float | None = None,
+        weight_type: WeightType = "frequency",
+        missing: MissingRule = "raise",
+        origin: Origin | None = None,
+        time_unit: TimeUnit | float | None = None,
     ) -> Self:
         """Read survival times. The states are 0 before the event and 1 after it.
 
-        `event` is 0/1 or boolean, unless `event_value` gives the code, or the list of codes,
-        that means an event. `entry` is the time of late entry.
+        Parameters
+        ----------
+        data : table, optional
+            A table with a row per subject. It may be left out if all the columns are arrays.
+        time : column
+            The time of the event or of censoring.
+        event : column
+            Whether the event happened: 0/1 or boolean, unless `event_value` is given.
+        entry : column, optional
+            The time of late entry.
+        event_value : label or list of labels, optional
+            The codes in `event` that mean an event.
+        id : column, optional
+            The subject of each row. Without it, each row is a subject.
+        weights : column, optional
+            A weight per subject; see `History`.
+        weight_type : {"frequency", "sampling"}, default "frequency"
+            What the weights stand for; see `History`.
+        missing : {"raise", "drop"}, default "raise"
+            Whether incomplete rows are refused, or left out with a warning.
+        origin : column or date, optional
+            Each subject's time 0, which dates need; see `History`.
+        time_unit : str or float, optional
+            The unit of time, or a number to divide by; see `History`.
+
+        Returns
+        -------
+        History
+            The checked data.
+
+        Raises
+        ------
+        DataError
+            If a column cannot be read, or the rows describe what cannot have happened.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, merged, or read in a way that should be checked.
+
+        See Also
+        --------
+        History.from_competing_risks : Read times to the first of several causes.
+        History.from_adam : Read a CDISC table, in which 0 is the event.
+
+        Examples
+        --------
+        >>> data = {"t": [2, 3, 5], "end": ["dead", "alive", "dead"]}
+        >>> history = pseudo.History.from_survival(data, time="t", event="end", event_value="dead")
+        >>> history.to_frame()["to"].tolist()
+        [1, 0, 1]
         """
         keys = {"entry": entry, "time": time, "event": event}
-        options = Options(id, weights, weight_type, missing, origin, time_unit)
+        options = Options(
+            id=id,
+            weights=weights,
+            weight_type=weight_type,
+            missing=missing,
+            origin=origin,
+            time_unit=time_unit,
+        )
         return cls(layouts.survival(data, keys, options, event_value))
 
     @classmethod
     def from_competing_risks(
         cls,
-        data: object = None,
+        data: TableLike | None = None,
         *,
         time: ColumnLike,
         event: ColumnLike,
-        censored: Any = 0,
+        censored: Labels = 0,
         entry: ColumnLike | None = None,
         id: ColumnLike | None = None,
         weights: ColumnLike | None = None,
-        weight_type: str = "frequency",
-        missing: str = "raise",
-        origin: Any = None,
-        time_unit: str | float | None = None,
+        weight_type: WeightType = "frequency",
+        missing: MissingRule = "raise",
+        origin: Origin | None = None,
+        time_unit: TimeUnit | float | None = None,
     ) -> Self:
         """Read times to the first of several causes.
 
-        `event` holds the cause, as a number, text or category, or else `censored`, which is a
-        code or a list of codes; ``""`` is a blank. The causes are states, and so are the unused
-        levels of a categorical. The state before them is called by the censoring code if that
-        is a number, and otherwise ``"event-free"``.
+        The causes are states, and so are the unused levels of a categorical. The state before them
+        is called by the censoring code if that is a number, and otherwise ``"event-free"``.
+
+        Parameters
+        ----------
+        data : table, optional
+            A table with a row per subject. It may be left out if all the columns are arrays.
+        time : column
+            The time of the first event or of censoring.
+        event : column
+            The cause, as a number, text or category, or else a code of `censored`.
+        censored : label or list of labels, default 0
+            The codes in `event` that mean a censoring; ``""`` is a blank.
+        entry : column, optional
+            The time of late entry.
+        id : column, optional
+            The subject of each row. Without it, each row is a subject.
+        weights : column, optional
+            A weight per subject; see `History`.
+        weight_type : {"frequency", "sampling"}, default "frequency"
+            What the weights stand for; see `History`.
+        missing : {"raise", "drop"}, default "raise"
+            Whether incomplete rows are refused, or left out with a warning.
+        origin : column or date, optional
+            Each subject's time 0, which dates need; see `History`.
+        time_unit : str or float, optional
+            The unit of time, or a number to divide by; see `History`.
+
+        Returns
+        -------
+        History
+            The checked data.
+
+        Raises
+        ------
+        DataError
+            If a column cannot be read, or the rows describe what cannot have happened.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, merged, or read in a way that should be checked.
+
+        See Also
+        --------
+        History.from_survival : Read times to one kind of event.
+        cumulative_incidence : Ask for the risk of one cause.
+
+        Examples
+        --------
+        >>> pseudo.History.from_competing_risks(time=[2, 3, 5], event=[1, 0, 2]).states
+        (0, 1, 2)
         """
         keys = {"entry": entry, "time": time, "event": event}
-        options = Options(id, weights, weight_type, missing, origin, time_unit)
+        options = Options(
+            id=id,
+            weights=weights,
+            weight_type=weight_type,
+            missing=missing,
+            origin=origin,
+            time_unit=time_unit,
+        )
         return cls(layouts.competing_risks(data, keys, options, censored))
 
     @classmethod
     def from_recurrent(
         cls,
-        data: object,
+        data: TableLike,
         *,
         id: ColumnLike,
         stop: ColumnLike,
         event: ColumnLike,
         terminal: ColumnLike | None = None,
         start: ColumnLike | None = None,
-        event_value: Any = None,
+        event_value: Labels | None = None,
         weights: ColumnLike | None = None,
-        weight_type: str = "frequency",
-        missing: str = "raise",
-        origin: Any = None,
-        time_unit: str | float | None = None,
+        weight_type: WeightType = "frequency",
+        missing: MissingRule = "raise",
+        origin: Origin | None = None,
+        time_unit: TimeUnit | float | None = None,
     ) -> Self:
         """Read a row per interval that ends in a recurrence, the terminal event or censoring.
 
-        `event` and `terminal` are indicators, and `event_value` gives another code for a
-        recurrence. The states are 0, and 1 after the terminal event. Times count from time 0,
-        not from the previous event. A subject's follow-up ends with its last row.
+        The states are 0, and 1 after the terminal event. Times count from time 0, not from the
+        previous event. A subject's follow-up ends with its last row.
+
+        Parameters
+        ----------
+        data : table
+            A table with a row per interval.
+        id : column
+            The subject of each row.
+        stop : column
+            The time at which the interval ends.
+        event : column
+            Whether it ends in a recurrence: 0/1 or boolean, unless `event_value` is given.
+        terminal : column, optional
+            Whether it ends in the terminal event, such as death: 0/1 or boolean.
+        start : column, optional
+            The time at which the interval begins. By default it is the subject's previous stop, and
+            for the first 0. With it, subjects may enter late, and leave and come back.
+        event_value : label or list of labels, optional
+            The codes in `event` that mean a recurrence.
+        weights : column, optional
+            A weight per subject; see `History`.
+        weight_type : {"frequency", "sampling"}, default "frequency"
+            What the weights stand for; see `History`.
+        missing : {"raise", "drop"}, default "raise"
+            Whether incomplete rows are refused, or left out with a warning.
+        origin : column or date, optional
+            Each subject's time 0, which dates need; see `History`.
+        time_unit : str or float, optional
+            The unit of time, or a number to divide by; see `History`.
+
+        Returns
+        -------
+        History
+            The checked data.
+
+        Raises
+        ------
+        DataError
+            If a column cannot be read, or the rows describe what cannot have happened.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, merged, or read in a way that should be checked.
+
+        See Also
+        --------
+        mean_count : Ask for the expected number of recurrences.
+
+        Examples
+        --------
+        >>> data = {"id": [1, 1, 1, 2], "t": [1, 2, 4, 3], "event": [1, 1, 0, 0]}
+        >>> history = pseudo.History.from_recurrent(data, id="id", stop="t", event="event")
+        >>> history.to_frame()["events"].tolist()
+        [1, 1, 0, 0]
         """
         keys = {"start": start, "stop": stop, "event": event, "terminal": terminal}
-        options = Options(id, weights, weight_type, missing, origin, time_unit)
+        options = Options(
+            id=id,
+            weights=weights,
+            weight_type=weight_type,
+            missing=missing,
+            origin=origin,
+            time_unit=time_unit,
+        )
         return cls(layouts.recurrent(data, keys, options, event_value))
 
     @classmethod
     def from_wide(
         cls,
-        data: object,
+        data: TableLike,
         *,
         events: Mapping[Any, tuple[ColumnLike, ColumnLike] | ColumnLike],
-        keep: str = "highest",
+        keep: KeepRule = "highest",
         initial: Hashable = "initial",
         combined: Mapping[tuple[Any, ...], Hashable] | None = None,
-        absorbing: Any = None,
+        absorbing: Labels | None = None,
         entry: ColumnLike | None = None,
-        event_value: Any = None,
+        event_value: Labels | None = None,
         id: ColumnLike | None = None,
         weights: ColumnLike | None = None,
-        weight_type: str = "frequency",
-        missing: str = "raise",
-        origin: Any = None,
-        time_unit: str | float | None = None,
+        weight_type: WeightType = "frequency",
+        missing: MissingRule = "raise",
+        origin: Origin | None = None,
+        time_unit: TimeUnit | float | None = None,
     ) -> Self:
         """Read a row per subject, with a time, or a time and a status, per event.
 
         Parameters
         ----------
-        events
-            ``{state: (time, status)}``, from the least to the most advanced. An event may be a
-            time alone, which is missing if it did not happen. ``{"censored": time}`` gives the
-            time at which a subject was last seen.
-        keep
+        data : table
+            A table with a row per subject.
+        events : dict
+            The events, as ``{state: (time, status)}``, from the least to the most advanced. An
+            event may be a time alone, which is missing if it did not happen.
+            ``{"censored": time}`` gives the time at which a subject was last seen.
+        keep : {"highest", "latest"}, default "highest"
             A subject is in the state of the ``"highest"`` event that it has had, the one listed
             last, or in that of the ``"latest"``.
-        initial
+        initial : label, default "initial"
             The name of the state before any event.
-        combined
-            ``{(event, event): state}``, for a state that means having had them all.
-        absorbing
+        combined : dict, optional
+            States that mean having had several events, as ``{(event, event): state}``.
+        absorbing : label or list of labels, optional
             The events that end follow-up; by default the last one. Where none happened, their
             time is the time of censoring.
-        entry
+        entry : column, optional
             The time of late entry. Earlier events decide the state at entry.
-        event_value
-            The status code that means an event, if the columns are not 0/1 or boolean.
+        event_value : label or list of labels, optional
+            The status codes that mean an event, if the columns are not 0/1 or boolean.
+        id : column, optional
+            The subject of each row. Without it, each row is a subject.
+        weights : column, optional
+            A weight per subject; see `History`.
+        weight_type : {"frequency", "sampling"}, default "frequency"
+            What the weights stand for; see `History`.
+        missing : {"raise", "drop"}, default "raise"
+            Whether incomplete rows are refused, or left out with a warning.
+        origin : column or date, optional
+            Each subject's time 0, which dates need; see `History`.
+        time_unit : str or float, optional
+            The unit of time, or a number to divide by; see `History`.
+
+        Returns
+        -------
+        History
+            The checked data.
+
+        Raises
+        ------
+        DataError
+            If a column cannot be read, or the rows describe what cannot have happened.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, merged, or read in a way that should be checked.
+
+        See Also
+        --------
+        History.from_transitions : Read a row per stay, which also allows returns to a state.
 
         Examples
         --------
@@ -288,7 +652,14 @@ class History(Printable):
         >>> pseudo.History.from_wide(data, events=events, initial="well").states
         ('well', 'ill', 'dead')
         """
-        options = Options(id, weights, weight_type, missing, origin, time_unit)
+        options = Options(
+            id=id,
+            weights=weights,
+            weight_type=weight_type,
+            missing=missing,
+            origin=origin,
+            time_unit=time_unit,
+        )
         return cls(
             wide(
                 data,
@@ -306,7 +677,7 @@ class History(Printable):
     @classmethod
     def from_msdata(
         cls,
-        data: object,
+        data: TableLike,
         *,
         start: ColumnLike = "Tstart",
         stop: ColumnLike = "Tstop",
@@ -315,20 +686,82 @@ class History(Printable):
         status: ColumnLike = "status",
         id: ColumnLike = "id",
         weights: ColumnLike | None = None,
-        weight_type: str = "frequency",
-        missing: str = "raise",
-        origin: Any = None,
-        time_unit: str | float | None = None,
+        weight_type: WeightType = "frequency",
+        missing: MissingRule = "raise",
+        origin: Origin | None = None,
+        time_unit: TimeUnit | float | None = None,
     ) -> Self:
         """Read the layout of R's mstate: a row per transition that a stay could end in.
 
-        With ``missing="drop"``, a subject with an incomplete row is left out whole.
+        Parameters
+        ----------
+        data : table
+            A table with a row per stay and possible transition.
+        start : column, default "Tstart"
+            The time at which the stay begins.
+        stop : column, default "Tstop"
+            The time at which it ends.
+        from_state : column, default "from"
+            The state of the stay.
+        to_state : column, default "to"
+            The state that the transition would lead to.
+        status : column, default "status"
+            Whether the transition was made, which at most one of a stay can be.
+        id : column, default "id"
+            The subject of each row.
+        weights : column, optional
+            A weight per subject; see `History`.
+        weight_type : {"frequency", "sampling"}, default "frequency"
+            What the weights stand for; see `History`.
+        missing : {"raise", "drop"}, default "raise"
+            Whether incomplete rows are refused, or their subjects left out whole with a warning.
+        origin : column or date, optional
+            Each subject's time 0, which dates need; see `History`.
+        time_unit : str or float, optional
+            The unit of time, or a number to divide by; see `History`.
+
+        Returns
+        -------
+        History
+            The checked data.
+
+        Raises
+        ------
+        DataError
+            If a column cannot be read, or the rows describe what cannot have happened.
+
+        Warns
+        -----
+        DataWarning
+            If rows are left out, merged, or read in a way that should be checked.
+
+        See Also
+        --------
+        History.from_transitions : Read a row per stay.
+
+        Examples
+        --------
+        >>> data = {"id": [1, 1], "Tstart": [0, 0], "Tstop": [4, 4]}
+        >>> data |= {"from": [1, 1], "to": [2, 3], "status": [0, 1]}
+        >>> pseudo.History.from_msdata(data).to_frame()["to"].tolist()
+        [3]
         """
-        keys = {"start": start, "stop": stop, "from_state": from_state, "to_state": to_state}
+        keys = {
+            "start": start,
+            "stop": stop,
+            "from_state": from_state,
+            "to_state": to_state,
+            "status": status,
+        }
         options = Options(
-            "id" if id is None else id, weights, weight_type, missing, origin, time_unit
+            id="id" if id is None else id,
+            weights=weights,
+            weight_type=weight_type,
+            missing=missing,
+            origin=origin,
+            time_unit=time_unit,
         )
-        return cls(multistate.msdata(data, {**keys, "status": status}, options))
+        return cls(multistate.msdata(data, keys, options))
 
     @property
     def states(self) -> tuple[Hashable, ...]:
@@ -340,22 +773,68 @@ class History(Printable):
         """The number of subjects, not counting their weights."""
         return self._cohort.n_subjects
 
-    def landmark(self, time: float, states: Any) -> Self:
+    def landmark(self, time: Time, states: Labels) -> Self:
         """Return the history, from `time` on, of those who are then in one of `states`.
 
         A transition at `time` has already happened, and a subject censored at `time` is not
         included. Times keep their scale, and lengths of stay count from the landmark.
+
+        Parameters
+        ----------
+        time : float or timedelta
+            The landmark.
+        states : label or list of labels
+            The states from which subjects are taken.
+
+        Returns
+        -------
+        History
+            The stays of those subjects after the landmark.
+
+        Raises
+        ------
+        DataError
+            If a state does not exist, or nobody is under observation in the states at `time`.
+
+        See Also
+        --------
+        History.starting_at : Keep everybody, later entrants included.
+
+        Examples
+        --------
+        >>> history = pseudo.History.from_survival(time=[1, 2, 3, 4, 5], event=[1, 0, 1, 1, 0])
+        >>> history.landmark(2, states=0).n_subjects
+        3
         """
         cohort = self._cohort
-        time = requested_time(time, cohort.days_per_unit, "time")
-        return type(self)(cohort.at_landmark(time, cohort.state_mask(states)))
+        start = requested_time(time, cohort.days_per_unit, "time")
+        return type(self)(cohort.at_landmark(start, cohort.state_mask(states)))
 
-    def starting_at(self, time: float) -> Self:
+    def starting_at(self, time: Time) -> Self:
         """Return everybody's history from `time` on, later entrants included.
 
         `time` becomes the origin: estimates are for those alive then, and lengths of stay count
         from it. Times keep their scale. With age as the time, choose an age at which many are
         under observation.
+
+        Parameters
+        ----------
+        time : float or timedelta
+            The new origin.
+
+        Returns
+        -------
+        History
+            The stays after `time`, of all who have any.
+
+        Raises
+        ------
+        DataError
+            If nobody is followed after `time`, or it is before this history's landmark.
+
+        See Also
+        --------
+        History.landmark : Keep only those who are in some states at the time.
 
         Examples
         --------
@@ -364,17 +843,34 @@ class History(Printable):
         [50.0, 62.0]
         """
         cohort = self._cohort
-        time = requested_time(time, cohort.days_per_unit, "time")
-        cohort.requested(time)
-        return type(self)(cohort.starting_at(time))
+        start = requested_time(time, cohort.days_per_unit, "time")
+        cohort.requested(start)  # refuses a time before the landmark
+        return type(self)(cohort.starting_at(start))
 
-    def at_risk(self, at: Any, *, by: ColumnLike | None = None) -> pd.DataFrame:
-        """Return the numbers at risk: by-columns, state, at, at_risk, events and censored.
+    def at_risk(self, at: Times, *, by: ColumnLike | None = None) -> pd.DataFrame:
+        """Count the subjects at risk in each state, and the events and censorings so far.
 
         A subject is at risk at a time if it was in the state just before, and at the origin if
-        it is present then. `events` counts the transitions out of the state and the recurrences,
-        and `censored` the censorings in it, both up to and including the time. Frequency weights
-        count; sampling weights do not.
+        it is present then. Frequency weights count; sampling weights do not.
+
+        Parameters
+        ----------
+        at : float, timedelta or list of them
+            The times.
+        by : column or list of columns, optional
+            Groups that are counted separately.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The by-columns, state, at, at_risk, events and censored. `events` counts the
+            transitions out of the state and the recurrences, and `censored` the censorings in
+            it, both up to and including the time. Absorbing states have no rows.
+
+        Raises
+        ------
+        DataError
+            If a time is not valid, or a by-column is missing or changes within a subject.
 
         Examples
         --------
@@ -393,26 +889,37 @@ class History(Printable):
 
         Recurrent events are on the diagonal. Frequency weights count; sampling weights do not.
         A subject that leaves and comes back is censored each time it leaves.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The counts, with a row and a column per state, and the column censored.
         """
-        cohort, stays = self._cohort, self._cohort.stays
+        cohort = self._cohort
+        stays = cohort.stays
         weights = cohort.weights.copies
         leaves = stays.leaves() & ~cohort.absorbing[stays.target]
         leaving = stays.spread(weights).take(leaves)
         censored = leaving.sum_by(stays.target[leaves], len(cohort.states))
         counts = np.column_stack([stays.counts(len(cohort.states), weights), censored])
-        last = "(censored)" if "censored" in cohort.states else "censored"
+        censored_heading = "(censored)" if "censored" in cohort.states else "censored"
         return pd.DataFrame(
             counts.astype(np.int64),
             index=pd.Index(cohort.states, name="from"),
-            columns=pd.Index([*cohort.states, last], name="to"),
+            columns=pd.Index([*cohort.states, censored_heading], name="to"),
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the stays as they were understood: id, start, stop, from and to.
+        """Return the stays as they were understood.
 
-        Recurrent events are counted in a further column, `events`.
+        Returns
+        -------
+        pandas.DataFrame
+            A row per stay, with the columns id, start, stop, from and to. Recurrent events are
+            counted in a further column, `events`.
         """
-        cohort, stays = self._cohort, self._cohort.stays
+        cohort = self._cohort
+        stays = cohort.stays
         frame = pd.DataFrame(
             {
                 "id": cohort.index().to_flat_index()[stays.subjects()],
@@ -425,14 +932,17 @@ class History(Printable):
         return frame if stays.repeats is None else frame.assign(events=stays.repeats)
 
     def _report(self) -> Report:
-        cohort, stays, table = self._cohort, self._cohort.stays, self.transitions()
+        cohort = self._cohort
+        stays = cohort.stays
+        table = self.transitions()
         facts = {"Subjects": f"{cohort.n_subjects:,}, with {len(stays):,} stays"}
         if cohort.weights.given:
             facts["Weights"] = f"{cohort.weights.kind}, summing to {cohort.weights.total:g}"
-        if cohort.landmark and not cohort.landmark[1]:
+        landmark = cohort.landmark
+        if landmark and landmark.states:
+            facts["Landmark"] = f"in {listing(landmark.states)} at {show(landmark.time)}"
+        elif landmark:
             facts["Origin"] = show(cohort.origin)
-        elif cohort.landmark:
-            facts["Landmark"] = f"in {listing(cohort.landmark[1])} at {show(cohort.landmark[0])}"
         facts["States"] = listing(cohort.states, 20)
         facts["Transitions"] = f"{table.iloc[:, :-1].to_numpy().sum():,}"
         facts["Censorings"] = f"{table.iloc[:, -1].sum():,}"
@@ -440,9 +950,10 @@ class History(Printable):
             f"from {stays.start.min():g} to {stays.stop.max():g}; "
             f"median exit at {np.median(stays.stop[stays.last]):g}"
         )
-        if late := np.count_nonzero(stays.start[stays.first] > cohort.origin):
-            facts["Late entries"] = f"{late:,}"
-        return Report(f"History ({cohort.kind})", facts, table[~cohort.absorbing])
+        n_late = np.count_nonzero(stays.start[stays.first] > cohort.origin)
+        if n_late:
+            facts["Late entries"] = f"{n_late:,}"
+        return Report(title=f"History ({cohort.kind})", facts=facts, table=table[~cohort.absorbing])
 
 
 def cohort_of(history: object) -> Cohort:

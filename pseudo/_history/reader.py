@@ -10,7 +10,7 @@ import pandas as pd
 from .._arrays import Array, Floats, Indices, Mask
 from .._errors import DataError, check_option, counted, listing, warn
 from .._tables.codes import read_indicator
-from .._tables.columns import Column, any_missing, read_column, refuse_totals
+from .._tables.columns import Column, any_missing, lookup, read_column, refuse_totals
 from .._tables.frames import Table, is_array
 from .._tables.labels import read_ids
 from .._tables.times import read_times
@@ -18,8 +18,10 @@ from .._tables.weights import read_weights
 from .._weights import Kind, Weights
 from .missing import empty_rows, loses_the_censored
 
+_CENSORING_COLUMNS = ("cnsr", "censored", "is_censored")  # names of columns in which 1 is no event
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Options:
     """The arguments that all constructors take. The last three serve Stata's commands."""
 
@@ -55,28 +57,19 @@ class Reader:
         check_option("missing", options.missing, ("raise", "drop"))
         self.options = options
         keys = {**keys, "id": options.id, "weights": options.weights}
-        keys = {argument: key for argument, key in keys.items() if key is not None}
-        data = _arrays(keys) if data is None else data
-        self.table = data if isinstance(data, Table) else Table(data)
-        if not len(self.table):
-            raise DataError("The data have no rows.")
-        self.keys = keys
-        columns = {name: read_column(self.table, key, name) for name, key in keys.items()}
+        self.keys = {argument: key for argument, key in keys.items() if key is not None}
+        self.table = _as_table(data, self.keys)
+        columns = {name: read_column(self.table, key, name) for name, key in self.keys.items()}
         if options.origin is not None:
             columns["origin"] = self._origin(options.origin)
-        by = self.table.by_keys(options.by)
-        required = columns | {f"by {n}": read_column(self.table, k, "by") for n, k in by.items()}
-        for name, excused in (optional or {}).items():
-            required[name] = replace(
-                columns[name], missing=columns[name].missing & ~np.array(excused)
-            )
+
+        required = self._required(columns, optional or {})
         self.used = self._used_rows(required, columns.get("id") if whole_subjects else None)
         refuse_totals(columns.values(), self.used)
-        kept = {"id", "origin", *timed} if timed and options.id is not None else set()
-        self._columns = {
-            name: column if name in kept or self.used.all() else column.without(~self.used)
-            for name, column in columns.items()
-        }
+        self._columns = columns
+        if not self.used.all():
+            keeps_gaps = bool(timed) and options.id is not None
+            self._hide_unused(but=("id", "origin", *timed) if keeps_gaps else ())
         self.subject, self.ids = self._subjects()
         self._check_parameters()
 
@@ -90,7 +83,8 @@ class Reader:
         """Return these columns as times on one scale."""
         origin = self._columns.get("origin")
         if origin is not None and self.ids is not None:
-            self.per_subject(origin, origin.coded()[0])
+            codes, _ = origin.coded()
+            self.per_subject(origin, codes)  # refuses an origin that changes within a subject
         return read_times([self[name] for name in arguments], origin, self.options.time_unit)
 
     def unit(self, argument: str) -> str | None:
@@ -101,10 +95,10 @@ class Reader:
 
     def leave_out(self, subjects: Mask) -> None:
         """Go on without these subjects, and number the others anew."""
-        self.used = self.used & ~np.append(subjects, False)[self.subject]
+        self.used = self.used & ~lookup(subjects, self.subject, missing=False)
         if not self.used.any():
             raise DataError("No subject is left: none is followed for any time.")
-        self._columns = {name: x.without(~self.used) for name, x in self._columns.items()}
+        self._hide_unused()
         self.subject, self.ids = self._subjects()
 
     def weights(self) -> Weights:
@@ -136,19 +130,21 @@ class Reader:
 
     def refuse_censorings(self, argument: str) -> None:
         """Notice a column that marks the censorings, given where the events are wanted."""
-        key, frame = self.keys[argument], self.table.frame
+        key = self.keys[argument]
         name = key if isinstance(key, str) else getattr(key, "name", None)
-        if not isinstance(name, str) or name.lower() not in ("cnsr", "censored", "is_censored"):
+        if not isinstance(name, str) or name.lower() not in _CENSORING_COLUMNS:
             return
         # A Series keeps its name through arithmetic, so it may have been turned round.
-        sure = name in frame.columns and (name is key or np.array_equal(frame[name], key))
+        frame = self.table.frame
+        in_table = name in frame.columns
+        unchanged = in_table and (name is key or np.array_equal(frame[name], key))
         remedy = "event_value=0, or event_value=1 if 1 is the event."
-        if sure and name.lower() == "cnsr":
+        if unchanged and name.lower() == "cnsr":
             raise DataError(
                 f"In ADaM's {name}, 0 is the event. Use History.from_adam, or for an indicator "
                 f"pass {remedy}"
             )
-        if sure or (name not in frame.columns and self[argument].values.dtype != bool):
+        if unchanged or (not in_table and self[argument].values.dtype != bool):
             warn(
                 f"Where {name!r} is 1, that is taken as an event. If it is a censoring, "
                 f"pass {remedy}"
@@ -157,10 +153,12 @@ class Reader:
     def check_one_row_each(self, layout: str, remedy: str) -> None:
         """Refuse a subject with several rows."""
         rows = np.flatnonzero(self.used)
-        if len(again := rows[np.bincount(self.subject[rows])[self.subject[rows]] > 1]):
+        subjects = self.subject[rows]
+        repeated = rows[np.bincount(subjects)[subjects] > 1]
+        if len(repeated):
             raise DataError(
                 f"{layout} has one row per subject, but {self['id'].name} repeats in "
-                f"{self.locate(again)}. {remedy}"
+                f"{self.locate(repeated)}. {remedy}"
             )
 
     def name_subjects(self, rows: Indices) -> str:
@@ -175,8 +173,29 @@ class Reader:
         return where if self.ids is None else f"{where} ({self.name_subjects(rows)})"
 
     def _origin(self, origin: Any) -> Column:
-        is_name = isinstance(origin, str) or is_array(origin) or origin in self.table.frame
-        return read_column(self.table, origin if is_name else [origin] * len(self.table), "origin")
+        """Read a column of origins, or repeat the one that all rows share."""
+        is_column = isinstance(origin, str) or is_array(origin) or origin in self.table.frame
+        key = origin if is_column else [origin] * len(self.table)
+        return read_column(self.table, key, "origin")
+
+    def _required(
+        self, columns: Mapping[str, Column], optional: Mapping[str, Mask | bool]
+    ) -> dict[str, Column]:
+        """Return the columns that make a row incomplete where they are missing."""
+        required = dict(columns)
+        for name, key in self.table.by_keys(self.options.by).items():
+            required[f"by {name}"] = read_column(self.table, key, "by")
+        for name, excused in optional.items():
+            missing = columns[name].missing & ~np.array(excused)
+            required[name] = replace(columns[name], missing=missing)
+        return required
+
+    def _hide_unused(self, but: Sequence[str] = ()) -> None:
+        """Make the rows that are not used missing, in all columns `but` these."""
+        self._columns = {
+            name: column if name in but else column.without(~self.used)
+            for name, column in self._columns.items()
+        }
 
     def _check_parameters(self) -> None:
         """An ADaM table has a row per subject and parameter, and each parameter is an analysis."""
@@ -187,47 +206,64 @@ class Reader:
             column = read_column(self.table, names["PARAMCD"], "PARAMCD")
         except DataError:  # it is not what its name suggests
             return
-        codes, found = column.without(~self.used).coded()
-        if len(found) < 2:
+        codes, parameters = column.without(~self.used).coded()
+        n_parameters = len(parameters)
+        if n_parameters < 2:
             return
-        mixed = f"The rows are of several parameters, {listing(found, 8)}, by {column.name}"
-        remedy = f"Choose one, as in History.from_adam(data, parameter={found[0]!r})."
-        pairs = np.unique(self.subject[codes >= 0] * len(found) + codes[codes >= 0])
-        if len(np.unique(pairs // len(found))) < len(pairs):
+        mixed = f"The rows are of several parameters, {listing(parameters, 8)}, by {column.name}"
+        remedy = f"Choose one, as in History.from_adam(data, parameter={parameters[0]!r})."
+        known = codes >= 0
+        pairs = np.unique(self.subject[known] * n_parameters + codes[known])  # subject, parameter
+        n_subjects = len(np.unique(pairs // n_parameters))
+        if n_subjects < len(pairs):
             raise DataError(f"{mixed}, and cannot be joined into one subject. {remedy}")
         warn(f"{mixed}, and are analysed as one sample. {remedy}")
 
-    def _used_rows(self, required: Mapping[str, Column], together: Column | None) -> Mask:
+    def _used_rows(self, required: Mapping[str, Column], ids: Column | None) -> Mask:
+        """Return the chosen rows that are complete. With `ids`, only of complete subjects."""
         used = np.ones(len(self.table), dtype=bool)
         if self.options.where is not None:
             where = read_column(self.table, self.options.where, "where")
             used = read_indicator(where, advice="Give a condition, such as data.age > 40.")
         incomplete = any_missing(required.values(), len(used)) & used
         used &= ~incomplete
-        if incomplete.any():
+        if incomplete.any():  # rows that hold nothing at all are left out in silence
             incomplete &= ~empty_rows(self.table, incomplete)
         if incomplete.any():
-            lacking = [x for x in required.values() if (x.missing & incomplete).any()]
-            danger = loses_the_censored(required, incomplete, used)
-            if self.options.missing == "raise":
-                refuse_totals(required.values(), used | incomplete)
-                lacking[0].fail(
-                    lacking[0].missing & incomplete,
-                    "is missing",
-                    danger or "Fill in the values, or pass missing='drop' to leave these rows out.",
-                )
-            if together is not None:
-                subject = read_ids(together)[0]
-                incomplete |= used & np.isin(subject, subject[incomplete])
-                used &= ~incomplete
-            warn(
-                f"Left out {counted(incomplete.sum(), 'row')} because of missing values in "
-                f"{' or '.join(c.name for c in lacking)}: {self.table.name_rows(incomplete)}."
-                f" {danger}".rstrip()
-            )
+            used = self._drop_or_refuse(required, incomplete=incomplete, complete=used, ids=ids)
         if not used.any():
             raise DataError("No rows are left: all are incomplete or excluded.")
         return used
+
+    def _drop_or_refuse(
+        self,
+        required: Mapping[str, Column],
+        *,
+        incomplete: Mask,
+        complete: Mask,
+        ids: Column | None,
+    ) -> Mask:
+        """Follow the rule for missing values, and return the rows that are left."""
+        lacking = [column for column in required.values() if (column.missing & incomplete).any()]
+        safe_remedy = loses_the_censored(required, incomplete, complete)
+        if self.options.missing == "raise":
+            refuse_totals(required.values(), complete | incomplete)
+            lacking[0].fail(
+                lacking[0].missing & incomplete,
+                "is missing",
+                safe_remedy
+                or "Fill in the values, or pass missing='drop' to leave these rows out.",
+            )
+        dropped = incomplete
+        if ids is not None:
+            subject, _ = read_ids(ids)
+            dropped = incomplete | (complete & np.isin(subject, subject[incomplete]))
+        names = " or ".join(column.name for column in lacking)
+        warn(
+            f"Left out {counted(dropped.sum(), 'row')} because of missing values in {names}: "
+            f"{self.table.name_rows(dropped)}. {safe_remedy}".rstrip()
+        )
+        return complete & ~dropped
 
     def _subjects(self) -> tuple[Indices, pd.Index | None]:
         """Number the subjects that have a used row. Other subjects' rows get -1."""
@@ -239,9 +275,10 @@ class Reader:
             return subject, None
         subject, ids = read_ids(self["id"])
         if not self.used.all():
-            present = np.zeros(len(ids) + 1, dtype=bool)
+            present = np.zeros(len(ids) + 1, dtype=bool)  # the last is for rows without an id
             present[subject[self.used]] = True
-            subject = np.where(present, np.cumsum(present, dtype=np.intp) - 1, -1)[subject]
+            new_number = np.where(present, np.cumsum(present, dtype=np.intp) - 1, -1)
+            subject = new_number[subject]
             ids = ids[present[:-1]]
         return subject, ids.rename("id" if is_array(self.keys["id"]) else self.keys["id"])
 
@@ -259,8 +296,14 @@ def name_ids(ids: pd.Index, subjects: Indices) -> str:
     return f"{'id' if len(subjects) == 1 else 'ids'} {listing(ids[subjects])}"
 
 
-def _arrays(keys: Mapping[str, Any]) -> Mapping[str, Any]:
-    for argument, key in keys.items():
-        if not is_array(key):
-            raise DataError(f"`{argument}` names a column, {key!r}, but no data were given.")
-    return keys
+def _as_table(data: object, keys: Mapping[str, Any]) -> Table:
+    """Return the data as a table. Without data, the arrays in `keys` are its columns."""
+    if data is None:
+        for argument, key in keys.items():
+            if not is_array(key):
+                raise DataError(f"`{argument}` names a column, {key!r}, but no data were given.")
+        data = keys
+    table = data if isinstance(data, Table) else Table(data)
+    if not len(table):
+        raise DataError("The data have no rows.")
+    return table

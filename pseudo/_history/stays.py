@@ -10,7 +10,7 @@ from .._tables.times import until
 from .._weights import Weights
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Stays:
     """Subject i has the stays offsets[i]:offsets[i + 1], and at least one.
 
@@ -56,12 +56,12 @@ class Stays:
     def select(self, stays: Indices | Mask | slice, offsets: Indices) -> "Stays":
         """Return these stays, divided among subjects by `offsets`."""
         return Stays(
-            offsets,
-            self.start[stays],
-            self.stop[stays],
-            self.source[stays],
-            self.target[stays],
-            None if self.repeats is None else self.repeats[stays],
+            offsets=offsets,
+            start=self.start[stays],
+            stop=self.stop[stays],
+            source=self.source[stays],
+            target=self.target[stays],
+            repeats=None if self.repeats is None else self.repeats[stays],
         )
 
     def take(self, subjects: Indices) -> "Stays":
@@ -77,12 +77,12 @@ class Stays:
 
     def after(self, time: float, subjects: Mask) -> tuple["Stays", Indices, Mask]:
         """Return what these subjects do after `time`, who of them is left, and which stays."""
-        stays = subjects[self.subjects()] & (self.stop > until(time))
-        counts = np.add.reduceat(stays, self.first, dtype=np.intp)
-        left = np.flatnonzero(counts)
-        kept = self.select(stays, offsets_of(counts[left]))
-        kept.start[kept.start <= until(time)] = time
-        return kept, left, stays
+        is_kept = subjects[self.subjects()] & (self.stop > until(time))
+        n_kept = np.add.reduceat(is_kept, self.first, dtype=np.intp)  # [subject]
+        remaining = np.flatnonzero(n_kept)
+        stays = self.select(is_kept, offsets_of(n_kept[remaining]))
+        stays.start[stays.start <= until(time)] = time
+        return stays, remaining, is_kept
 
     def leaves(self) -> Mask:
         """Tell for each stay whether observation ends with it, for now or for good."""
@@ -96,12 +96,17 @@ class Stays:
         arrives = self.leaves() & (self.source != self.target) & ~absorbing[self.target]
         if not arrives.any():
             return self, slice(None)
-        offsets, source = offsets_of(1 + arrives), np.repeat(np.arange(len(self)), 1 + arrives)
-        stays, added = self.select(source, offsets[self.offsets]), offsets[1:][arrives] - 1
-        stays.start[added], stays.source[added] = stays.stop[added], stays.target[added]
+        # Each such stay is doubled, and its second copy is made the arrival.
+        n_copies = 1 + arrives
+        original = np.repeat(np.arange(len(self)), n_copies)
+        first_copy = offsets_of(n_copies)
+        stays = self.select(original, first_copy[self.offsets])
+        added = first_copy[:-1][arrives] + 1
+        stays.start[added] = stays.stop[added]
+        stays.source[added] = stays.target[added]
         if stays.repeats is not None:
             stays.repeats[added] = 0
-        return stays, source
+        return stays, original
 
     def eventful(self) -> Mask:
         """Tell for each stay whether it ends in a transition or a recurrence."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,19 @@ from .._tables.times import TOLERANCE, as_shown, until
 from .cohort import Cohort
 from .groups import Groups, Sample
 
+_TINY = 1e-300  # makes a moment just before time 0 too
+_ENTRY_QUANTILES = np.linspace(0, 0.9, 91)  # the candidates for a good start
+_GOOD_MANY = 100  # subjects at risk are a good many,
+_PEAK_DIVISOR = 3  # and so is a third of the most that ever are
+_NOISE_DECIMALS = 6  # later decimals are rounding error, which must not tip a time up or down
+
 
 class Support:
     """The follow-up of one sample. A subject counts once, or by its frequency weight."""
 
     def __init__(self, sample: Sample) -> None:
-        self.sample, self.stays = sample, sample.stays
+        self.sample = sample
+        self.stays = sample.stays
 
     @property
     def size(self) -> float:
@@ -44,58 +52,75 @@ class Support:
         A stay is at risk on (start, stop], and at the origin those present then are. A `glance`
         counts only that many subjects, for a quick lower bound.
         """
-        stays = self.stays
-        first = stays.first[:glance]
-        some = slice(stays.offsets[len(first)])
-        start, source = stays.start[some], stays.source[some]
-        entered = until(start)
-        entered[first[start[first] == self.sample.origin]] = (
-            self.sample.origin * (1 - TOLERANCE) - 1e-300
-        )
-        return self._before(times, n_states, entered, source, some) - self._before(
-            times, n_states, until(stays.stop[some]), source, some
-        )
+        origin = self.sample.origin
+        first = self.stays.first[:glance]
+        counted = slice(self.stays.offsets[len(first)])
+        start = self.stays.start[counted]
+        source = self.stays.source[counted]
+        entering = until(start)
+        entering[first[start[first] == origin]] = _just_before(origin)
+        n_entered = self._before(times, n_states, moments=entering, states=source, stays=counted)
+        leaving = until(self.stays.stop[counted])
+        n_left = self._before(times, n_states, moments=leaving, states=source, stays=counted)
+        return n_entered - n_left
 
     def so_far(self, times: Floats, absorbing: Mask) -> tuple[Floats, Floats]:
         """Return the events from each state, and the censorings in it, up to each sorted time."""
         stays = self.stays
-        events = (stays.source != stays.target) + (0 if stays.repeats is None else stays.repeats)
+        events: Array = stays.source != stays.target
+        if stays.repeats is not None:
+            events = events + stays.repeats
         censored = stays.leaves() & ~absorbing[stays.target]
-        just_before = stays.stop * (1 - TOLERANCE) - 1e-300
-        return (
-            self._before(times, len(absorbing), just_before, stays.source, slice(None), events),
-            self._before(times, len(absorbing), just_before, stays.target, slice(None), censored),
+        moments = _just_before(stays.stop)
+        n_states = len(absorbing)
+        n_events = self._before(
+            times, n_states, moments=moments, states=stays.source, counts=events
         )
+        n_censored = self._before(
+            times, n_states, moments=moments, states=stays.target, counts=censored
+        )
+        return n_events, n_censored
 
     def followed(self, time: float, absorbing: Mask) -> tuple[Mask, Mask]:
         """Tell who, of those who entered before `time`, was followed to it, and who was lost."""
         entered = until(self.entries) < time
-        reached, stays = until(self.exits) >= time, self.stays
-        return entered & reached, entered & ~reached & ~absorbing[stays.target[stays.last]]
+        reached = until(self.exits) >= time
+        absorbed = absorbing[self.stays.target[self.stays.last]]
+        return entered & reached, entered & ~reached & ~absorbed
 
     def well_begun(self, after: float = 0.0) -> float:
         """Return a round time from `after` on at which a good many have entered and are at risk."""
-        entries = np.maximum(np.quantile(self.entries, np.linspace(0, 0.9, 91)), until(after))
-        times = np.unique([rounded(x, entries[-1] - self.sample.origin, up=True) for x in entries])
-        at_risk = self.at_risk(times, int(self.stays.source.max()) + 1).sum(axis=0)
-        return float(times[np.argmax(at_risk >= min(100, at_risk.max() / 3))])
+        entries = np.maximum(np.quantile(self.entries, _ENTRY_QUANTILES), until(after))
+        span = entries[-1] - self.sample.origin
+        times = np.unique([rounded(entry, span, up=True) for entry in entries])
+        n_states = int(self.stays.source.max()) + 1
+        n_at_risk = self.at_risk(times, n_states).sum(axis=0)
+        enough = min(_GOOD_MANY, n_at_risk.max() / _PEAK_DIVISOR)
+        return float(times[np.argmax(n_at_risk >= enough)])
 
     def _before(
         self,
         times: Floats,
         n_states: int,
+        *,
         moments: Floats,
         states: States,
-        stays: slice,
+        stays: slice = slice(None),
         counts: Array | None = None,
     ) -> Floats:
         """Count, for each state and time, the stays whose moment is before the time."""
         copies = self.stays.spread(self.sample.weights.copies).take(stays)
         counts = copies.array if counts is None else copies.times(counts)
+        # Each stay is entered at the first time after its moment, and the entries are summed up.
         cells: Indices = np.searchsorted(times, moments, "right")
         cells += states.astype(np.intp) * (len(times) + 1)
         table = np.bincount(cells, counts, n_states * (len(times) + 1)).reshape(n_states, -1)
         return np.cumsum(table[:, :-1], axis=1, dtype=np.float64)
+
+
+def _just_before(times: Any) -> Any:
+    """Return a moment that is before each of `times`, and before all that count as the same."""
+    return times * (1 - TOLERANCE) - _TINY
 
 
 def rounded(time: float, span: float, up: bool) -> float:
@@ -103,23 +128,26 @@ def rounded(time: float, span: float, up: bool) -> float:
     if span <= 0:
         return float(time)
     digits = 2 - math.floor(math.log10(span))
-    scaled = round(time * 10.0**digits, 6)
-    return round((math.ceil(scaled) if up else math.floor(scaled)) / 10.0**digits, digits)
+    scaled = round(time * 10.0**digits, _NOISE_DECIMALS)
+    whole = math.ceil(scaled) if up else math.floor(scaled)
+    return round(whole / 10.0**digits, digits)
 
 
 def numbers_at_risk(
     cohort: Cohort, samples: Iterable[Sample], groups: Groups, times: Floats
 ) -> pd.DataFrame:
     """Return the by-columns, state, at, at_risk, events and censored."""
-    order, states = np.argsort(times), np.flatnonzero(~cohort.absorbing)
+    sorted_times = np.sort(times)
+    rank = np.argsort(np.argsort(times))  # where each time is among the sorted ones
+    states = np.flatnonzero(~cohort.absorbing)
     blocks = []
     for sample in samples:
         support = Support(sample)
-        at_risk = support.at_risk(times[order], len(cohort.states))
-        counts = (at_risk, *support.so_far(times[order], cohort.absorbing))
+        at_risk = support.at_risk(sorted_times, len(cohort.states))
+        events, censored = support.so_far(sorted_times, cohort.absorbing)
         columns = {"state": states.repeat(len(times)), "at": np.tile(as_shown(times), len(states))}
-        for name, table in zip(("at_risk", "events", "censored"), counts, strict=True):
-            columns[name] = table[states][:, np.argsort(order)].ravel().round().astype(np.int64)
+        for name, counts in {"at_risk": at_risk, "events": events, "censored": censored}.items():
+            columns[name] = counts[states][:, rank].ravel().round().astype(np.int64)
         blocks.append((sample.group, columns))
     frame = groups.stack(blocks)
     frame["state"] = pd.Categorical.from_codes(frame["state"], cohort.states)
