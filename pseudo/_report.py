@@ -16,7 +16,7 @@ _NARROWEST_INTERVAL = 3  # in units of the last decimal that is shown
 _LARGEST_PLAIN = 1e9  # larger numbers get an exponent
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Report:
     """A title, named facts, a table and notes. Long tables are cut unless `whole` is set."""
 

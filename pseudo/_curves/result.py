@@ -76,4 +76,4 @@ class Estimate(Printable):
         ]
 
     def _report(self) -> Report:
-        return Report(self._title, self._facts, self._frame, whole=False)
+        return Report(title=self._title, facts=self._facts, table=self._frame, whole=False)

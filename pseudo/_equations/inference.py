@@ -113,7 +113,7 @@ class Inference(Printable):
         table = table.iloc[:, :6]
         first = "exp(coef)" if eform else "coef"
         table.columns = [first, "se", letter, "p", f"{level} lower", f"{level} upper"]
-        return Report(self._title, self._facts, table, self._notes)
+        return Report(title=self._title, facts=self._facts, table=table, notes=self._notes)
 
     def table(self, eform: bool = False, labels: Mapping[Any, str] | None = None) -> pd.DataFrame:
         """Return a table for a manuscript: subjects, estimates with 95% intervals, and p-values.

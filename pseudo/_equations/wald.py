@@ -27,7 +27,9 @@ class Test(Printable, ContrastResults):  # type: ignore[misc]
                     "df": f"{self.df_num:g}, {self.df_denom:.4g}",
                 }
             table = pd.DataFrame({**statistic, "p": p_value(float(self.pvalue))}, [""])
-            return Report("Wald test", {"Hypothesis": ", ".join(self._hypotheses)}, table)
+            return Report(
+                title="Wald test", facts={"Hypothesis": ", ".join(self._hypotheses)}, table=table
+            )
         limits = self.conf_int()
         columns = {
             "estimate": self.effect,
@@ -37,6 +39,10 @@ class Test(Printable, ContrastResults):  # type: ignore[misc]
             "95% lower": limits[:, 0],
             "95% upper": limits[:, 1],
         }
-        return Report("Tests of linear combinations", {}, pd.DataFrame(columns, self._hypotheses))
+        return Report(
+            title="Tests of linear combinations",
+            facts={},
+            table=pd.DataFrame(columns, self._hypotheses),
+        )
 
     __str__ = Printable.__repr__

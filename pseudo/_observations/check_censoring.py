@@ -41,7 +41,9 @@ class CensoringCheck(Printable):
 
     def _report(self) -> Report:
         title = "Does censoring depend on the covariates?"
-        return Report(title, {}, self._tests.set_index("term"), [self.advice])
+        return Report(
+            title=title, facts={}, table=self._tests.set_index("term"), notes=[self.advice]
+        )
 
 
 def check_censoring(
