@@ -15,6 +15,8 @@ _WHOLE = {np.add, np.subtract, np.multiply, np.power, np.square, np.negative, np
 _WHOLE |= {np.absolute, np.maximum, np.minimum, np.sign}
 _EXACT = {np.floor_divide, np.remainder}
 _LOGICAL = {np.bitwise_and, np.bitwise_or, np.invert}
+_LARGEST_WHOLE = 2**53  # below this, a float holds every whole number
+_ROUNDING_ULPS = 4  # numbers this many units in the last place apart compare as equal
 
 
 def is_categorical(value: Any) -> bool:
@@ -59,7 +61,11 @@ def calculate(function: np.ufunc, *values: Any, **options: Any) -> Any:
     if not any(types.startswith("d" * function.nin) for types in function.types):
         return function(*values, **options)
     result = function(*(x if _kind(x) == "f" else _cast(x, np.float64) for x in values), **options)
-    if whole and function in _WHOLE and np.all((np.abs(result) < 2**53) & (result % 1 == 0)):
+    if (
+        whole
+        and function in _WHOLE
+        and np.all((np.abs(result) < _LARGEST_WHOLE) & (result % 1 == 0))
+    ):
         return _cast(result, np.int64)
     return result
 
@@ -88,7 +94,7 @@ def compare(test: Callable[[Any, Any], Any], left: Any, right: Any) -> Any:
             raise DataError(f"Numbers cannot be compared with the text {right!r}.")
         right = number(right)
     if "f" in (_kind(left), _kind(right)) and {_kind(left), _kind(right)} <= set("biuf"):
-        apart = np.abs(left - right) > 4 * np.spacing(np.abs(np.nan_to_num(right)))
+        apart = np.abs(left - right) > _ROUNDING_ULPS * np.spacing(np.abs(np.nan_to_num(right)))
         if np.isnan(left - right).any() and (np.isnan(left).any() or np.isnan(right).any()):
             raise DataError("A value that is compared is undefined, such as the logarithm of -1.")
         return test(np.where(apart, np.sign(left - right), 0.0), 0.0)

@@ -100,7 +100,7 @@ def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, V
                 own = own[np.minimum(place, len(own) - 1)]
             baseline[name] = pd.Categorical(own) if wrapped else own
 
-    design = Design(side, Grid(values, len(first[counted])))
+    design = Design(side, Grid(subjects=values, n=len(first[counted])))
     terms = {term: found for term, found in design.terms.items() if term != "1"}
     places = [j for found in terms.values() for j in found]
     matrix = given_rows = design.matrix.shared.T @ design.matrix.loadings[0][:, places]

@@ -15,10 +15,13 @@ from formulaic.transforms import TRANSFORMS
 from .._errors import DataError
 from .arithmetic import as_numbers, calculate, compare, is_among
 
+_PROBED_ROWS = 40  # evaluated apart from the rest, to see whether a value depends on other rows
+_PROBE_TOLERANCE = 1e-12  # relative: a probed row may differ by rounding alone
+
 
 @dataclass(frozen=True)
 class Categories:
-    """What C() returns."""
+    """What C() returns. A formula may give these arguments by position, as in C(x, Sum)."""
 
     data: Any
     contrasts: Any = None
@@ -29,7 +32,12 @@ class Categories:
 def _hashed(data: Any, levels: int, contrasts: Any = None, **options: Any) -> Categories:
     hashed: Any = TRANSFORMS["hashed"]
     codes = hashed(data, levels).__wrapped__
-    return Categories(codes, contrasts, range(levels), options.get("spans_intercept", False))
+    return Categories(
+        codes,
+        contrasts,
+        levels=range(levels),
+        spans_intercept=options.get("spans_intercept", False),
+    )
 
 
 def _exp10(values: Any) -> Any:
@@ -88,16 +96,18 @@ def is_call(node: ast.AST, *names: str) -> bool:
 def _ours(node: ast.AST) -> list[ast.AST]:
     """Return the children that name a function, a module or a type rather than a column."""
     if isinstance(node, ast.Attribute):
-        return [node.value] * (getattr(node.value, "id", "") in ("np", "contr"))
+        is_module = getattr(node.value, "id", "") in ("np", "contr")
+        return [node.value] if is_module else []
     if not isinstance(node, ast.Call):
         return []
-    options = [
-        *node.args[not isinstance(node.func, ast.Attribute) :],
-        *(x.value for x in node.keywords),
-    ]
+    # A function's first argument is its data. A method's data stand before the dot.
+    positional = node.args if isinstance(node.func, ast.Attribute) else node.args[1:]
+    options = [*positional, *(keyword.value for keyword in node.keywords)]
     typed = is_call(node, "C") or getattr(node.func, "attr", "") == "astype"
     named: list[ast.AST] = [x for x in options if typed and getattr(x, "id", "") in _CONSTANTS]
-    return named + [node.func] * isinstance(node.func, ast.Name)
+    if isinstance(node.func, ast.Name):
+        named.append(node.func)
+    return named
 
 
 def column_names(node: ast.AST) -> Iterator[str]:
@@ -182,7 +192,8 @@ class _Evaluation:
 
     def _same_in_parts(self, node: ast.AST, whole: Any) -> bool:
         """Evaluate a few rows apart from the others, and see whether they come out the same."""
-        whole, some = np.asarray(whole), np.unique(np.linspace(0, self.n - 1, 40).astype(np.intp))
+        whole = np.asarray(whole)
+        some = np.unique(np.linspace(0, self.n - 1, _PROBED_ROWS).astype(np.intp))
         for rows in (some[::-1], some[1::2], some[:1], some[-1:], some[[len(some) // 2]]):
             columns = {name: self.columns[name][rows] for name in column_names(node)}
             try:
@@ -193,7 +204,7 @@ class _Evaluation:
                     return False
                 numeric = part.dtype.kind == "f"
                 if not (
-                    np.allclose(part, whole[rows], 1e-12, 0, True)
+                    np.allclose(part, whole[rows], rtol=_PROBE_TOLERANCE, atol=0, equal_nan=True)
                     if numeric
                     else (part == whole[rows]).all()
                 ):

@@ -4,7 +4,7 @@ import ast
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,25 +14,28 @@ from formulaic.utils.cast import as_columns
 from .._arrays import Array, Floats, Indices
 from .._errors import DataError, listing, suggestion
 from .._tables.labels import find, in_order, match
+from .arithmetic import is_categorical
 from .expressions import Categories, Expression, is_call
 from .syntax import Factor
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Coding:
-    """The names of a factor's columns, and for categories their values by [column, level]."""
+    """The columns that a factor gives to a model matrix."""
 
     names: list[str]
-    first: int = 0  # of a numeric factor's columns
-    matrix: Floats | None = None
+    first: int = 0  # the first of a numeric factor's columns that is kept
+    matrix: Floats | None = None  # for categories, the values by [column, level]
     fields: Sequence[Any] = ()  # what tells the columns apart, such as their levels
 
-    def column(self, values: Array, place: int) -> Array:
+    def column(self, values: Array, position: int) -> Array:
         """Return one column, from what `FittedFactor.evaluate` gives."""
-        column: Array = (
-            values[self.first + place] if self.matrix is None else self.matrix[place][values[0]]
-        )
-        return column
+        if self.matrix is None:
+            numbers: Array = values[self.first + position]
+            return numbers
+        codes = values[0]
+        coded: Array = self.matrix[position][codes]
+        return coded
 
 
 class FittedFactor:
@@ -42,84 +45,115 @@ class FittedFactor:
     """
 
     def __init__(self, factor: Factor, centred: bool = False) -> None:
-        self.factor, tree = factor, factor.tree
-        if centred:
-            tree = copy.deepcopy(tree)
-            tree.keywords.append(ast.keyword("constraints", ast.Constant("center")))  # type: ignore[attr-defined]
+        self.factor = factor
+        tree = _with_centring(factor.tree) if centred else factor.tree
         self.expression = Expression(tree, factor.label)
-        self.levels: list[Any] | None = None
+        self.levels: list[Any] | None = None  # of categories
         self.contrasts: Any = None
-        self.fields: list[Any] | None = None
+        self.fields: list[Any] | None = None  # of numbers in several columns, such as a spline
         self.spans_intercept = False
 
     @property
     def is_free_spline(self) -> bool:
         """Whether it is a natural or cyclic spline whose columns sum to 1."""
         tree: Any = self.expression.tree
-        return is_call(tree, "cr", "cs", "cc") and all(
-            x.arg != "constraints" for x in tree.keywords
-        )
+        if not is_call(tree, "cr", "cs", "cc"):
+            return False
+        return all(option.arg != "constraints" for option in tree.keywords)
 
     def fit(self, columns: Mapping[str, Any], n_rows: int) -> Array:
         """Learn from these rows, and return their values."""
         value = self.expression.evaluate(columns, n_rows, fitting=True)
-        if not isinstance(value, Categories):
-            kind = getattr(getattr(value, "dtype", None), "kind", "f")
-            if kind not in "OUST":
-                metadata = getattr(value, "__formulaic_metadata__", None)
-                self.spans_intercept = bool(metadata and metadata.spans_intercept)
-                return self._numbers(value, n_rows)
-            value = Categories(value)
-        codes, found = self._factorized(value.data, n_rows)
-        self.spans_intercept, self.contrasts = value.spans_intercept, value.contrasts
-        self.levels = found
-        if value.levels is None:
+        if isinstance(value, Categories):
+            return self._fit_categories(value, n_rows)
+        if _holds_labels(value):
+            return self._fit_categories(Categories(value), n_rows)
+        metadata = getattr(value, "__formulaic_metadata__", None)
+        self.spans_intercept = bool(metadata and metadata.spans_intercept)
+        return self._numbers(value, n_rows)
+
+    def _fit_categories(self, categories: Categories, n_rows: int) -> Array:
+        codes, observed = self._factorized(categories.data, n_rows)
+        self.spans_intercept = categories.spans_intercept
+        self.contrasts = categories.contrasts
+        if categories.levels is None:
+            self.levels = observed
             return codes[None]
-        given = [(level, match(level, found)) for level in value.levels]
-        if outside := [x for j, x in enumerate(found) if j not in {place for _, place in given}]:
+        self.levels = self._listed_levels(list(categories.levels), observed)
+        return recoded(codes, observed, self.levels, self.factor.label)[None]
+
+    def _listed_levels(self, listed: list[Any], observed: list[Any]) -> list[Any]:
+        """Return the levels that C() lists, spelt as the data spell them. None may be left out."""
+        matches = [match(level, observed) for level in listed]
+        matched = set(matches)
+        left_out = [level for code, level in enumerate(observed) if code not in matched]
+        if left_out:
             raise DataError(
-                f"{self.factor.label} leaves out {listing(outside)}, which would join the base "
+                f"{self.factor.label} leaves out {listing(left_out)}, which would join the base "
                 "level. List every level, or remove those rows."
             )
-        self.levels = [level if place is None else found[place] for level, place in given]
-        return recoded(codes, found, self.levels, self.factor.label)[None]
+        return [
+            level if code is None else observed[code]
+            for level, code in zip(listed, matches, strict=True)
+        ]
 
     def evaluate(self, columns: Mapping[str, Any], n_rows: int) -> Array:
         """Return the values of other rows."""
         value = self.expression.evaluate(columns, n_rows)
         if self.levels is None:
             return self._numbers(value, n_rows)
-        codes, found = self._factorized(
-            getattr(value, "data", value) if isinstance(value, Categories) else value, n_rows
-        )
-        return recoded(codes, found, self.levels, self.factor.label)[None]
+        labels = value.data if isinstance(value, Categories) else value
+        codes, observed = self._factorized(labels, n_rows)
+        return recoded(codes, observed, self.levels, self.factor.label)[None]
 
     def width(self, reduced: bool) -> int:
         """Return the number of its columns, or for custom contrasts about that."""
-        return len(self.levels or self.fields or [0]) - reduced
+        columns = self.levels or self.fields
+        full = len(columns) if columns else 1
+        return full - 1 if reduced else full
 
     def coding(self, reduced: bool) -> Coding:
         """Return its columns, without the one that the intercept stands for if `reduced`."""
-        label = self.factor.label
         if self.levels is None:
-            names = [label] if self.fields is None else [f"{label}[{x}]" for x in self.fields]
-            return Coding(names[reduced:], int(reduced), fields=(self.fields or [""])[reduced:])
+            return self._numeric_coding(reduced)
         if self.contrasts is None:
-            names = [f"{label}[{'T.' * reduced}{level}]" for level in self.levels[reduced:]]
-            return Coding(
-                names, matrix=np.eye(len(self.levels))[int(reduced) :], fields=self.levels[reduced:]
-            )
-        levels = pd.Series(pd.Categorical(self.levels, self.levels))
+            return self._treatment_coding(self.levels, reduced)
+        return self._contrast_coding(self.levels, reduced)
+
+    def _numeric_coding(self, reduced: bool) -> Coding:
+        label = self.factor.label
+        names = [label] if self.fields is None else [f"{label}[{field}]" for field in self.fields]
+        fields = self.fields or [""]
+        first = 1 if reduced else 0
+        return Coding(names=names[first:], first=first, fields=fields[first:])
+
+    def _treatment_coding(self, levels: list[Any], reduced: bool) -> Coding:
+        """Return an indicator of each level, or if `reduced` of each but the first."""
+        first = 1 if reduced else 0
+        prefix = "T." if reduced else ""
+        return Coding(
+            names=[f"{self.factor.label}[{prefix}{level}]" for level in levels[first:]],
+            matrix=np.eye(len(levels))[first:],
+            fields=levels[first:],
+        )
+
+    def _contrast_coding(self, levels: list[Any], reduced: bool) -> Coding:
+        """Let formulaic code one row of each level, by the contrasts that C() was given."""
+        label = self.factor.label
+        one_of_each = pd.Series(pd.Categorical(levels, levels))
         try:
             coded: Any = encode_contrasts(
-                levels, self._named_contrasts(), reduced_rank=reduced, output="pandas"
+                one_of_each, self._named_contrasts(), reduced_rank=reduced, output="pandas"
             )
         except (ValueError, TypeError) as error:
             raise DataError(f"The contrasts of {label} cannot be made. {error}") from error
         metadata = coded.__formulaic_metadata__
-        names = [metadata.format.format(name=label, field=x) for x in metadata.column_names]
-        matrix = np.asarray(coded.__wrapped__, dtype=np.float64).T.copy()
-        return Coding(names, matrix=matrix, fields=metadata.column_names)
+        fields = metadata.column_names
+        return Coding(
+            names=[metadata.format.format(name=label, field=field) for field in fields],
+            matrix=np.asarray(coded.__wrapped__, dtype=np.float64).T.copy(),
+            fields=fields,
+        )
 
     def base(self) -> Any:
         """Return the level that the others are compared with, if there is one."""
@@ -135,16 +169,19 @@ class FittedFactor:
         """Return the contrasts, with their base spelt as the level is."""
         assert self.levels is not None
         contrasts = self.contrasts() if callable(self.contrasts) else self.contrasts
-        if isinstance(base := getattr(contrasts, "base", None), str | int | float | np.generic):
-            if type(base).__module__.startswith("formulaic"):  # its mark for no base
-                return contrasts
-            return replace(contrasts, base=self.levels[find(base, self.levels, "level")])
-        return contrasts
+        base = getattr(contrasts, "base", None)
+        if not isinstance(base, str | int | float | np.generic):
+            return contrasts
+        if type(base).__module__.startswith("formulaic"):  # its mark for no base
+            return contrasts
+        return replace(contrasts, base=self.levels[find(base, self.levels, "level")])
 
     def _numbers(self, value: Any, n_rows: int) -> Array:
+        """Return numbers by [column, row], and note the fields of several columns."""
         if isinstance(value, dict) or np.ndim(value) == 2:
             columns = as_columns(value)
-            self.fields, value = list(columns), [np.asarray(x) for x in columns.values()]
+            self.fields = list(columns)
+            value = [np.asarray(column) for column in columns.values()]
         values = np.atleast_2d(np.asarray(value))
         if values.dtype.kind not in "biuf" or values.shape[1] != n_rows:
             raise DataError(f"{self.factor.label} does not give a number for each row.")
@@ -155,37 +192,58 @@ class FittedFactor:
         values = getattr(values, "__wrapped__", values)
         if np.shape(values) != (n_rows,):
             raise DataError(f"{self.factor.label} does not give a category for each row.")
-        if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-            values = pd.Categorical(values)
-            codes, levels = values.codes.astype(np.intp), values.categories.tolist()
-            present = np.bincount(codes[codes >= 0], minlength=len(levels)) > 0
-            order = np.flatnonzero(present).tolist()
+        if is_categorical(values):
+            codes, levels, order = _in_own_order(pd.Categorical(values))
         else:
-            codes, found = pd.factorize(np.asarray(values))
-            levels = found.tolist()
-            place = {level: j for j, level in enumerate(levels)}
-            order = (
-                np.argsort(found).tolist()
-                if found.dtype.kind in "biuf"
-                else [place[x] for x in in_order(levels)]
-            )
-        if (codes < 0).any():
-            raise DataError(
-                f"{self.factor.label} is undefined in {(codes < 0).sum():,} of the rows."
-            )
+            codes, levels, order = _in_sorted_order(np.asarray(values))
+        undefined = codes < 0
+        if undefined.any():
+            raise DataError(f"{self.factor.label} is undefined in {undefined.sum():,} of the rows.")
         rank = np.zeros(len(levels), dtype=np.intp)
         rank[order] = np.arange(len(order))
-        return rank[codes], [levels[j] for j in order]
+        return rank[codes], [levels[code] for code in order]
 
 
-def recoded(codes: Indices, found: Sequence[Any], known: Sequence[Any], name: str) -> Indices:
-    """Turn codes into `found` to codes into `known`, refusing levels that the fit has not seen."""
-    exact = {level: place for place, level in enumerate(known)}
-    places = [exact[x] if x in exact else match(x, known) for x in found]
-    if unseen := [level for level, place in zip(found, places, strict=True) if place is None]:
+def recoded(codes: Indices, observed: Sequence[Any], known: Sequence[Any], name: str) -> Indices:
+    """Turn codes into `observed` to codes into `known`, refusing levels the fit has not seen."""
+    exact = {level: code for code, level in enumerate(known)}
+    new_codes = [exact[level] if level in exact else match(level, known) for level in observed]
+    unseen = [level for level, code in zip(observed, new_codes, strict=True) if code is None]
+    if unseen:
         hint = suggestion(unseen[0], known) if isinstance(unseen[0], str) else ""
         raise DataError(
             f"{name} holds {listing(unseen)}, which the fit has not seen.{hint} "
             f"Its levels are {listing(known, 12)}."
         )
-    return np.array(places, dtype=np.intp)[codes]
+    return np.array(new_codes, dtype=np.intp)[codes]
+
+
+def _with_centring(spline: ast.expr) -> ast.expr:
+    """Return a copy of a spline's call, with constraints="center" among its arguments."""
+    call: Any = copy.deepcopy(spline)
+    call.keywords.append(ast.keyword("constraints", ast.Constant("center")))
+    return cast(ast.expr, call)
+
+
+def _holds_labels(value: Any) -> bool:
+    """Tell whether a value is an array of text or other objects. A categorical is one."""
+    dtype = getattr(value, "dtype", None)
+    return getattr(dtype, "kind", "f") in "OUST"
+
+
+def _in_own_order(values: pd.Categorical) -> tuple[Indices, list[Any], list[int]]:
+    """Return the codes, the levels, and the codes that occur in the categorical's order."""
+    codes = values.codes.astype(np.intp)
+    levels = values.categories.tolist()
+    occurs = np.bincount(codes[codes >= 0], minlength=len(levels)) > 0
+    return codes, levels, np.flatnonzero(occurs).tolist()
+
+
+def _in_sorted_order(values: Array) -> tuple[Indices, list[Any], list[int]]:
+    """Return the codes, the levels, and the codes in the order that sorts the levels."""
+    codes, distinct = pd.factorize(values)
+    levels = distinct.tolist()
+    if distinct.dtype.kind in "biuf":
+        return codes, levels, np.argsort(distinct).tolist()
+    code_of = {level: code for code, level in enumerate(levels)}
+    return codes, levels, [code_of[level] for level in in_order(levels)]

@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,22 +23,32 @@ from .expressions import is_plain
 from .factors import Coding, FittedFactor, recoded
 from .syntax import Factor, Side
 
-# For each term its blocks of columns, each a product of (factor's place, reduced).
-Structure: TypeAlias = list[list[tuple[tuple[int, bool], ...]]]
+# A factor's number among the side's factors, and whether it loses a column to keep the rank full.
+Use: TypeAlias = tuple[int, bool]
+# For each term its blocks of columns. A block has every product of the columns of its factors.
+Structure: TypeAlias = list[list[tuple[Use, ...]]]
+# Each factor's values by [column, cell, subject]. An axis on which it is constant has length 1.
+FactorValues: TypeAlias = Mapping[Factor, Array]
+# `FittedFactor.fit` or `FittedFactor.evaluate`.
+Evaluator: TypeAlias = Callable[[Mapping[str, Any], int], Array]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Grid:
     """Clean columns with a value per subject, and others with a value per outcome and time."""
 
     subjects: Mapping[str, Any]
-    n: int
+    n: int  # the number of subjects
     cells: Mapping[str, Any] = field(default_factory=dict)
-    m: int = 1
+    m: int = 1  # the number of cells
 
     def of_subjects(self) -> "Grid":
         """Return the grid of one cell."""
-        return Grid(self.subjects, self.n)
+        return Grid(subjects=self.subjects, n=self.n)
+
+    def column(self, name: str) -> Any:
+        """Return a column as it is kept: by cell, or by subject."""
+        return self.cells[name] if name in self.cells else self.subjects[name]
 
     def long(self, name: str) -> Any:
         """Return a column with a row per subject and cell."""
@@ -47,31 +57,52 @@ class Grid:
         return self.subjects[name] if self.m == 1 else self.subjects[name].repeat(self.m)
 
 
+class Part(NamedTuple):
+    """One of the columns of a factor's coding."""
+
+    factor: Factor
+    coding: Coding
+    position: int
+
+
 @dataclass(frozen=True)
 class Column:
     """One coefficient: its term, and the factors' columns whose product it is."""
 
     name: str
     term: int
-    parts: tuple[tuple[Factor, Coding, int], ...]
+    parts: tuple[Part, ...]
+
+
+class _Vector(NamedTuple):
+    """The product of those parts of a column that differ between subjects."""
+
+    parts: Sequence[Part]
+    varies_by_cell: bool
 
 
 class Design:
     """The model matrix of a side, and the recipe for that of new data."""
 
     def __init__(self, side: Side, grid: Grid) -> None:
-        self.side, self.grid, self.variables = side, grid, list(side.names)
+        self.side = side
+        self.grid = grid
+        self.variables = list(side.names)
         self.factors = {factor: FittedFactor(factor) for factor in (*side.factors, *side.offsets)}
+
+        # Splines come last, since whether to centre them depends on what the others are.
         splines = [factor for factor, fitted in self.factors.items() if fitted.is_free_spline]
-        self._values = {x: self._fit(x) for x in self.factors if x not in splines}
+        others = [factor for factor in self.factors if factor not in splines]
+        self._values = {factor: self._fit(factor) for factor in others}
         if splines:
             self._centre_splines()
             self._values |= {factor: self._fit(factor) for factor in splines}
+
         self.columns = self._columns()
         self.names = [column.name for column in self.columns]
         self.terms = {
-            term.label: [j for j, column in enumerate(self.columns) if column.term == place]
-            for place, term in enumerate(side.terms)
+            term.label: [j for j, column in enumerate(self.columns) if column.term == t]
+            for t, term in enumerate(side.terms)
         }
         self.matrix = self._build(self._values, grid.n, grid.m)
 
@@ -81,7 +112,7 @@ class Design:
             if factor.column == variable and fitted.levels is not None:
                 base = fitted.base()
                 return sorted(fitted.levels, key=lambda level: level != base)
-        values = {**self.grid.subjects, **self.grid.cells}[variable]
+        values = self.grid.column(variable)
         if isinstance(values, pd.Categorical):
             return list(values.remove_unused_categories().categories)
         return None
@@ -92,180 +123,241 @@ class Design:
 
     def with_value(self, variable: str, value: Any) -> Factored:
         """Return the matrix of the fitted rows, had everybody this value of a variable."""
-        grid, values = self.grid, dict(self._values)
-        one = self._conform(variable, pd.Series([value]).to_numpy())
-        column = one[np.zeros(grid.n, dtype=np.intp)]
-        changed = Grid({**grid.subjects, variable: column}, grid.n, grid.cells, grid.m)
-        for factor in (factor for factor in values if variable in factor.names):
-            alone = Grid({variable: one}, 1) if len(factor.names) == 1 else changed
-            values[factor] = self._evaluate(factor, alone)
+        grid = self.grid
+        single = self._conform(variable, pd.Series([value]).to_numpy())
+        repeated = single[np.zeros(grid.n, dtype=np.intp)]
+        one_subject = Grid(subjects={variable: single}, n=1)
+        everybody = replace(grid, subjects={**grid.subjects, variable: repeated})
+
+        values = dict(self._values)
+        for factor in self._values:
+            if variable in factor.names:
+                # A factor that reads nothing else is now the same for everybody.
+                rows = one_subject if len(factor.names) == 1 else everybody
+                values[factor] = self._evaluate(factor, rows)
         return self._build(values, grid.n, grid.m)
 
     def of_table(self, table: Table) -> tuple[Factored, Mask]:
         """Return the matrix of the complete rows of new data, and which rows those are."""
-        for name in (name for name in self.variables if name not in table.frame.columns):
-            raise DataError(
-                f"The new data have no column {show(name)}.{suggestion(name, table.frame.columns)} "
-                f"A prediction needs {listing(self.variables, 20)}."
-            )
+        self._require_variables(table)
         columns = {name: read_column(table, name, "formula") for name in self.variables}
         complete = ~any_missing(columns.values(), len(table))
         if not complete.any():
             return Factored.of(np.empty((len(self.names), 0))), complete
-        values = {
-            x: self._conform(x, clean(column, complete, True)) for x, column in columns.items()
+        conformed = {
+            name: self._conform(name, clean(column, complete, True))
+            for name, column in columns.items()
         }
-        grid = Grid(values, int(complete.sum()))
-        found = {factor: self._evaluate(factor, grid) for factor in self.factors}
-        return self._build(found, grid.n, 1), complete
+        grid = Grid(subjects=conformed, n=int(complete.sum()))
+        values = {factor: self._evaluate(factor, grid) for factor in self.factors}
+        return self._build(values, grid.n, grid.m), complete
+
+    def _require_variables(self, table: Table) -> None:
+        present = table.frame.columns
+        for name in self.variables:
+            if name not in present:
+                raise DataError(
+                    f"The new data have no column {show(name)}.{suggestion(name, present)} "
+                    f"A prediction needs {listing(self.variables, 20)}."
+                )
 
     def _conform(self, name: str, values: Any) -> Any:
         """Return new values of a variable in its fitted form, refusing levels not seen then."""
-        known, fitted = self.levels(name), {**self.grid.subjects, **self.grid.cells}[name]
-        if known is None and np.asarray(values).dtype.kind in "biuf":
-            return np.asarray(values)
-        codes, found = pd.factorize(values)
-        if known is None:
-            if not all(map(is_number, found)):
-                raise DataError(f"{name!r} was numeric in the fit, and now holds text.")
-            return np.array([number(x) for x in found])[codes]
-        codes = recoded(codes, list(found), known, repr(name))
-        if isinstance(fitted, pd.Categorical):
-            return pd.Categorical(known, dtype=fitted.dtype)[codes]
-        return np.asarray(known)[codes]
+        levels = self.levels(name)
+        if levels is None:
+            return _as_numbers(name, values)
+        codes, observed = pd.factorize(values)
+        codes = recoded(codes, list(observed), levels, repr(name))
+        in_fit = self.grid.column(name)
+        if isinstance(in_fit, pd.Categorical):
+            return pd.Categorical(levels, dtype=in_fit.dtype)[codes]
+        return np.asarray(levels)[codes]
 
     def _fit(self, factor: Factor) -> Array:
         """Return a factor's values by [column, cell, subject], of length 1 where it is constant."""
-        fitted, grid = self.factors[factor], self.grid
+        fitted = self.factors[factor]
         if is_plain(factor.tree):
-            return _on_grid(fitted.fit, factor, grid, False)
+            return _in_short_form(fitted.fit, factor, self.grid)
         # Statistics and knots are those of the long form.
-        values = _on_grid(fitted.fit, factor, grid, True)
-        if fitted.expression.by_row and not any(name in grid.cells for name in factor.names):
-            return values[:, :1].copy()
-        if fitted.expression.by_row and all(name in grid.cells for name in factor.names):
-            return values[:, :, :1].copy()
+        values = _in_long_form(fitted.fit, factor, self.grid)
+        if fitted.expression.by_row:
+            is_of_cells = [name in self.grid.cells for name in factor.names]
+            if not any(is_of_cells):
+                return values[:, :1].copy()
+            if all(is_of_cells):
+                return values[:, :, :1].copy()
         return values
 
     def _evaluate(self, factor: Factor, grid: Grid) -> Array:
+        """Return a factor's values on another grid, by [column, cell, subject]."""
         fitted = self.factors[factor]
         if fitted.expression.by_row:
-            return _on_grid(fitted.evaluate, factor, grid, False)
+            return _in_short_form(fitted.evaluate, factor, grid)
         if all(np.array_equal(grid.long(name), self.grid.long(name)) for name in factor.names):
-            return _on_grid(fitted.evaluate, factor, grid, True)
+            return _in_long_form(fitted.evaluate, factor, grid)
         raise DataError(
             f"In {factor.label} a row's value depends on the other rows, so it has no meaning for "
             "new values. Compute it as a column of the data, and fit that."
         )
 
-    def _structure(self, splines: bool = False) -> Structure:
+    def _fitted(self, j: int) -> FittedFactor:
+        return self.factors[self.side.factors[j]]
+
+    def _structure(self, splines_span_intercept: bool = False) -> Structure:
         factors = self.side.factors
-        fitted = [self.factors[factor] for factor in factors]
-        return _structure(
-            tuple(tuple(map(factors.index, term.factors)) for term in self.side.terms),
-            tuple(x.spans_intercept or (splines and x.is_free_spline) for x in fitted),
+        terms = tuple(tuple(map(factors.index, term.factors)) for term in self.side.terms)
+        spans_intercept = tuple(
+            self.factors[factor].spans_intercept
+            or (splines_span_intercept and self.factors[factor].is_free_spline)
+            for factor in factors
         )
+        return _full_rank_structure(terms, spans_intercept)
 
     def _centre_splines(self) -> None:
         """Constrain the natural splines whose sum another term already holds."""
-        uses = {use for blocks in self._structure(True) for block in blocks for use in block}
-        for factor in (self.side.factors[place] for place, reduced in uses if reduced):
-            if self.factors[factor].is_free_spline:
+        for j, reduced in _uses(self._structure(splines_span_intercept=True)):
+            if reduced and self._fitted(j).is_free_spline:
+                factor = self.side.factors[j]
                 self.factors[factor] = FittedFactor(factor, centred=True)
 
     def _columns(self) -> list[Column]:
-        factors, structure = self.side.factors, self._structure()
-        widths = [
-            sum(math.prod(self.factors[factors[j]].width(r) for j, r in block) for block in blocks)
-            for blocks in structure
-        ]
-        if sum(widths) > _limits.COEFFICIENTS:
-            raise DataError(
-                f"The model would have {sum(widths):,} coefficients, {max(widths):,} of them for "
-                f"{self.side.terms[int(np.argmax(widths))].label}, and the limit is "
-                f"{_limits.COEFFICIENTS:,}. Is an id, or a number stored as text, among the terms?"
-            )
-        uses = {use for blocks in structure for block in blocks for use in block}
-        codings = {(j, reduced): self.factors[factors[j]].coding(reduced) for j, reduced in uses}
+        structure = self._structure()
+        self._check_size(structure)
+        choices = {use: self._parts(use) for use in _uses(structure)}
         columns = []
         for term, blocks in enumerate(structure):
             for block in blocks:
-                choices = [
-                    [(factors[use[0]], codings[use], k) for k in range(len(codings[use].names))]
-                    for use in reversed(block)
-                ]
-                for parts in itertools.product(*choices):
-                    name = ":".join(coding.names[k] for _, coding, k in reversed(parts))
-                    columns.append(Column(name or "Intercept", term, parts[::-1]))
+                # In itertools' product the last factor changes fastest. Here the first must.
+                for backwards in itertools.product(*(choices[use] for use in reversed(block))):
+                    parts = backwards[::-1]
+                    name = ":".join(part.coding.names[part.position] for part in parts)
+                    columns.append(Column(name or "Intercept", term, parts))
         return columns
 
-    def _build(self, values: Mapping[Factor, Array], n: int, m: int) -> Factored:
-        """Multiply the factors' columns: those that vary by subject, and those by cell."""
-        size, varying, keys, multipliers = (
-            len(self.columns),
-            {},
-            [],
-            np.ones((m, len(self.columns))),
-        )
-        for j, column in enumerate(self.columns):
-            by_cell = [x for x in column.parts if m > 1 and values[x[0]].shape[2] == 1]
-            parts = [x for x in column.parts if not any(x is y for y in by_cell)]
-            multipliers[:, j] = _product(by_cell, values, np.empty((m, 1)))[:, 0] if m > 1 else 1.0
-            keys.append(j if m == 1 else tuple((id(coding), k) for _, coding, k in parts))
-            varying[keys[-1]] = parts, any(values[x[0]].shape[1] > 1 for x in parts)
-        multipliers *= [self.side.terms[column.term].scale for column in self.columns]
-        order = sorted(varying, key=lambda key: varying[key][1])
-        n_own = sum(own for _, own in varying.values())
-        count = len(order) - n_own
-        _limits.check_output(n * (count + m * n_own), "The model matrix", "Use fewer terms.")
-        shared, own = np.empty((count, n)), np.empty((n_own, m, n))
-        bad = np.zeros((len(order) + 1), dtype=bool)
-        for place, key in enumerate(order):
-            out = shared[place : place + 1] if place < count else own[place - count]
-            bad[place] = not np.isfinite(_product(varying[key][0], values, out)).all()
-        places = {key: place for place, key in enumerate(order)}
-        loadings, rows = np.zeros((m, len(order), size)), [places[key] for key in keys]
-        loadings[:, rows, np.arange(size)] = multipliers
-        matrix = Factored(shared, own, loadings, self._offset(values, n, m))
-        if (broken := bad[rows] | ~np.isfinite(multipliers).all(axis=0)).any():
-            undefined = np.asarray(~(np.isfinite(shared).all(0) & np.isfinite(own).all(0)))
-            undefined |= ~np.isfinite(multipliers).all(axis=1, keepdims=True)
-            raise _undefined([self.names[j] for j in np.flatnonzero(broken).tolist()], undefined)
-        return matrix
+    def _parts(self, use: Use) -> list[Part]:
+        j, reduced = use
+        coding = self._fitted(j).coding(reduced)
+        factor = self.side.factors[j]
+        return [Part(factor, coding, position) for position in range(len(coding.names))]
 
-    def _offset(self, values: Mapping[Factor, Array], n: int, m: int) -> Floats | None:
+    def _check_size(self, structure: Structure) -> None:
+        """Refuse too many coefficients, before any is made."""
+
+        def width(block: tuple[Use, ...]) -> int:
+            return math.prod(self._fitted(j).width(reduced) for j, reduced in block)
+
+        widths = [sum(map(width, blocks)) for blocks in structure]  # of each term
+        if sum(widths) > _limits.COEFFICIENTS:
+            widest = self.side.terms[int(np.argmax(widths))]
+            raise DataError(
+                f"The model would have {sum(widths):,} coefficients, {max(widths):,} of them for "
+                f"{widest.label}, and the limit is {_limits.COEFFICIENTS:,}. Is an id, or a "
+                "number stored as text, among the terms?"
+            )
+
+    def _build(self, values: FactorValues, n: int, m: int) -> Factored:
+        """Return the matrix of n subjects and m cells, from the factors' values."""
+        vectors, vector_of, multipliers = self._separate(values, m)
+        n_own = sum(vector.varies_by_cell for vector in vectors)
+        n_shared = len(vectors) - n_own
+        _limits.check_output(n * (n_shared + m * n_own), "The model matrix", "Use fewer terms.")
+
+        shared = np.empty((n_shared, n))
+        own = np.empty((n_own, m, n))
+        is_finite = np.empty(len(vectors), dtype=bool)
+        for v, vector in enumerate(vectors):
+            out = own[v - n_shared] if vector.varies_by_cell else shared[v : v + 1]
+            _multiply(vector.parts, values, out)
+            is_finite[v] = np.isfinite(out).all()
+
+        size = len(self.columns)
+        loadings = np.zeros((m, len(vectors), size))
+        loadings[:, vector_of, np.arange(size)] = multipliers
+        offset = self._offset(values, n, m)
+
+        broken = ~is_finite[vector_of] | ~np.isfinite(multipliers).all(axis=0)  # [column]
+        if broken.any():
+            undefined = np.asarray(~(np.isfinite(shared).all(0) & np.isfinite(own).all(0)))
+            undefined |= ~np.isfinite(multipliers).all(axis=1, keepdims=True)  # [cell, subject]
+            raise _undefined([self.names[j] for j in np.flatnonzero(broken).tolist()], undefined)
+        return Factored(shared=shared, own=own, loadings=loadings, offset=offset)
+
+    def _separate(self, values: FactorValues, m: int) -> tuple[list[_Vector], list[int], Floats]:
+        """Write column j in cell c as vectors[vector_of[j]] * multipliers[c, j].
+
+        Columns such as age:C(at)[1] and age:C(at)[2] share a vector. The vectors that vary by
+        cell come last.
+        """
+        multipliers = np.ones((m, len(self.columns)))
+        vectors: dict[Hashable, _Vector] = {}
+        keys: list[Hashable] = []
+        for j, column in enumerate(self.columns):
+            key: Hashable
+            if m == 1:
+                key = j
+                vectors[key] = _Vector(column.parts, varies_by_cell=False)
+            else:
+                of_cells = [part for part in column.parts if values[part.factor].shape[2] == 1]
+                rest = [part for part in column.parts if values[part.factor].shape[2] != 1]
+                _multiply(of_cells, values, out=multipliers[:, j : j + 1])
+                key = tuple((id(part.coding), part.position) for part in rest)
+                varies_by_cell = any(values[part.factor].shape[1] > 1 for part in rest)
+                vectors[key] = _Vector(rest, varies_by_cell)
+            keys.append(key)
+        multipliers *= [self.side.terms[column.term].scale for column in self.columns]
+
+        order = sorted(vectors, key=lambda key: vectors[key].varies_by_cell)
+        rank = {key: v for v, key in enumerate(order)}
+        return [vectors[key] for key in order], [rank[key] for key in keys], multipliers
+
+    def _offset(self, values: FactorValues, n: int, m: int) -> Floats | None:
+        """Return the sum of the offsets by [cell, subject], if there are any."""
+        if not self.side.offsets:
+            return None
         for factor in self.side.offsets:
             if self.factors[factor].levels is not None or len(values[factor]) != 1:
                 raise DataError(f"{factor.label} must be one number for each row.")
-            if not (finite := np.isfinite(values[factor][0])).all():
+            finite = np.isfinite(values[factor][0])
+            if not finite.all():
                 raise _undefined([factor.label], np.broadcast_to(~finite, (m, n)))
-        if not self.side.offsets:
-            return None
-        return np.broadcast_to(sum(values[x][0].astype(float) for x in self.side.offsets), (m, n))
+        total = sum(values[factor][0].astype(float) for factor in self.side.offsets)
+        return np.broadcast_to(total, (m, n))
 
 
-def _on_grid(evaluate: Any, factor: Factor, grid: Grid, long: bool) -> Array:
-    """Evaluate by subject, by cell, or in the long form if the factor reads both kinds."""
-    by_cell = [name in grid.cells for name in factor.names]
-    if not long and not any(by_cell):
-        values = evaluate(grid.subjects, grid.n)[:, None, :]
-    elif not long and all(by_cell):
-        values = evaluate(grid.cells, grid.m)[:, :, None]
-    else:
-        values = evaluate({name: grid.long(name) for name in factor.names}, grid.n * grid.m)
-        values = values.reshape(len(values), grid.n, grid.m).transpose(0, 2, 1)
-    return np.asarray(values)
+def _as_numbers(name: str, values: Any) -> Array:
+    """Return new values of a numeric variable as numbers, though they be stored as text."""
+    if np.asarray(values).dtype.kind in "biuf":
+        return np.asarray(values)
+    codes, distinct = pd.factorize(values)
+    if not all(map(is_number, distinct)):
+        raise DataError(f"{name!r} was numeric in the fit, and now holds text.")
+    numbers: Array = np.array([number(label) for label in distinct])[codes]
+    return numbers
 
 
-def _product(
-    parts: Sequence[tuple[Factor, Coding, int]], values: Mapping[Factor, Array], out: Floats
-) -> Floats:
-    columns = (coding.column(values[factor], place) for factor, coding, place in parts)
+def _in_short_form(evaluate: Evaluator, factor: Factor, grid: Grid) -> Array:
+    """Evaluate once per subject or once per cell, unless the factor reads both kinds of column."""
+    is_of_cells = [name in grid.cells for name in factor.names]
+    if not any(is_of_cells):
+        return np.asarray(evaluate(grid.subjects, grid.n)[:, None, :])
+    if all(is_of_cells):
+        return np.asarray(evaluate(grid.cells, grid.m)[:, :, None])
+    return _in_long_form(evaluate, factor, grid)
+
+
+def _in_long_form(evaluate: Evaluator, factor: Factor, grid: Grid) -> Array:
+    """Evaluate on a row per subject and cell, and return the values by [column, cell, subject]."""
+    values = evaluate({name: grid.long(name) for name in factor.names}, grid.n * grid.m)
+    return np.asarray(values.reshape(len(values), grid.n, grid.m).transpose(0, 2, 1))
+
+
+def _multiply(parts: Sequence[Part], values: FactorValues, out: Floats) -> None:
+    """Write the product of the parts into `out`, by [cell, subject]. That of none is 1."""
+    columns = (part.coding.column(values[part.factor], part.position) for part in parts)
     out[...] = next(columns, 1.0)
     with np.errstate(all="ignore"):
         for column in columns:
             out *= column
-    return out
 
 
 def _undefined(names: Sequence[str], rows: Mask) -> DataError:
@@ -275,28 +367,30 @@ def _undefined(names: Sequence[str], rows: Mask) -> DataError:
     )
 
 
+def _uses(structure: Structure) -> set[Use]:
+    return {use for blocks in structure for block in blocks for use in block}
+
+
 @lru_cache(maxsize=256)
-def _structure(terms: tuple[tuple[int, ...], ...], spanning: tuple[bool, ...]) -> Structure:
-    """Ask formulaic, on two rows, which factors must lose a column for the rank to be full."""
+def _full_rank_structure(
+    terms: tuple[tuple[int, ...], ...], spans_intercept: tuple[bool, ...]
+) -> Structure:
+    """Ask formulaic, on two rows, which factors must lose a column for the rank to be full.
+
+    Factor j is played by the column xj: categories if it spans the intercept, and else numbers.
+    """
     if not terms:
         return []
-    frame = pd.DataFrame(
-        {
-            f"x{j}": pd.Categorical([0, 1]) if spans else [0.0, 1.0]
-            for j, spans in enumerate(spanning)
-        },
-        index=range(2),
-    )
-    spelt = [":".join(f"x{j}" for j in term) or "1" for term in terms]
-    spec: Any = ModelSpec(formula=SimpleFormula(_terms(spelt), _ordering="none"), output="numpy")
-    return [
-        [
-            tuple((int(x.factor.expr[1:]), x.reduced) for x in block.factors)
-            for block in row.scoped_terms
-        ]
-        for row in spec.get_model_matrix(frame, context={}).model_spec.structure
-    ]
+    stand_ins = {
+        f"x{j}": pd.Categorical([0, 1]) if spans else [0.0, 1.0]
+        for j, spans in enumerate(spans_intercept)
+    }
+    texts = [":".join(f"x{j}" for j in term) or "1" for term in terms]
+    parsed: list[Any] = [term for text in texts for term in Formula(f"0 + {text}")]
+    spec: Any = ModelSpec(formula=SimpleFormula(parsed, _ordering="none"), output="numpy")
+    matrix = spec.get_model_matrix(pd.DataFrame(stand_ins, index=range(2)), context={})
 
+    def uses_in(block: Any) -> tuple[Use, ...]:
+        return tuple((int(use.factor.expr.removeprefix("x")), use.reduced) for use in block.factors)
 
-def _terms(spelt: Sequence[str]) -> list[Any]:
-    return [term for text in spelt for term in Formula(f"0 + {text}")]
+    return [[uses_in(block) for block in term.scoped_terms] for term in matrix.model_spec.structure]

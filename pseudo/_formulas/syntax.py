@@ -17,6 +17,27 @@ from .expressions import FUNCTIONS, column_names, is_call
 
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _NAME = r"[^\W\d][\w.]*"
+# A name in backticks, a bare name, or quoted text. Text is matched so as to be passed over.
+_TOKEN = rf"`(?P<backticked>[^`]*)`|(?P<bare>{_NAME})|{_TEXT}"
+# x^2 or x**(1/2), where x may stand in one or two pairs of brackets.
+_POWER = (
+    rf"(?<![\w.])(?P<base>{_NAME}|\(\s*{_NAME}\s*\)|\(\s*\(\s*{_NAME}\s*\)\s*\))"
+    r"\s*(?:\^|\*\*)\s*"
+    r"(?P<exponent>-?\d*\.?\d+|\([-+*/\d.\s]+\))"
+)
+# a*b or a:b. It only looks ahead, so that a:b:c gives both a:b and b:c.
+_PRODUCT = rf"(?<![\w.])(?=(?P<left>{_NAME})\s*[*:]\s*(?P<right>{_NAME}))"
+# The subtraction of a number other than 0 and 1, which concern the intercept.
+_MINUS_A_NUMBER = r"-\s*(\d*\.\d|\d\d|[2-9])"
+# A comparison, or a number where the algebra of terms has no use for one.
+_SIGNS_OF_ARITHMETIC = r"[<>=]|[*/+-]\s*\d*[.2-9]|\d\d|\d\s*[*/]|/\s*\d"
+
+_IN_PLACE_OF_R = {
+    "factor": "C()",
+    "ns": "cr(x, df=4)",
+    "rcs": "cr(x, df=4)",
+    "ifelse": "np.where()",
+}
 _ARITHMETIC = "Arithmetic and comparisons go inside I(), as in I(age / 10) or I(age > 60)."
 
 
@@ -37,7 +58,8 @@ class Factor:
     def column(self) -> str | None:
         """The column that it is, by itself or wrapped in C()."""
         node: Any = self.tree
-        node = node.args[0] if is_call(node, "C") else node
+        if is_call(node, "C"):
+            node = node.args[0]
         return node.id if isinstance(node, ast.Name) else None
 
 
@@ -61,7 +83,9 @@ class Term:
         return tuple(dict.fromkeys(name for factor in self.factors for name in factor.names))
 
     def _joined(self, parts: list[str]) -> str:
-        return ":".join([f"{self.scale:g}"] * (self.scale != 1 or not parts) + parts)
+        if self.scale == 1 and parts:
+            return ":".join(parts)
+        return ":".join([f"{self.scale:g}", *parts])
 
 
 @dataclass(frozen=True)
@@ -81,25 +105,35 @@ class Side:
     @cached_property
     def names(self) -> tuple[str, ...]:
         """The columns that it reads."""
-        return tuple(dict.fromkeys(x for f in (*self.factors, *self.offsets) for x in f.names))
+        factors = (*self.factors, *self.offsets)
+        return tuple(dict.fromkeys(name for factor in factors for name in factor.names))
 
     @cached_property
     def wrapped(self) -> Mapping[str, str]:
         """The columns that are wrapped in C(), by the label of their factor."""
-        return {f.label: f.column for f in self.factors if f.column and is_call(f.tree, "C")}
+        return {
+            factor.label: factor.column
+            for factor in self.factors
+            if factor.column and is_call(factor.tree, "C")
+        }
 
     def variables(self, columns: Collection[Any]) -> list[str]:
         """Return the names that it reads, and refuse those that are no columns."""
         for name in self.names:
             if name not in columns:
-                dotted = [x for x in map(str, columns) if x.startswith(f"{name}.")]
-                advice = "Put a name with spaces in `backticks`."
-                if dotted:
-                    advice = f"Within a function, a name with a dot needs backticks: `{dotted[0]}`."
-                elif name.startswith("i.") and name[2:] in columns:
-                    advice = f"For categories, write C({name[2:]})."
+                advice = _advice_on_name(name, columns)
                 raise DataError(f"The formula names {no_such_column(name, columns)} {advice}")
         return list(self.names)
+
+
+def _advice_on_name(name: str, columns: Collection[Any]) -> str:
+    """Guess why a formula names something that is no column."""
+    dotted = [column for column in map(str, columns) if column.startswith(f"{name}.")]
+    if dotted:
+        return f"Within a function, a name with a dot needs backticks: `{dotted[0]}`."
+    if name.startswith("i.") and name[2:] in columns:  # as in Stata
+        return f"For categories, write C({name[2:]})."
+    return "Put a name with spaces in `backticks`."
 
 
 def parse(formula: str, response: bool, offsets: bool = False) -> tuple[Side | None, Side]:
@@ -120,121 +154,176 @@ def parse(formula: str, response: bool, offsets: bool = False) -> tuple[Side | N
 
 @lru_cache(maxsize=256)
 def _parse(formula: str) -> tuple[Side | None, Side]:
-    text, quoted = _with_plain_names(formula)
+    text, originals = _with_plain_names(formula)
     text = _with_powers(text)
+    _refuse_arithmetic_on_terms(text)
     try:
         parsed: Any = Formula(text)
         if isinstance(parsed, SimpleFormula):
-            return None, _side(parsed, quoted)
-        return _side(parsed.lhs, quoted), _side(parsed.rhs, quoted)
+            return None, _side(parsed, originals)
+        return _side(parsed.lhs, originals), _side(parsed.rhs, originals)
+    except DataError:
+        raise
     except (FormulaicError, SyntaxError, AttributeError, ValueError) as error:
-        if isinstance(error, DataError):
-            raise
         advice = "Put a name with spaces or signs in `backticks`."
-        if re.search(r"[<>=]|[*/+-]\s*\d*[.2-9]|\d\d|\d\s*[*/]|/\s*\d", _outside_calls(text)):
+        if re.search(_SIGNS_OF_ARITHMETIC, _outside_calls(text)):
             advice = f"{_ARITHMETIC} {advice}"
-        reason = _restored(str(error).splitlines()[0], quoted)
+        reason = _restored(str(error).splitlines()[0], originals)
         raise DataError(f"The formula {formula!r} cannot be read. {advice} {reason}") from error
 
 
 def _with_plain_names(formula: str) -> tuple[str, dict[str, str]]:
-    """Replace the names that Python would refuse or respell, and return what each stands for."""
+    """Replace the names that Python would refuse or respell by _name__, _name_x_, and so on.
+
+    Return the new text, and the original name of each stand-in.
+    """
     stand_ins: dict[str, str] = {}
 
-    def plain(found: re.Match[str]) -> str:
-        name = found[1] if found[1] is not None else found[2]
-        if name is None:
-            return found[0]
-        safe = unicodedata.normalize("NFKC", name) == name and "_name_" not in name
-        if safe and (found[1] is None or (name.isidentifier() and not keyword.iskeyword(name))):
-            return name
-        return stand_ins.setdefault(name, f"_name_{'x' * len(stand_ins)}_")
+    def plain(token: re.Match[str]) -> str:
+        backticked = token["backticked"] is not None
+        name = token["backticked"] if backticked else token["bare"]
+        if name is None:  # quoted text
+            return token[0]
+        respelt = unicodedata.normalize("NFKC", name) != name
+        refused = backticked and (not name.isidentifier() or keyword.iskeyword(name))
+        like_a_stand_in = "_name_" in name
+        if respelt or refused or like_a_stand_in:
+            return stand_ins.setdefault(name, f"_name_{'x' * len(stand_ins)}_")
+        return name
 
-    text = re.sub(rf"`([^`]*)`|({_NAME})|{_TEXT}", plain, formula)
+    text = re.sub(_TOKEN, plain, formula)
     return text, {stand_in: name for name, stand_in in stand_ins.items()}
 
 
-def _restored(text: str, quoted: Mapping[str, str]) -> str:
-    return re.sub(r"_name_x*_", lambda x: f"`{quoted[x[0]]}`" if x[0] in quoted else x[0], text)
+def _restored(text: str, originals: Mapping[str, str]) -> str:
+    """Return the text with the original names, in backticks, in place of their stand-ins."""
+
+    def original(token: re.Match[str]) -> str:
+        stand_in = token[0]
+        return f"`{originals[stand_in]}`" if stand_in in originals else stand_in
+
+    return re.sub(r"_name_x*_", original, text)
 
 
 def _outside_calls(text: str) -> str:
-    """Return the text with all that is Python's, in calls and braces, made underscores."""
-    masked, inside = [], [False]
-    text = re.sub(_TEXT, lambda found: "_" * len(found[0]), text)
-    for place, sign in enumerate(text):
+    """Return the text with all that is Python's, in calls and braces, made underscores.
+
+    The length stays the same, so a match in the result has the same span in the text.
+    """
+    text = re.sub(_TEXT, lambda quoted: "_" * len(quoted[0]), text)
+    masked = []
+    in_python = [False]  # at the top level, and then within each bracket that is open
+    previous = ""
+    for sign in text:
         if sign in "([{":
-            called = sign != "(" or re.fullmatch(r"[\w)\]]", text[place - 1 : place]) is not None
-            inside.append(inside[-1] or called)
-        masked.append("_" if inside[-1] else sign)
-        if sign in ")]}" and len(inside) > 1:
-            inside.pop()
+            # A round bracket only groups terms, unless it follows something to call.
+            opens_python = sign != "(" or re.fullmatch(r"[\w)\]]", previous) is not None
+            in_python.append(in_python[-1] or opens_python)
+        masked.append("_" if in_python[-1] else sign)
+        if sign in ")]}" and len(in_python) > 1:
+            in_python.pop()
+        previous = sign
     return "".join(masked)
 
 
 def _with_powers(text: str) -> str:
     """Read the power of a single factor as arithmetic. As algebra of terms it would vanish."""
-    masked = _outside_calls(text)
-    base = rf"(?<![\w.])({_NAME}|\(\s*{_NAME}\s*\)|\(\s*\(\s*{_NAME}\s*\)\s*\))"
-    power = base + r"\s*(?:\^|\*\*)\s*(-?\d*\.?\d+|\([-+*/\d.\s]+\))"
-    for found in reversed(list(re.finditer(power, masked))):
-        own = text[found.start(1) : found.end(1)].replace("{", "(").replace("}", ")")
-        text = f"{text[: found.start()]}I({own} ** {found[2]}){text[found.end() :]}"
-    if re.search(r"-\s*offset\(", text):
-        raise DataError("A minus removes a term from a formula. Write offset(-x).")
-    masked = _outside_calls(text)
-    for found in re.finditer(rf"(?<![\w.])(?=({_NAME})\s*[*:]\s*({_NAME}))", masked):
-        first, second = (text[found.start(group) : found.end(group)] for group in (1, 2))
-        if first == second:
-            raise DataError("A term times itself is the term. For a square, write I(x**2).")
-    if re.search(r"-\s*(\d*\.\d|\d\d|[2-9])", masked):
-        raise DataError(f"A minus removes a term from a formula. {_ARITHMETIC}")
+    powers = list(re.finditer(_POWER, _outside_calls(text)))
+    for power in reversed(powers):  # from the right, so that the earlier spans stay true
+        base = _unmasked(text, power, "base").replace("{", "(").replace("}", ")")
+        text = f"{text[: power.start()]}I({base} ** {power['exponent']}){text[power.end() :]}"
     return text
 
 
-def _side(terms: SimpleFormula, quoted: Mapping[str, str]) -> Side:
-    taken = {"Intercept", "1", *(_restored(str(term), quoted) for term in terms if term.degree > 1)}
-    taken |= {f.expr for term in terms for f in term.factors if f.eval_method.value == "python"}
-    factors: dict[str, Factor] = {}
-    found, offsets = [], []
-    for term in terms:
-        own, scale = [], 1.0
+def _refuse_arithmetic_on_terms(text: str) -> None:
+    """Refuse what looks like arithmetic, and would silently be read as algebra of terms."""
+    if re.search(r"-\s*offset\(", text):
+        raise DataError("A minus removes a term from a formula. Write offset(-x).")
+    masked = _outside_calls(text)
+    for product in re.finditer(_PRODUCT, masked):
+        if _unmasked(text, product, "left") == _unmasked(text, product, "right"):
+            raise DataError("A term times itself is the term. For a square, write I(x**2).")
+    if re.search(_MINUS_A_NUMBER, masked):
+        raise DataError(f"A minus removes a term from a formula. {_ARITHMETIC}")
+
+
+def _unmasked(text: str, match: re.Match[str], group: str) -> str:
+    """Return the text under a group that was matched in `_outside_calls(text)`."""
+    return text[match.start(group) : match.end(group)]
+
+
+def _side(parsed: SimpleFormula, originals: Mapping[str, str]) -> Side:
+    """Turn formulaic's terms into ours. A factor is one object, however many terms have it."""
+    reserved = _reserved_labels(parsed, originals)
+    known: dict[str, Factor] = {}
+    terms = []
+    offsets = []
+    for term in parsed:
+        factors = []
+        scale = 1.0
         for factor in term.factors:
             if factor.eval_method.value == "literal":
                 scale *= float(factor.expr)
-            else:
-                own.append(factors.setdefault(factor.expr, _factor(factor, quoted, taken)))
-        if not any(is_call(factor.tree, "offset") for factor in own):
-            found.append(Term(tuple(own), scale))
+                continue
+            if factor.expr not in known:
+                known[factor.expr] = _factor(factor, originals, reserved)
+            factors.append(known[factor.expr])
+        if not any(is_call(factor.tree, "offset") for factor in factors):
+            terms.append(Term(tuple(factors), scale))
         elif len(term.factors) == 1:
-            offsets += own
+            offsets += factors
         else:
             raise DataError("An offset is a term of its own. Multiply inside it: offset(a * b).")
-    return Side(tuple(found), tuple(offsets))
+    return Side(tuple(terms), tuple(offsets))
 
 
-def _factor(factor: Any, quoted: Mapping[str, str], taken: Collection[str]) -> Factor:
+def _reserved_labels(parsed: SimpleFormula, originals: Mapping[str, str]) -> set[str]:
+    """Return the labels of what is no plain column. A column of such a name keeps its backticks."""
+    interactions = {_restored(str(term), originals) for term in parsed if term.degree > 1}
+    expressions = {
+        factor.expr
+        for term in parsed
+        for factor in term.factors
+        if factor.eval_method.value == "python"
+    }
+    return {"Intercept", "1"} | interactions | expressions
+
+
+def _factor(factor: Any, originals: Mapping[str, str], reserved: Collection[str]) -> Factor:
+    """Turn one of formulaic's factors into ours."""
     if factor.eval_method.value == "lookup":
-        name = quoted.get(factor.expr, factor.expr)
+        name = originals.get(factor.expr, factor.expr)
+        label = f"`{name}`" if name in reserved else name
         spelt = name if name.isidentifier() else f"`{name}`"
-        return Factor(f"`{name}`" if name in taken else name, spelt, ast.Name(name))
-    label = _restored(factor.expr, quoted)
-    tree = _Columns(quoted).visit(ast.parse(factor.expr.strip(), mode="eval")).body
+        return Factor(label, spelt, ast.Name(name))
+    label = _restored(factor.expr, originals)
+    expression = ast.parse(factor.expr.strip(), mode="eval")
+    tree = _Columns(originals).visit(expression).body
+    _check_expression(tree, label)
+    spelt = label if isinstance(tree, ast.Call) else f"I({label})"
+    return Factor(label, spelt, tree)
+
+
+def _check_expression(tree: ast.expr, label: str) -> None:
+    """Refuse unknown functions, and operators that Python reads otherwise than R or Stata."""
     for node in ast.walk(tree):
         if isinstance(node, ast.BitXor):
             raise DataError(f"Within {label}, ^ is not a power. Write **, as in I(age**2).")
-        inner = node.comparators[:-1] if isinstance(node, ast.Compare) else []
-        if any(isinstance(getattr(x, "op", None), ast.BitAnd | ast.BitOr) for x in inner):
+        if isinstance(node, ast.Compare) and _lacks_brackets(node):
             raise DataError(f"Give each condition in {label} its brackets: (a == 1) & (b == 1).")
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             _check_function(node.func.id, label)
-    return Factor(label, label if isinstance(tree, ast.Call) else f"I({label})", tree)
+
+
+def _lacks_brackets(comparison: ast.Compare) -> bool:
+    """Tell whether it is like a == 1 & b == 1, which Python reads as a == (1 & b) == 1."""
+    middle = comparison.comparators[:-1]
+    return any(isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr) for node in middle)
 
 
 def _check_function(name: str, label: str) -> None:
-    others = {"factor": "C()", "ns": "cr(x, df=4)", "rcs": "cr(x, df=4)", "ifelse": "np.where()"}
-    if name in others:
-        raise DataError(f"Write {others[name]} in place of {name}() in {label}.")
+    if name in _IN_PLACE_OF_R:
+        raise DataError(f"Write {_IN_PLACE_OF_R[name]} in place of {name}() in {label}.")
     if name not in FUNCTIONS:
         raise DataError(
             f"There is no function {name}() in {label}. A formula has I, C, log, exp, sqrt, "
@@ -245,11 +334,11 @@ def _check_function(name: str, label: str) -> None:
 class _Columns(ast.NodeTransformer):
     """Give the columns their own names back, those in Q("name") too."""
 
-    def __init__(self, quoted: Mapping[str, str]) -> None:
-        self.quoted = quoted
+    def __init__(self, originals: Mapping[str, str]) -> None:
+        self.originals = originals
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
-        return ast.Name(self.quoted.get(node.id, node.id))
+        return ast.Name(self.originals.get(node.id, node.id))
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if is_call(node, "Q") and isinstance(node.args[0], ast.Constant):
