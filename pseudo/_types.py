@@ -54,6 +54,7 @@ LinkName: TypeAlias = Literal["identity", "log", "logit", "probit", "cloglog", "
 CovType: TypeAlias = Literal["robust", "hc0", "hc3", "corrected", "bootstrap"]
 CorrelationName: TypeAlias = Literal["independence", "exchangeable", "ar1", "unstructured"]
 NextStateCovType: TypeAlias = Literal["jackknife", "robust"]
+Hypothesis: TypeAlias = str | ArrayLike | TableLike  # text, R or (R, q), or numbers by name
 
 # Comparing treatments
 EffectMethod: TypeAlias = Literal["doubly_robust", "weighting", "regression"]

@@ -91,7 +91,7 @@ def _with_orthonormal_vectors(matrix: Factored, weights: Weights) -> Factored:
         overlap = weights.times(own[:, cell]) @ shared.T / weights.total
         own[:, cell] -= overlap @ shared
         loadings[cell, : len(root)] += overlap.T @ matrix.loadings[cell, count:]
-    return Factored(shared, own, loadings, matrix.offset)
+    return Factored(shared=shared, own=own, loadings=loadings, offset=matrix.offset)
 
 
 def _check(triangle: Floats, names: Sequence[str]) -> None:

@@ -7,8 +7,13 @@ import numpy as np
 from .._arrays import Floats
 from .._intervals import critical_value, two_sided_p
 
+_LARGEST_EXPONENT = 700.0  # exp overflows a little above this
+# The normal draws behind a simultaneous quantile come in batches, to save memory.
+_BATCHES = 10
+_DRAWS_PER_BATCH = 20_000
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Contrast:
     """`kind` is mean, difference or ratio, and `slopes` its derivatives in the levels' means."""
 
@@ -18,34 +23,51 @@ class Contrast:
     slopes: Floats
 
     def error(self, covariance: Floats) -> float:
-        """Return the standard error, from the covariance of the means."""
-        return float(np.sqrt(max(float(self.slopes @ covariance @ self.slopes), 0.0)))
+        """Return the standard error by the delta method, from the covariance of the means."""
+        variance = float(self.slopes @ covariance @ self.slopes)
+        return float(np.sqrt(max(variance, 0.0)))
 
     def limits(self, margin: float) -> tuple[float, float]:
         """Return the interval of a quantile times the error. A ratio's is on the log scale."""
         if self.kind != "ratio":
             return self.estimate - margin, self.estimate + margin
-        factor = float(np.exp(min(margin / self.estimate, 700.0)))
-        return self.estimate / factor, self.estimate * factor
+        log_margin = margin / self.estimate  # se(log r) = se(r) / r
+        multiplier = float(np.exp(min(log_margin, _LARGEST_EXPONENT)))
+        return self.estimate / multiplier, self.estimate * multiplier
 
     def p_value(self, error: float) -> float:
         """Return that of no effect, on the scale of the interval. A mean has none."""
         if self.kind == "mean" or not error > 0:
             return np.nan
-        effect = self.estimate * (np.log(self.estimate) if self.kind == "ratio" else 1)
-        return float(two_sided_p(effect / error))
+        if self.kind == "ratio":  # z = log(r) / se(log r) = r log(r) / se(r)
+            return float(two_sided_p(self.estimate * np.log(self.estimate) / error))
+        return float(two_sided_p(self.estimate / error))
 
 
 def contrasts(means: Floats) -> list[Contrast]:
     """Return the means, the differences, and the ratios of those that are positive."""
-    unit, others, base = np.eye(len(means)), range(1, len(means)), means[0]
-    found = [Contrast("mean", j, mean, unit[j]) for j, mean in enumerate(means)]
-    found += [Contrast("difference", j, means[j] - base, unit[j] - unit[0]) for j in others]
-    return found + [
-        Contrast("ratio", j, means[j] / base, (unit[j] - unit[0] * means[j] / base) / base)
+    unit = np.eye(len(means))
+    base = means[0]
+    others = range(1, len(means))
+    levels = [
+        Contrast(kind="mean", level=j, estimate=mean, slopes=unit[j])
+        for j, mean in enumerate(means)
+    ]
+    differences = [
+        Contrast(kind="difference", level=j, estimate=means[j] - base, slopes=unit[j] - unit[0])
+        for j in others
+    ]
+    ratios = [
+        Contrast(
+            kind="ratio",
+            level=j,
+            estimate=means[j] / base,
+            slopes=(unit[j] - unit[0] * means[j] / base) / base,
+        )
         for j in others
         if base > 0 and means[j] > 0
     ]
+    return levels + differences + ratios
 
 
 def simultaneous_quantile(covariance: Floats, alpha: float) -> float:
@@ -53,14 +75,19 @@ def simultaneous_quantile(covariance: Floats, alpha: float) -> float:
 
     It comes from a fixed sample of 200,000, and so is right to about 0.004.
     """
+    pointwise = float(critical_value(alpha))
     errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    varies, pointwise = errors > 0, float(critical_value(alpha))
+    varies = errors > 0
     if varies.sum() < 2:
         return pointwise
     correlation = covariance[np.ix_(varies, varies)] / np.outer(errors[varies], errors[varies])
-    scales, directions = np.linalg.eigh(correlation)
     # The symmetric root changes little when the correlation does.
-    root, random = (directions * np.sqrt(scales.clip(0))) @ directions.T, np.random.default_rng(0)
-    draws = (root @ random.standard_normal((len(root), 20_000)) for _ in range(10))
-    largest = np.concatenate([np.abs(z).max(axis=0) for z in draws])
-    return max(float(np.quantile(largest, 1 - alpha)), pointwise)
+    eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+    root = (eigenvectors * np.sqrt(eigenvalues.clip(0))) @ eigenvectors.T
+
+    random = np.random.default_rng(0)
+    largest = []
+    for _ in range(_BATCHES):
+        z = root @ random.standard_normal((len(root), _DRAWS_PER_BATCH))  # [estimate, draw]
+        largest.append(np.abs(z).max(axis=0))
+    return max(float(np.quantile(np.concatenate(largest), 1 - alpha)), pointwise)

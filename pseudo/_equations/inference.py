@@ -12,10 +12,16 @@ from .._errors import DataError
 from .._intervals import critical_value, two_sided_p
 from .._paper import PaperTable
 from .._report import Printable, Report, p_value, with_interval
+from .._types import Hypothesis
 from .hypotheses import restrictions, spelt_out
 
+# A part of a hypothesis with less than this share of the largest variance repeats the others.
+_RANK_TOLERANCE = 1e-11
+# Such a part must then follow from the others, to within so many standard errors.
+_CONTRADICTION = 1e-4
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Row:
     """A line of a table: the coefficient in this `place`, or without one a reference level."""
 
@@ -32,6 +38,11 @@ class Layout:
     rows: Sequence[Row]
     headings: tuple[str, str] = ("Coefficient", "exp(coefficient)")
 
+    def heading(self, eform: bool) -> str:
+        """Return what the estimates are called."""
+        plain, exponentiated = self.headings
+        return exponentiated if eform else plain
+
 
 class Inference(Printable):
     """Coefficients with standard errors, intervals and Wald tests, in statsmodels' words."""
@@ -47,9 +58,14 @@ class Inference(Printable):
         df: float | None = None,
         notes: Sequence[str] = (),
     ) -> None:
-        self._title, self._facts, self._notes = title, facts, notes
-        self._names, self._terms = list(names), terms
-        self._estimates, self._covariance, self._df = estimates, covariance, df
+        self._title = title
+        self._facts = facts
+        self._notes = notes
+        self._names = list(names)
+        self._terms = terms  # the numbers of each term's coefficients
+        self._estimates = estimates
+        self._covariance = covariance
+        self._df = df  # of Student's t, or None for the normal
 
     @property
     def params(self) -> pd.Series:
@@ -58,40 +74,70 @@ class Inference(Printable):
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard errors."""
+        """The standard errors of the coefficients."""
         return self._series(self._errors())
 
     @property
     def tvalues(self) -> pd.Series:
         """The z statistics, or t statistics with ``use_t``. NaN without a standard error."""
-        return self._series(_ratio(self._estimates, self._errors()))
+        return self._series(_standardised(self._estimates, self._errors()))
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values."""
-        df = self._df_of(np.eye(len(self._names)))
-        return self._series(two_sided_p(self.tvalues.to_numpy(), df))
+        """The two-sided p-values of the coefficients."""
+        return self._series(two_sided_p(self.tvalues.to_numpy(), self._df_of_coefficients()))
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the covariance of the coefficients."""
-        return pd.DataFrame(self._covariance, self._names, self._names, copy=True)
+        """Return the covariance of the coefficients.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row and a column for each coefficient.
+        """
+        return pd.DataFrame(self._covariance, index=self._names, columns=self._names, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return intervals of level 1 - alpha, in columns 0 and 1."""
-        margin = critical_value(alpha, self._df_of(np.eye(len(self._names)))) * self.bse
+        """Return confidence intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float, default 0.05
+            The intervals have level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each coefficient, with the lower limit in column 0 and the upper in column 1.
+        """
+        margin = critical_value(alpha, self._df_of_coefficients()) * self.bse
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def to_frame(self, *, eform: bool = False, alpha: float = 0.05) -> pd.DataFrame:
-        """Return term, estimate, se, statistic, p_value, lower and upper.
+        """Return the coefficients with their errors, tests and intervals, as plain numbers.
 
-        With `eform`, the estimates and limits are exponentiated, and the errors follow by the
-        delta method, as in Stata.
+        Parameters
+        ----------
+        eform : bool, default False
+            Whether to exponentiate the estimates and limits. The errors then follow by the delta
+            method, as in Stata.
+        alpha : float, default 0.05
+            The intervals have level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each coefficient, with the columns term, estimate, se, statistic, p_value,
+            lower and upper.
         """
-        estimates, errors, limits = self._estimates, self._errors(), self.conf_int(alpha).to_numpy()
+        estimates = self._estimates
+        errors = self._errors()
+        limits = self.conf_int(alpha).to_numpy()
         if eform:
             with np.errstate(over="ignore"):
-                estimates, limits = np.exp(estimates), np.exp(limits)
-            errors = errors * estimates
+                estimates = np.exp(estimates)
+                limits = np.exp(limits)
+            errors = errors * estimates  # se(exp b) = se(b) exp(b)
         return pd.DataFrame(
             {
                 "term": self._names,
@@ -105,82 +151,160 @@ class Inference(Printable):
         )
 
     def summary(self, eform: bool = False, *, alpha: float = 0.05) -> Report:
-        """Return a table to print, with what was fitted to which rows."""
-        table = self.to_frame(eform=eform, alpha=alpha).set_index("term").rename_axis(None)
-        letter, level = "z" if self._df is None else "t", f"{100 * (1 - alpha):g}%"
-        table["statistic"] = table["statistic"].map("{:.2f}".format)
-        table["p_value"] = table["p_value"].map(p_value)
-        table = table.iloc[:, :6]
-        first = "exp(coef)" if eform else "coef"
-        table.columns = [first, "se", letter, "p", f"{level} lower", f"{level} upper"]
-        return Report(title=self._title, facts=self._facts, table=table, notes=self._notes)
+        """Return a table to print, with what was fitted to which rows.
+
+        Parameters
+        ----------
+        eform : bool, default False
+            Whether to exponentiate the estimates and limits, as in `to_frame`.
+        alpha : float, default 0.05
+            The intervals have level 1 - alpha.
+
+        Returns
+        -------
+        Report
+            It prints as text, and shows as a table in a notebook.
+        """
+        frame = self.to_frame(eform=eform, alpha=alpha).set_index("term").rename_axis(None)
+        frame["statistic"] = frame["statistic"].map("{:.2f}".format)
+        frame["p_value"] = frame["p_value"].map(p_value)
+        level = f"{100 * (1 - alpha):g}%"
+        headings = {
+            "estimate": "exp(coef)" if eform else "coef",
+            "se": "se",
+            "statistic": "z" if self._df is None else "t",
+            "p_value": "p",
+            "lower": f"{level} lower",
+            "upper": f"{level} upper",
+        }
+        table = frame[list(headings)].rename(columns=headings)
+        return Report(self._title, self._facts, table, self._notes)
 
     def table(self, eform: bool = False, labels: Mapping[Any, str] | None = None) -> pd.DataFrame:
         """Return a table for a manuscript: subjects, estimates with 95% intervals, and p-values.
 
         Its rows are the variables and their levels, reference levels included, and not the
-        intercept or what stands in for it. `labels`
-        renames variables, and with a key (variable, level) a level. In
-        ``to_excel``, ``to_latex`` and ``to_html``, every label stays text.
+        intercept or what stands in for it. In ``to_excel``, ``to_latex`` and ``to_html``, every
+        label stays text.
+
+        Parameters
+        ----------
+        eform : bool, default False
+            Whether to exponentiate the estimates and limits.
+        labels : mapping, optional
+            New names for variables. A key (variable, level) renames a level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Text, indexed by Variable and Level. The columns are N, where subjects are counted;
+            the estimate with its interval, under a heading that says what it is; and p-value.
         """
-        layout, frame = layout_of(self, labels), self.to_frame(eform=eform)
-        texts = [*map(with_interval, frame["estimate"], frame["lower"], frame["upper"])]
-        tests, rows = ["" if np.isnan(p) else p_value(p) for p in frame["p_value"]], layout.rows
-        columns = {
-            "N": ["" if row.subjects is None else f"{row.subjects:,.0f}" for row in rows],
-            f"{layout.headings[bool(eform)]} (95% CI)": [
-                "Reference" if row.place is None else texts[row.place] for row in rows
-            ],
-            "p-value": ["" if row.place is None else tests[row.place] for row in rows],
-        }
+        layout = layout_of(self, labels)
+        frame = self.to_frame(eform=eform)
+        intervals = list(map(with_interval, frame["estimate"], frame["lower"], frame["upper"]))
+        tests = ["" if np.isnan(p) else p_value(p) for p in frame["p_value"]]
+
+        rows = layout.rows
+        columns = {}
+        if any(row.subjects is not None for row in rows):
+            columns["N"] = ["" if row.subjects is None else f"{row.subjects:,.0f}" for row in rows]
+        columns[f"{layout.heading(eform)} (95% CI)"] = [
+            "Reference" if row.place is None else intervals[row.place] for row in rows
+        ]
+        columns["p-value"] = ["" if row.place is None else tests[row.place] for row in rows]
         index = pd.MultiIndex.from_tuples(
             [(row.variable, row.level) for row in rows], names=["Variable", "Level"]
         )
-        return PaperTable({name: x for name, x in columns.items() if name != "N" or any(x)}, index)
+        return PaperTable(columns, index)
 
-    def t_test(self, hypothesis: Any) -> Any:
+    def t_test(self, hypothesis: Hypothesis) -> Any:
         """Estimate and test linear combinations one by one, such as ``"a - b"``.
 
-        The hypothesis is as for `wald_test`. Returns statsmodels' ``ContrastResults``.
+        Parameters
+        ----------
+        hypothesis : str, list, array, tuple, dict, Series or DataFrame
+            The combinations, as for `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            It has `effect`, `sd`, `statistic`, `pvalue` and ``conf_int()``.
+
+        Raises
+        ------
+        DataError
+            If the hypothesis cannot be read, or is not linear in the coefficients.
         """
         from .wald import Test  # statsmodels is slow to import
 
         matrix, values = restrictions(hypothesis, self._names, self._terms)
-        effect, errors = matrix @ self._estimates, self._errors_of(matrix)
-        statistic = _ratio(effect - values, errors)
+        effect = matrix @ self._estimates
+        errors = self._errors_of(matrix)
+        statistic = _standardised(effect - values, errors)
         texts = spelt_out(matrix, values, self._names)
-        if (df := self._df_of(matrix)) is None:
+        df = self._df_of(matrix)
+        if df is None:
             return Test(texts, effect=effect, statistic=statistic, sd=errors, distribution="norm")
         return Test(texts, effect=effect, t=statistic, sd=errors, df_denom=df)
 
-    def wald_test(self, hypothesis: Any) -> Any:
+    def wald_test(self, hypothesis: Hypothesis) -> Any:
         """Test linear hypotheses together, by chi-squared, or by F with ``use_t``.
 
-        The hypothesis is text such as ``"a = b = c"`` or ``"a = 0, b = 1"``, a term such as
-        ``"C(disease)"`` for all its coefficients, a list of these, a matrix R, or a pair
-        (R, q). A dict, Series or data frame is matched by the coefficients' names. Returns
-        statsmodels' ``ContrastResults``, with `statistic` and `pvalue`.
+        Parameters
+        ----------
+        hypothesis : str, list, array, tuple, dict, Series or DataFrame
+            Text such as ``"a = b = c"`` or ``"a = 0, b = 1"``, a term such as ``"C(disease)"``
+            for all its coefficients, or a list of these. Or a matrix R for ``R @ params = 0``, or
+            a pair (R, q) for ``R @ params = q``. A dict, Series or data frame is matched by the
+            coefficients' names.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            It has `statistic` and `pvalue`.
+
+        Raises
+        ------
+        DataError
+            If the hypothesis cannot be read, contradicts itself, has a part with no variance, or
+            has more parts than the clusters can test.
         """
         from .wald import Test  # statsmodels is slow to import
 
         matrix, values = restrictions(hypothesis, self._names, self._terms)
-        errors, texts = self._errors_of(matrix), spelt_out(matrix, values, self._names)
-        if not errors.all():
-            raise DataError("Part of the hypothesis has no variance, so it cannot be tested.")
-        matrix, distance = matrix / errors[:, None], (matrix @ self._estimates - values) / errors
-        scales, directions = np.linalg.eigh(matrix @ self._covariance @ matrix.T)
-        known, distance = scales > 1e-11 * scales[-1], distance @ directions
-        if np.abs(distance[~known]).max(initial=0.0) > 1e-4:
-            raise DataError(
-                "The hypothesis contradicts itself, or has more parts than the clusters can test."
-            )
-        chi2, df = float((distance[known] ** 2 / scales[known]).sum()), int(known.sum())
+        texts = spelt_out(matrix, values, self._names)
+        independent, distances, variances = self._independent_parts(matrix, values)
+        # (R b - q)' (R V R')^-1 (R b - q), in which R V R' is now diagonal.
+        chi2 = float((distances**2 / variances).sum())
+        df = len(distances)
         if self._df is None:
             return Test(
                 texts, chi2=chi2, df_denom=df, statistic=chi2, distribution="chi2", dist_args=(df,)
             )
-        f, denominator = self._f_test(chi2, directions[:, known].T @ matrix, distance[known])
-        return Test(texts, F=f, df_denom=denominator, df_num=df)
+        f, df_denom = self._f_test(chi2, independent, distances)
+        return Test(texts, F=f, df_denom=df_denom, df_num=df)
+
+    def _independent_parts(self, matrix: Floats, values: Floats) -> tuple[Floats, Floats, Floats]:
+        """Restate R b = q in uncorrelated rows, without those that repeat the others.
+
+        Return the new R, and for each of its rows R b - q and the variance of that.
+        """
+        errors = self._errors_of(matrix)
+        if not errors.all():
+            raise DataError("Part of the hypothesis has no variance, so it cannot be tested.")
+        # In standard errors, so that the rank does not depend on the covariates' units.
+        distances = (matrix @ self._estimates - values) / errors
+        matrix = matrix / errors[:, None]
+
+        variances, directions = np.linalg.eigh(matrix @ self._covariance @ matrix.T)
+        distances = distances @ directions
+        varies = variances > _RANK_TOLERANCE * variances[-1]
+        if np.abs(distances[~varies]).max(initial=0.0) > _CONTRADICTION:
+            raise DataError(
+                "The hypothesis contradicts itself, or has more parts than the clusters can test."
+            )
+        return directions[:, varies].T @ matrix, distances[varies], variances[varies]
 
     def _f_test(self, chi2: float, matrix: Floats, distance: Floats) -> tuple[float, float | None]:
         """Return F and its second degrees of freedom, for independent rows of a hypothesis."""
@@ -190,10 +314,19 @@ class Inference(Printable):
         """Return the degrees of freedom of the combination in each row, or None for the normal."""
         return self._df
 
+    def _df_of_coefficients(self) -> Floats | float | None:
+        return self._df_of(np.eye(len(self._names)))
+
     def _layout(self, labels: Mapping[Any, str]) -> Layout:
-        names = list(enumerate(self._names))
-        shown = [(j, name) for j, name in names if name.split(":")[-1] != "Intercept"] or names
-        return Layout([Row(labels.get(name, name), "", None, j) for j, name in shown])
+        """Return a line for each coefficient but the intercepts, unless there are no others."""
+        every = list(enumerate(self._names))
+        effects = [(j, name) for j, name in every if name.split(":")[-1] != "Intercept"]
+        return Layout(
+            [
+                Row(variable=labels.get(name, name), level="", subjects=None, place=j)
+                for j, name in effects or every
+            ]
+        )
 
     def _series(self, values: Floats) -> pd.Series:
         return pd.Series(values, self._names, copy=True)
@@ -218,5 +351,6 @@ def layout_of(result: Inference, labels: Mapping[Any, str] | None) -> Layout:
     return result._layout({} if labels is None else dict(labels))  # noqa: SLF001
 
 
-def _ratio(effects: Floats, errors: Floats) -> Floats:
+def _standardised(effects: Floats, errors: Floats) -> Floats:
+    """Return effects in standard errors, and NaN where the error is 0."""
     return effects / np.where(errors > 0, errors, np.nan)

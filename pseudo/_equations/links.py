@@ -14,7 +14,7 @@ from .._arrays import Floats
 Derivatives: TypeAlias = tuple[Floats, Floats, Floats]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Link:
     """`of` maps a mean in (lower, upper) to the linear predictor, and `inverse` maps back."""
 
@@ -29,6 +29,7 @@ class Link:
         return _glm.LINKS.index(self.name)
 
     def inverse(self, linear: Floats) -> Derivatives:
+        """Return the mean, and its first two derivatives in the linear predictor."""
         mean, slope, curve = _glm.inverse(self.code, linear.ravel()).reshape(3, *linear.shape)
         return mean, slope, curve
 
@@ -36,18 +37,19 @@ class Link:
         return self.inverse(linear)[0]
 
     def __reduce__(self) -> tuple[Callable[[str], "Link"], tuple[str]]:
+        """Pickle by name, since a lambda cannot be pickled."""
         return _named, (self.name,)
 
 
 LINKS = {
     link.name: link
     for link in (
-        Link("identity", float, -np.inf, np.inf),
-        Link("log", np.log, upper=np.inf),
-        Link("logit", logit),
-        Link("probit", ndtri),
-        Link("cloglog", lambda mean: np.log(-np.log1p(-mean))),
-        Link("loglog", lambda mean: -np.log(-np.log(mean))),
+        Link(name="identity", of=float, lower=-np.inf, upper=np.inf),
+        Link(name="log", of=np.log, upper=np.inf),
+        Link(name="logit", of=logit),
+        Link(name="probit", of=ndtri),
+        Link(name="cloglog", of=lambda mean: np.log(-np.log1p(-mean))),
+        Link(name="loglog", of=lambda mean: -np.log(-np.log(mean))),
     )
 }
 

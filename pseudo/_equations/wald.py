@@ -19,30 +19,30 @@ class Test(Printable, ContrastResults):  # type: ignore[misc]
 
     def _report(self) -> Report:
         if getattr(self, "effect", None) is None:
-            if self.distribution == "chi2":
-                statistic = {"chi2": f"{self.statistic:.2f}", "df": f"{self.df_denom:g}"}
-            else:
-                statistic = {
-                    "F": f"{self.statistic:.2f}",
-                    "df": f"{self.df_num:g}, {self.df_denom:.4g}",
-                }
-            table = pd.DataFrame({**statistic, "p": p_value(float(self.pvalue))}, [""])
-            return Report(
-                title="Wald test", facts={"Hypothesis": ", ".join(self._hypotheses)}, table=table
-            )
+            return self._joint_report()
+        return self._separate_report()
+
+    def _joint_report(self) -> Report:
+        if self.distribution == "chi2":
+            columns = {"chi2": f"{self.statistic:.2f}", "df": f"{self.df_denom:g}"}
+        else:
+            columns = {"F": f"{self.statistic:.2f}", "df": f"{self.df_num:g}, {self.df_denom:.4g}"}
+        columns["p"] = p_value(float(self.pvalue))
+        facts = {"Hypothesis": ", ".join(self._hypotheses)}
+        return Report("Wald test", facts, pd.DataFrame(columns, index=[""]))
+
+    def _separate_report(self) -> Report:
         limits = self.conf_int()
+        letter = "z" if self.distribution == "norm" else "t"
         columns = {
             "estimate": self.effect,
             "se": self.sd,
-            "z" if self.distribution == "norm" else "t": [f"{x:.2f}" for x in self.statistic],
-            "p": [*map(p_value, np.ravel(self.pvalue))],
+            letter: [f"{statistic:.2f}" for statistic in self.statistic],
+            "p": [p_value(p) for p in np.ravel(self.pvalue)],
             "95% lower": limits[:, 0],
             "95% upper": limits[:, 1],
         }
-        return Report(
-            title="Tests of linear combinations",
-            facts={},
-            table=pd.DataFrame(columns, self._hypotheses),
-        )
+        table = pd.DataFrame(columns, index=self._hypotheses)
+        return Report("Tests of linear combinations", {}, table)
 
     __str__ = Printable.__repr__

@@ -79,7 +79,7 @@ def forest(
     if terms is not None:
         known, rows = {row.place: row for row in layout.rows}, []
         for place in (find(x, names, "term") for x in (terms if is_array(terms) else [terms])):
-            row = known.get(place, Row(names[place], "", None, place))
+            row = known.get(place, Row(variable=names[place], level="", subjects=None, place=place))
             bases = (x for x in layout.rows if x.place is None and x.variable == row.variable)
             rows += [*(x for x in bases if x not in rows), row]
     lines, numbers = [], frame[["estimate", "lower", "upper"]].to_numpy()
