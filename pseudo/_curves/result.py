@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
+from .._drawing.at_risk import draw_at_risk
 from .._drawing.common import axes, fitted_in
-from .._drawing.curves import Titles, draw_at_risk, draw_curves
+from .._drawing.curves import Titles, draw_curves
 from .._errors import DataError
 from .._history.cohort import Cohort
 from .._history.groups import Groups, samples_of
@@ -58,7 +59,7 @@ class Estimate(Printable):
         keys = list(self._frame.columns[: self._frame.columns.get_loc("at")])
         by = keys[: -1 if keys[-1] == "outcome" else -2]
         with fitted_in(axes(ax), grow=ax is None) as ax:
-            draw_curves(ax, self._frame, by, self._titles, self._whole, intervals)
+            draw_curves(ax, self._frame, by, self._titles, whole=self._whole, intervals=intervals)
             if wanted and self._subjects is not None:
                 times = None if at_risk is True else np.sort(self._subjects[0].requested(at_risk))
                 draw_at_risk(ax, times, self._at_risk)

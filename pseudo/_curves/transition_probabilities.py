@@ -146,7 +146,7 @@ def transition_probabilities(
         frame[name] = pd.Categorical.from_codes(frame[name], list(labels))
     errors = variance if analytic else f"bootstrap, {replicates} replicates"
     facts = {"From time": show(start), "Method": _METHODS[method], "Standard errors": errors}
-    titles = Titles("Probability", cohort.time_unit)
+    titles = Titles(axis="Probability", time_unit=cohort.time_unit)
     return Estimate(frame, "Transition probabilities", facts, titles, times is None)
 
 

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 # After Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#000000", "#999999")
 # Each series has its own dashes and marker too, so that it can be told apart in grey.
-_DASHES = [
+_DASHES = [  # the lengths of ink and of gaps, in turn
     (),
     (4, 1.5),
     (1, 1.2),
@@ -29,6 +29,17 @@ _DASHES = [
 _MARKERS = "os^Dv<>p"
 MOST_POINTS = 4_000  # more than a figure has pixels across
 
+# Lengths are in points, and a font's size is one too.
+POINTS_PER_INCH = 72
+LETTER_WIDTH = 0.56  # of an average letter, in font sizes
+KEY_LENGTH = 2.8  # of the line that stands for a series in a legend, in font sizes
+_NARROW = 300  # a figure of less is about one column of a journal wide
+_SHORTEST_LINE = 8  # letters: no label is wrapped to fewer
+_Y_LABELS_WIDTH = 60  # what the ticks and the title of the y axis take from the legend's width
+_LABELS_INCHES = 0.75  # the height of labels that a new figure has room for
+_PAGE_MARGIN = 0.01  # the share of the figure that stays clear on each side
+_LEAST_SHARE = 0.1  # of the figure's width and height, to which axes may be shrunk
+
 
 def axes(ax: "Axes | None", size: tuple[float, float] | None = None) -> "Axes":
     """Return `ax`, or the axes of a new figure."""
@@ -40,7 +51,7 @@ def axes(ax: "Axes | None", size: tuple[float, float] | None = None) -> "Axes":
         raise ImportError(
             "Plots need the extra 'plot' of pseudo-observations: pip install matplotlib"
         ) from error
-    ax = plt.subplots(figsize=size, layout="constrained")[1]
+    _, ax = plt.subplots(figsize=size, layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -51,64 +62,91 @@ def colour(number: int) -> str:
 
 def line(number: int) -> dict[str, Any]:
     """Return the style of a series' line."""
-    dashes = _DASHES[(number + number // len(COLOURS)) % len(_DASHES)]
+    dashes = _DASHES[_pattern(number) % len(_DASHES)]
     return {"color": colour(number), "linestyle": (0, dashes) if dashes else "-"}
 
 
 def marker(number: int) -> dict[str, Any]:
     """Return the style of a series' points."""
-    shape = _MARKERS[(number + number // len(COLOURS)) % len(_MARKERS)]
+    shape = _MARKERS[_pattern(number) % len(_MARKERS)]
     return {"color": colour(number), "marker": shape, "linestyle": "none", "markersize": 5}
+
+
+def _pattern(number: int) -> int:
+    """Skip a pattern each time that the colours come round, so that the pairs are new."""
+    return number + number // len(COLOURS)
 
 
 def room(ax: "Axes") -> tuple[float, float]:
     """Return the width and height, in points, that these axes and their labels may take."""
-    whole, spec = ax.figure.bbox, ax.get_subplotspec()
-    width, height = whole.width * 72 / ax.figure.dpi, whole.height * 72 / ax.figure.dpi
-    if spec is None:
-        return width * ax.get_position().width, height * ax.get_position().height
-    rows, columns = spec.get_gridspec().get_geometry()
-    return width * len(spec.colspan) / columns, height * len(spec.rowspan) / rows
+    figure = ax.figure
+    width = figure.bbox.width * POINTS_PER_INCH / figure.dpi
+    height = figure.bbox.height * POINTS_PER_INCH / figure.dpi
+    panel = ax.get_subplotspec()
+    if panel is None:
+        position = ax.get_position()
+        return width * position.width, height * position.height
+    n_rows, n_columns = panel.get_gridspec().get_geometry()
+    return width * len(panel.colspan) / n_columns, height * len(panel.rowspan) / n_rows
+
+
+def width_of(ax: "Axes") -> float:
+    """Return the width, in points, that these axes and their labels may take."""
+    width, _ = room(ax)
+    return width
+
+
+def is_narrow(ax: "Axes") -> bool:
+    """Tell whether the axes have no more than about the width of one column."""
+    return width_of(ax) < _NARROW
 
 
 def font_size(ax: "Axes") -> float:
     """Return the size of small text, which is smaller still at the width of one column."""
     from matplotlib import rcParams
 
-    return float(rcParams["font.size"]) * (0.72 if room(ax)[0] < 300 else 0.9)
+    return float(rcParams["font.size"]) * (0.72 if is_narrow(ax) else 0.9)
 
 
 def wrapped(label: object, points: float, size: float) -> str:
-    """Return a label in lines that are at most about so wide."""
-    return text(
-        textwrap.fill(str(label), max(int(points / (0.56 * size)), 8), break_long_words=False)
-    )
+    """Return a label in lines that are at most about so wide, to be shown as it is."""
+    return text(_in_lines(str(label), points, size))
+
+
+def _in_lines(label: str, points: float, size: float) -> str:
+    letters = max(int(points / (LETTER_WIDTH * size)), _SHORTEST_LINE)
+    return textwrap.fill(label, letters, break_long_words=False)
 
 
 def name_axes(ax: "Axes", x: str, y: str) -> None:
     """Give the axes titles that fit beside them."""
-    (width, height), size = room(ax), float(ax.xaxis.label.get_fontsize())
+    width, height = room(ax)
+    size = float(ax.xaxis.label.get_fontsize())
     ax.set(xlabel=wrapped(x, 0.75 * width, size), ylabel=wrapped(y, 0.62 * height, size))
 
 
 def legend_above(ax: "Axes", title: str | None = None) -> None:
     """Put the legend above the data, in as many columns as fit."""
-    (handles, labels), size, width = ax.get_legend_handles_labels(), font_size(ax), room(ax)[0] - 60
-    most = max(int((width - 4 * size) / (0.56 * size)), 8)
-    labels = [textwrap.fill(label, most, break_long_words=False) for label in labels]
+    size = font_size(ax)
+    width = width_of(ax) - _Y_LABELS_WIDTH
+    handles, labels = ax.get_legend_handles_labels()
+    # An entry's key takes about 4 font sizes, and 4.4 with the space between two columns.
+    labels = [_in_lines(label, width - 4 * size, size) for label in labels]
     longest = max(len(part) for label in labels for part in label.split("\n"))
+    column_width = (LETTER_WIDTH * longest + 4.4) * size
+    n_columns = min(len(labels), int(width / column_width))
     ax.legend(
         handles,
         labels,
-        title=title and wrapped(title, width, size),
-        ncols=max(1, min(len(labels), int(width / ((0.56 * longest + 4.4) * size)))),
+        title=wrapped(title, width, size) if title else title,
+        ncols=max(1, n_columns),
         loc="lower left",
         bbox_to_anchor=(0, 1),
         frameon=False,
         alignment="left",
         fontsize=size,
         title_fontsize=size,
-        handlelength=2.8,
+        handlelength=KEY_LENGTH,
         handletextpad=0.5,
         columnspacing=1.1,
         labelspacing=0.25,
@@ -123,25 +161,36 @@ def fitted_in(ax: "Axes", grow: bool = False) -> Iterator["Axes"]:
     A figure that may `grow` gets taller for them. One without a layout has its axes shrunk.
     """
     yield ax
-    figure: Any = ax.figure
     if grow:
-        extra = (_extent(ax).height - ax.bbox.height) / figure.dpi - 0.75
-        figure.set_figheight(figure.get_figheight() + max(extra, 0.0))
-    elif figure.figure.get_layout_engine() is None:
-        for _ in range(2):
-            taken, place = (
-                _extent(ax).transformed(figure.transSubfigure.inverted()),
-                ax.get_position(),
-            )
-            left, bottom = (max(0.01 - x, 0.0) for x in (taken.x0, taken.y0))
-            right, top = (max(x - 0.99, 0.0) for x in (taken.x1, taken.y1))
-            size = max(place.width - left - right, 0.1), max(place.height - bottom - top, 0.1)
-            if left or bottom or right or top:
-                ax.set_position((place.x0 + left, place.y0 + bottom, *size))
-                ax.set_in_layout(True)
+        _grow_figure(ax)
+    elif ax.figure.figure.get_layout_engine() is None:
+        for _ in range(2):  # shrinking moves the ticks, and so the labels
+            _shrink_axes(ax)
+
+
+def _grow_figure(ax: "Axes") -> None:
+    figure: Any = ax.figure
+    labels_inches = (_extent(ax).height - ax.bbox.height) / figure.dpi
+    figure.set_figheight(figure.get_figheight() + max(labels_inches - _LABELS_INCHES, 0.0))
+
+
+def _shrink_axes(ax: "Axes") -> None:
+    """Move each side in by as much as its labels overhang. Lengths are shares of the figure."""
+    extent = _extent(ax).transformed(ax.figure.transSubfigure.inverted())
+    position = ax.get_position()
+    left = max(_PAGE_MARGIN - extent.x0, 0.0)
+    bottom = max(_PAGE_MARGIN - extent.y0, 0.0)
+    right = max(extent.x1 - (1 - _PAGE_MARGIN), 0.0)
+    top = max(extent.y1 - (1 - _PAGE_MARGIN), 0.0)
+    if left or bottom or right or top:
+        width = max(position.width - left - right, _LEAST_SHARE)
+        height = max(position.height - bottom - top, _LEAST_SHARE)
+        ax.set_position((position.x0 + left, position.y0 + bottom, width, height))
+        ax.set_in_layout(True)
 
 
 def _extent(ax: "Axes") -> Any:
+    """Return the box around the axes and their labels, in pixels."""
     return ax.get_tightbbox() or ax.bbox
 
 
@@ -160,6 +209,8 @@ def thinned(times: Floats) -> Indices:
     """Choose among sorted times so few that they draw quickly, and so many that they look alike."""
     if len(times) <= MOST_POINTS:
         return np.arange(len(times))
-    even = np.searchsorted(times, np.linspace(times[0], times[-1], MOST_POINTS // 2))
-    ranks = np.linspace(0, len(times) - 1, MOST_POINTS // 2).astype(np.intp)
-    return np.unique(np.concatenate([even, np.maximum(even - 1, 0), ranks]))
+    # Half are evenly spaced in time, each with the one before it, and half are so in rank.
+    by_time = np.searchsorted(times, np.linspace(times[0], times[-1], MOST_POINTS // 2))
+    just_before = np.maximum(by_time - 1, 0)
+    by_rank = np.linspace(0, len(times) - 1, MOST_POINTS // 2).astype(np.intp)
+    return np.unique(np.concatenate([by_time, just_before, by_rank]))

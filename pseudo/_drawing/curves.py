@@ -1,20 +1,22 @@
-"""Curves and points with intervals, and the numbers at risk under them."""
+"""Curves and points, with their intervals."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
-from .common import colour, font_size, legend_above, line, marker, name_axes, room, text, thinned
+from .common import colour, legend_above, line, marker, name_axes, text, thinned
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_TICKS = 10  # up to so many requested times get a tick each
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, kw_only=True)
 class Titles:
     """The words of a figure: its `axis` of estimates, and each of the `outcomes` by its name."""
 
@@ -25,118 +27,117 @@ class Titles:
 
     @property
     def time(self) -> str:
-        return "Time" + f" ({self.time_unit})" * bool(self.time_unit)
+        return time_title(self.time_unit)
+
+
+def time_title(unit: str | None) -> str:
+    """Return the title of an axis of time."""
+    return f"Time ({unit})" if unit else "Time"
 
 
 def draw_curves(
-    ax: "Axes", frame: pd.DataFrame, by: Sequence[str], titles: Titles, whole: bool, intervals: bool
+    ax: "Axes",
+    frame: pd.DataFrame,
+    by: Sequence[str],
+    titles: Titles,
+    *,
+    whole: bool,
+    intervals: bool,
 ) -> None:
-    """Draw estimates, a series per group and outcome: step curves with bands, or points."""
-    kinds = ["outcome"] if "outcome" in frame else ["from_state", "to_state"]
-    named = kinds != ["outcome"] or frame["outcome"].nunique() > 1
-    series = list(frame.groupby([*by, *kinds], observed=True, sort=False))
-    times = np.zeros(1) if whole else np.unique(frame["at"].to_numpy(np.float64))
-    for number, (key, part) in enumerate(series):
-        names = [" → ".join(str(titles.outcomes.get(x, x)) for x in key[len(by) :])] * named
-        names += [f"{name} = {label}" for name, label in zip(by, key, strict=False)]
-        part, label = part.sort_values("at"), text(", ".join(names))
-        if not whole:
-            draw_points(
-                ax, part, number, label, side_by_side(times, number, len(series)), intervals
-            )
-            continue
-        part = part.iloc[thinned(part["at"].to_numpy())]
-        step: Any = None if key[-1] in titles.sloping else "post"
-        drawstyle = "steps-post" if step else "default"
-        ax.plot(part["at"], part["estimate"], drawstyle=drawstyle, label=label, **line(number))
-        if intervals:
-            draw_band(ax, part, number, len(series), step)
+    """Draw estimates, a series per group and outcome: `whole` curves with bands, or points."""
+    outcome_columns = ["outcome"] if "outcome" in frame else ["from_state", "to_state"]
+    # The axis is named after a single outcome, so the legend need not be.
+    name_outcomes = "outcome" not in frame or frame["outcome"].nunique() > 1
+    series = []
+    for key, estimates in frame.groupby([*by, *outcome_columns], observed=True, sort=False):
+        group = dict(zip(by, key, strict=False))
+        outcome = key[len(by) :] if name_outcomes else ()
+        label = _label(group, outcome, titles)
+        series.append(_Series(label, estimates.sort_values("at"), key[-1] in titles.sloping))
+
     if whole:
-        ax.margins(x=0.02)
+        _draw_whole(ax, series, intervals)
     else:
-        ax.update_datalim([(0, 0)])  # else the points of a single time would fill the axis
-        ax.autoscale_view()
-        if len(times) <= 10:
-            ax.set_xticks(times)
+        _draw_at_times(ax, series, np.unique(frame["at"].to_numpy(np.float64)), intervals)
     name_axes(ax, titles.time, titles.axis)
     if frame["lower"].fillna(frame["estimate"]).min() >= 0:
         ax.set_ylim(bottom=0)
-    if len(series) > 1 or named:
+    if len(series) > 1 or name_outcomes:
         legend_above(ax)
+
+
+class _Series(NamedTuple):
+    label: str
+    estimates: pd.DataFrame  # in the order of time
+    sloping: bool
+
+
+def _label(group: Mapping[str, Any], outcome: Sequence[Any], titles: Titles) -> str:
+    """Return a series' name: its outcome or its pair of states, if given, and then its group."""
+    parts = []
+    if outcome:
+        parts.append(" → ".join(str(titles.outcomes.get(name, name)) for name in outcome))
+    parts += [f"{column} = {level}" for column, level in group.items()]
+    return text(", ".join(parts))
+
+
+def _draw_whole(ax: "Axes", series: Sequence[_Series], intervals: bool) -> None:
+    for number, (label, estimates, sloping) in enumerate(series):
+        shown = estimates.iloc[thinned(estimates["at"].to_numpy())]
+        drawstyle = "default" if sloping else "steps-post"
+        ax.plot(shown["at"], shown["estimate"], drawstyle=drawstyle, label=label, **line(number))
+        if intervals:
+            draw_band(ax, shown, number, len(series), step=None if sloping else "post")
+    ax.margins(x=0.02)
+
+
+def _draw_at_times(ax: "Axes", series: Sequence[_Series], times: Floats, intervals: bool) -> None:
+    for number, (label, estimates, _) in enumerate(series):
+        shift = side_by_side(times, number, len(series))
+        draw_points(ax, estimates, number, label, shift, intervals=intervals)
+    ax.update_datalim([(0, 0)])  # else the points of a single time would fill the axis
+    ax.autoscale_view()
+    if len(times) <= _MOST_TICKS:
+        ax.set_xticks(times)
 
 
 def side_by_side(times: Floats, number: int, count: int) -> float:
     """Return how far a series' points are moved: a small part of the gap to the next time."""
-    apart = min(np.diff(times).min(initial=np.inf) / (3 * count), times[-1] / 50)
-    return float(apart * (number - (count - 1) / 2))
+    smallest_gap = np.diff(times).min(initial=np.inf)
+    spacing = min(smallest_gap / (3 * count), times[-1] / 50)
+    middle = (count - 1) / 2
+    return float(spacing * (number - middle))
 
 
 def draw_points(
-    ax: "Axes", part: pd.DataFrame, number: int, label: str, shift: float, intervals: bool = True
+    ax: "Axes",
+    estimates: pd.DataFrame,
+    number: int,
+    label: str,
+    shift: float,
+    intervals: bool = True,
 ) -> None:
-    ax.plot(part["at"] + shift, part["estimate"], label=label, **marker(number))
+    """Draw a series as points with bars, moved along the time axis by `shift`."""
+    times = estimates["at"] + shift
+    ax.plot(times, estimates["estimate"], label=label, **marker(number))
     if intervals:
-        ax.vlines(part["at"] + shift, part["lower"], part["upper"], color=colour(number))
+        ax.vlines(times, estimates["lower"], estimates["upper"], color=colour(number))
 
 
-def draw_band(ax: "Axes", part: pd.DataFrame, number: int, count: int, step: Any = None) -> None:
-    """Shade an interval, the more lightly the more there are."""
-    limits, alpha = (part["at"], part["lower"], part["upper"]), min(0.18, 0.5 / count)
-    ax.fill_between(*limits, step=step, color=colour(number), alpha=alpha, linewidth=0)
-
-
-def draw_at_risk(
-    ax: "Axes", times: Floats | None, count: Callable[[Floats], list[tuple[str, Floats]]]
+def draw_band(
+    ax: "Axes",
+    estimates: pd.DataFrame,
+    number: int,
+    count: int,
+    step: Literal["post"] | None = None,
 ) -> None:
-    """Write each group's numbers under the ticks, which are put at `times` if those are given."""
-    from matplotlib.ticker import MaxNLocator
-    from matplotlib.transforms import offset_copy
-
-    size, (first, last), width = font_size(ax), ax.dataLim.intervalx, room(ax)[0]
-    if times is None:
-        longest = max(len(f"{x[0]:,.0f}") for _, x in count(np.array([first])))
-        bins = int(np.clip(0.7 * width / ((0.62 * max(longest, 4) + 1.5) * size), 2, 7))
-        ticks = np.asarray(MaxNLocator(bins, steps=[1, 2, 2.5, 5, 10]).tick_values(first, last))
-        times = ticks[(ticks >= first) & (ticks <= last)]
-    ax.set_xticks(times)
-    rows, normal = count(times), float(ax.xaxis.label.get_fontsize())
-    top = 14 + 2.4 * normal + 0.6 * size  # points under the axis: below its ticks and its title
-    style: dict[str, Any] = {"fontsize": size, "va": "center", "clip_on": False}
-
-    def under(transform: Any, x: float, row: float) -> Any:
-        return offset_copy(transform, ax.figure.figure, x, -top - 1.35 * size * row, "points")
-
-    ax.text(0, 0, "Number at risk", transform=under(ax.transAxes, 0, 0), weight="bold", **style)
-    margin = 6 + 0.31 * size * max(len(f"{x[0]:,.0f}") for _, x in rows)
-    named = max(len(label) for label, _ in rows) * 0.56 * size < 0.2 * width
-    keyed = len(rows) > 1 and len(rows) == len(ax.get_legend_handles_labels()[0])
-    row = 0.0
-    for number, (label, numbers) in enumerate(rows):
-        row += 1
-        if keyed and not named:  # the legend has the long names, so its symbol serves here
-            _key(ax, number, under(ax.transAxes, -margin, row), size)
-        elif named:
-            ax.text(
-                0, 0, text(label), transform=under(ax.transAxes, -margin, row), ha="right", **style
-            )
-        else:
-            ax.text(
-                0, 0, text(label), transform=under(ax.transAxes, 0, row), style="italic", **style
-            )
-            row += 1
-        place = under(ax.get_xaxis_transform(), 0, row)
-        for time, number_at_risk in zip(times, numbers, strict=True):
-            ax.text(time, 0, f"{number_at_risk:,.0f}", transform=place, ha="center", **style)
-
-
-def _key(ax: "Axes", number: int, transform: Any, size: float) -> None:
-    """Draw a series' symbol, ending where `transform` puts (0, 0)."""
-    from matplotlib.lines import Line2D
-    from matplotlib.offsetbox import AnchoredOffsetbox, DrawingArea
-
-    area, points = DrawingArea(2.8 * size, size), ax.lines[0].get_linestyle() == "None"
-    xs = [2 * size] if points else [0, 2.8 * size]
-    area.add_artist(Line2D(xs, [size / 2] * len(xs), **(marker if points else line)(number)))
-    anchor: dict[str, Any] = {"bbox_to_anchor": (0, 0), "bbox_transform": transform}
-    box = AnchoredOffsetbox("center right", child=area, pad=0, borderpad=0, frameon=False, **anchor)
-    ax.add_artist(box).set_clip_on(False)
+    """Shade an interval, the more lightly the more there are."""
+    ax.fill_between(
+        estimates["at"],
+        estimates["lower"],
+        estimates["upper"],
+        step=step,
+        color=colour(number),
+        alpha=min(0.18, 0.5 / count),
+        linewidth=0,
+    )

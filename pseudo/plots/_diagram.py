@@ -1,83 +1,123 @@
 """The state diagram: a box per state, and an arrow with its count per transition."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._arrays import Array, Floats, Mask
-from .._drawing.common import colour, font_size, room, wrapped
+from .._drawing.common import colour, font_size, width_of, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_BEND = 0.15  # of two arrows that run both ways between two states, so that they lie apart
+_ARC_POINTS = 41  # stand for an arrow, when counts are kept clear of it
+# The points of an arc's middle half, where its count may go: the nearest to the middle first.
+_COUNT_POINTS = sorted(range(10, 31), key=lambda point: abs(point - _ARC_POINTS // 2))
+_CLEAR = 0.35  # so far from all else, a count gains nothing by moving further
+_ELLIPSE_WIDTH = 1.3  # over its height
+
 
 def draw_diagram(ax: "Axes", states: Sequence[object], counts: Array, absorbing: Mask) -> None:
-    """Draw the states, and an arrow for each transition that was seen."""
-    places, size = _places(counts, absorbing), font_size(ax)
+    """Draw the states, and an arrow for each transition that was seen. Counts are by [from, to]."""
+    centres = _centres(absorbing)
     boxes = [
-        ax.text(
-            x,
-            y,
-            wrapped(state, 0.2 * room(ax)[0], size) + f"\n↻ {counts[h, h]:,}" * bool(counts[h, h]),
-            ha="center",
-            va="center",
-            zorder=4,
-            fontsize=size,
-            bbox={
-                "boxstyle": "round,pad=0.5",
-                "fc": "white",
-                "ec": colour(int(absorbing[h])),
-                "lw": 2.5 if absorbing[h] else 1.2,
-            },
-        )
-        for h, (state, (x, y)) in enumerate(zip(states, places, strict=True))
+        _draw_box(ax, state, centres[h], n_recurrences=counts[h, h], absorbing=absorbing[h])
+        for h, state in enumerate(states)
     ]
-    pairs = np.argwhere(counts * ~np.eye(len(counts), dtype=bool))
-    bends = [0.15 if counts[k, h] else 0.0 for h, k in pairs]
-    paths = np.array(
-        [_path(places[h], places[k], b) for (h, k), b in zip(pairs, bends, strict=True)]
-    )
-    taken = list(places)
-    for number, ((h, k), bend) in enumerate(zip(pairs, bends, strict=True)):
-        arrow = {"arrowstyle": "-|>", "color": "0.35", "connectionstyle": f"arc3,rad={bend}"}
-        ends = {"patchA": boxes[h].get_bbox_patch(), "patchB": boxes[k].get_bbox_patch()}
-        ax.annotate("", places[k], places[h], arrowprops=arrow | ends, zorder=5)
-        # The count goes as near the middle as it can, clear of boxes, counts and other arrows.
-        spots = paths[number, sorted(range(10, 31), key=lambda place: abs(place - 20))]
-        others = np.vstack([*np.delete(paths, number, axis=0), places])
-        clear = np.minimum(_distances(spots, np.array(taken)), 2 * _distances(spots, others))
-        taken.append(spots[np.argmax(np.minimum(clear, 0.35))])
-        label = {"fc": "white", "ec": "none", "pad": 1.5}
-        x, y = taken[-1]
-        ax.text(
-            x, y, f"{counts[h, k]:,}", ha="center", va="center", bbox=label, zorder=6, fontsize=size
-        )
-    low, high = places.min(axis=0), places.max(axis=0)
-    ax.set(xlim=(low[0] - 0.35, high[0] + 0.35), ylim=(low[1] - 0.2, high[1] + 0.2), aspect="equal")
+    _draw_arrows(ax, counts, centres, boxes)
+    left, bottom = centres.min(axis=0)
+    right, top = centres.max(axis=0)
+    ax.set(xlim=(left - 0.35, right + 0.35), ylim=(bottom - 0.2, top + 0.2), aspect="equal")
     ax.set_axis_off()
 
 
-def _path(start: Floats, end: Floats, bend: float) -> Floats:
-    """Return 41 points along the arc that matplotlib draws."""
-    along, span = np.linspace(0, 1, 41)[:, None], end - start
-    path: Floats = start + along * span + 2 * along * (1 - along) * bend * span[::-1] * [1, -1]
-    return path
+def _draw_box(
+    ax: "Axes", state: object, centre: Floats, n_recurrences: int, absorbing: bool
+) -> Any:
+    """Draw a state, with the count of its transitions to itself, and return its outline."""
+    size = font_size(ax)
+    label = wrapped(state, 0.2 * width_of(ax), size)
+    if n_recurrences:
+        label += f"\n↻ {n_recurrences:,}"
+    outline = {
+        "boxstyle": "round,pad=0.5",
+        "fc": "white",
+        "ec": colour(1 if absorbing else 0),
+        "lw": 2.5 if absorbing else 1.2,
+    }
+    x, y = centre
+    box = ax.text(x, y, label, ha="center", va="center", zorder=4, fontsize=size, bbox=outline)
+    return box.get_bbox_patch()
 
 
-def _distances(spots: Floats, obstacles: Floats) -> Floats:
-    nearest: Floats = np.linalg.norm(spots[:, None] - obstacles, axis=2).min(axis=1)
+def _draw_arrows(ax: "Axes", counts: Array, centres: Floats, boxes: Sequence[Any]) -> None:
+    """Draw each transition h -> k between two states, with its count."""
+    transitions = [(h, k) for h, k in np.argwhere(counts) if h != k]
+    bends = [_BEND if counts[k, h] else 0.0 for h, k in transitions]
+    arcs = [
+        _arc(centres[h], centres[k], bend) for (h, k), bend in zip(transitions, bends, strict=True)
+    ]
+    texts = list(centres)  # where something is written: the boxes, and the counts so far
+    for number, (h, k) in enumerate(transitions):
+        arrow = {
+            "arrowstyle": "-|>",
+            "color": "0.35",
+            "connectionstyle": f"arc3,rad={bends[number]}",
+            "patchA": boxes[h],
+            "patchB": boxes[k],
+        }
+        ax.annotate("", xy=centres[k], xytext=centres[h], arrowprops=arrow, zorder=5)
+        other_arcs = arcs[:number] + arcs[number + 1 :]
+        spot = _clear_spot(arcs[number], np.array(texts), np.vstack([*other_arcs, centres]))
+        _draw_count(ax, counts[h, k], spot)
+        texts.append(spot)
+
+
+def _draw_count(ax: "Axes", count: int, spot: Floats) -> None:
+    x, y = spot
+    backing = {"fc": "white", "ec": "none", "pad": 1.5}
+    size = font_size(ax)
+    ax.text(x, y, f"{count:,}", ha="center", va="center", bbox=backing, zorder=6, fontsize=size)
+
+
+def _clear_spot(arc: Floats, texts: Floats, lines: Floats) -> Floats:
+    """Return the point nearest an arc's middle that is clear of the rest, or else the clearest.
+
+    A line needs half the distance that a text does.
+    """
+    candidates = arc[_COUNT_POINTS]
+    clearance = np.minimum(_distances(candidates, texts), 2 * _distances(candidates, lines))
+    spot: Floats = candidates[np.argmax(np.minimum(clearance, _CLEAR))]  # the first of equals
+    return spot
+
+
+def _arc(start: Floats, end: Floats, bend: float) -> Floats:
+    """Return points along the quadratic Bézier curve that matplotlib draws, by [point, x or y]."""
+    t = np.linspace(0, 1, _ARC_POINTS)[:, None]
+    chord = end - start
+    normal = chord[::-1] * [1, -1]
+    arc: Floats = start + t * chord + 2 * t * (1 - t) * bend * normal
+    return arc
+
+
+def _distances(points: Floats, obstacles: Floats) -> Floats:
+    """Return the distance from each point to the nearest obstacle."""
+    nearest: Floats = np.linalg.norm(points[:, None] - obstacles, axis=2).min(axis=1)
     return nearest
 
 
-def _places(counts: Array, absorbing: Mask) -> Floats:
+def _centres(absorbing: Mask) -> Floats:
     """Put the states on an ellipse, so that no straight arrow runs through a box.
 
     They go from left to right, alternately above and below, with absorbing states last.
     """
-    n = len(counts)
+    n_states = len(absorbing)
+    rank = np.arange(1, n_states + 1)
+    steps = rank // 2 * (-1) ** rank  # 0, 1, -1, 2, -2, ... round the ellipse
+    angles = steps * 2 * np.pi / n_states
     order = np.argsort(absorbing, kind="stable")
-    turns = (np.arange(n) + 1) // 2 * (-1) ** (np.arange(n) + 1) * 2 * np.pi / n
-    places = np.empty((n, 2))
-    places[order] = np.column_stack([-1.3 * np.cos(turns), np.sin(turns)])
-    return places
+    centres = np.empty((n_states, 2))
+    centres[order] = np.column_stack([-_ELLIPSE_WIDTH * np.cos(angles), np.sin(angles)])
+    return centres

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from .._drawing.common import axes, colour, fitted_in, legend_above, name_axes, text, thinned
-from .._drawing.curves import Titles
+from .._drawing.curves import time_title
 from .._estimators.curves import event_times, linear_curves
 from .._history.groups import Groups, samples_of
 from .._history.history import History, cohort_of
@@ -15,29 +15,47 @@ from ._diagram import draw_diagram
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_HATCHES = (
-    "",
-    "///",
-    "...",
-    "\\\\\\",
-    "xxx",
-    "|||",
-    "ooo",
-    "---",
-)  # which tell the states apart in grey
+# These tell the states apart in grey.
+_HATCHES = ("", "///", "...", "\\\\\\", "xxx", "|||", "ooo", "---")
 
 
 def stacked(history: History, *, ax: "Axes | None" = None) -> "Axes":
-    """Stack the state occupation probabilities over time."""
+    """Stack the state occupation probabilities over time.
+
+    Parameters
+    ----------
+    history : History
+        The subjects' paths through the states.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    See Also
+    --------
+    pseudo.estimate : The same probabilities as numbers, with intervals and by group.
+    diagram : The states and the transitions between them.
+
+    Examples
+    --------
+    >>> bmt = pseudo.datasets.bmt()
+    >>> history = pseudo.History.from_competing_risks(bmt, time="time", event="cause")
+    >>> pseudo.plots.stacked(history).get_ylabel()
+    'Probability'
+    """
     cohort = cohort_of(history)
     (sample,) = samples_of(cohort, Groups(None, {}))
     times = event_times(sample)
     times = times[thinned(times)]
     parts = [Linear.occupation(state) for state in np.eye(len(cohort.states), dtype=bool)]
+    probabilities = linear_curves(sample, parts, times)[0]  # [state, time]
     with fitted_in(axes(ax), grow=ax is None) as ax:
         areas = ax.stackplot(
             times,
-            linear_curves(sample, parts, times)[0],
+            probabilities,
             labels=[text(state) for state in cohort.states],
             colors=[colour(number) for number in range(len(parts))],
             step="post",
@@ -46,7 +64,7 @@ def stacked(history: History, *, ax: "Axes | None" = None) -> "Axes":
         )
         for number, area in enumerate(areas):
             area.set_hatch(_HATCHES[number % len(_HATCHES)])
-        name_axes(ax, Titles("", cohort.time_unit).time, "Probability")
+        name_axes(ax, time_title(cohort.time_unit), "Probability")
         ax.set_ylim(0, 1)
         ax.margins(x=0)
         legend_above(ax)
@@ -54,7 +72,36 @@ def stacked(history: History, *, ax: "Axes | None" = None) -> "Axes":
 
 
 def diagram(history: History, *, ax: "Axes | None" = None) -> "Axes":
-    """Draw the states, and the transitions between them with their counts."""
-    cohort, ax = cohort_of(history), axes(ax)
-    draw_diagram(ax, cohort.states, history.transitions().to_numpy()[:, :-1], cohort.absorbing)
+    """Draw the states, and the transitions between them with their counts.
+
+    Absorbing states have a heavy outline. Transitions from a state to itself are counted in its
+    box.
+
+    Parameters
+    ----------
+    history : History
+        The subjects' paths through the states.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    See Also
+    --------
+    pseudo.History.transitions : The same counts as a table.
+    stacked : The probability of each state over time.
+
+    Examples
+    --------
+    >>> bmt = pseudo.datasets.bmt()
+    >>> history = pseudo.History.from_competing_risks(bmt, time="time", event="cause")
+    >>> ax = pseudo.plots.diagram(history)
+    """
+    cohort = cohort_of(history)
+    ax = axes(ax)
+    counts = history.transitions().to_numpy()[:, :-1]  # the last column counts the censored
+    draw_diagram(ax, cohort.states, counts, cohort.absorbing)
     return ax

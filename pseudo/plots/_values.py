@@ -17,7 +17,7 @@ from .._drawing.common import (
     name_axes,
     text,
 )
-from .._drawing.curves import Titles
+from .._drawing.curves import time_title
 from .._drawing.smoothers import Values, Z, draw_smoother
 from .._errors import DataError, check_count, check_option, listing
 from .._observations.result import PseudoObservations, records_of
@@ -46,7 +46,7 @@ def trajectories(
             values, label = records.values[row, order, subject], text(index[subject])
             ax.plot(po.at[order], values, label=label, **line(number))
         title = title_of(records.quantities[row], unit)
-        name_axes(ax, Titles("", unit).time, f"{title}: pseudo-observation")
+        name_axes(ax, time_title(unit), f"{title}: pseudo-observation")
         legend_above(ax, index.name or "Subject")
     return ax
 

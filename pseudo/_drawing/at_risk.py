@@ -1,0 +1,110 @@
+"""The table of numbers at risk under a time axis. Lengths are in points."""
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from .._arrays import Floats
+from .common import KEY_LENGTH, LETTER_WIDTH, font_size, line, marker, text, width_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Gives each group's label, and its numbers at risk at some times.
+CountAtRisk: TypeAlias = Callable[[Floats], list[tuple[str, Floats]]]
+
+_DIGIT_WIDTH = 0.62  # in font sizes
+_LINE_HEIGHT = 1.35  # in font sizes
+_LABEL_SHARE = 0.2  # of the width: longer labels do not fit to the left of the numbers
+
+
+def draw_at_risk(ax: "Axes", times: Floats | None, count: CountAtRisk) -> None:
+    """Write each group's numbers under the ticks, which are put at `times` if those are given."""
+    size = font_size(ax)
+    if times is None:
+        times = _round_times(ax, count)
+    ax.set_xticks(times)
+    groups = count(times)
+
+    # A group's label, or else its symbol, ends to the left of its first number.
+    label_end = -(6 + _DIGIT_WIDTH / 2 * size * _most_digits(groups))
+    longest_label = max(len(label) for label, _ in groups)
+    labels_fit = longest_label * LETTER_WIDTH * size < _LABEL_SHARE * width_of(ax)
+    legend_handles, _ = ax.get_legend_handles_labels()
+    legend_names_groups = len(groups) > 1 and len(groups) == len(legend_handles)
+
+    style: dict[str, Any] = {"fontsize": size, "va": "center", "clip_on": False}
+    heading = _under(ax, ax.transAxes, row=0)
+    ax.text(0, 0, "Number at risk", transform=heading, weight="bold", **style)
+    row = 1
+    for number, (label, at_risk) in enumerate(groups):
+        beside = _under(ax, ax.transAxes, row, shift=label_end)
+        if labels_fit:
+            ax.text(0, 0, text(label), transform=beside, ha="right", **style)
+        elif legend_names_groups:
+            _draw_key(ax, number, beside, size)
+        else:  # the label gets a row to itself
+            above = _under(ax, ax.transAxes, row)
+            ax.text(0, 0, text(label), transform=above, style="italic", **style)
+            row += 1
+        by_time = _under(ax, ax.get_xaxis_transform(), row)
+        for time, n_at_risk in zip(times, at_risk, strict=True):
+            ax.text(time, 0, f"{n_at_risk:,.0f}", transform=by_time, ha="center", **style)
+        row += 1
+
+
+def _round_times(ax: "Axes", count: CountAtRisk) -> Floats:
+    """Return round times within the data, far enough apart for the numbers under them."""
+    from matplotlib.ticker import MaxNLocator
+
+    first, last = ax.dataLim.intervalx
+    digits = max(_most_digits(count(np.array([first]))), 4)
+    column_width = (_DIGIT_WIDTH * digits + 1.5) * font_size(ax)
+    n_intervals = int(np.clip(0.7 * width_of(ax) / column_width, 2, 7))
+    locator = MaxNLocator(n_intervals, steps=[1, 2, 2.5, 5, 10])
+    ticks = np.asarray(locator.tick_values(first, last))
+    within: Floats = ticks[(ticks >= first) & (ticks <= last)]
+    return within
+
+
+def _most_digits(groups: Sequence[tuple[str, Floats]]) -> int:
+    """Return the length of the longest number at the first time, as it is written."""
+    return max(len(f"{at_risk[0]:,.0f}") for _, at_risk in groups)
+
+
+def _under(ax: "Axes", transform: Any, row: int, shift: float = 0) -> Any:
+    """Move a transform down to a row of the table, and to the right by `shift`."""
+    from matplotlib.transforms import offset_copy
+
+    size = font_size(ax)
+    title_size = float(ax.xaxis.label.get_fontsize())
+    top = 14 + 2.4 * title_size + 0.6 * size  # below the axis's ticks and its title
+    depth = top + _LINE_HEIGHT * size * row
+    return offset_copy(transform, ax.figure.figure, x=shift, y=-depth, units="points")
+
+
+def _draw_key(ax: "Axes", number: int, transform: Any, size: float) -> None:
+    """Draw a series' symbol, ending where `transform` puts (0, 0)."""
+    from matplotlib.lines import Line2D
+    from matplotlib.offsetbox import AnchoredOffsetbox, DrawingArea
+
+    length = KEY_LENGTH * size
+    middle = size / 2
+    drawn_as_points = ax.lines[0].get_linestyle() == "None"
+    if drawn_as_points:
+        symbol = Line2D([2 * size], [middle], **marker(number))
+    else:
+        symbol = Line2D([0, length], [middle, middle], **line(number))
+    area = DrawingArea(length, size)
+    area.add_artist(symbol)
+    box = AnchoredOffsetbox(
+        "center right",
+        child=area,
+        pad=0,
+        borderpad=0,
+        frameon=False,
+        bbox_to_anchor=(0, 0),
+        bbox_transform=transform,
+    )
+    ax.add_artist(box).set_clip_on(False)
