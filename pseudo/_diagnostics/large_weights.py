@@ -1,6 +1,7 @@
 """The warning that a few subjects with large weights decide a result."""
 
 from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
 
@@ -13,18 +14,11 @@ from .._history.groups import Sample
 from .._history.support import Support, rounded
 from .positivity import unfollowed
 
-_FEW = 5  # subjects
-_SHARE = 0.25  # of the variance
+_FEW = 5  # subjects with large weights decide a result ...
+_DECISIVE_SHARE = 0.25  # ... if they make more than this share of its variance
 
-
-def _share_of_few(influence: Floats, sample: Sample, heavy: Mask) -> tuple[int, float]:
-    """Return how many of the `heavy` subjects are among the most influential, and their share."""
-    squares = influence**2
-    total = sample.weights.in_variance.times(squares).sum()
-    if sample.weights.sampling:  # of a frequency, each copy is a subject by itself
-        squares = sample.weights.in_variance.times(squares)
-    top = np.sort(squares[heavy])[-_FEW:]
-    return len(top), float(top.sum() / total) if total > 0 else 0.0
+# Gives a sample's influence at the time with some index, by [outcome, subject].
+Influence: TypeAlias = Callable[[Sample, int], Floats]
 
 
 def warn_of_censoring_weights(
@@ -32,34 +26,44 @@ def warn_of_censoring_weights(
     variables: Variables,
     fitted: Sequence[tuple[Sample, CensoringFit]],
     times: Floats,
-    influence: Callable[[Sample, int], Floats],
+    influence: Influence,
 ) -> None:
-    """Warn once of each fault of the weights.
-
-    `influence` gives a sample's at the time in some place, by [outcome, subject].
-    """
+    """Warn once of each fault of the weights. If some subjects are not followed, of that alone."""
     for sample, fit in fitted:
         values = {**variables.of(sample), "a fitted relative risk of censoring": fit.risk}
-        if found := unfollowed(sample, estimator.absorbing, min(times.max(), sample.end), values):
-            warn(found.message(), WeightWarning)
+        lack = unfollowed(sample, estimator.absorbing, min(times.max(), sample.end), values)
+        if lack is not None:
+            warn(lack.message(), WeightWarning)
             return
-    names = estimator.covariates.names
-    if (infinite := np.any([fit.infinite for _, fit in fitted], axis=0)).any():
+    _warn_of_infinite(estimator.covariates.names, [fit for _, fit in fitted])
+    _warn_of_heavy(fitted, times, influence)
+
+
+def _warn_of_infinite(names: Sequence[str], fits: Sequence[CensoringFit]) -> None:
+    infinite = np.any([fit.infinite for fit in fits], axis=0)  # [coefficient]
+    if infinite.any():
         warn(
             f"In the censoring model, the coefficient of {listing(np.array(names)[infinite])} may "
             "be infinite: nobody of some kind is censored while others are at risk. Consider `by` "
             "for it.",
             WeightWarning,
         )
+
+
+def _warn_of_heavy(
+    fitted: Sequence[tuple[Sample, CensoringFit]], times: Floats, influence: Influence
+) -> None:
+    """Warn of the first sample and time at which a few large weights decide some outcome."""
     for sample, fit in fitted:
-        for place in np.flatnonzero(fit.largest_weight > LARGE).tolist():
-            shares = (_share_of_few(row, sample, fit.heavy) for row in influence(sample, place))
-            count, share = max(shares)
-            if share > _SHARE:
-                latest = rounded(fit.light_until, times[place] - sample.origin, up=False)
+        for t in np.flatnonzero(fit.largest_weight > LARGE).tolist():
+            count, share = max(
+                _share_of_few(of_outcome, sample, fit.heavy) for of_outcome in influence(sample, t)
+            )
+            if share > _DECISIVE_SHARE:
+                latest = rounded(fit.light_until, times[t] - sample.origin, up=False)
                 warn(
-                    f"The largest censoring weight is {fit.largest_weight[place]:.3g} at time "
-                    f"{show(times[place])}{sample.place}, and {counted(count, 'subject')} with "
+                    f"The largest censoring weight is {fit.largest_weight[t]:.3g} at time "
+                    f"{show(times[t])}{sample.place}, and {counted(count, 'subject')} with "
                     f"large weights make {share:.0%} of the variance. Intervals may be too short. "
                     f"Choose times up to {show(latest)}, or a simpler censoring model.",
                     WeightWarning,
@@ -71,17 +75,30 @@ def warn_of_entry_weights(samples: Sequence[Sample], entry_weights: Floats) -> N
     """Warn once if a few who were absorbed early stand for much of a cohort."""
     for sample in samples:
         weights = entry_weights[sample.members]
-        support = Support(sample)
         heavy = weights > LARGE * weights.mean()
-        count, share = _share_of_few(weights, sample, heavy) if heavy.any() else (0, 0.0)
-        if share > _SHARE:
-            start = support.well_begun(support.exits[weights.argmax()])
+        if not heavy.any():
+            continue
+        count, share = _share_of_few(weights, sample, heavy)
+        if share > _DECISIVE_SHARE:
+            support = Support(sample)
+            absorbed_at = support.exits[weights.argmax()]
             warn(
                 f"The largest weight for late entry is {weights.max():.3g}, of a subject absorbed "
-                f"at time {support.exits[weights.argmax()]:.4g}{sample.place}, and "
-                f"{counted(count, 'subject')} make {share:.0%} of the squared weights. Intervals "
-                f"may be too short. Begin where more are at risk, with "
-                f"history.starting_at({show(start)}).",
+                f"at time {absorbed_at:.4g}{sample.place}, and {counted(count, 'subject')} make "
+                f"{share:.0%} of the squared weights. Intervals may be too short. Begin where more "
+                f"are at risk, with history.starting_at({show(support.well_begun(absorbed_at))}).",
                 WeightWarning,
             )
             return
+
+
+def _share_of_few(influence: Floats, sample: Sample, heavy: Mask) -> tuple[int, float]:
+    """Take the few `heavy` subjects of most influence. Return their number and variance share."""
+    squares = influence**2
+    in_variance = sample.weights.in_variance.times(squares)
+    # Under a frequency weight, each copy is a subject by itself.
+    per_subject = in_variance if sample.weights.sampling else squares
+    largest = np.sort(per_subject[heavy])[-_FEW:]
+    total = in_variance.sum()
+    share = float(largest.sum() / total) if total > 0 else 0.0
+    return len(largest), share

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Indices, Mask
+from .._arrays import Array, Indices, Mask
 from .._errors import counted, listing, show
 from .._estimators.hazards import Absorptions
 from .._history.groups import Sample
 from .._history.support import Support, rounded
 from .._weights import Weights
 
-_LEAST = 10  # subjects
+_LEAST = 10  # subjects who are lost: fewer are not worth a warning
 _SHARE = 0.05  # of the sample, beyond the range of a number among those who are followed
 _CHANCE = 1e-4  # that so many are missed if censoring has nothing to do with the covariate
-_GLANCE = 20_000
+_GLANCE = 20_000  # subjects, who show whether a number is worth a look at all the rest
+_MOST_LEVELS = 20  # of one variable that are looked into
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,16 @@ class Unfollowed:
         )
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Gap:
+    """Values of a variable that no followed subject has."""
+
+    words: str  # such as "above 70"
+    members: Mask  # who has them
+    extreme: Mask  # those of the members whose follow-up gives the remedy
+    least: float  # how many must be lost for it to matter
+
+
 def unfollowed(
     sample: Sample,
     absorbing: Mask,
@@ -42,55 +53,88 @@ def unfollowed(
     subjects: Indices | None = None,
 ) -> Unfollowed | None:
     """Look through `variables`, which have a value for each of the sample's `subjects`, or all."""
-    support = Support(sample)
-    subjects = np.arange(sample.stays.n_subjects) if subjects is None else subjects
+    if subjects is None:
+        subjects = np.arange(sample.stays.n_subjects)
     if not variables or len(subjects) < _LEAST:
         return None
-    followed, lost = (mask[subjects] for mask in support.followed(time, absorbing))
+    support = Support(sample)
+    followed, lost = support.followed(time, absorbing)
+    followed = followed[subjects]
+    lost = lost[subjects]
     if not followed.any() or not lost.any():
         return None
-    n_followed, n_lost = np.count_nonzero(followed), np.count_nonzero(lost)
+
     for name, values in variables.items():
-        for which, outside, least, extreme in _outside(values, followed, lost):
-            missed = np.count_nonzero(outside & lost)
-            if missed < least or (1 - missed / (n_followed + n_lost)) ** n_followed > _CHANCE:
+        for gap in _gaps(values, followed, lost):
+            if not _is_beyond_chance(gap, followed, lost):
                 continue
-            members = subjects[outside & (support.entries[subjects] < time)]
-            if len(members) * _left_alive(sample, members, absorbing) < least:
-                continue
-            entered = support.entries[subjects[extreme]] < time
-            latest = support.exits[subjects[extreme]][entered].max(initial=sample.origin)
+            members = subjects[gap.members & (support.entries[subjects] < time)]
+            if len(members) * _left_alive(sample, members, absorbing) < gap.least:
+                continue  # nearly all are absorbed by then, so few need anybody to stand for them
+            extreme = subjects[gap.extreme]
+            entered = support.entries[extreme] < time
+            latest = support.exits[extreme][entered].max(initial=sample.origin)
             return Unfollowed(
-                f"None of the {counted(len(members), 'subject')} with {name} {which}{sample.place} "
-                f"is followed to time {show(time)}.",
-                rounded(latest, time - sample.origin, up=False),
+                problem=(
+                    f"None of the {counted(len(members), 'subject')} with {name} {gap.words}"
+                    f"{sample.place} is followed to time {show(time)}."
+                ),
+                latest=rounded(latest, time - sample.origin, up=False),
             )
     return None
 
 
-def _outside(values: Any, followed: Mask, lost: Mask) -> Iterator[tuple[str, Mask, float, Mask]]:
-    """Yield the values that no follower has: in words, who has them, how many matter, the worst."""
+def _is_beyond_chance(gap: _Gap, followed: Mask, lost: Mask) -> bool:
+    """Tell whether so many in a gap are lost that a random choice of followers would hit one."""
+    n_missed = np.count_nonzero(gap.members & lost)
+    if n_missed < gap.least:
+        return False
+    n_followed = np.count_nonzero(followed)
+    share_missed = n_missed / (n_followed + np.count_nonzero(lost))
+    return bool((1 - share_missed) ** n_followed <= _CHANCE)
+
+
+def _gaps(values: Any, followed: Mask, lost: Mask) -> Iterator[_Gap]:
     if isinstance(values, pd.Categorical):
-        size = len(values.categories)
-        seen, missed = (np.bincount(values.codes[x], minlength=size) for x in (followed, lost))
-        for code in np.flatnonzero((seen == 0) & (missed >= _LEAST))[:20]:
-            members = values.codes == code
-            yield listing([values.categories[code]]), members, _LEAST, members
-        return
-    least, some = max(_LEAST, _SHARE * len(values)), slice(None, None, 1 + len(values) // _GLANCE)
-    for word, sign in (("above", 1.0), ("below", -1.0)):
-        glimpse = sign * values[some]
-        beyond = glimpse > glimpse[followed[some]].max(initial=-np.inf)
-        if np.mean(beyond & lost[some]) >= _SHARE / 2:
-            signed = sign * values
-            limit = signed[followed].max()
-            extreme = signed >= np.quantile(signed[followed | lost], 1 - _SHARE / 2)
-            yield f"{word} {sign * limit:.6g}", signed > limit, least, extreme & (signed > limit)
+        return _unfollowed_levels(values, followed, lost)
+    return _unfollowed_tails(values, followed, lost)
+
+
+def _unfollowed_levels(values: pd.Categorical, followed: Mask, lost: Mask) -> Iterator[_Gap]:
+    n_levels = len(values.categories)
+    n_followed = np.bincount(values.codes[followed], minlength=n_levels)
+    n_lost = np.bincount(values.codes[lost], minlength=n_levels)
+    for code in np.flatnonzero((n_followed == 0) & (n_lost >= _LEAST))[:_MOST_LEVELS]:
+        members = values.codes == code
+        words = listing([values.categories[code]])
+        yield _Gap(words=words, members=members, extreme=members, least=_LEAST)
+
+
+def _unfollowed_tails(values: Array, followed: Mask, lost: Mask) -> Iterator[_Gap]:
+    """Yield the numbers above those of all followers, and below them, if many have such."""
+    some = slice(None, None, 1 + len(values) // _GLANCE)
+    for side, sign in (("above", 1.0), ("below", -1.0)):
+        # The glance asks for only half the share, so that chance does not hide a gap from it.
+        glance = sign * values[some]
+        beyond = glance > glance[followed[some]].max(initial=-np.inf)
+        if np.mean(beyond & lost[some]) < _SHARE / 2:
+            continue
+        signed = sign * values
+        limit = signed[followed].max()
+        members = signed > limit
+        outermost = signed >= np.quantile(signed[followed | lost], 1 - _SHARE / 2)
+        yield _Gap(
+            words=f"{side} {sign * limit:.6g}",
+            members=members,
+            extreme=members & outermost,
+            least=max(_LEAST, _SHARE * len(values)),
+        )
 
 
 def _left_alive(sample: Sample, members: Indices, absorbing: Mask) -> float:
     """Estimate the share of these subjects who are not absorbed when their follow-up ends."""
     part = replace(sample, stays=sample.stays.take(members), weights=Weights.ones(len(members)))
     events = Absorptions(part, absorbing, np.inf)
-    step = np.unique(events.time, return_inverse=True)[1]
-    return float(np.prod(1 - np.bincount(step, events.hazard)))
+    _, step = np.unique(events.time, return_inverse=True)
+    hazards = np.bincount(step, events.hazard)  # at each distinct time
+    return float(np.prod(1 - hazards))  # Kaplan-Meier
