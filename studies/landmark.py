@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 import pseudo
+from pseudo._types import TransitionMethod
 
 from .runs import Floats, Plan, history, mean, rmse, table
 
@@ -84,7 +85,7 @@ def run(
     times: tuple[float, float],
     n: int,
     censoring: str,
-    methods: list[str],
+    methods: list[TransitionMethod],
     random: np.random.Generator,
 ) -> list[Floats]:
     """Return estimate, lower and upper, by method and probability."""
@@ -100,7 +101,10 @@ def run(
 
 
 def design(
-    plan: Plan, processes: Iterator[Process], samples: list[tuple[str, int]], methods: list[str]
+    plan: Plan,
+    processes: Iterator[Process],
+    samples: list[tuple[str, int]],
+    methods: list[TransitionMethod],
 ) -> str:
     rows, errors = [], []
     for process in processes:
@@ -129,7 +133,7 @@ def design(
 def study(plan: Plan) -> str:
     uniform = [("uniform", 200), ("uniform", 500)]
     both = [*uniform, ("exponential", 200), ("exponential", 500)]
-    methods = ["markov", "landmark", "titman"]
+    methods: list[TransitionMethod] = ["markov", "landmark", "titman"]
     return "\n".join(
         [
             design(plan, irreversible(), both, [*methods, "pepe"]),

@@ -1,8 +1,8 @@
 """`estimate`: the curves themselves, with standard errors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,51 +20,86 @@ from .._history.cohort import Cohort
 from .._history.groups import Sample, read_groups, samples_of
 from .._history.history import History, cohort_of
 from .._outcomes.combinations import Sum, Undefined
-from .._outcomes.quantities import Linear, Quantity, parts_of, read_outcomes
+from .._outcomes.outcomes import Outcome
+from .._outcomes.quantities import Quantity, parts_of, read_outcomes
 from .._outcomes.titles import titles_of
-from .._types import ColumnLike
+from .._types import ColumnLike, CurveVariance, IntervalScale, Times
 from .result import Estimate
 
 _WORK = 50_000_000  # stays times points of a weighted curve, whose errors cost a pass each
+_LEAST_POINTS = 100  # of a weighted curve, whatever they cost
+N_NUMBERS = 5  # in a row of the result: at, estimate, se, lower and upper
+
+
+class _Moments(NamedTuple):
+    """One sample's estimates of the outcomes' linear parts."""
+
+    times: Floats
+    values: Floats  # [part, time]
+    covariances: Floats  # [pair of parts, time], in the order of `_pairs`
 
 
 def estimate(
     history: History,
-    outcomes: Any,
-    at: Any = None,
+    outcomes: Outcome | Sequence[Outcome] | Mapping[str, Outcome],
+    at: Times | None = None,
     *,
     by: ColumnLike | None = None,
     censoring: str | None = None,
-    variance: str = "infinitesimal",
-    interval: str = "logit",
+    variance: CurveVariance = "infinitesimal",
+    interval: IntervalScale = "logit",
     alpha: float = 0.05,
 ) -> Estimate:
     """Estimate outcomes by Kaplan-Meier, Aalen-Johansen or Nelson-Aalen.
 
     Parameters
     ----------
-    history
+    history : History
         The data.
-    outcomes
+    outcomes : Outcome, list or dict
         One outcome, a list, or a dict that names them.
-    at
+    at : float or array-like, optional
         One time or several. None gives the whole curve: the origin, every transition time,
         and the end of follow-up.
-    by
+    by : column or list of columns, optional
         Columns whose groups are estimated separately.
-    censoring
+    censoring : str, optional
         A Cox model of the censoring, as in `observations`. The standard errors allow for its
         being fitted. A whole curve of a large sample is then given at a selection of its times.
-    variance
+    variance : {"infinitesimal", "greenwood"}, default "infinitesimal"
         ``"infinitesimal"`` needs no Markov assumption. ``"greenwood"`` does, and is for
         probabilities without sampling weights.
-    interval
+    interval : {"logit", "loglog", "log", "plain"}, default "logit"
         The scale on which intervals are symmetric: ``"logit"``, ``"loglog"`` as in Stata and
         SAS, ``"log"`` as in R, or ``"plain"``. They stay within the outcome's range. Those of
         `failure` are one minus those of `survival`. Without an upper limit, as for counts, the
         first three are all the log scale.
-    alpha
+    alpha : float, default 0.05
         Intervals have the level 1 - alpha.
+
+    Returns
+    -------
+    Estimate
+        Its ``to_frame()`` has the by-columns, outcome, at, estimate, se, lower and upper, and its
+        ``plot()`` draws them.
+
+    Raises
+    ------
+    DataError
+        If the history cannot give an outcome, a ratio of outcomes is undefined at a requested
+        time, or Greenwood's variance does not apply.
+
+    Warns
+    -----
+    FollowUpWarning
+        If a time lies outside the follow-up, or an estimate rests on almost nobody.
+    WeightWarning
+        If the weights for `censoring` cannot stand for some subjects, or let a few decide.
+
+    See Also
+    --------
+    observations : Each subject's contribution to these estimates, for regression.
+    transition_probabilities : Estimates for those who are in some state at a later time.
 
     Examples
     --------
@@ -78,66 +113,53 @@ def estimate(
     greenwood = check_variance(variance, cohort)
     check_alpha(alpha)
     check_option("interval", interval, SCALES)
-    for outcome in (x.outcome for x in quantities if not x.of_occupations):
-        if greenwood:
-            raise DataError(
-                f"Greenwood's variance is for probabilities. For {outcome}, use "
-                "variance='infinitesimal'."
-            )
-    if greenwood and censoring is not None:
-        raise DataError(
-            "Greenwood's variance takes weights as counts. With `censoring`, use "
-            "variance='infinitesimal'."
-        )
+    if greenwood:
+        _check_greenwood(quantities, censoring)
     groups = read_groups(cohort, by)
-    found = samples_of(cohort, groups)
+    samples = samples_of(cohort, groups)
     times = None if at is None else cohort.requested(at)
-    rows = len(cohort.stays) if times is None else len(times) * len(found)
-    _limits.check_output(5 * rows * len(quantities), "These curves", "Ask for fewer, or give `at`.")
-    names = pd.CategoricalDtype([quantity.name for quantity in quantities])
-    (parts, _), pairs = parts_of(quantities), _pairs(quantities)
-    grids = [event_times(sample) if times is None else times for sample in found]
+    whole = times is None
+    n_rows = len(cohort.stays) if times is None else len(times) * len(samples)
+    _limits.check_output(
+        N_NUMBERS * n_rows * len(quantities), "These curves", "Ask for fewer, or give `at`."
+    )
+
+    parts, _ = parts_of(quantities)
+    grids = [event_times(sample) if times is None else times for sample in samples]
+    facts = {}
     if censoring is None:
-        facts, moments = (
-            {},
-            [
-                linear_curves(
-                    sample,
-                    parts,
-                    grid,
-                    pairs=pairs,
-                    greenwood=greenwood,
-                    mass=sample.weights.in_variance.values,
-                )
-                for sample, grid in zip(found, grids, strict=True)
-            ],
-        )
+        moments = [
+            _plain_moments(sample, quantities, grid, greenwood)
+            for sample, grid in zip(samples, grids, strict=True)
+        ]
     else:
-        facts = {"Weighted for censoring on": censoring}
-        most = max(100, _WORK // (len(cohort.stays) * len(parts)))
-        if times is None and max(map(len, grids)) > most:
-            grids = [x[np.unique(np.linspace(0, len(x) - 1, most).astype(np.intp))] for x in grids]
+        facts["Weighted for censoring on"] = censoring
+        most = max(_LEAST_POINTS, _WORK // (len(cohort.stays) * len(parts)))
+        if whole and max(map(len, grids)) > most:
+            grids = [_spread_evenly(grid, most) for grid in grids]
             facts["Times"] = f"at most {most:,} of each curve's, spread evenly over its events"
-        moments = _weighted(cohort, censoring, found, parts, pairs, grids, times)
-    blocks = [
-        (sample.group, {"outcome": np.full(len(columns["at"]), code), **columns})
-        for sample, grid, moment in zip(found, grids, moments, strict=True)
-        for code, columns in enumerate(
-            _curves(sample, quantities, grid, *moment, times is None, alpha, interval)
-        )
-    ]
+        moments = _weighted_moments(cohort, censoring, samples, quantities, grids, requested=times)
+
+    blocks = []
+    for sample, of_sample in zip(samples, moments, strict=True):
+        curves = _curves(sample, quantities, of_sample, whole=whole, alpha=alpha, interval=interval)
+        for code, columns in enumerate(curves):
+            blocks.append((sample.group, {"outcome": np.full(len(columns["at"]), code), **columns}))
     frame = groups.stack(blocks)
-    frame["outcome"] = pd.Categorical.from_codes(frame["outcome"], dtype=names)
-    warn_of_follow_up(cohort, found, groups, parts, times)
+    names = [quantity.name for quantity in quantities]
+    frame["outcome"] = pd.Categorical.from_codes(frame["outcome"], names)
+    warn_of_follow_up(cohort, samples, groups, parts, times)
+
+    level = f"{100 * (1 - alpha):g}%"
     facts["Standard errors"] = variance
-    facts["Intervals"] = f"{100 * (1 - alpha):g}%" + f", {interval}" * (interval != "logit")
+    facts["Intervals"] = level if interval == "logit" else f"{level}, {interval}"
     return Estimate(
         frame,
-        "Estimates",
-        facts,
-        titles_of(quantities, cohort.time_unit),
-        times is None,
-        (cohort, groups),
+        title="Estimates",
+        facts=facts,
+        titles=titles_of(quantities, cohort.time_unit),
+        whole=whole,
+        subjects=(cohort, groups),
     )
 
 
@@ -152,85 +174,159 @@ def check_variance(variance: str, cohort: Cohort) -> bool:
     return variance == "greenwood"
 
 
-def _pairs(quantities: Sequence[Quantity]) -> list[tuple[int, int]]:
-    """Return the pairs of parts whose covariance is needed: each with itself, then in outcomes."""
-    parts, firsts = parts_of(quantities)
-    own = (range(row, row + len(x.parts)) for row, x in zip(firsts, quantities, strict=True))
-    return [(row, row) for row in range(len(parts))] + [
-        x for xs in own for x in combinations(xs, 2)
+def _check_greenwood(quantities: Sequence[Quantity], censoring: str | None) -> None:
+    for quantity in quantities:
+        if not quantity.of_occupations:
+            raise DataError(
+                f"Greenwood's variance is for probabilities. For {quantity.outcome}, use "
+                "variance='infinitesimal'."
+            )
+    if censoring is not None:
+        raise DataError(
+            "Greenwood's variance takes weights as counts. With `censoring`, use "
+            "variance='infinitesimal'."
+        )
+
+
+def _spread_evenly(times: Floats, most: int) -> Floats:
+    """Return at most so many of the times, evenly spaced in rank."""
+    ranks = np.linspace(0, len(times) - 1, most).astype(np.intp)
+    return times[np.unique(ranks)]
+
+
+def _part_numbers(quantities: Sequence[Quantity]) -> list[range]:
+    """Return the numbers of each outcome's parts, among those of all."""
+    _, firsts = parts_of(quantities)
+    return [
+        range(first, first + len(quantity.parts))
+        for first, quantity in zip(firsts, quantities, strict=True)
     ]
 
 
-def _weighted(
+def _pairs(quantities: Sequence[Quantity]) -> list[tuple[int, int]]:
+    """Return the pairs of parts whose covariance is needed: each with itself, then in outcomes."""
+    of_outcomes = _part_numbers(quantities)
+    variances = [(part, part) for parts in of_outcomes for part in parts]
+    covariances = [pair for parts in of_outcomes for pair in combinations(parts, 2)]
+    return variances + covariances
+
+
+def _plain_moments(
+    sample: Sample, quantities: Sequence[Quantity], times: Floats, greenwood: bool
+) -> _Moments:
+    parts, _ = parts_of(quantities)
+    values, covariances = linear_curves(
+        sample,
+        parts,
+        times,
+        pairs=_pairs(quantities),
+        greenwood=greenwood,
+        mass=sample.weights.in_variance.values,
+    )
+    return _Moments(times, values, covariances)
+
+
+def _weighted_moments(
     cohort: Cohort,
     formula: str,
     samples: Sequence[Sample],
-    parts: Sequence[Linear],
-    pairs: Sequence[tuple[int, int]],
+    quantities: Sequence[Quantity],
     grids: Sequence[Floats],
-    times: Floats | None,
-) -> list[tuple[Floats, Floats]]:
-    """Return each sample's estimates and covariances, with risk sets weighted for censoring."""
+    *,
+    requested: Floats | None,
+) -> list[_Moments]:
+    """Return each sample's moments on its grid, with risk sets weighted for censoring."""
+    parts, _ = parts_of(quantities)
     covariates, variables = read_censoring(cohort, formula)
-    estimator = DattaSatten(False, covariates, cohort.absorbing, max(x.max() for x in grids))
+    estimator = DattaSatten(
+        exact=False,
+        covariates=covariates,
+        absorbing=cohort.absorbing,
+        horizon=max(grid.max() for grid in grids),
+    )
     curves = {
         sample.group: WeightedCurves(estimator, sample, parts, grid)
         for sample, grid in zip(samples, grids, strict=True)
     }
 
-    def influence(sample: Sample, place: int) -> Floats:
-        return curves[sample.group].influence([(row, place) for row in range(len(parts))]).T
+    def influence(sample: Sample, time_index: int) -> Floats:
+        cells = [(part, time_index) for part in range(len(parts))]
+        return curves[sample.group].influence(cells).T  # [part, subject]
 
-    if times is not None:  # a whole curve may end thinly
-        fitted = [(sample, curves[sample.group].summary(times)) for sample in samples]
-        warn_of_censoring_weights(estimator, variables, fitted, times, influence)
-    return [
-        (x.estimates, x.covariances(pairs, x.sample.weights.in_variance)) for x in curves.values()
-    ]
+    if requested is not None:  # a whole curve may end thinly
+        fitted = [(sample, curves[sample.group].summary(requested)) for sample in samples]
+        warn_of_censoring_weights(estimator, variables, fitted, requested, influence)
+
+    pairs = _pairs(quantities)
+    moments = []
+    for sample, grid in zip(samples, grids, strict=True):
+        curve = curves[sample.group]
+        covariances = curve.covariances(pairs, sample.weights.in_variance)
+        moments.append(_Moments(grid, curve.estimates, covariances))
+    return moments
 
 
 def _curves(
     sample: Sample,
     quantities: Sequence[Quantity],
-    times: Floats,
-    values: Floats,
-    covariances: Floats,
+    moments: _Moments,
+    *,
     whole: bool,
     alpha: float,
     interval: str,
 ) -> list[dict[str, Any]]:
-    firsts, pairs = parts_of(quantities)[1], _pairs(quantities)
-    elapsed, curves = np.maximum(times - sample.origin, 0.0), []
-    for row, quantity in zip(firsts, quantities, strict=True):
-        value, variance, shown = values[row], covariances[row], np.arange(len(times))
-        if quantity.combination is not None:
-            own = range(row, row + len(quantity.parts))
-            shown, value, slopes = _combined(quantity.combination, values[own], elapsed)
-            if not (len(shown) if whole else len(shown) == len(times)):
-                raise undefined(quantity, sample, np.delete(times, shown).max())
-            variance = np.zeros(len(shown))
-            for (a, b), covariance in zip(pairs, covariances, strict=True):
-                if a in own:
-                    variance += (
-                        (2 - (a == b)) * slopes[a - row] * slopes[b - row] * covariance[shown]
-                    )
-        bounds = quantity.bounds(elapsed[shown])
-        columns = curve_columns(times[shown], value, variance, bounds, alpha, interval)
+    """Return each outcome's columns. A `whole` curve skips the times at which it is undefined."""
+    times = moments.times
+    elapsed = np.maximum(times - sample.origin, 0.0)
+    covariances = dict(zip(_pairs(quantities), moments.covariances, strict=True))
+    curves = []
+    for quantity, parts in zip(quantities, _part_numbers(quantities), strict=True):
+        if quantity.combination is None:
+            (part,) = parts
+            defined = np.arange(len(times))
+            value = moments.values[part]
+            variance = covariances[part, part]
+        else:
+            defined, value, slopes = _combined(quantity.combination, moments.values[parts], elapsed)
+            n_needed = 1 if whole else len(times)
+            if len(defined) < n_needed:
+                raise undefined(quantity, sample, np.delete(times, defined).max())
+            variance = _delta_method(slopes, covariances, parts, defined)
+
+        bounds = quantity.bounds(elapsed[defined])
+        columns = curve_columns(times[defined], value, variance, bounds, alpha, interval)
         if quantity.outcome.kind == "failure" and interval != "logit":
-            alive = curve_columns(times, 1 - value, variance, bounds, alpha, interval)
-            columns |= {"lower": 1 - alive["upper"], "upper": 1 - alive["lower"]}
+            # The logit alone gives the same interval for F as for 1 - S.
+            survival = curve_columns(times, 1 - value, variance, bounds, alpha, interval)
+            columns["lower"] = 1 - survival["upper"]
+            columns["upper"] = 1 - survival["lower"]
         curves.append(columns)
     return curves
 
 
 def _combined(combination: Sum, values: Floats, elapsed: Floats) -> tuple[Indices, Floats, Floats]:
-    """Return the places of the times at which it is defined, its values, and its slopes by part."""
-    shown, size = np.arange(len(elapsed)), len(values)
-    while True:
-        units = np.broadcast_to(np.eye(size)[:, None], (size, len(shown), size))
+    """Return the times at which it is defined, and there its values and slopes [part, time]."""
+    n_parts = len(values)
+    defined = np.arange(len(elapsed))
+    while True:  # each ratio in turn may rule out some times
+        # Part j has the derivative 1 in itself and 0 in the others: [part, time, part].
+        identity = np.broadcast_to(np.eye(n_parts)[:, None], (n_parts, len(defined), n_parts))
         try:
-            value, slopes = combination.evaluate(values[:, shown], units, elapsed[shown])
+            value, slopes = combination.evaluate(values[:, defined], identity, elapsed[defined])
         except Undefined as error:
-            shown = shown[~error.times]
+            defined = defined[~error.times]
         else:
-            return shown, value, slopes.T
+            return defined, value, slopes.T
+
+
+def _delta_method(
+    slopes: Floats, covariances: Mapping[tuple[int, int], Floats], parts: range, defined: Indices
+) -> Floats:
+    """Return the sum over an outcome's parts a and b of slope_a slope_b cov(a, b), by time."""
+    slope_of = dict(zip(parts, slopes, strict=True))
+    variance = np.zeros(len(defined))
+    for (a, b), covariance in covariances.items():
+        if a in parts:
+            n_terms = 1 if a == b else 2  # (a, b) stands for (b, a) too
+            variance += n_terms * slope_of[a] * slope_of[b] * covariance[defined]
+    return variance

@@ -17,48 +17,64 @@ from .._tables.times import TOLERANCE, until
 # From a sample and times to probabilities by [target, time].
 Probabilities: TypeAlias = Callable[[Sample, Floats], Floats]
 
+# The stages of the illness-death model, and Titman's classes of states.
+_HEALTHY, _ILL, _DEAD = range(3)
+_UNDECIDED, _CERTAIN, _IMPOSSIBLE = range(3)
+
 
 def pepe(cohort: Cohort, targets: Sequence[Mask]) -> Probabilities:
     """Return the conditional Pepe estimator: differences of Kaplan-Meier curves."""
-    reach = cohort.reachable
-    stage = len(reach) - reach.sum(axis=1)  # healthy, ill, dead = 0, 1, 2
-    if sorted(stage) != [0, 1, 2] or len(reach) != 3:
-        pairs = np.argwhere(cohort.observed())
+    reachable = cohort.reachable  # [from, to]
+    stage = len(reachable) - reachable.sum(axis=1)  # how many states can no longer be reached
+    if sorted(stage) != [_HEALTHY, _ILL, _DEAD]:
+        states = cohort.states
+        transitions = [f"{states[h]}->{states[k]}" for h, k in np.argwhere(cohort.observed())]
         raise DataError(
             "Pepe's estimator is for the irreversible illness-death model only, and this history "
-            f"has {listing([f'{cohort.states[h]}->{cohort.states[k]}' for h, k in pairs], 12)}. "
-            "Use method='landmark' or 'titman'."
+            f"has {listing(transitions, 12)}. Use method='landmark' or 'titman'."
         )
 
     def estimator(sample: Sample, times: Floats) -> Floats:
-        healthy = _lumped(sample, stage > 0, times)[0]
-        alive = _lumped(sample, stage > 1, times)[0]
-        by_state = np.array([healthy, alive - healthy, 1 - alive])[stage]
+        # With two classes, the occupation of the first is a Kaplan-Meier curve.
+        healthy = _lumped(sample, stage != _HEALTHY, times)[0]
+        alive = _lumped(sample, stage == _DEAD, times)[0]
+        by_state = np.array([healthy, alive - healthy, 1 - alive])[stage]  # [state, time]
         return np.array([by_state[target].sum(axis=0) for target in targets])
 
     return estimator
 
 
 def titman(cohort: Cohort, targets: Sequence[Mask]) -> Probabilities:
-    """Return Titman's estimator: the incidence of "certain", plus a share of the undecided."""
-    reach = cohort.reachable
+    """Return Titman's estimator, P(certain) + P(undecided) P(in the target | undecided).
+
+    A state is certain if only the target can be reached from it, and impossible if the target
+    cannot. Neither class is ever left, so the two are competing risks.
+    """
+    reachable = cohort.reachable  # [from, to]
 
     def probability(sample: Sample, times: Floats, target: Mask) -> Floats:
-        certain, impossible = ~(reach @ ~target), ~(reach @ target)
-        undecided, decided, _ = _lumped(sample, certain + 2 * impossible, times)
-        share = _share(sample, times, ~(certain | impossible), target)
-        result: Floats = decided + undecided * share
+        classes = np.full(len(target), _UNDECIDED)
+        classes[~(reachable @ ~target)] = _CERTAIN
+        classes[~(reachable @ target)] = _IMPOSSIBLE
+        occupation = _lumped(sample, classes, times)
+        share = _share(sample, times, among=classes == _UNDECIDED, target=target)
+        result: Floats = occupation[_CERTAIN] + occupation[_UNDECIDED] * share
         return result
 
-    return lambda sample, times: np.array([probability(sample, times, x) for x in targets])
+    def estimator(sample: Sample, times: Floats) -> Floats:
+        return np.array([probability(sample, times, target) for target in targets])
+
+    return estimator
 
 
 def _lumped(sample: Sample, classes: Array, times: Floats) -> Floats:
-    """Return the Aalen-Johansen occupation of three classes of states."""
-    codes, stays = classes.astype(np.uint8), sample.stays
-    stays = replace(stays, source=codes[stays.source], target=codes[stays.target], repeats=None)
+    """Return the Aalen-Johansen occupation of three classes of states, by [class, time]."""
+    codes = classes.astype(np.uint8)
+    stays = sample.stays
+    lumped = replace(stays, source=codes[stays.source], target=codes[stays.target], repeats=None)
     parts = [Linear.occupation(row) for row in np.eye(3, dtype=bool)]
-    return linear_curves(replace(sample, stays=stays), parts, times)[0]
+    occupation, _ = linear_curves(replace(sample, stays=lumped), parts, times)
+    return occupation
 
 
 def _share(sample: Sample, times: Floats, among: Mask, target: Mask) -> Floats:
@@ -72,16 +88,21 @@ def _share(sample: Sample, times: Floats, among: Mask, target: Mask) -> Floats:
     end = np.append(stays.stop, stays.stop[leaves] * (1 + 2 * TOLERANCE))
     weights = np.append(weights, weights[leaves])
     grid = np.unique(np.append(begin, end))
-    first, last = np.searchsorted(grid, begin), np.searchsorted(grid, end)
+    begins_at = np.searchsorted(grid, begin)
+    ends_at = np.searchsorted(grid, end)
 
     def seen(mass: Array) -> Floats:
-        return np.cumsum(np.bincount(first, mass, len(grid)) - np.bincount(last, mass, len(grid)))
+        """Return the total mass of the intervals that hold each time of the grid."""
+        changes = np.bincount(begins_at, mass, len(grid)) - np.bincount(ends_at, mass, len(grid))
+        return np.cumsum(changes)
 
-    anybody = np.flatnonzero(seen(among[state] & (weights > 0)))
-    if not len(anybody):
+    # Counts tell exactly where nobody is seen. Sums of weights would leave rounding errors.
+    occupied = np.flatnonzero(seen(among[state] & (weights > 0)))
+    if not len(occupied):
         return np.zeros(len(times))
-    place = anybody[np.maximum(np.searchsorted(grid[anybody], until(times), side="right") - 1, 0)]
-    share: Floats = (
-        seen(weights * (among & target)[state])[place] / seen(weights * among[state])[place]
-    )
+    n_passed = np.searchsorted(grid[occupied], until(times), side="right")
+    latest = occupied[np.maximum(n_passed - 1, 0)]
+    in_target = seen(weights * (among & target)[state])[latest]
+    in_all = seen(weights * among[state])[latest]
+    share: Floats = in_target / in_all
     return share

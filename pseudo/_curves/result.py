@@ -1,7 +1,7 @@
 """The result of `estimate` and `transition_probabilities`."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from .._history.cohort import Cohort
 from .._history.groups import Groups, samples_of
 from .._history.support import Support
 from .._report import Printable, Report
+from .._types import Times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,49 +33,84 @@ class Estimate(Printable):
         whole: bool,
         subjects: tuple[Cohort, Groups] | None = None,
     ) -> None:
-        self._frame, self._title, self._facts = frame, title, facts
-        self._titles, self._whole, self._subjects = titles, whole, subjects
+        self._frame = frame
+        self._title = title
+        self._facts = facts
+        self._titles = titles
+        self._whole = whole  # curves, rather than points at requested times
+        self._subjects = subjects  # for the numbers at risk
 
     def to_frame(self) -> pd.DataFrame:
-        """Return the by-columns, outcome, at, estimate, se, lower and upper.
+        """Return the estimates, with a row for each group, outcome and time.
 
-        Transition probabilities have from_state and to_state in place of outcome.
+        Returns
+        -------
+        pandas.DataFrame
+            The by-columns, outcome, at, estimate, se, lower and upper. Transition probabilities
+            have from_state and to_state in place of outcome.
         """
         return self._frame.copy()
 
     def plot(
-        self, *, ax: "Axes | None" = None, intervals: bool = True, at_risk: Any = False
+        self,
+        *,
+        ax: "Axes | None" = None,
+        intervals: bool = True,
+        at_risk: bool | Times | None = False,
     ) -> "Axes":
-        """Draw the curves, or the points if times were given, and return the axes.
+        """Draw the curves, or the points if times were given.
 
-        `at_risk` adds each group's numbers at risk under the time axis: at its ticks if True, or
-        at the times given.
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default a new figure is made.
+        intervals : bool, default True
+            Whether to draw the confidence intervals.
+        at_risk : bool, float or array-like, default False
+            Add each group's numbers at risk under the time axis: at its ticks if True, or at the
+            times given.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+
+        Raises
+        ------
+        DataError
+            If `at_risk` is asked of transition probabilities, which have no one set of them.
         """
-        wanted = at_risk is not False and at_risk is not None
-        if wanted and self._subjects is None:
+        with_numbers = at_risk is not False and at_risk is not None
+        if with_numbers and self._subjects is None:
             raise DataError(
                 "Transition probabilities have no one set of numbers at risk. See "
                 "history.landmark(...).at_risk(...)."
             )
-        keys = list(self._frame.columns[: self._frame.columns.get_loc("at")])
-        by = keys[: -1 if keys[-1] == "outcome" else -2]
+        by = self._by_columns()
         with fitted_in(axes(ax), grow=ax is None) as ax:
             draw_curves(ax, self._frame, by, self._titles, whole=self._whole, intervals=intervals)
-            if wanted and self._subjects is not None:
-                times = None if at_risk is True else np.sort(self._subjects[0].requested(at_risk))
+            if with_numbers and self._subjects is not None:
+                cohort, _ = self._subjects
+                times = None if at_risk is True else np.sort(cohort.requested(at_risk))
                 draw_at_risk(ax, times, self._at_risk)
         return ax
 
+    def _by_columns(self) -> list[str]:
+        """Return the columns that stand before outcome, or before from_state and to_state."""
+        columns = self._frame.columns
+        keys = list(columns[: columns.get_loc("at")])
+        return keys[:-1] if keys[-1] == "outcome" else keys[:-2]
+
     def _at_risk(self, times: Floats) -> list[tuple[str, Floats]]:
+        """Return each group's label, and its numbers at risk in any state."""
         assert self._subjects is not None
         cohort, groups = self._subjects
-        return [
-            (
-                ", ".join(str(labels[sample.group]) for labels in groups.labels.values()),
-                Support(sample).at_risk(times, len(cohort.states))[~cohort.absorbing].sum(axis=0),
-            )
-            for sample in samples_of(cohort, groups)
-        ]
+        rows = []
+        for sample in samples_of(cohort, groups):
+            label = ", ".join(str(labels[sample.group]) for labels in groups.labels.values())
+            at_risk = Support(sample).at_risk(times, len(cohort.states))  # [state, time]
+            rows.append((label, at_risk[~cohort.absorbing].sum(axis=0)))
+        return rows
 
     def _report(self) -> Report:
         return Report(title=self._title, facts=self._facts, table=self._frame, whole=False)

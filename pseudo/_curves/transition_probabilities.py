@@ -1,6 +1,6 @@
 """`transition_probabilities`: where those in a state at one time are at later ones."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,8 @@ import pandas as pd
 
 from .. import _limits
 from .._arrays import Floats, Mask
-from .._diagnostics.follow_up import RiskSetCheck, warn_of_thin_states, warn_outside
+from .._diagnostics.follow_up import warn_of_thin_states, warn_outside
+from .._diagnostics.risk_sets import RiskSetCheck
 from .._drawing.curves import Titles
 from .._errors import DataError, check_alpha, check_count, check_option, listing, show, warn
 from .._estimators.curves import curve_columns, event_times, linear_curves
@@ -20,8 +21,8 @@ from .._outcomes.quantities import Linear
 from .._tables.frames import is_array
 from .._tables.labels import Label
 from .._tables.times import requested_time
-from .._types import ColumnLike
-from .estimate import check_variance
+from .._types import ColumnLike, CurveVariance, Labels, Time, Times, TransitionMethod
+from .estimate import N_NUMBERS, check_variance
 from .non_markov import Probabilities, pepe, titman
 from .result import Estimate
 
@@ -31,18 +32,19 @@ _METHODS = {
     "pepe": "conditional Pepe",
     "titman": "Titman",
 }
+_BOOTSTRAPPED = {"pepe": pepe, "titman": titman}
 
 
 def transition_probabilities(
     history: History,
-    start: float,
-    at: Any = None,
+    start: Time,
+    at: Times | None = None,
     *,
-    from_states: Any = None,
-    to_states: Any = None,
+    from_states: Labels | None = None,
+    to_states: Labels | None = None,
     by: ColumnLike | None = None,
-    method: str = "landmark",
-    variance: str = "infinitesimal",
+    method: TransitionMethod = "landmark",
+    variance: CurveVariance = "infinitesimal",
     alpha: float = 0.05,
     replicates: int = 200,
     seed: int = 0,
@@ -51,27 +53,55 @@ def transition_probabilities(
 
     Parameters
     ----------
-    history
+    history : History
         The data.
-    start
+    start : float
         The time of the condition.
-    at
+    at : float or array-like, optional
         Times from `start` on. None gives the whole curve.
-    from_states, to_states
+    from_states, to_states : label, list, list of lists or dict, optional
         A state, or a list that is taken as one set. A list of lists, or a dict that names
         them, gives several sets. By default each state is taken by itself; for
         `from_states`, each that is occupied at `start`.
-    by
+    by : column or list of columns, optional
         Columns whose groups are estimated separately.
-    method
+    method : {"landmark", "markov", "pepe", "titman"}, default "landmark"
         ``"landmark"``, ``"pepe"`` and ``"titman"`` use only those in the starting states, and
         need no Markov assumption. ``"markov"`` uses everybody, and does. ``"pepe"`` is for
         the irreversible illness-death model.
-    variance, alpha
-        As in `estimate`. `variance` is for the landmark and Markov estimators.
-    replicates, seed
-        The bootstrap of the landmark subjects, for Pepe's and Titman's estimators. With 0
-        replicates there are no standard errors.
+    variance : {"infinitesimal", "greenwood"}, default "infinitesimal"
+        As in `estimate`. It is for the landmark and Markov estimators.
+    alpha : float, default 0.05
+        Intervals have the level 1 - alpha.
+    replicates : int, default 200
+        The size of the bootstrap of the landmark subjects, for Pepe's and Titman's estimators.
+        With 0 replicates there are no standard errors.
+    seed : int, default 0
+        The seed of that bootstrap.
+
+    Returns
+    -------
+    Estimate
+        Its ``to_frame()`` has the by-columns, from_state, to_state, at, estimate, se, lower and
+        upper, and its ``plot()`` draws them.
+
+    Raises
+    ------
+    DataError
+        If nobody is in a set of `from_states` at `start`, or if `method` or `variance` does not
+        apply to the history.
+
+    Warns
+    -----
+    DataWarning
+        If in some group nobody is in a set of `from_states`. That gives no rows.
+    FollowUpWarning
+        If a time lies outside the follow-up, or an estimate rests on almost nobody.
+
+    See Also
+    --------
+    estimate : Probabilities and mean times from the origin.
+    History.landmark : The subjects in some states at a time, for a regression.
 
     References
     ----------
@@ -88,112 +118,137 @@ def transition_probabilities(
     """
     cohort = cohort_of(history)
     check_option("method", method, _METHODS)
-    greenwood, analytic = check_variance(variance, cohort), method in ("landmark", "markov")
-    if greenwood and not analytic:
+    greenwood = check_variance(variance, cohort)
+    bootstrapped = method in _BOOTSTRAPPED
+    if greenwood and bootstrapped:
         raise ValueError(f"method={method!r} has bootstrap errors only. Leave `variance` out.")
     check_alpha(alpha)
-    check_count("replicates", replicates, 0 if replicates == 0 else 2)
-    start = requested_time(start, cohort.days_per_unit, "start")
-    times = None if at is None else cohort.requested(at, start)
-    sources, targets = _sources(cohort, start, from_states), _sets(cohort, to_states)
-    masks = list(targets.values())
-    parts = [Linear.occupation(mask) for mask in masks]
+    check_count("replicates", replicates, least=0 if replicates == 0 else 2)
+    origin = requested_time(start, cohort.days_per_unit, "start")
+    times = None if at is None else cohort.requested(at, origin)
+    sources = _sources(cohort, origin, from_states)
+    targets = _sets(cohort, to_states)
     groups = read_groups(cohort, by)
-    found = samples_of(cohort, groups)
-    rows = len(cohort.stays) if times is None else len(times) * len(found)
-    _limits.check_output(5 * rows * len(sources) * len(masks), "These curves", "Ask for fewer.")
-    estimator = None if analytic else (pepe if method == "pepe" else titman)(cohort, masks)
-    random = np.random.default_rng(seed)
+    samples = samples_of(cohort, groups)
+    n_rows = len(cohort.stays) if times is None else len(times) * len(samples)
+    n_curves = len(sources) * len(targets)
+    _limits.check_output(N_NUMBERS * n_rows * n_curves, "These curves", "Ask for fewer.")
 
-    blocks, used, empty = [], [], []
-    for whole in found:
+    parts = [Linear.occupation(states) for states in targets.values()]
+    estimator = _BOOTSTRAPPED[method](cohort, list(targets.values())) if bootstrapped else None
+    random = np.random.default_rng(seed)
+    blocks = []
+    checks = []
+    empty = []
+    for everybody in samples:
         for source, (label, states) in enumerate(sources.items()):
-            sample = _from_start(whole, start, states, everybody=method == "markov")
+            sample = _from_start(everybody, origin, states, markov=method == "markov")
             if sample is None:
-                empty.append(f"{show(label)}{groups.place(whole.group)}")
+                empty.append(f"{show(label)}{groups.place(everybody.group)}")
                 continue
-            used.append(RiskSetCheck(cohort, sample, parts, times, states))
-            grid = _grid(sample, method) if times is None else times
+            checks.append(RiskSetCheck(cohort, sample, parts, times, starting=states))
+            grid = _whole_curve_times(sample, method) if times is None else times
             if estimator is None:
-                values, variances = linear_curves(
-                    sample,
-                    parts,
-                    grid,
-                    pairs=[(row, row) for row in range(len(masks))],
-                    greenwood=greenwood,
-                    mass=sample.weights.in_variance.values,
-                    starting=states,
-                )
+                values, variances = _aalen_johansen(sample, parts, grid, states, greenwood)
             else:
                 values = estimator(sample, grid)
                 variances = _bootstrap(estimator, sample, grid, values, replicates, random)
-            for target in range(len(masks)):
-                codes = {
-                    "from_state": np.full(len(grid), source),
-                    "to_state": np.full(len(grid), target),
-                }
-                bounds = np.zeros(len(grid)), np.ones(len(grid))
-                columns = curve_columns(grid, values[target], variances[target], bounds, alpha)
-                blocks.append((whole.group, codes | columns))
+            for columns in _curves(source, grid, values, variances, alpha):
+                blocks.append((everybody.group, columns))
+
     if empty:
-        warn(f"At time {show(start)} nobody is in {'; '.join(empty[:5])}. That gives no rows.")
+        warn(f"At time {show(origin)} nobody is in {'; '.join(empty[:5])}. That gives no rows.")
     if times is not None:
         # A landmark sample in which all have been absorbed has nothing left to follow.
-        warn_outside([x.sample for x in used if not _is_spent(x.sample, cohort)], groups, times)
-        warn_of_thin_states(used, groups)
+        followed = [check.sample for check in checks if not _all_absorbed(check.sample, cohort)]
+        warn_outside(followed, groups, times)
+        warn_of_thin_states(checks, groups)
+
     frame = groups.stack(blocks)
-    for name, labels in (("from_state", sources), ("to_state", targets)):
-        frame[name] = pd.Categorical.from_codes(frame[name], list(labels))
-    errors = variance if analytic else f"bootstrap, {replicates} replicates"
-    facts = {"From time": show(start), "Method": _METHODS[method], "Standard errors": errors}
-    titles = Titles(axis="Probability", time_unit=cohort.time_unit)
-    return Estimate(frame, "Transition probabilities", facts, titles, times is None)
+    frame["from_state"] = pd.Categorical.from_codes(frame["from_state"], list(sources))
+    frame["to_state"] = pd.Categorical.from_codes(frame["to_state"], list(targets))
+    errors = f"bootstrap, {replicates} replicates" if bootstrapped else variance
+    return Estimate(
+        frame,
+        title="Transition probabilities",
+        facts={"From time": show(origin), "Method": _METHODS[method], "Standard errors": errors},
+        titles=Titles(axis="Probability", time_unit=cohort.time_unit),
+        whole=times is None,
+    )
 
 
-def _sets(cohort: Cohort, given: Any) -> dict[Label, Mask]:
-    if given is None:
-        given = [[state] for state in cohort.states]
-    if isinstance(given, Mapping):
-        return {name: cohort.state_mask(states) for name, states in given.items()}
-    several = is_array(given) and any(is_array(item) for item in given)
-    masks = [cohort.state_mask(states) for states in (given if several else [given])]
-    labels = [cohort.labels(mask) for mask in masks]
-    names = [found[0] if len(found) == 1 else "+".join(map(str, found)) for found in labels]
-    return dict(zip(names, masks, strict=True))
+def _sets(cohort: Cohort, argument: Any) -> dict[Label, Mask]:
+    """Read `from_states` or `to_states`: each set of states, under its name."""
+    if isinstance(argument, Mapping):
+        return {name: cohort.state_mask(states) for name, states in argument.items()}
+    if argument is None:
+        sets = [[state] for state in cohort.states]
+    elif is_array(argument) and any(map(is_array, argument)):
+        sets = argument
+    else:
+        sets = [argument]
+    masks = [cohort.state_mask(states) for states in sets]
+    return {_name_of(cohort.labels(mask)): mask for mask in masks}
 
 
-def _sources(cohort: Cohort, start: float, given: Any) -> dict[Label, Mask]:
-    sources = _sets(cohort, given)
-    if given is None:
-        counts = cohort.weights.positive
-        cohort.holding(start, ~cohort.absorbing)
-        return {x: m for x, m in sources.items() if (cohort.stays.holding(start, m) & counts).any()}
+def _name_of(states: Sequence[Label]) -> Label:
+    return states[0] if len(states) == 1 else "+".join(map(str, states))
+
+
+def _sources(cohort: Cohort, start: float, from_states: Any) -> dict[Label, Mask]:
+    """Return the sets of starting states. Somebody must be in each at `start`."""
+    sources = _sets(cohort, from_states)
+    if from_states is None:
+        cohort.holding(start, ~cohort.absorbing)  # refuses if nobody is in any state
+        has_weight = cohort.weights.positive
+        return {
+            label: states
+            for label, states in sources.items()
+            if (cohort.stays.holding(start, states) & has_weight).any()
+        }
     if not sources:
         raise DataError(f"Name at least one of the states {listing(cohort.states, 20)}.")
-    for mask in sources.values():
-        cohort.holding(start, mask)
+    for states in sources.values():
+        cohort.holding(start, states)  # refuses if nobody is in them
     return sources
 
 
-def _from_start(sample: Sample, start: float, states: Mask, everybody: bool) -> Sample | None:
-    holds = sample.stays.holding(start, states)
-    if not holds.any():
+def _from_start(sample: Sample, start: float, states: Mask, markov: bool) -> Sample | None:
+    """Return what happens after `start`: to those then in `states`, or if `markov` to all."""
+    in_states = sample.stays.holding(start, states)
+    if not in_states.any():
         return None
-    stays, left, _ = sample.stays.after(start, holds | everybody)
-    weights = sample.weights.take(left)
+    used = np.ones_like(in_states) if markov else in_states
+    stays, remaining, _ = sample.stays.after(start, used)
+    weights = sample.weights.take(remaining)
     return replace(sample, subjects=None, stays=stays, weights=weights, origin=start)
 
 
-def _is_spent(sample: Sample, cohort: Cohort) -> bool:
+def _all_absorbed(sample: Sample, cohort: Cohort) -> bool:
     stays = sample.stays
     return bool(cohort.absorbing[stays.target[stays.last]].all())
 
 
-def _grid(sample: Sample, method: str) -> Floats:
+def _whole_curve_times(sample: Sample, method: str) -> Floats:
     if method != "titman":
         return event_times(sample)
     # The share of the undecided changes at censorings too.
     return np.unique(np.append(sample.stays.stop, sample.origin))
+
+
+def _aalen_johansen(
+    sample: Sample, parts: Sequence[Linear], times: Floats, starting: Mask, greenwood: bool
+) -> tuple[Floats, Floats]:
+    """Return the probabilities and their variances, by [target, time]."""
+    return linear_curves(
+        sample,
+        parts,
+        times,
+        pairs=[(target, target) for target in range(len(parts))],
+        greenwood=greenwood,
+        mass=sample.weights.in_variance.values,
+        starting=starting,
+    )
 
 
 def _bootstrap(
@@ -204,12 +259,30 @@ def _bootstrap(
     replicates: int,
     random: np.random.Generator,
 ) -> Floats:
+    """Return the variances of the estimated `values`, by [target, time]."""
     if not replicates:
         return np.full_like(values, np.nan)
-    total, squares = np.zeros_like(values), np.zeros_like(values)
+    # Deviations from the estimate are small, so their sums of squares lose no digits.
+    total = np.zeros_like(values)
+    squares = np.zeros_like(values)
     for _ in range(replicates):
         drawn = replace(sample, weights=sample.weights.resample(random))
         deviation = estimator(drawn, times) - values
         total += deviation
         squares += deviation**2
     return (squares - total**2 / replicates) / (replicates - 1)
+
+
+def _curves(
+    source: int, times: Floats, values: Floats, variances: Floats, alpha: float
+) -> list[dict[str, Any]]:
+    """Return the columns of the curve from one source to each target, with states as codes."""
+    bounds = (np.zeros(len(times)), np.ones(len(times)))
+    return [
+        {
+            "from_state": np.full(len(times), source),
+            "to_state": np.full(len(times), target),
+            **curve_columns(times, values[target], variances[target], bounds, alpha),
+        }
+        for target in range(len(values))
+    ]
