@@ -10,7 +10,9 @@ from .._arrays import Floats, Indices, Mask
 from .._errors import warn
 from .._weights import Weights
 
+# With fewer clusters than this, in all or in a part such as one arm, a sandwich is unreliable.
 _FEW = 10
+_FEW_IN_PART = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -35,6 +37,7 @@ class Clusters:
 
     @property
     def count(self) -> float:
+        """The number of clusters, with their copies."""
         return self.copies.total
 
     def of_rows(self) -> Indices:
@@ -46,7 +49,8 @@ class Clusters:
         if self.codes is None and (rows[1:] > rows[:-1]).all():
             if len(rows) == len(self.keys):
                 return self
-            codes, present = None, rows
+            codes = None
+            present = rows
         else:
             codes, present = pd.factorize(self.of_rows()[rows])
         return replace(self, codes=codes, keys=self.keys[present], copies=self.copies.take(present))
@@ -55,23 +59,24 @@ class Clusters:
         """Warn if the user's clusters, or those of some rows, are too few for a sandwich."""
         if self.own:
             return False
-        count = (
-            len(self.keys)
-            if rows is None or self.codes is None
-            else len(np.unique(self.codes[rows]))
-        )
-        if few := count < (_FEW if rows is None else _FEW // 2):
+        if rows is None or self.codes is None:
+            count = len(self.keys)
+        else:
+            count = len(np.unique(self.codes[rows]))
+        too_few = count < (_FEW if rows is None else _FEW_IN_PART)
+        if too_few:
             warn(f"With {count} clusters{which}, the standard errors are too small, and unsteady.")
-        return few
+        return too_few
 
     def alone(self, values: Any) -> list[Any]:
         """Return those of the rows' `values` that occur in a single cluster."""
         codes, levels = pd.factorize(values)
         cluster = self.of_rows()
-        example = np.empty(len(levels), dtype=np.intp)
-        example[codes] = cluster
-        single = np.bincount(codes, cluster != example[codes]) == 0
-        return list(levels[single & (self.copies.take(example).values < 2)])
+        some_cluster = np.empty(len(levels), dtype=np.intp)  # any one that has each level
+        some_cluster[codes] = cluster
+        n_elsewhere = np.bincount(codes, cluster != some_cluster[codes])
+        has_no_copy = self.copies.take(some_cluster).values < 2
+        return list(levels[(n_elsewhere == 0) & has_no_copy])
 
     def sum(self, values: Floats) -> Floats:
         """Sum [term, row] to [term, cluster]."""
@@ -89,4 +94,5 @@ class Clusters:
         """Scale clusters' sums so that their squares add up over all copies."""
         if not self.copies.given:
             return sums
-        return np.asarray(sums / np.sqrt(np.where(self.copies.positive, self.copies.values, 1.0)))
+        copies = np.where(self.copies.positive, self.copies.values, 1.0)
+        return np.asarray(sums / np.sqrt(copies))

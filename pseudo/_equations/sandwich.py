@@ -5,10 +5,11 @@ An influence is by [term, cluster], scaled so that the covariance is its product
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats, Indices
+from .._arrays import Array, Floats, Indices, Mask
 from .._errors import DataError
 from .._sorting import offsets_of, order_by_code
 from .._tasks import each, in_pieces
@@ -18,88 +19,145 @@ from .clusters import Clusters
 from .factored import PIECE, Subjects
 from .solver import Equations
 
+_ARRAYS_AT_ONCE = 4  # of a piece's size, which the work on it may need
+_SHORTEST_PIECE = 1_024  # clusters, below which a product of matrices is not worth its call
+
+# A cluster's leverage is its share of the bread. At 1, it alone determines a coefficient.
+_SMALL_LEVERAGE = 0.01  # below this, a few terms of a geometric series give the inverse
+_SERIES_TOLERANCE = 1e-14  # the size of the terms at which that series stops
+_SUSPECT_LEVERAGE = 0.999  # a trace under this rules out an eigenvalue near 1
+_HC3_MARGIN = 1e-10  # hc3 divides by 1 - leverage, which must be at least this
+_SOLE_MARGIN = 1e-8  # a leverage as near to 1 as this is taken for 1
+
+
+class _Batch(NamedTuple):
+    """Clusters of one size, and their subjects by [position in the cluster, cluster], flat."""
+
+    clusters: Subjects
+    subjects: Subjects
+
 
 def sandwich(equations: Equations, coefficients: Floats, clusters: Clusters, kind: str) -> Floats:
     """Return the influence for `robust`, `hc0` or `hc3`."""
-    basis = equations.basis
     scores, bread = equations.scores(coefficients, observed=kind == "robust")
-    scores = clusters.sum(scores)
-    if kind != "hc3":
-        solved = inflation(clusters, kind) * basis.to_terms @ np.linalg.inv(bread)
-
-        def solve(piece: slice) -> None:
-            scores[:, piece] = solved @ scores[:, piece]
-
-        in_pieces(solve, scores.shape[1], max(PIECE // len(scores) // 4, 1024))
-        return clusters.per_copy(scores)
-    # In these coordinates the bread is the identity.
-    root, slopes = np.linalg.inv(np.linalg.cholesky(bread)), equations.linearised(coefficients)[1]
-    equations = replace(equations, basis=replace(basis, matrix=basis.matrix.times(root.T)))
-    derivatives, back, weights = (
-        equations.derivatives(slopes),
-        basis.to_terms @ root.T,
-        equations.weights,
-    )
-    scale = np.sqrt(clusters.of_one_copy(weights.values)) if weights.given else None
-
-    def correct(batch: tuple[Subjects, Subjects]) -> None:
-        members, subjects = batch
-        rows, own = derivatives(subjects), root @ scores[:, members]
-        if scale is not None:
-            rows *= scale[subjects]
-        scores[:, members] = back @ _without_own(rows.reshape(len(rows), -1, own.shape[1]), own)
-
-    each(correct, list(_batches(clusters, basis.matrix.size, basis.matrix.m)))
+    scores = clusters.sum(scores)  # [term, cluster]; it becomes the influence in place
+    if kind == "hc3":
+        _solve_hc3(scores, bread, equations, coefficients, clusters)
+    else:
+        to_influence = inflation(clusters, kind) * equations.basis.to_terms @ np.linalg.inv(bread)
+        _multiply_in_place(to_influence, scores)
     return clusters.per_copy(scores)
 
 
 def inflation(clusters: Clusters, kind: str) -> float:
-    """Return the factor on each influence: the root of Stata's g / (g - 1) for `robust`."""
-    return float(np.sqrt(clusters.count / (clusters.count - 1))) if kind == "robust" else 1.0
+    """Return the multiplier of each influence: the root of Stata's g / (g - 1) for `robust`."""
+    if kind != "robust":
+        return 1.0
+    return float(np.sqrt(clusters.count / (clusters.count - 1)))
 
 
-def _batches(clusters: Clusters, size: int, m: int) -> Iterator[tuple[Subjects, Subjects]]:
-    """Yield clusters of one size, and their subjects by [place in the cluster, cluster], flat."""
+def _multiply_in_place(matrix: Floats, scores: Floats) -> None:
+    def multiply(piece: slice) -> None:
+        scores[:, piece] = matrix @ scores[:, piece]
+
+    n_terms, n_clusters = scores.shape
+    in_pieces(multiply, n_clusters, max(PIECE // n_terms // _ARRAYS_AT_ONCE, _SHORTEST_PIECE))
+
+
+def _solve_hc3(
+    scores: Floats, bread: Floats, equations: Equations, coefficients: Floats, clusters: Clusters
+) -> None:
+    """Replace each cluster's score by its influence, with a bread that lacks the cluster."""
+    basis = equations.basis
+    _, slopes = equations.linearised(coefficients)
+    # With bread = L L', it is the identity in the coordinates that L^-1 leads to.
+    whiten = np.linalg.inv(np.linalg.cholesky(bread))
+    whitened = replace(equations, basis=replace(basis, matrix=basis.matrix.times(whiten.T)))
+    derivatives = whitened.derivatives(slopes)
+    to_terms = basis.to_terms @ whiten.T
+    weights = equations.weights
+    root_weights = np.sqrt(clusters.of_one_copy(weights.values)) if weights.given else None
+
+    def solve(batch: _Batch) -> None:
+        rows = derivatives(batch.subjects)  # [term, cell, subject]
+        if root_weights is not None:
+            rows *= root_weights[batch.subjects]
+        white_scores = whiten @ scores[:, batch.clusters]
+        n_terms, n_clusters = white_scores.shape
+        solved = _leave_cluster_out(rows.reshape(n_terms, -1, n_clusters), white_scores)
+        scores[:, batch.clusters] = to_terms @ solved
+
+    each(solve, list(_batches(clusters, basis.matrix.size * basis.matrix.m)))
+
+
+def _batches(clusters: Clusters, numbers_per_subject: int) -> Iterator[_Batch]:
+    """Divide the clusters into batches whose derivatives fit the cache."""
+
+    def pieces(n_clusters: int, size: int) -> list[slice]:
+        step = max(1, PIECE // (_ARRAYS_AT_ONCE * numbers_per_subject * size))
+        return [slice(first, first + step) for first in range(0, n_clusters, step)]
+
     if clusters.codes is None:
-        step = max(1, PIECE // (4 * size * m))
-        yield from ((slice(x, x + step),) * 2 for x in range(0, len(clusters.keys), step))
+        for piece in pieces(len(clusters.keys), size=1):
+            yield _Batch(clusters=piece, subjects=piece)
         return
-    order, bounds = order_by_code(clusters.codes), offsets_of(np.bincount(clusters.codes))
-    sizes = np.diff(bounds)
-    for length in np.unique(sizes).tolist():
-        members: Indices = np.flatnonzero(sizes == length)
-        step = max(1, PIECE // (4 * size * m * length))
-        for part in (members[x : x + step] for x in range(0, len(members), step)):
-            yield part, order[bounds[part] + np.arange(length)[:, None]].ravel()
+    sizes = np.bincount(clusters.codes)
+    by_cluster = order_by_code(clusters.codes)
+    starts = offsets_of(sizes)
+    for size in np.unique(sizes).tolist():
+        of_size: Indices = np.flatnonzero(sizes == size)
+        for piece in pieces(len(of_size), size):
+            subjects = by_cluster[starts[of_size[piece]] + np.arange(size)[:, None]]
+            yield _Batch(clusters=of_size[piece], subjects=subjects.ravel())
 
 
-def _without_own(rows: Floats, scores: Floats) -> Floats:
-    """Solve each cluster's score with a bread that lacks it: Mancl and DeRouen's correction.
+def _leave_cluster_out(rows: Floats, scores: Floats) -> Floats:
+    """Return (I - D D')^-1 score for each cluster: Mancl and DeRouen's correction.
 
-    `rows` is by [term, row, cluster], and the whole bread is the identity.
+    `rows` holds each cluster's derivatives D, by [term, row, cluster]. The whole bread is I.
     """
-    leverage = np.einsum("trc,trc->c", rows, rows)
-    if rows.shape[1] == 1:
+    leverage = np.einsum("trc,trc->c", rows, rows)  # the trace of D D'
+    if rows.shape[1] == 1:  # the score is then a multiple of D
         _check_leverage(1 - leverage)
         return np.asarray(scores / (1 - leverage))
-    if (largest := leverage.max()) < 0.01:  # the inverse is then a short geometric series
-        solved, term = scores.copy(), scores
-        for _ in range(int(np.log(1e-14) / np.log(max(largest, 1e-14)))):
-            term = np.einsum("trc,rc->tc", rows, np.einsum("trc,tc->rc", rows, term))
-            solved += term
-        return solved
-    blocks, scores = rows.transpose(2, 0, 1), scores.T[:, :, None]
-    flipped = blocks.transpose(0, 2, 1)
-    short = rows.shape[1] < len(rows)  # then Woodbury's identity gives the smaller system
-    rest = np.eye(min(rows.shape[:2])) - (flipped @ blocks if short else blocks @ flipped)
-    _check_leverage(np.linalg.eigvalsh(rest[leverage > 0.999]))
-    if short:
-        return np.asarray(scores + blocks @ np.linalg.solve(rest, flipped @ scores))[:, :, 0].T
-    return np.asarray(np.linalg.solve(rest, scores), dtype=np.float64)[:, :, 0].T
+    largest = leverage.max()
+    if largest < _SMALL_LEVERAGE:
+        return _by_series(rows, scores, largest)
+    return _by_solving(rows, scores, suspect=leverage > _SUSPECT_LEVERAGE)
 
 
-def _check_leverage(remaining: Floats) -> None:
-    if (remaining < 1e-10).any():
+def _by_series(rows: Floats, scores: Floats, leverage: float) -> Floats:
+    """Sum (D D')^k score over k. Each power is at most `leverage` times the last."""
+    n_powers = int(np.log(_SERIES_TOLERANCE) / np.log(max(leverage, _SERIES_TOLERANCE)))
+    solved = scores.copy()
+    power = scores
+    for _ in range(n_powers):
+        power = np.einsum("trc,rc->tc", rows, np.einsum("trc,tc->rc", rows, power))
+        solved += power
+    return solved
+
+
+def _by_solving(rows: Floats, scores: Floats, suspect: Mask) -> Floats:
+    """Solve a system for each cluster: of its rows or of the terms, whichever are fewer."""
+    n_terms, n_rows, _ = rows.shape
+    d = rows.transpose(2, 0, 1)  # [cluster, term, row]
+    d_t = d.transpose(0, 2, 1)
+    score = scores.T[:, :, None]  # [cluster, term, 1]
+    solved: Array
+    if n_rows < n_terms:  # Woodbury: (I - D D')^-1 = I + D (I - D'D)^-1 D'
+        system = np.eye(n_rows) - d_t @ d
+        _check_leverage(np.linalg.eigvalsh(system[suspect]))
+        solved = score + d @ np.linalg.solve(system, d_t @ score)
+    else:
+        system = np.eye(n_terms) - d @ d_t
+        _check_leverage(np.linalg.eigvalsh(system[suspect]))
+        solved = np.linalg.solve(system, score)
+    return np.asarray(solved[:, :, 0].T, dtype=np.float64)
+
+
+def _check_leverage(remaining: Array) -> None:
+    """Refuse if a cluster leaves next to nothing of the bread in some direction."""
+    if (remaining < _HC3_MARGIN).any():
         raise DataError(
             "cov_type='hc3' is undefined, because one cluster alone determines a coefficient. "
             "Merge its category with another, or use cov_type='robust'."
@@ -109,16 +167,16 @@ def _check_leverage(remaining: Floats) -> None:
 def rest_on_one(basis: Basis, weights: Weights, clusters: Clusters) -> list[str]:
     """Name the terms that could not be estimated without some one cluster."""
     matrix = basis.matrix
-    share = clusters.of_one_copy(weights.values) / weights.total
-    shares = np.broadcast_to(share / matrix.m, (matrix.m, matrix.n))
-    leverage = matrix.squares() * shares[0]
-    for cluster in np.flatnonzero(clusters.sum(leverage[None])[0] > 1 - 1e-8):
-        own = (
-            np.array([cluster])
-            if clusters.codes is None
-            else np.flatnonzero(clusters.codes == cluster)
-        )
-        values, directions = np.linalg.eigh(matrix.take(own).products(shares[:, own]))
-        if values[-1] > 1 - 1e-8:
+    # With these shares the products of all rows sum to I, since the basis is orthonormal.
+    share = clusters.of_one_copy(weights.values) / weights.total / matrix.m  # of a subject's row
+    shares = np.broadcast_to(share, (matrix.m, matrix.n))
+    (traces,) = clusters.sum((matrix.squares() * share)[None])
+    for cluster in np.flatnonzero(traces > 1 - _SOLE_MARGIN):  # no eigenvalue exceeds the trace
+        if clusters.codes is None:
+            members = np.array([cluster])
+        else:
+            members = np.flatnonzero(clusters.codes == cluster)
+        leverages, directions = np.linalg.eigh(matrix.take(members).products(shares[:, members]))
+        if leverages[-1] > 1 - _SOLE_MARGIN:
             return basis.involved(directions[:, -1])
     return []

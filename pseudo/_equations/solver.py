@@ -21,10 +21,24 @@ from .factored import Subjects
 from .line_search import halve_until_better
 from .links import Link
 
-_ITERATIONS = 200
-_TOLERANCE = 1e-10  # of a step, in root mean square change of the linear predictor
-_NEWTON_TOLERANCE = 1e-6  # the same for Newton's step, which leaves about its square
+_ITERATIONS = 200  # a fit that needs more is taken to diverge
 _MANY = 100_000  # subjects; among more, a part of them gives the starting point
+_STRIDE = 17  # that part has one subject in so many: a prime, unlike most cycles in the rows
+_SINGULAR = 1e-14  # a Hessian's least eigenvalue, over the largest or the usual one
+_ROUNDING = 1e-30  # the squared residual that rounding leaves of a perfect fit
+
+# A step's length is the root mean square change of the linear predictor, in `Equations.unit`.
+_TOLERANCE = 1e-10  # a step so short is the last
+_NEWTON_TOLERANCE = 1e-6  # the same for Newton's step, which leaves about its square
+_LONG_STEP = 0.1  # a longer one is checked for how far it moves any single row
+_FIRST_REACH = 3  # how far the first step may move a row; each later one may go 1 further
+
+# With a working correlation, the Hessian is kept while the coefficients stay near where it was
+# taken, and the steps shrink fast. Short steps that halve need no search.
+_STALE_DISTANCE = 0.02
+_FAST_SHRINKING = 0.2
+_NEAR_ROOT = 1e-4
+_SAFE_SHRINKING = 0.5
 
 
 class Point(NamedTuple):
@@ -60,33 +74,59 @@ class Equations:
             return 1.0
         return float(np.sqrt(np.einsum("cs,cs->", self.y, self.y) / self.y.size))
 
+    @cached_property
+    def _total_weight(self) -> float:
+        """The weight of all rows."""
+        return self.basis.matrix.m * self.weights.total
+
+    @cached_property
+    def _mean(self) -> float:
+        """The mean outcome."""
+        return float(self.weights.mean(self.y.mean(axis=0)))
+
+    @cached_property
+    def _usual_curvature(self) -> float:
+        """Each eigenvalue of the expected Hessian, if all rows are fitted by the mean outcome."""
+        _, slope, _ = self.link.inverse(np.array([self.link.of(self._mean)]))
+        return float(self._total_weight * slope[0] ** 2)
+
+    @property
+    def _negligible_loss(self) -> float:
+        return _ROUNDING * self.unit**2 * self._total_weight
+
     def solve(self, near: Floats | None = None) -> Floats:
         """Return the coefficients, starting `near` them or from the link of the mean outcome."""
-        link, matrix = self.link, self.basis.matrix
-        mean = float(self.weights.mean(self.y.mean(axis=0)))
-        if not link.lower < mean < link.upper:
+        link = self.link
+        if not link.lower < self._mean < link.upper:
             raise ConvergenceError(
-                f"The mean outcome is {mean:.4g}, and the {link.name} link needs means between "
-                f"{link.lower:g} and {link.upper:g}. Use link='identity', or another time."
+                f"The mean outcome is {self._mean:.4g}, and the {link.name} link needs means "
+                f"between {link.lower:g} and {link.upper:g}. Use link='identity', or another time."
             )
-        total = matrix.m * self.weights.total
-        start = link.of(mean)
-        usual = total * link.inverse(np.array([start]))[1][0] ** 2
-        if near is None and matrix.n > _MANY and link.name != "identity":
+        coefficients = self._solve_independent(near)
+        if self.working is not None:
+            coefficients = self._descend_correlated(coefficients, self.working)
+        return coefficients
+
+    def _solve_independent(self, near: Floats | None) -> Floats:
+        """Try a start that should be close. If there is none or it fails, start flat."""
+        n_subjects = self.basis.matrix.n
+        if near is None and n_subjects > _MANY and self.link.name != "identity":
             with suppress(ConvergenceError):
-                near = self._part(np.arange(0, matrix.n, 17)).solve()
-        coefficients = None
+                near = self._part(np.arange(0, n_subjects, _STRIDE)).solve()
         if near is not None:
             with suppress(ConvergenceError):
-                coefficients = self._descend(near, total, usual, close=True)
-        if coefficients is None:
-            level = np.full(self.y.shape, start) - (0 if matrix.offset is None else matrix.offset)
-            flat = matrix.totals(self.weights.times(level)).sum(axis=0) / total
-            del level
-            coefficients = self._descend(flat, total, usual, close=False)
-        if self.working is not None:
-            coefficients = self._descend_correlated(coefficients, total, usual, self.working)
-        return coefficients
+                return self._descend(near, close=True)
+        return self._descend(self._flat_start(), close=False)
+
+    def _flat_start(self) -> Floats:
+        """Return the coefficients that come nearest to giving every row the mean outcome."""
+        matrix = self.basis.matrix
+        linear = np.full(self.y.shape, self.link.of(self._mean))
+        if matrix.offset is not None:
+            linear -= matrix.offset
+        # In an orthonormal basis, least squares is a mean of products.
+        totals: Floats = matrix.totals(self.weights.times(linear)).sum(axis=0)
+        return totals / self._total_weight
 
     def independent(
         self, coefficients: Floats, observed: bool, scores: Floats | None = None
@@ -96,26 +136,35 @@ class Equations:
         `scores` receives each subject's estimating function, by [term, subject].
         """
 
-        def of(piece: slice) -> Point:
+        def point_of(piece: slice) -> Point:
             part = self.basis.matrix.take(piece)
-            terms = part.linear(coefficients)
             weights = self.weights.take(piece).array
+            # The kernel overwrites the linear predictor with weight * slope * (y - mean).
+            row_scores = part.linear(coefficients)  # [cell, subject]
             loss, curvature = _glm.least_squares(
-                self.link.code, terms, self.y[:, piece], weights, observed
+                self.link.code, row_scores, self.y[:, piece], weights, observed
             )
             if scores is not None:
-                scores[:, piece] = part.by_subject(terms)
-            return Point(loss, part.totals(terms).sum(axis=0), part.products(curvature))
+                scores[:, piece] = part.by_subject(row_scores)
+            score = part.totals(row_scores).sum(axis=0)
+            return Point(loss=loss, score=score, hessian=part.products(curvature))
 
-        return Point(*map(sum, zip(*self.basis.matrix.over_pieces(of), strict=True)))  # type: ignore[arg-type]
+        points = self.basis.matrix.over_pieces(point_of)
+        return Point(
+            loss=sum(point.loss for point in points),
+            score=np.asarray(sum(point.score for point in points)),
+            hessian=np.asarray(sum(point.hessian for point in points)),
+        )
 
     def linearised(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return the residuals, and the slope of the mean in the linear predictor."""
-        residuals, slopes = np.empty(self.y.shape), np.empty(self.y.shape)
+        residuals = np.empty(self.y.shape)
+        slopes = np.empty(self.y.shape)
 
         def fill(piece: slice) -> None:
             linear = self.basis.matrix.take(piece).linear(coefficients)
-            mean, slopes[:, piece], _ = self.link.inverse(linear)
+            mean, slope, _ = self.link.inverse(linear)
+            slopes[:, piece] = slope
             np.subtract(self.y[:, piece], mean, out=residuals[:, piece])
 
         self.basis.matrix.over_pieces(fill)
@@ -132,7 +181,7 @@ class Equations:
             return scores, self.independent(coefficients, observed, scores).hessian
         residuals, slopes = self.linearised(coefficients)
         hessian = self._information(slopes, self.working)
-        slopes *= self.weights.times(self.working.divide(residuals, 1.0))
+        slopes *= self._divided(residuals, self.working)  # w D' R^-1 r, with D = slope * row
         return matrix.by_subject(slopes), hessian
 
     def derivatives(self, slopes: Floats) -> Derivatives:
@@ -146,97 +195,110 @@ class Equations:
 
         return plain if self.working is None else self.working.decorrelated(plain, matrix, slopes)
 
+    def _divided(self, residuals: Floats, working: Working) -> Floats:
+        """Return w R^-1 r, by [cell, subject]."""
+        return self.weights.times(working.divide(residuals, 1.0))
+
     def _information(self, slopes: Floats, working: Working) -> Floats:
-        """Return the expected Hessian."""
+        """Return the expected Hessian, the sum of w D' R^-1 D."""
         matrix = self.basis.matrix
 
         def plain(piece: slice) -> Floats:
-            return matrix.take(piece).products(
-                self.weights.take(piece).times(slopes[:, piece] ** 2)
-            )
+            curvature = self.weights.take(piece).times(slopes[:, piece] ** 2)
+            return matrix.take(piece).products(curvature)
 
         if isinstance(working, Exchangeable):  # which has a shorter way
             return working.information(np.asarray(sum(matrix.over_pieces(plain))), matrix, slopes)
         derivatives = self.derivatives(slopes)
 
         def decorrelated(piece: slice) -> Floats:
-            rows = derivatives(piece)
-            return np.asarray(
-                np.tensordot(self.weights.take(piece).times(rows), rows, ((1, 2), (1, 2)))
-            )
+            rows = derivatives(piece)  # [term, cell, subject]
+            weighted = self.weights.take(piece).times(rows)
+            return np.asarray(np.tensordot(weighted, rows, axes=((1, 2), (1, 2))))
 
         return np.asarray(sum(matrix.over_pieces(decorrelated, rows=True)))
 
     def _part(self, subjects: Subjects) -> "Equations":
+        """Return the equations of some subjects, without the working correlation."""
         basis = replace(self.basis, matrix=self.basis.matrix.take(subjects))
         weights = self.weights.take(subjects)
         return Equations(basis=basis, y=self.y[:, subjects], weights=weights, link=self.link)
 
-    def _descend(self, coefficients: Floats, total: float, usual: float, close: bool) -> Floats:
-        point, observed = self.independent(coefficients, close), close
+    def _descend(self, coefficients: Floats, close: bool) -> Floats:
+        """Take Newton's steps. Unless the start is `close`, the first two are Gauss-Newton's."""
+        observed = close
+        point = self.independent(coefficients, observed)
         for iteration in range(_ITERATIONS):
             hessian = point.hessian
             if observed and np.linalg.eigvalsh(hessian)[0] <= 0:  # Newton's step may not descend
-                hessian, observed = self.independent(coefficients, False).hessian, False
-            step = self._step(point.score, hessian, usual, iteration)
-            if np.linalg.norm(step) <= (_NEWTON_TOLERANCE if observed else _TOLERANCE) * self.unit:
+                observed = False
+                hessian = self.independent(coefficients, observed).hessian
+            step = self._step(point.score, hessian, iteration)
+            tolerance = _NEWTON_TOLERANCE if observed else _TOLERANCE
+            if np.linalg.norm(step) <= tolerance * self.unit:
                 return np.asarray(coefficients + step)
             observed = close or iteration > 0
             evaluate = partial(self.independent, observed=observed)
             coefficients, point = halve_until_better(
-                evaluate, coefficients, step, point.loss, self._negligible(total)
+                evaluate, coefficients, step, point.loss, self._negligible_loss
             )
         raise self._diverged(step)
 
-    def _descend_correlated(
-        self, coefficients: Floats, total: float, usual: float, working: Working
-    ) -> Floats:
+    def _descend_correlated(self, coefficients: Floats, working: Working) -> Floats:
         """Estimate the working correlation anew before each step."""
-        matrix, (residuals, slopes) = self.basis.matrix, self.linearised(coefficients)
-        moved, lengths = np.inf, [np.inf]
+        residuals, slopes = self.linearised(coefficients)
+        moved = np.inf  # since the Hessian was taken
+        length = previous_length = np.inf  # of the last two steps
         for iteration in range(_ITERATIONS):
             working.update(residuals)
             # The Hessian only sets the pace, so an old one serves while the steps shrink fast.
-            if moved > 0.02 * self.unit or lengths[-1] > 0.2 * lengths[-2]:
-                hessian, moved = self._information(slopes, working), 0.0
-            divided = self.weights.times(working.divide(residuals, 1.0))
-            loss = float(np.einsum("cs,cs->", divided, residuals)) / 2
+            if moved > _STALE_DISTANCE * self.unit or length > _FAST_SHRINKING * previous_length:
+                hessian = self._information(slopes, working)
+                moved = 0.0
+            divided = self._divided(residuals, working)
+            loss = _half_product(divided, residuals)
             divided *= slopes
-            step = self._step(matrix.totals(divided).sum(axis=0), hessian, usual, iteration)
-            lengths.append(float(np.linalg.norm(step)))
-            if lengths[-1] <= _TOLERANCE * self.unit:
+            score = self.basis.matrix.totals(divided).sum(axis=0)
+            step = self._step(score, hessian, iteration)
+
+            previous_length = length
+            length = float(np.linalg.norm(step))
+            if length <= _TOLERANCE * self.unit:
                 return np.asarray(coefficients + step)
-            if lengths[-1] < 1e-4 * self.unit and lengths[-1] < 0.5 * lengths[-2]:
+            if length < _NEAR_ROOT * self.unit and length < _SAFE_SHRINKING * previous_length:
                 coefficients = coefficients + step  # so near the root, no search is needed
                 residuals, slopes = self.linearised(coefficients)
             else:
                 evaluate = partial(self._correlated, working=working)
                 coefficients, (_, residuals, slopes) = halve_until_better(
-                    evaluate, coefficients, step, loss, self._negligible(total)
+                    evaluate, coefficients, step, loss, self._negligible_loss
                 )
-            moved += lengths[-1]
+            moved += length
         raise self._diverged(step)
 
     def _correlated(self, coefficients: Floats, working: Working) -> CorrelatedPoint:
         residuals, slopes = self.linearised(coefficients)
-        divided = self.weights.times(working.divide(residuals, 1.0))
-        loss = float(np.einsum("cs,cs->", divided, residuals)) / 2
+        loss = _half_product(self._divided(residuals, working), residuals)
         return CorrelatedPoint(loss=loss, residuals=residuals, slopes=slopes)
 
-    def _negligible(self, total: float) -> float:
-        """Return the loss that rounding leaves of a perfect fit to rows of this total weight."""
-        return 1e-30 * self.unit**2 * total
-
-    def _step(self, score: Floats, hessian: Floats, usual: float, iteration: int) -> Floats:
-        values, directions = np.linalg.eigh(hessian)
-        if not values[0] > 1e-14 * max(values[-1], usual):
+    def _step(self, score: Floats, hessian: Floats, iteration: int) -> Floats:
+        """Return hessian^-1 score, shortened if it would leap to where the mean is flat."""
+        curvatures, directions = np.linalg.eigh(hessian)
+        if not curvatures[0] > _SINGULAR * max(curvatures[-1], self._usual_curvature):
             raise self._diverged(directions[:, 0])
-        step: Floats = directions @ (score @ directions / values)
-        if self.link.name != "identity" and np.linalg.norm(step) > 0.1:
-            matrix = self.basis.matrix  # a leap could land where the mean is flat
-            reach = matrix.over_pieces(lambda x: np.abs(matrix.take(x).linear(step, False)).max())
-            step *= min(1.0, (3 + iteration) / max(reach))
+        step: Floats = directions @ (score @ directions / curvatures)
+        if self.link.name != "identity" and np.linalg.norm(step) > _LONG_STEP:
+            step *= min(1.0, (_FIRST_REACH + iteration) / self._reach(step))
         return step
+
+    def _reach(self, step: Floats) -> float:
+        """Return the largest change that a step makes to a row's linear predictor."""
+        matrix = self.basis.matrix
+
+        def reach_in(piece: slice) -> float:
+            return float(np.abs(matrix.take(piece).linear(step, offset=False)).max())
+
+        return max(matrix.over_pieces(reach_in))
 
     def _diverged(self, direction: Floats) -> ConvergenceError:
         terms = listing(self.basis.involved(direction))
@@ -250,3 +312,8 @@ class Equations:
             f"{self.link.upper:g}), as when it has no events. Merge categories, choose another "
             "time, or use link='identity'."
         )
+
+
+def _half_product(divided: Floats, residuals: Floats) -> float:
+    """Return the loss, the sum of w r' R^-1 r / 2."""
+    return float(np.einsum("cs,cs->", divided, residuals)) / 2
