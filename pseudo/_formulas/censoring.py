@@ -1,12 +1,13 @@
 """The covariates of a censoring model, which may change from one stay to the next."""
 
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, Indices
+from .._arrays import Floats, Indices, Mask
 from .._history.cohort import Cohort
 from .._history.groups import Sample
 from .._history.stays import Stays
@@ -14,10 +15,14 @@ from .._sorting import ranges
 from .._tables.columns import Column, read_column
 from .covariates import clean
 
+if TYPE_CHECKING:
+    from .syntax import Side
+
 _FEW = 10  # values of a column that `by` could take
+_GLANCE = 1_000  # values, which nearly always show that a column has more
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CensoringCovariates:
     """A formula's columns, without intercept, with a row per spell.
 
@@ -27,10 +32,10 @@ class CensoringCovariates:
 
     formula: str
     names: list[str]
-    matrix: Floats
+    matrix: Floats  # [spell, coefficient]
     lengths: Indices
     offsets: Indices
-    terms: dict[str, list[int]]
+    terms: dict[str, list[int]]  # the coefficients of each
 
     def of(self, sample: Sample) -> tuple[Floats, Indices]:
         """Return the rows and the lengths of a sample's spells."""
@@ -41,7 +46,7 @@ class CensoringCovariates:
         return self.matrix[spells], self.lengths[spells]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Variables:
     """What checks and advice need to know of a censoring formula."""
 
@@ -50,92 +55,153 @@ class Variables:
     spelt: dict[str, str]  # each term as it must be typed
     groups: dict[str, str]  # the terms that `by` could stand for, and their columns
 
-    def of(self, sample: Sample, names: Any = None) -> dict[str, Any]:
+    def of(self, sample: Sample, names: Collection[str] | None = None) -> dict[str, Any]:
         """Return a sample's baseline values, under the names that a message gives them."""
         chosen = (name for name in self.baseline if names is None or name in names)
         return {repr(name): self.baseline[name][sample.members] for name in chosen}
 
 
+@dataclass(frozen=True, kw_only=True)
+class _StayColumn:
+    """A column of the table, as the stays see it."""
+
+    column: Column
+    rows: Indices  # for each stay, the row that gives its value
+    changes: Mask  # the stays whose value is not that of the subject's stay before
+    complete: bool  # whether every row of the subjects has a value
+
+
 def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, Variables]:
-    """Evaluate a right-hand side in each stay. A missing value is the last one that was given."""
+    """Evaluate a right-hand side in each stay. A missing value is the last one that was given.
+
+    Unless the table has such a column, `current` is the state of the stay.
+    """
     from .model_matrix import Design, Grid  # formulaic is slow to import
     from .syntax import parse
 
     _, side = parse(formula, response=False)
-    stays, source = cohort.stays.with_arrivals(cohort.absorbing)
-    rows, begins, columns = cohort.stay_row[source], ~stays.adjoins(), {}
+    stays, original = cohort.stays.with_arrivals(cohort.absorbing)
+    rows = cohort.stay_row[original]
     names = side.variables([*cohort.table.frame.columns, "current"])
-    weighted, whole, fixed = cohort.weights.given, [], []
-    counts = stays.spread(cohort.weights).positive
+    has_weight = stays.spread(cohort.weights).positive
+
+    columns = {}
+    begins_spell = ~stays.adjoins()
     for name in names:
         if name in cohort.table.frame.columns:
-            column = read_column(cohort.table, name, "formula")
-            if not (column.missing.any() and (cohort.row_subject[column.missing] >= 0).any()):
-                whole.append(name)
-            column = cohort.carried(column)
-            given = _last_given(column, rows, stays, counts)
-            columns[name] = column, given
-            own = column.values[given]
+            columns[name] = _stay_column(cohort, name, stays, rows, has_weight)
+            begins_spell |= columns[name].changes
         else:
-            own = stays.source
-        changes = np.append(False, own[1:] != own[:-1]) & counts
-        changes[stays.first] = False
-        fixed += [name] * (name in columns and not changes.any())
-        begins |= changes
+            begins_spell |= _changes(stays.source, stays, has_weight)
+    first_stays = np.flatnonzero(begins_spell)  # of the spells
+    offsets = np.cumsum(np.append(0, begins_spell), dtype=np.intp)[stays.offsets]
 
-    first = np.flatnonzero(begins)
-    offsets = np.cumsum(np.append(0, begins), dtype=np.intp)[stays.offsets]
-    counted: Any = np.flatnonzero(counts[first]) if weighted else slice(None)
-    place = np.searchsorted(counted, offsets[:-1]) if weighted else offsets[:-1]
-    values, baseline = {}, {}
+    # The formula sees only the spells with weight. The others get rows of 0.
+    used = np.flatnonzero(has_weight[first_stays]) if cohort.weights.given else None
+    used_stays = first_stays if used is None else first_stays[used]
+    values = {}
     for name in names:
-        if name not in columns:
-            states = pd.Categorical.from_codes(stays.source[first[counted]], cohort.states)
+        if name in columns:
+            column = columns[name]
+            as_category = name in side.wrapped.values()
+            values[name] = clean(column.column, column.rows[used_stays], as_category)
+        else:
+            states = pd.Categorical.from_codes(stays.source[used_stays], cohort.states)
             values[name] = states.remove_unused_categories()
-            continue
-        (column, given), wrapped = columns[name], name in side.wrapped.values()
-        values[name] = own = clean(column, given[first[counted]], wrapped)
-        if name in fixed:
-            if weighted or len(first) > stays.n_subjects:
-                own = own[np.minimum(place, len(own) - 1)]
-            baseline[name] = pd.Categorical(own) if wrapped else own
+    constant = {name: values[name] for name, column in columns.items() if not column.changes.any()}
+    baseline = _per_subject(constant, side, offsets, used)
 
-    design = Design(side, Grid(subjects=values, n=len(first[counted])))
-    terms = {term: found for term, found in design.terms.items() if term != "1"}
-    places = [j for found in terms.values() for j in found]
-    matrix = given_rows = design.matrix.shared.T @ design.matrix.loadings[0][:, places]
-    if weighted:
-        matrix = np.zeros((len(first), len(places)))
-        matrix[counted] = given_rows
-    few = [name for name in whole if name in baseline and _has_few(baseline[name])]
+    design = Design(side, Grid(subjects=values, n=len(used_stays)))
+    terms = {term: numbers for term, numbers in design.terms.items() if term != "1"}
+    kept = [j for numbers in terms.values() for j in numbers]  # all columns but the intercept
+    matrix = design.matrix.shared.T @ design.matrix.loadings[0][:, kept]
+    if used is not None:
+        matrix = _among_zeros(matrix, used, len(first_stays))
     covariates = CensoringCovariates(
-        formula,
-        [design.names[j] for j in places],
-        matrix,
-        np.diff(first, append=len(stays)),
-        offsets,
-        {term: [places.index(j) for j in found] for term, found in terms.items()},
+        formula=formula,
+        names=[design.names[j] for j in kept],
+        matrix=matrix,
+        lengths=np.diff(first_stays, append=len(stays)),
+        offsets=offsets,
+        terms={term: [kept.index(j) for j in numbers] for term, numbers in terms.items()},
     )
-    groups = {term: name for term in terms if (name := side.wrapped.get(term, term)) in few}
-    uses = {term.label: term.names for term in side.terms}
-    return covariates, Variables(baseline, uses, {x.label: x.spelt for x in side.terms}, groups)
+    complete = [name for name, column in columns.items() if column.complete]
+    return covariates, _variables(side, terms, baseline, complete)
 
 
-def _last_given(column: Column, rows: Indices, stays: Stays, counts: Any) -> Indices:
+def _stay_column(
+    cohort: Cohort, name: str, stays: Stays, rows: Indices, has_weight: Mask
+) -> _StayColumn:
+    """Read a column for stays that come from these `rows` of the table."""
+    column = read_column(cohort.table, name, "formula")
+    has_gaps = column.missing.any() and (cohort.row_subject[column.missing] >= 0).any()
+    column = cohort.carried(column)
+    rows = _last_given(column, rows, stays, has_weight)
+    changes = _changes(column.values[rows], stays, has_weight)
+    return _StayColumn(column=column, rows=rows, changes=changes, complete=not has_gaps)
+
+
+def _last_given(column: Column, rows: Indices, stays: Stays, has_weight: Mask) -> Indices:
     """Return, for each stay, the subject's latest row that has a value."""
     if not column.missing.any():
         return rows
     known = ~column.missing[rows]
-    known[stays.first] = True
-    given: Indices = rows[np.maximum.accumulate(np.arange(len(rows)) * known)]
-    if (lacking := column.missing[given] & counts).any():
+    known[stays.first] = True  # so that no value passes from one subject to the next
+    last_known = np.maximum.accumulate(np.where(known, np.arange(len(rows)), 0))
+    latest: Indices = rows[last_known]
+    lacking = column.missing[latest] & has_weight
+    if lacking.any():
         column.fail(
-            given[lacking],
+            latest[lacking],
             "is missing",
             "The censoring model needs every subject: fill in the values, or remove them.",
         )
-    return given
+    return latest
+
+
+def _changes(values: Any, stays: Stays, has_weight: Mask) -> Mask:
+    """Tell which stays, of those with weight, differ in value from the subject's stay before."""
+    changes: Mask = np.append(False, values[1:] != values[:-1]) & has_weight
+    changes[stays.first] = False
+    return changes
+
+
+def _per_subject(
+    constant: Mapping[str, Any], side: "Side", offsets: Indices, used: Indices | None
+) -> dict[str, Any]:
+    """Take each subject's value from its first spell. The values are those of the `used` spells.
+
+    A subject without weight has no such spell, and gets the value of a neighbour.
+    """
+    first_spells = offsets[:-1] if used is None else np.searchsorted(used, offsets[:-1])
+    one_spell_each = used is None and offsets[-1] == len(first_spells)
+    baseline = {}
+    for name, values in constant.items():
+        if not one_spell_each:
+            values = values[np.minimum(first_spells, len(values) - 1)]
+        baseline[name] = pd.Categorical(values) if name in side.wrapped.values() else values
+    return baseline
+
+
+def _among_zeros(rows: Floats, used: Indices, n_rows: int) -> Floats:
+    matrix = np.zeros((n_rows, rows.shape[1]))
+    matrix[used] = rows
+    return matrix
+
+
+def _variables(
+    side: "Side", terms: Collection[str], baseline: dict[str, Any], complete: Collection[str]
+) -> Variables:
+    """Describe the formula. `by` could take a `complete` baseline column with few values."""
+    groupable = [name for name in complete if name in baseline and _has_few(baseline[name])]
+    column_of = {term: side.wrapped.get(term, term) for term in terms}
+    return Variables(
+        baseline=baseline,
+        uses={term.label: term.names for term in side.terms},
+        spelt={term.label: term.spelt for term in side.terms},
+        groups={term: name for term, name in column_of.items() if name in groupable},
+    )
 
 
 def _has_few(values: Any) -> bool:
-    return len(pd.unique(values[:1000])) <= _FEW and len(pd.unique(values)) <= _FEW
+    return len(pd.unique(values[:_GLANCE])) <= _FEW and len(pd.unique(values)) <= _FEW

@@ -1,7 +1,7 @@
 """Columns as a formula should see them: plain numbers or clean categories."""
 
 from collections.abc import Collection
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -21,75 +21,116 @@ from .._tables.labels import (
 
 _FEW = 20  # no more values than this may well be categories
 
+Rows: TypeAlias = Indices | Mask | slice
 
-def clean(column: Column, rows: Indices | Mask | slice, as_category: bool = False) -> Any:
+
+def clean(column: Column, rows: Rows, as_category: bool = False) -> Any:
     """Return the values in `rows`, none of them missing, as an array or a Categorical.
 
     `as_category` says that the formula wraps the column in C().
     """
     if column.levels is None:
-        if column.values.dtype.kind in "mM":
-            column.fail(~column.missing, "holds dates or durations", "Convert them to numbers.")
-        values = column.values[rows]
-        if values.dtype.kind == "f":
-            return as_printed(values)
-        if values.dtype == np.uint64 and values.max(initial=0) >= 2**63:
-            return values.astype(np.float64)
-        return values if values.dtype == bool else values.astype(np.int64, copy=False)
+        return _clean_numbers(column, rows)
     unused = np.ones(len(column.values), dtype=bool)
     unused[rows] = False
     column = column.without(unused)
     codes, levels = column.coded()
-    labels = list(levels)
-    if not column.categorical:
-        if all(isinstance(level, bool | np.bool_) for level in levels):
-            return levels.astype(bool)[codes[rows]]
-        numeric = np.array([is_number(level) for level in levels], dtype=bool)
-        if not numeric.all():
-            _check_text(column, codes, levels, numeric, as_category)
-        elif (numbers := _numbers(column, levels, as_category)) is not None:
-            return numbers[codes[rows]]
+
+    if column.categorical:
+        labels = list(levels)
+    else:  # text or other objects, which may spell something else
+        spelt = _what_text_spells(column, codes, levels, as_category)
+        if spelt is not None:
+            return spelt[codes[rows]]
         labels = as_spelt(levels)
         warn_of_lookalikes(labels, column.name, "different labels")
-    if twins := case_twins(levels):
+    twins = case_twins(levels)
+    if twins:
         refuse_twins(column, codes == list(levels).index(twins[1]), twins)
-    order = labels if column.categorical else in_order(labels)
+
     if column.ordered:  # a comparison may name a level that nobody has
         codes, levels = column.coded(declared=True)
         return pd.Categorical.from_codes(codes[rows], list(levels), ordered=True)
-    position = {label: code for code, label in enumerate(order)}
-    recode = np.array([position[label] for label in labels], dtype=np.intp)
-    return pd.Categorical.from_codes(recode[codes[rows]], order)
+    categories = labels if column.categorical else in_order(labels)
+    code_of = {label: code for code, label in enumerate(categories)}
+    new_codes = np.array([code_of[label] for label in labels], dtype=np.intp)
+    return pd.Categorical.from_codes(new_codes[codes[rows]], categories)
+
+
+def _clean_numbers(column: Column, rows: Rows) -> Array:
+    """Return floats, booleans, or else integers of 64 bits."""
+    if column.values.dtype.kind in "mM":
+        column.fail(~column.missing, "holds dates or durations", "Convert them to numbers.")
+    values = column.values[rows]
+    if values.dtype.kind == "f":
+        return as_printed(values)
+    if values.dtype == bool:
+        return values
+    if values.dtype == np.uint64 and values.max(initial=0) >= 2**63:
+        return values.astype(np.float64)
+    return values.astype(np.int64, copy=False)
+
+
+def _what_text_spells(
+    column: Column, codes: Indices, levels: Array, as_category: bool
+) -> Array | None:
+    """Return the levels as booleans or as numbers, or None if they are categories."""
+    if all(isinstance(level, bool | np.bool_) for level in levels):
+        return levels.astype(bool)
+    numeric = np.array([is_number(level) for level in levels], dtype=bool)
+    if numeric.all():
+        return _numbers(column, levels, as_category)
+    if not as_category:
+        _refuse_measurements(column, codes, levels, numeric)
+    return None
 
 
 def _numbers(column: Column, levels: Any, as_category: bool) -> Array | None:
     """Return the numbers that the levels spell, or None if they are codes that must stay text."""
     numbers = np.array([number(level) for level in levels])
-    spelt = any(isinstance(level, str) for level in levels)
-    if spelt and as_category and any(isinstance(x, str) for x in as_spelt(levels)):
-        return None
-    if spelt and not as_category:
-        if any(map(is_padded, levels)) and len(set(numbers.tolist())) < len(set(as_spelt(levels))):
+    if _has_text(levels):
+        if _must_stay_text(levels, numbers, as_category):
             return None
-        codes = all(str(level).isdigit() for level in levels) or len(numbers) <= _FEW
-        if numbers.dtype.kind == "i" and len(numbers) > 2 and codes:
-            warn(
-                f"The text in {column.name} is read as numbers. Wrap it in C() if it is codes for "
-                "categories, or convert it to numbers."
-            )
-        else:
-            warn_of_lookalikes(levels, column.name, "one number")
-    return numbers if numbers.dtype != object else numbers.astype(np.float64)
+        if not as_category:
+            _warn_of_text(column, levels, numbers)
+    return numbers.astype(np.float64) if numbers.dtype == object else numbers
 
 
-def _check_text(column: Column, codes: Indices, levels: Any, numeric: Mask, wrapped: bool) -> None:
+def _has_text(labels: Any) -> bool:
+    return any(isinstance(label, str) for label in labels)
+
+
+def _must_stay_text(levels: Any, numbers: Array, as_category: bool) -> bool:
+    """Tell whether codes such as "01" would lose their spelling in C(), or elsewhere merge."""
+    if as_category:
+        return _has_text(as_spelt(levels))
+    if not any(map(is_padded, levels)):
+        return False
+    return len(set(numbers.tolist())) < len(set(as_spelt(levels)))
+
+
+def _warn_of_text(column: Column, levels: Any, numbers: Array) -> None:
+    """Warn if text that is read as numbers may be meant as categories. With two, it is the same."""
+    like_codes = all(str(level).isdigit() for level in levels) or len(numbers) <= _FEW
+    if numbers.dtype.kind == "i" and len(numbers) > 2 and like_codes:
+        warn(
+            f"The text in {column.name} is read as numbers. Wrap it in C() if it is codes for "
+            "categories, or convert it to numbers."
+        )
+    else:
+        warn_of_lookalikes(levels, column.name, "one number")
+
+
+def _refuse_measurements(column: Column, codes: Indices, levels: Any, numeric: Mask) -> None:
     """Refuse what would silently turn a measurement into many categories."""
-    commas = sum(map(has_decimal_comma, levels))
-    measured = commas > 0 and commas + numeric.sum() == len(levels)
-    stray = numeric.sum() > (~numeric).sum() or commas > _FEW
-    if (measured or stray) and not wrapped:
-        other = " If they are categories, wrap the column in C()."
-        column.refuse_text(np.append(~numeric, False)[codes], levels[~numeric], other)
+    n_numbers = numeric.sum()
+    n_commas = sum(map(has_decimal_comma, levels))
+    numbers_but_for_commas = n_commas > 0 and n_commas + n_numbers == len(levels)
+    mostly_numbers = n_numbers > len(levels) - n_numbers
+    if numbers_but_for_commas or mostly_numbers or n_commas > _FEW:
+        is_text = np.append(~numeric, False)[codes]  # the code -1 of a missing value finds False
+        advice = " If they are categories, wrap the column in C()."
+        column.refuse_text(is_text, levels[~numeric], advice)
 
 
 def own_names(
@@ -101,12 +142,13 @@ def own_names(
     """
     names = {}
     for name in columns:
-        new = name
-        if name in reserved:
-            new = f"{name}_data"
-            while new in columns:
-                new += "_"
-            if name in used:
-                warn(f"The name {name!r} is ours here; the data's own column is called {new!r}.")
+        if name not in reserved:
+            names[name] = name
+            continue
+        new = f"{name}_data"
+        while new in columns:
+            new += "_"
+        if name in used:
+            warn(f"The name {name!r} is ours here; the data's own column is called {new!r}.")
         names[new] = name
     return names
