@@ -5,8 +5,9 @@ Each draws on `ax`, or on a new figure, and returns the axes. Curves with interv
 a fixed sample of 4,000 points at most, and their smoothers use all.
 """
 
+from ._calibration import calibration
 from ._fits import forest, residuals
 from ._histories import diagram, stacked
-from ._values import calibration, scatter, trajectories
+from ._values import scatter, trajectories
 
 __all__ = ["calibration", "diagram", "forest", "residuals", "scatter", "stacked", "trajectories"]

@@ -1,0 +1,185 @@
+"""The calibration plot: pseudo-observations against predictions."""
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._arrays import Floats, Indices
+from .._drawing.common import (
+    axes,
+    colour,
+    fitted_in,
+    legend_above,
+    line,
+    lowered,
+    marker,
+    name_axes,
+    text,
+)
+from .._drawing.smoothers import FEW_VALUES, Values
+from .._errors import check_count
+from .._observations.result import PseudoObservations
+from .._types import ColumnLike, TableLike
+from ._choice import cell_title, choose_cell
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_SIZE = (4.6, 4.6)  # inches
+_HISTOGRAM_BINS = 60
+_NEAR_ZERO = 0.25  # axes that would start under this share of their end start at 0
+_ROUNDING = 1e-9  # a tick so little outside the diagonal is still at its end
+# These are shares of the diagonal's span.
+_MARGIN = 0.03
+_HISTOGRAM_DEPTH = 0.15  # how far the histograms' base lies under the diagonal's start
+_HISTOGRAM_HEIGHT = 0.12
+
+
+def calibration(
+    po: PseudoObservations,
+    predictions: ColumnLike | TableLike,
+    *,
+    outcome: str | None = None,
+    at: float | None = None,
+    groups: int = 10,
+    cluster: ColumnLike | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw observed against predicted, which for a calibrated model follows the diagonal.
+
+    There is a smooth curve with its band, groups of equal size with their intervals, and along
+    the bottom the spread of the predictions.
+
+    Parameters
+    ----------
+    po : PseudoObservations
+        The result of `pseudo.observations`.
+    predictions : str, array, table or dict
+        As for `pseudo.score`. If `outcome` and `at` choose among several, the predictions may be
+        for those alone.
+    outcome : str, optional
+        The outcome's name, if `po` has several.
+    at : float, optional
+        The time, if `po` has several.
+    groups : int, default 10
+        The number of groups. With 0 there is only the curve.
+    cluster : str or array, optional
+        The column of independent groups, as for `pseudo.score`.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Raises
+    ------
+    DataError
+        If `outcome` or `at` is needed and names none, or the predictions do not match `po`.
+
+    See Also
+    --------
+    pseudo.score : Calibration and discrimination as numbers.
+
+    Examples
+    --------
+    >>> bmt = pseudo.datasets.bmt()
+    >>> history = pseudo.History.from_competing_risks(bmt, time="time", event="cause")
+    >>> po = pseudo.observations(history, pseudo.survival(), at=365)
+    >>> fit = pseudo.glm("pseudo ~ C(disease) + age", po, link="logit")
+    >>> pseudo.plots.calibration(po, fit.predict(bmt), groups=4).get_ylabel()
+    'Observed'
+    """
+    from .._scores.predictions import read_predictions  # formulaic and scipy are slow to import
+
+    check_count("groups", groups, least=0)
+    outcome_index, time_index = choose_cell(po, outcome, at)
+    cell_index = outcome_index * len(po.at) + time_index
+    data, cells = read_predictions(po, predictions, cluster, cell_index)
+    cell = cells[0]
+    clusters = data.numbers.clusters
+    observed = Values(
+        y=cell.y,
+        weights=data.numbers.weights.values,
+        cluster=clusters.codes,
+        copies=clusters.copies.take(clusters.of_rows()),
+    )
+    title = cell_title(po, outcome_index, time_index)
+    with fitted_in(axes(ax, _SIZE), grow=ax is None) as ax:
+        for number, (model, predicted) in enumerate(cell.predictions.items()):
+            name = text(model) if len(cell.predictions) > 1 else None
+            _draw_model(ax, predicted, observed, n_groups=groups, number=number, name=name)
+        low, high = _ends_of_diagonal(ax, *cell.bounds)
+        span = (high - low) or 1.0
+        ax.plot([low, high], [low, high], color="0.45", linewidth=0.8, zorder=1, label="Ideal")
+        _draw_histograms(ax, cell.predictions.values(), observed.weights, low, span)
+        _set_limits(ax, low, high, span)
+        name_axes(ax, f"Predicted {lowered(title)}", "Observed")
+        legend_above(ax)
+    return ax
+
+
+def _draw_model(
+    ax: "Axes", predicted: Floats, observed: Values, *, n_groups: int, number: int, name: str | None
+) -> None:
+    """Draw one model's smoother and groups. It has a `name` if there are others."""
+    distinct, bins = np.unique(predicted, return_inverse=True)
+    smoothed = len(distinct) > FEW_VALUES
+    if smoothed:
+        x, fitted, lower, upper = observed.smooth(predicted)
+        ax.plot(x, fitted, label=name or "Smoother", **line(number))
+        ax.fill_between(x, lower, upper, color=colour(number), alpha=0.18, linewidth=0)
+        if n_groups == 0:
+            return
+        if len(distinct) > n_groups:
+            bins = _equal_groups(observed.masses(bins), n_groups)[bins]
+
+    if name is None:
+        label = "Groups"
+    elif smoothed:
+        label = ""  # the curve has named the model
+    else:
+        label = name
+    x, fitted, lower, upper = observed.means(bins, x=observed.average(bins, predicted))
+    ax.vlines(x, lower, upper, color=colour(number), linewidth=1)
+    ax.plot(x, fitted, label=label, **{**marker(number), "markersize": 4})
+
+
+def _equal_groups(masses: Floats, n_groups: int) -> Indices:
+    """Return the group of each distinct prediction, from their weights. No group is empty."""
+    mid_ranks = (np.cumsum(masses) - masses / 2) / masses.sum()
+    _, groups = np.unique((mid_ranks * n_groups).astype(np.intp), return_inverse=True)
+    return groups
+
+
+def _ends_of_diagonal(ax: "Axes", least: float, most: float) -> tuple[float, float]:
+    """Return the range of all that has been drawn, within that of the outcome."""
+    drawn = [*ax.dataLim.intervalx, *ax.dataLim.intervaly]
+    low = max(least, min(drawn))
+    high = min(most, max(drawn))
+    if 0 < low < _NEAR_ZERO * high:
+        low = 0.0
+    return low, high
+
+
+def _draw_histograms(
+    ax: "Axes", models: Collection[Floats], weights: Floats, low: float, span: float
+) -> None:
+    """Draw the spread of each model's predictions along the bottom."""
+    base = low - _HISTOGRAM_DEPTH * span
+    for number, predicted in enumerate(models):
+        counts, edges = np.histogram(predicted, _HISTOGRAM_BINS, (low, low + span), weights=weights)
+        heights = _HISTOGRAM_HEIGHT * span * counts / counts.max()
+        style: dict[str, Any] = {"fill": True, "color": "0.7"} if len(models) == 1 else line(number)
+        ax.stairs(base + heights, edges, baseline=base, **style)
+
+
+def _set_limits(ax: "Axes", low: float, high: float, span: float) -> None:
+    """Leave room for the histograms, and give both axes the same ticks, along the diagonal."""
+    margin = _MARGIN * span
+    ax.set(xlim=(low - margin, high + margin), ylim=(low - _HISTOGRAM_DEPTH * span, high + margin))
+    ax.locator_params(nbins=5)
+    ticks = [tick for tick in ax.get_xticks() if low - _ROUNDING <= tick <= high + _ROUNDING]
+    ax.set(xticks=ticks, yticks=ticks)

@@ -1,0 +1,34 @@
+"""Which of the outcomes and times of pseudo-observations a figure shows."""
+
+from .._errors import DataError, listing
+from .._observations.result import PseudoObservations, records_of
+from .._outcomes.titles import title_of
+from .._tables.labels import find
+
+
+def choose_outcome(po: PseudoObservations, outcome: str | None) -> int:
+    """Return the index of an outcome, which needs no name if it is the only one."""
+    if outcome is None and len(po.outcomes) == 1:
+        return 0
+    if outcome not in po.outcomes:
+        raise DataError(f"Choose one of {listing(po.outcomes, 10)} with `outcome`.")
+    return po.outcomes.index(outcome)
+
+
+def choose_cell(po: PseudoObservations, outcome: str | None, at: float | None) -> tuple[int, int]:
+    """Return the indices of an outcome and a time."""
+    times = records_of(po).times.tolist()
+    if at is None and len(times) > 1:
+        raise DataError(f"Choose one of the times {listing(times, 10)} with `at`.")
+    outcome_index = choose_outcome(po, outcome)
+    time_index = 0 if at is None else find(at, times, "time")
+    return outcome_index, time_index
+
+
+def cell_title(po: PseudoObservations, outcome_index: int, time_index: int) -> str:
+    """Return a title such as "Survival at 5 years"."""
+    records = records_of(po)
+    unit = records.time_unit
+    time = po.at[time_index]
+    when = f"{time:g} {unit}" if unit else f"time {time:g}"
+    return f"{title_of(records.quantities[outcome_index], unit)} at {when}"
