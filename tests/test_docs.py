@@ -52,6 +52,7 @@ def test_docstrings():
     results = [
         doctest.testmod(importlib.import_module(name), globs={"pseudo": pseudo}) for name in names
     ]
+    importlib.import_module("matplotlib.pyplot").close("all")
     assert sum(result.failed for result in results) == 0
     assert sum(result.attempted for result in results) > 30
 

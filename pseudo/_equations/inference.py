@@ -178,7 +178,7 @@ class Inference(Printable):
             "upper": f"{level} upper",
         }
         table = frame[list(headings)].rename(columns=headings)
-        return Report(self._title, self._facts, table, self._notes)
+        return Report(title=self._title, facts=self._facts, table=table, notes=self._notes)
 
     def table(self, eform: bool = False, labels: Mapping[Any, str] | None = None) -> pd.DataFrame:
         """Return a table for a manuscript: subjects, estimates with 95% intervals, and p-values.

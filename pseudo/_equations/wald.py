@@ -29,7 +29,7 @@ class Test(Printable, ContrastResults):  # type: ignore[misc]
             columns = {"F": f"{self.statistic:.2f}", "df": f"{self.df_num:g}, {self.df_denom:.4g}"}
         columns["p"] = p_value(float(self.pvalue))
         facts = {"Hypothesis": ", ".join(self._hypotheses)}
-        return Report("Wald test", facts, pd.DataFrame(columns, index=[""]))
+        return Report(title="Wald test", facts=facts, table=pd.DataFrame(columns, index=[""]))
 
     def _separate_report(self) -> Report:
         limits = self.conf_int()
@@ -43,6 +43,6 @@ class Test(Printable, ContrastResults):  # type: ignore[misc]
             "95% upper": limits[:, 1],
         }
         table = pd.DataFrame(columns, index=self._hypotheses)
-        return Report("Tests of linear combinations", {}, table)
+        return Report(title="Tests of linear combinations", facts={}, table=table)
 
     __str__ = Printable.__repr__
