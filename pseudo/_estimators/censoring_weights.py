@@ -16,7 +16,7 @@ from .._history.stays import Stays
 from .._sorting import offsets_of, positions
 from .._tables.times import TOLERANCE
 from .._weighted import add_rows, sum_others
-from .cox import CoxModel, State, cumulative
+from .cox import CoxModel, CoxPoint, cumulative
 
 LARGE = 5.0  # times the usual weight
 
@@ -59,7 +59,9 @@ class Spells:
         first = np.roll(last, 1) * adjoins
         late = ~adjoins & (start > 0)
         first[late] = positions(times, start[late], "right")
-        model = CoxModel(first, last, censored, covariates, len(times))
+        model = CoxModel(
+            first=first, last=last, event=censored, covariates=covariates, n_times=len(times)
+        )
         subject = np.repeat(np.arange(stays.n_subjects, dtype=np.intp), np.diff(offsets))
         return cls(stays, lengths, offsets, subject, start, stop, times, model)
 
@@ -74,7 +76,7 @@ class CensoringWeights:
     x is the cumulative baseline hazard and y the marginal one. `weights` are the subjects' own.
     """
 
-    def __init__(self, spells: Spells, state: State, weights: Floats) -> None:
+    def __init__(self, spells: Spells, state: CoxPoint, weights: Floats) -> None:
         self.spells, self.state, model = spells, state, spells.model
         self.weights = weights[spells.subject]
         at_risk = model.over_spells(self.weights)[:, 0]
@@ -177,7 +179,7 @@ class CensoringWeights:
         by_count = -(by_gap + by_marginal * events / count) / count
         del by_baseline, by_marginal, by_gap, by_y
         censored = spells.subject[model.event]
-        add_rows(out, censored, self._ones[: len(censored)], by_events, model.own_times())
+        add_rows(out, censored, self._ones[: len(censored)], by_events, model.event_times())
         model.add_over_times(out, spells.subject, state.risk, by_log_risk / risk)
         model.add_over_times(out, spells.subject, self._ones, by_count)
         return by_coefficients + state.mean.T @ by_log_risk

@@ -1,8 +1,14 @@
-"""A Cox model with Breslow's ties, and the derivatives that the jackknives need."""
+"""A Cox model with Breslow's ties, and the derivatives that the jackknives need.
+
+Spell s has the weight w, the covariates z and the relative risk r = exp(coefficients . z). At the
+event time k, the events have the weight d_k, and the risk set has the total risk S_k = sum of w r.
+The log partial likelihood is  (sum over the events of w log r) - (sum over k of d_k log S_k).
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,21 +23,35 @@ from .._weights import Weights
 # Where a covariate orders the events perfectly, as the date of entry does under one closing date,
 # the likelihood has no maximum. The fit stops when the log hazards span this much.
 _SPAN = 100.0
+_DIVERGING_SPAN = 20.0  # of the log hazards by one term, whose coefficient may then be infinite
+_LONGEST_STEP = 10.0  # in any log hazard
+_MOST_ITERATIONS = 100
+_CONSTANT = 1e-12  # the spread of a constant column, as a share of its value
+# Per event:
+_NO_INFORMATION = 1e-12
+_AT_MAXIMUM = 1e-24  # twice the gain in log likelihood that Newton's step promises
+_ONE_STEP_AWAY = 1e-15  # the same, where that step is the last
+# The fit of some columns from that of all:
+_WELL_DETERMINED = 1e-4  # information per event that every direction must have
+_SHORTCUT_ITERATIONS = 6
+_SHORTCUT_DISTANCE = 10.0  # in the coefficients, beyond which the information is too different
+_SHORTCUT_PROGRESS = 20.0  # the factor by which each step must gain less than the last
+_SHORTCUT_TOLERANCE = 1e-10  # the error of the likelihood ratio, as a share of it
 
 
-@dataclass(frozen=True)
-class State:
-    """The model at one value of the coefficients. Per event time unless said otherwise."""
+@dataclass(frozen=True, kw_only=True)
+class CoxPoint:
+    """The model at one value of the coefficients."""
 
     coefficients: Floats
-    risk: Floats  # per spell: exp(covariates @ coefficients)
-    events: Floats  # their weight
-    total_risk: Floats
-    mean: Floats  # the covariates' mean over the risk set, weighted by risk
+    risk: Floats  # r, per spell
+    events: Floats  # d, per time
+    total_risk: Floats  # S, per time
+    mean: Floats  # [time, coefficient]: the mean of z over the risk set, weighted by w r
     loglik: float
     score: Floats
     information: Floats
-    observed: Floats  # the weighted sum of the covariates over the events
+    observed: Floats  # the sum of w z over the events
 
     @property
     def loss(self) -> float:
@@ -45,12 +65,19 @@ class State:
     def inverse(self) -> Floats:
         """Invert the information, ignoring directions that the data say nothing about."""
         values, vectors = np.linalg.eigh(self.information)
-        known = values > 1e-12 * max(self.events.sum(), 1e-300)
+        known = values > _NO_INFORMATION * max(self.events.sum(), np.finfo(float).tiny)
         inverse: Floats = (vectors[:, known] / values[known]) @ vectors[:, known].T
         return inverse
 
 
-@dataclass(frozen=True)
+class _Likelihood(NamedTuple):
+    loglik: float
+    risk: Floats  # r, per spell
+    total_risk: Floats  # S, per time
+    expected: Floats  # per spell: w r times the sum of d_k / S_k over its times
+
+
+@dataclass(frozen=True, kw_only=True)
 class CoxModel:
     """Spell s is at risk at the event times first[s]:last[s], and `event` marks the last of them.
 
@@ -60,171 +87,168 @@ class CoxModel:
     first: Indices
     last: Indices
     event: Mask
-    covariates: Floats
+    covariates: Floats  # [spell, coefficient]
     n_times: int
 
     @cached_property
-    def _late(self) -> bool:
+    def _some_enter_late(self) -> bool:
         return bool(self.first.any())
 
-    def over_spells(self, factor: Floats, values: Floats | None = None) -> Floats:
-        """Sum factor[s] * values[s] over the risk set of each event time, as [time, column]."""
-        values = np.ones((len(factor), 1)) if values is None else values
+    def over_spells(self, scale: Floats, values: Floats | None = None) -> Floats:
+        """Sum scale[s] * values[s] over the risk set of each event time, as [time, column]."""
+        values = np.ones((len(scale), 1)) if values is None else values
         sums = np.zeros((self.n_times + 1, values.shape[1]))
-        add_rows(sums, self.last, factor, values, None)
-        if self._late:
-            add_rows(sums, self.first, -factor * (self.first > 0), values, None)
+        add_rows(sums, self.last, scale, values, None)
+        if self._some_enter_late:
+            add_rows(sums, self.first, -scale * (self.first > 0), values, None)
         accumulate_rows(sums, True)
         return sums[1:]
 
     def add_over_times(
-        self, out: Floats, to: Indices | None, factor: Floats, values: Floats
+        self, out: Floats, to: Indices | None, scale: Floats, values: Floats
     ) -> None:
-        """Add to out[to[s]] the sum of factor[s] * values[k] over the times k of spell s."""
+        """Add to out[to[s]] the sum of scale[s] * values[k] over the times k of spell s."""
         sums = cumulative(values)
-        add_rows(out, to, factor, sums, self.last)
-        if self._late:
-            add_rows(out, to, -factor * (self.first > 0), sums, self.first)
+        add_rows(out, to, scale, sums, self.last)
+        if self._some_enter_late:
+            add_rows(out, to, -scale * (self.first > 0), sums, self.first)
 
-    def state(self, coefficients: Floats, weights: Floats) -> State:
-        """Evaluate the partial likelihood and its derivatives."""
-        z, (events, observed) = self.covariates, self._observed(weights)
-        loglik, risk, total, exposure = self._likelihood(coefficients, weights, events, observed)
-        mean = self.over_spells(weights * risk, z)
-        mean /= total[:, None]
-        information = gram(z.T, exposure) - gram(mean.T, events)
-        return State(
-            coefficients,
-            risk,
-            events,
-            total,
-            mean,
-            loglik,
-            observed - exposure @ z,
-            information,
-            observed,
-        )
-
-    def _observed(self, weights: Floats) -> tuple[Floats, Floats]:
-        """Return the weight of the events at each time, and the sum of their covariates."""
-        own = weights * self.event
-        events = np.bincount(self.last, own, self.n_times + 1)[1:].astype(np.float64, copy=False)
-        return events, own @ self.covariates
-
-    def _likelihood(
-        self, coefficients: Floats, weights: Floats, events: Floats, observed: Floats
-    ) -> tuple[float, Floats, Floats, Floats]:
-        """Return the log likelihood, the risks, their total by time, and the expected events."""
-        risk = self.covariates @ coefficients
-        weighted = weights * np.exp(risk, out=risk)
-        total = self.over_spells(weighted)[:, 0]
-        total[total <= 0] = 1.0  # a risk set that leaving out has emptied
-        exposure = np.zeros(len(risk))
-        self.add_over_times(exposure[:, None], None, weighted, (events / total)[:, None])
-        passed()
-        return (
-            float(observed @ coefficients - (events * np.log(total)).sum()),
-            risk,
-            total,
-            exposure,
-        )
-
-    def restricted(
-        self, whole: State, weights: Floats, columns: Sequence[int]
-    ) -> tuple[Floats, float | None]:
-        """Fit these columns alone, from the fit of all and with its information throughout.
-
-        Return the coefficients and the log likelihood, or a start and None if that is too slow.
-        """
-        coefficients, kept = np.zeros(len(whole.coefficients)), list(columns)
-        information = whole.information[np.ix_(kept, kept)]
-        if whole.stopped or np.linalg.eigvalsh(whole.information)[0] < 1e-4 * whole.events.sum():
-            return coefficients[kept], None
-        step, before = (
-            np.linalg.solve(information, (whole.information @ whole.coefficients)[kept]),
-            np.inf,
-        )
-        for _ in range(6):
-            coefficients[kept] += step
-            if (distance := float(np.abs(coefficients - whole.coefficients).sum())) > 10:
-                break
-            loglik, _, _, exposure = self._likelihood(
-                coefficients, weights, whole.events, whole.observed
-            )
-            score = (whole.observed - exposure @ self.covariates)[kept]
-            step = np.linalg.solve(information, score)
-            # The next step gains `rise`, but for a share that grows with the distance.
-            if (rise := float(step @ score) / 2) * min(distance, 1.0) < 1e-10 * max(
-                whole.loglik - loglik, 1.0
-            ):
-                return coefficients[kept] + step, loglik + rise
-            if rise > before / 20:
-                break
-            before = rise
-        return np.zeros(len(kept)), None
-
-    def fit(self, weights: Floats, start: Floats | None = None) -> State:
-        """Maximise the partial likelihood by Newton's method."""
-        zeros = np.zeros(self.covariates.shape[1])
-        state = self.state(zeros if start is None else start, weights)
-        for _ in range(100):
-            step = state.inverse() @ state.score
-            if state.stopped or not step.any():
-                return state
-            if step @ state.score <= 1e-24 * state.events.sum():
-                return state
-            settled = step @ state.score <= 1e-15 * state.events.sum()
-            step /= max(1.0, np.abs(self.covariates @ step).max() / 10)
-            evaluate = partial(self.state, weights=weights)
-            _, state = halve_until_better(evaluate, state.coefficients, step, state.loss)
-            if settled:
-                return state
-        raise ConvergenceError("The Cox model of the censoring times has no solution. Simplify it.")
-
-    def diverging(self, state: State) -> Mask:
-        """Tell which coefficients have run far, to where the likelihood is flat or still rises."""
-        values, vectors = np.linalg.eigh(state.information)
-        variances = vectors**2 @ (1 / np.maximum(values, 1e-12 * max(state.events.sum(), 1.0)))
-        flat = (variances > state.coefficients**2) | state.stopped
-        if not flat.any():
-            return np.asarray(flat)
-        return np.asarray(
-            flat & (np.abs(state.coefficients) * np.ptp(self.covariates, axis=0) > 20)
-        )
-
-    def influence(self, state: State, subject: Indices) -> Floats:
-        """Return the derivative of the coefficients in each subject's weight."""
-        hazard = (state.events / state.total_risk)[:, None]
-        residuals = np.zeros((subject[-1] + 1, self.covariates.shape[1]))
-        own = self.event.astype(np.float64)
-        add_rows(residuals, subject[self.event], -own[self.event], state.mean, self.own_times())
-        self.add_over_times(residuals, subject, state.risk, hazard * state.mean)
-        self.add_over_times(own[:, None], None, -state.risk, hazard)
-        add_rows(residuals, subject, own, self.covariates, None)
-        influence: Floats = residuals @ state.inverse()
-        return influence
-
-    def own_times(self) -> Indices:
+    def event_times(self) -> Indices:
         """Return the time of each spell that has an event."""
         return self.last[self.event] - 1
 
-    def covariance(self, state: State, subject: Indices, weights: Weights) -> Floats:
+    def evaluate(self, coefficients: Floats, weights: Floats) -> CoxPoint:
+        """Evaluate the partial likelihood and its derivatives."""
+        z = self.covariates
+        of_events = weights * self.event
+        events = np.bincount(self.last, of_events, self.n_times + 1)[1:].astype(float, copy=False)
+        observed = of_events @ z
+        loglik, risk, total_risk, expected = self._likelihood(
+            coefficients, weights, events, observed
+        )
+        mean = self.over_spells(weights * risk, z)
+        mean /= total_risk[:, None]
+        return CoxPoint(
+            coefficients=coefficients,
+            risk=risk,
+            events=events,
+            total_risk=total_risk,
+            mean=mean,
+            loglik=loglik,
+            score=observed - expected @ z,
+            information=gram(z.T, expected) - gram(mean.T, events),
+            observed=observed,
+        )
+
+    def _likelihood(
+        self, coefficients: Floats, weights: Floats, events: Floats, observed: Floats
+    ) -> _Likelihood:
+        risk = self.covariates @ coefficients
+        np.exp(risk, out=risk)
+        weighted_risk = weights * risk
+        total_risk = self.over_spells(weighted_risk)[:, 0]
+        total_risk[total_risk <= 0] = 1.0  # a risk set that leaving out has emptied
+        expected = np.zeros(len(risk))
+        self.add_over_times(expected[:, None], None, weighted_risk, (events / total_risk)[:, None])
+        passed()
+        loglik = float(observed @ coefficients - (events * np.log(total_risk)).sum())
+        return _Likelihood(loglik=loglik, risk=risk, total_risk=total_risk, expected=expected)
+
+    def restricted(
+        self, whole: CoxPoint, weights: Floats, columns: Sequence[int]
+    ) -> tuple[Floats, float] | None:
+        """Fit these columns alone, from the fit of all and with its information throughout.
+
+        Return the coefficients and the log likelihood, or None if that converges too slowly.
+        """
+        least_information = np.linalg.eigvalsh(whole.information)[0]
+        if whole.stopped or least_information < _WELL_DETERMINED * whole.events.sum():
+            return None
+        kept = list(columns)
+        information = whole.information[np.ix_(kept, kept)]
+        coefficients = np.zeros(len(whole.coefficients))
+        # The first step is to the maximum that the likelihood would have if it were quadratic.
+        step = np.linalg.solve(information, (whole.information @ whole.coefficients)[kept])
+        last_gain = np.inf
+        for _ in range(_SHORTCUT_ITERATIONS):
+            coefficients[kept] += step
+            distance = float(np.abs(coefficients - whole.coefficients).sum())
+            if distance > _SHORTCUT_DISTANCE:
+                return None
+            here = self._likelihood(coefficients, weights, whole.events, whole.observed)
+            score = (whole.observed - here.expected @ self.covariates)[kept]
+            step = np.linalg.solve(information, score)
+            # The next step has this gain, but for a share that grows with the distance.
+            gain = float(step @ score) / 2
+            error = gain * min(distance, 1.0)
+            if error < _SHORTCUT_TOLERANCE * max(whole.loglik - here.loglik, 1.0):
+                return coefficients[kept] + step, here.loglik + gain
+            if gain > last_gain / _SHORTCUT_PROGRESS:
+                return None
+            last_gain = gain
+        return None
+
+    def fit(self, weights: Floats, start: Floats | None = None) -> CoxPoint:
+        """Maximise the partial likelihood by Newton's method."""
+        evaluate = partial(self.evaluate, weights=weights)
+        point = evaluate(np.zeros(self.covariates.shape[1]) if start is None else start)
+        n_events = point.events.sum()
+        for _ in range(_MOST_ITERATIONS):
+            step = point.inverse() @ point.score
+            promised = step @ point.score
+            if point.stopped or promised <= _AT_MAXIMUM * n_events:
+                return point
+            step /= max(1.0, np.abs(self.covariates @ step).max() / _LONGEST_STEP)
+            _, point = halve_until_better(evaluate, point.coefficients, step, point.loss)
+            if promised <= _ONE_STEP_AWAY * n_events:
+                return point
+        raise ConvergenceError("The Cox model of the censoring times has no solution. Simplify it.")
+
+    def diverging(self, point: CoxPoint) -> Mask:
+        """Tell which coefficients have run far, to where the likelihood is flat or still rises."""
+        values, vectors = np.linalg.eigh(point.information)
+        least = _NO_INFORMATION * max(point.events.sum(), 1.0)
+        variances = vectors**2 @ (1 / np.maximum(values, least))
+        undetermined: Mask = (variances > point.coefficients**2) | point.stopped
+        if not undetermined.any():
+            return undetermined
+        span = np.abs(point.coefficients) * np.ptp(self.covariates, axis=0)
+        return np.asarray(undetermined & (span > _DIVERGING_SPAN))
+
+    def influence(self, point: CoxPoint, subject: Indices) -> Floats:
+        """Return the derivative of the coefficients in each subject's weight.
+
+        It is information⁻¹ times the subject's score residual: the sum over its times k of
+        (z - mean_k) ([its event is at k] - r d_k / S_k).
+        """
+        hazard = (point.events / point.total_risk)[:, None]
+        martingale = self.event.astype(np.float64)  # per spell: observed less expected events
+        self.add_over_times(martingale[:, None], None, -point.risk, hazard)
+        residuals = np.zeros((subject[-1] + 1, self.covariates.shape[1]))
+        add_rows(residuals, subject, martingale, self.covariates, None)
+        ones = np.ones(np.count_nonzero(self.event))
+        add_rows(residuals, subject[self.event], -ones, point.mean, self.event_times())
+        self.add_over_times(residuals, subject, point.risk, hazard * point.mean)
+        influence: Floats = residuals @ point.inverse()
+        return influence
+
+    def covariance(self, point: CoxPoint, subject: Indices, weights: Weights) -> Floats:
         """Return the covariance of the coefficients: robust for the subjects' sampling weights."""
         if not weights.sampling:
-            return state.inverse()
-        return gram(self.influence(state, subject).T, weights.in_variance.array)
+            return point.inverse()
+        return gram(self.influence(point, subject).T, weights.in_variance.array)
 
 
 def standardised(covariates: Floats) -> tuple[Floats, Floats]:
     """Return centred columns of spread 1, and their spreads. A constant has 0 and NaN."""
-    ones = np.full(len(covariates), 1 / len(covariates))
-    centre = ones @ covariates
-    result = np.subtract(covariates, centre, order="C")
-    result -= ones @ result
-    spread = np.sqrt(np.diag(gram(result.T)) / len(result))
-    varies = spread > 1e-12 * np.abs(centre)
-    result /= np.where(varies, spread, np.inf)
-    return result, np.where(varies, spread, np.nan)
+    shares = np.full(len(covariates), 1 / len(covariates))
+    centre = shares @ covariates
+    centred = np.subtract(covariates, centre, order="C")
+    centred -= shares @ centred  # what rounding left of a large mean
+    spread = np.sqrt(np.diag(gram(centred.T)) / len(centred))
+    varies = spread > _CONSTANT * np.abs(centre)
+    centred /= np.where(varies, spread, np.inf)
+    return centred, np.where(varies, spread, np.nan)
 
 
 def cumulative(values: Floats) -> Floats:

@@ -16,7 +16,7 @@ from .._tables.times import until
 from .._tasks import Task
 from .._weights import Weights
 from .censoring_weights import CensoringWeights, Spells
-from .cox import State, standardised
+from .cox import CoxPoint, standardised
 from .estimator import Job
 from .hazards import Events, Hazards, WeightedHazards
 from .jackknife import Jackknife
@@ -72,7 +72,7 @@ class DattaSatten(Jackknife):
         model = CensoringModelFit(self, sample)
         stays, covariates = model.spells.stays, model.spells.model.covariates
         spells = Spells.of(stays, absorbing, covariates, model.spells.lengths, limit)
-        state = spells.model.state(model.state.coefficients, model.weights[spells.subject])
+        state = spells.model.evaluate(model.state.coefficients, model.weights[spells.subject])
         absorbed = absorbing[stays.target] & (stays.stop <= limit)
         events = Events(spells, np.zeros_like(stays.source), absorbed)
         weights = CensoringWeights(spells, state, model.weights)
@@ -90,7 +90,7 @@ class CensoringModelFit:
         self.spells = Spells.of(stays, estimator.absorbing, covariates, lengths, horizon)
         self.state = self.refit(self.weights, None)
 
-    def refit(self, weights: Floats, start: Floats | None) -> State:
+    def refit(self, weights: Floats, start: Floats | None) -> CoxPoint:
         return self.spells.model.fit(weights[self.spells.subject], start)
 
     def influence(self) -> Floats | None:

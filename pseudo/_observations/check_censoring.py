@@ -123,7 +123,7 @@ def _entries(sample: Sample, spells: Spells) -> Stratum:
     times = np.unique(support.entries[late])
     first, last = (len(times) - positions(times, x) for x in (support.exits, support.entries))
     covariates = spells.model.covariates[spells.offsets[:-1]]
-    model = CoxModel(first, last, late, covariates, len(times))
+    model = CoxModel(first=first, last=last, event=late, covariates=covariates, n_times=len(times))
     return Stratum(model, np.arange(len(late), dtype=np.intp), sample)
 
 

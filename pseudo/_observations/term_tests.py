@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._arrays import Floats, Indices
 from .._equations.basis import gram
-from .._estimators.cox import CoxModel, State
+from .._estimators.cox import CoxModel, CoxPoint
 from .._history.groups import Sample
 from .._tasks import each
 
@@ -35,7 +35,7 @@ class TermTests:
 
     def __init__(self, strata: Sequence[Stratum], terms: Mapping[str, Sequence[int]]) -> None:
         self._strata, self._terms = strata, terms
-        self._fits: dict[tuple[int, ...], list[State]] = {}
+        self._fits: dict[tuple[int, ...], list[CoxPoint]] = {}
         self._maxima: dict[tuple[int, ...], list[tuple[Floats, float]]] = {}
         self._products = [gram(stratum.model.covariates.T) for stratum in strata]
 
@@ -63,7 +63,7 @@ class TermTests:
                 kept.remove(term)
         return kept
 
-    def states(self, terms: Iterable[str]) -> list[State]:
+    def states(self, terms: Iterable[str]) -> list[CoxPoint]:
         """Return each stratum's fit of these terms."""
         columns = self._columns(terms)
         if columns not in self._fits:
@@ -84,11 +84,11 @@ class TermTests:
                 if len(columns) == len(whole.coefficients):
                     maxima.append((whole.coefficients, whole.loglik))
                     continue
-                found, loglik = x.model.restricted(whole, x.weights, columns)
-                if loglik is None:
-                    state = self._model(x, columns).fit(x.weights)
-                    found, loglik = state.coefficients, state.loglik
-                maxima.append((found, loglik))
+                maximum = x.model.restricted(whole, x.weights, columns)
+                if maximum is None:
+                    point = self._model(x, columns).fit(x.weights)
+                    maximum = point.coefficients, point.loglik
+                maxima.append(maximum)
             self._maxima[columns] = maxima
         return [loglik for _, loglik in self._maxima[columns]]
 
