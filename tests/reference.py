@@ -117,28 +117,46 @@ class Censoring:
                     (t, np.array(list(found)), z, np.array([x[2] for x in found.values()]))
                 )
 
+    def hazards(self, weights, beta):
+        """Yield each time's h, which solves  Σ censored of r / (1 - exp(-r h)) = Σ at risk of r."""
+        for t, who, z, leaves in self.rows:
+            own, risk = weights[who], np.exp(z @ beta)
+            if not (own * leaves).real.any() or not (own * ~leaves).real.any():
+                continue  # nobody is censored, or everybody is: all have the same chance
+            h = (own @ leaves) / (own @ risk)
+            for _ in range(200):
+                chance = -np.expm1(-risk[leaves] * h)
+                mass = own[leaves] * risk[leaves] / chance
+                step = (mass.sum() - own @ risk) / (mass @ (risk[leaves] * (1 - chance) / chance))
+                h = h + step
+                if abs(step) < 1e-13 * abs(h):
+                    break
+            yield t, who, z, leaves, risk * h
+
     def coefficients(self, weights):
+        """Fisher's scoring of a cloglog regression with an intercept for each time."""
         beta = np.zeros(self.rows[0][2].shape[1], np.asarray(weights).dtype)
-        for _ in range(28):  # enough for a coefficient that is infinite, too
+        for _ in range(60):
             score, information = 0, 0
-            for _, who, z, leaves in self.rows:
-                if (leaving := weights[who] * leaves).any():
-                    share = weights[who] * np.exp(z @ beta)
-                    centred = z - share @ z / share.sum()
-                    score = score + leaving @ centred
-                    information += leaving.sum() * (centred.T * share) @ centred / share.sum()
-            beta = beta + np.linalg.solve(information, score)
+            for _, who, z, leaves, u in self.hazards(weights, beta):
+                chance = -np.expm1(-u)
+                share = weights[who] * u**2 * (1 - chance) / chance
+                centred = z - share @ z / share.sum()
+                score = score + (weights[who] * (leaves - chance) * u / chance) @ centred
+                information += (centred.T * share) @ centred
+            beta = beta + (step := np.linalg.solve(information, score))
+            if np.abs(step).max() < 1e-13:
+                break
         return beta
 
     def weights(self, weights, beta=None):
+        """The chance of what happened without covariates, over its chance with them."""
         beta, steps = self.coefficients(weights) if beta is None else beta, []
-        for t, who, z, leaves in self.rows:
-            if (leaving := weights[who] * leaves).any():
-                own = leaving.sum() * np.exp(z @ beta) / (weights[who] @ np.exp(z @ beta))
-                marginal = leaving.sum() / weights[who].sum()
-                factors = np.ones(len(weights), own.dtype)
-                factors[who] = np.exp(own - marginal) * np.where(leaves, marginal / own, 1)
-                steps.append((t, factors))
+        for t, who, _, leaves, u in self.hazards(weights, beta):
+            marginal = (weights[who] @ leaves) / weights[who].sum()
+            factors = np.ones(len(weights), u.dtype)
+            factors[who] = np.where(leaves, marginal / -np.expm1(-u), (1 - marginal) * np.exp(u))
+            steps.append((t, factors))
         return lambda i, time: np.prod([factors[i] for t, factors in steps if t < time])
 
 

@@ -24,10 +24,9 @@ from .._outcomes.outcomes import Outcome
 from .._outcomes.quantities import Quantity, parts_of, read_outcomes
 from .._outcomes.titles import titles_of
 from .._types import ColumnLike, CurveVariance, IntervalScale, Times
+from .covariances import Units, covariances, most_points, spread_evenly, thinning_fact
 from .result import Estimate
 
-_WORK = 50_000_000  # stays times points of a weighted curve, whose errors cost a pass each
-_LEAST_POINTS = 100  # of a weighted curve, whatever they cost
 N_NUMBERS = 5  # in a row of the result: at, estimate, se, lower and upper
 
 
@@ -134,10 +133,10 @@ def estimate(
         ]
     else:
         facts["Weighted for censoring on"] = censoring
-        most = max(_LEAST_POINTS, _WORK // (len(cohort.stays) * len(parts)))
+        most = most_points(len(cohort.stays), len(parts))
         if whole and max(map(len, grids)) > most:
-            grids = [_spread_evenly(grid, most) for grid in grids]
-            facts["Times"] = f"at most {most:,} of each curve's, spread evenly over its events"
+            grids = [spread_evenly(grid, most) for grid in grids]
+            facts |= thinning_fact(most)
         moments = _weighted_moments(cohort, censoring, samples, quantities, grids, requested=times)
 
     blocks = []
@@ -186,12 +185,6 @@ def _check_greenwood(quantities: Sequence[Quantity], censoring: str | None) -> N
             "Greenwood's variance takes weights as counts. With `censoring`, use "
             "variance='infinitesimal'."
         )
-
-
-def _spread_evenly(times: Floats, most: int) -> Floats:
-    """Return at most so many of the times, evenly spaced in rank."""
-    ranks = np.linspace(0, len(times) - 1, most).astype(np.intp)
-    return times[np.unique(ranks)]
 
 
 def _part_numbers(quantities: Sequence[Quantity]) -> list[range]:
@@ -261,8 +254,9 @@ def _weighted_moments(
     moments = []
     for sample, grid in zip(samples, grids, strict=True):
         curve = curves[sample.group]
-        covariances = curve.covariances(pairs, sample.weights.in_variance)
-        moments.append(_Moments(grid, curve.estimates, covariances))
+        units = Units.of(sample, sample.weights.copies, None)
+        by_pair = covariances(curve.influence, units, curve.estimates.shape, pairs)
+        moments.append(_Moments(grid, curve.estimates, by_pair))
     return moments
 
 

@@ -56,8 +56,9 @@ def _warn_of_heavy(
     """Warn of the first sample and time at which a few large weights decide some outcome."""
     for sample, fit in fitted:
         for t in np.flatnonzero(fit.largest_weight > LARGE).tolist():
+            heavy = fit.largest_of_subjects > LARGE
             count, share = max(
-                _share_of_few(of_outcome, sample, fit.heavy) for of_outcome in influence(sample, t)
+                _share_of_few(of_outcome, sample, heavy) for of_outcome in influence(sample, t)
             )
             if share > _DECISIVE_SHARE:
                 latest = rounded(fit.light_until, times[t] - sample.origin, up=False)

@@ -1,10 +1,11 @@
-"""Each subject's inverse chance of being uncensored along its path, from a Cox model.
+"""Each subject's inverse chance of being uncensored along its path, and its reverse derivative.
 
-The marginal hazard of censoring is divided out, so that a model without covariates gives
-weights of exactly 1. docs/method.md has the formulas.
+The weight W is the chance of a subject's path of censorings without covariates, over its chance
+under the model. So a model without covariates gives weights of exactly 1. For each time k that the
+subject survives, log W gains  r h_k - m_k,  where h is the baseline hazard and m the marginal one.
+If it is censored at k and comes back later, log W gains  log(1 - exp(-m_k)) - log(1 - exp(-r h_k)).
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -12,174 +13,149 @@ import numpy as np
 from .. import _limits
 from .._arrays import Floats, Indices, Mask
 from .._errors import DataError
-from .._history.stays import Stays
-from .._sorting import offsets_of, positions
 from .._tables.times import TOLERANCE
 from .._weighted import add_rows, sum_others
-from .cox import CoxModel, CoxPoint, cumulative
+from .grouped_cox import GroupedPoint
+from .proportional_hazards import cumulative
+from .spells import Spells
 
 LARGE = 5.0  # times the usual weight
 
 
-@dataclass(frozen=True)
-class Spells:
-    """A sample's time at risk of being censored before a horizon.
-
-    A spell is a run of adjoining stays with the same covariates. Transitions come first: a
-    subject is censored in the state that it has just reached. Entries come last, but at time 0.
-    To leave for a gap is to be censored too.
-    """
-
-    stays: Stays  # as from Stays.with_arrivals
-    lengths: Indices  # of the spells, in stays
-    offsets: Indices  # subject i has the spells offsets[i]:offsets[i + 1]
-    subject: Indices
-    start: Floats
-    stop: Floats
-    times: Floats  # of the censorings
-    model: CoxModel
-
-    @classmethod
-    def of(
-        cls, stays: Stays, absorbing: Mask, covariates: Floats, lengths: Indices, horizon: float
-    ) -> "Spells":
-        bounds = offsets_of(lengths)
-        offsets = np.arange(len(bounds), dtype=np.intp)
-        if len(lengths) > stays.n_subjects:
-            offsets = np.searchsorted(bounds, stays.offsets)
-        start, stop = stays.start[bounds[:-1]], stays.stop[bounds[1:] - 1]
-        source, target = stays.source[bounds[1:] - 1], stays.target[bounds[1:] - 1]
-        adjoins, moves = np.append(False, start[1:] == stop[:-1]), source != target
-        adjoins[offsets[:-1]] = False
-        censored = ~np.append(adjoins[1:], False) & ~absorbing[target] & ~moves
-        censored &= stop < horizon * (1 - TOLERANCE)
-        times = np.unique(stop[censored])
-        last = positions(times, stop)
-        last += (np.append(times, np.inf)[last] == stop) & ~moves
-        first = np.roll(last, 1) * adjoins
-        late = ~adjoins & (start > 0)
-        first[late] = positions(times, start[late], "right")
-        model = CoxModel(
-            first=first, last=last, event=censored, covariates=covariates, n_times=len(times)
-        )
-        subject = np.repeat(np.arange(stays.n_subjects, dtype=np.intp), np.diff(offsets))
-        return cls(stays, lengths, offsets, subject, start, stop, times, model)
-
-    def of_stays(self) -> Indices:
-        """Return each stay's spell."""
-        return np.repeat(np.arange(len(self.lengths), dtype=np.intp), self.lengths)
-
-
 class CensoringWeights:
-    """log w = carried[s] + risk[s] (x[k] - x[first]) - (y[k] - y[first]), k censoring times on.
+    """In spell s, once k censoring times have passed,
 
-    x is the cumulative baseline hazard and y the marginal one. `weights` are the subjects' own.
+        log W = level[s] + risk[s] (baseline[k] - baseline_at_start[s]) - marginal[k].
+
+    `baseline` and `marginal` are the sums of the first k hazards. The level holds what the spell
+    inherits from the subject's earlier ones. `weights` are the subjects' own.
     """
 
-    def __init__(self, spells: Spells, state: CoxPoint, weights: Floats) -> None:
-        self.spells, self.state, model = spells, state, spells.model
-        self.weights = weights[spells.subject]
-        at_risk = model.over_spells(self.weights)[:, 0]
-        self.at_risk = np.where(at_risk > 0, at_risk, 1.0)
-        self.x = cumulative(state.events / state.total_risk)
-        self.y = cumulative(state.events / self.at_risk)
-        self.since = self.x[model.first]
-        change = state.risk * (self.x[model.last] - self.since) - (
-            self.y[model.last] - self.y[model.first]
-        )
-        # One who comes back has been censored: its own hazard then makes way for the marginal one.
-        returns = model.event.copy()
-        returns[spells.offsets[1:] - 1] = False
-        self.returns = np.flatnonzero(returns)
-        left = model.last[self.returns] - 1
-        change[self.returns] += np.log(
-            state.total_risk[left] / self.at_risk[left] / state.risk[self.returns]
-        )
-        carried = sum_others(spells.offsets, change[:, None], False)[:, 0]
-        if (carried + np.maximum(change, 0))[self.weights > 0].max() > np.log(_limits.WEIGHT_RATIO):
+    def __init__(self, spells: Spells, point: GroupedPoint, weights: Floats) -> None:
+        self.spells = spells
+        self.model = model = spells.grouped
+        self.own_weights = weights[spells.subject]  # per spell
+        self.risk = point.risk
+        self._point = point
+        self._ones = np.ones(len(self.risk))
+        self._without_covariates = model.baseline(self._ones, self.own_weights)
+        self.baseline = cumulative(point.baseline.hazards)
+        self.marginal = cumulative(self._without_covariates.hazards)
+        self.baseline_at_start = self.baseline[model.first]
+
+        gain = self.risk * (self.baseline[model.last] - self.baseline_at_start)  # over each spell
+        gain -= self.marginal[model.last] - self.marginal[model.first]
+        has_later_spell = np.ones(len(gain), dtype=bool)
+        has_later_spell[spells.offsets[1:] - 1] = False
+        self._returns = np.flatnonzero(has_later_spell[model.event_spells])  # among the censorings
+        of_censorings = self._without_covariates.log_chances - point.baseline.log_chances
+        gain[model.event_spells[self._returns]] += of_censorings[self._returns]
+
+        inherited = sum_others(spells.offsets, gain[:, None], False)[:, 0]
+        counts = self.own_weights > 0
+        if (inherited + np.maximum(gain, 0))[counts].max() > np.log(_limits.WEIGHT_RATIO):
             raise DataError(
                 f"The censoring model gives a weight above {_limits.WEIGHT_RATIO:g}. Look for an "
                 "extreme value of a covariate, and transform it, or simplify the model."
             )
-        self.level = np.where(self.weights > 0, carried + self.y[model.first], -np.inf)
+        self.level = np.where(counts, inherited + self.marginal[model.first], -np.inf)
 
     def at(self, spells: Indices | slice, passed: Indices | int) -> Floats:
         """Return the weights of these spells when so many censoring times have passed."""
-        exposure = self.state.risk[spells] * (self.x[passed] - self.since[spells])
-        weights: Floats = np.exp(self.level[spells] + exposure - self.y[passed])
+        exposure = self.risk[spells] * (self.baseline[passed] - self.baseline_at_start[spells])
+        weights: Floats = np.exp(self.level[spells] + exposure - self.marginal[passed])
         return weights
+
+    def at_horizon(self) -> Floats:
+        """Return each subject's weight after all the censoring times that it survives."""
+        last_spells = self.spells.offsets[1:] - 1
+        return self.at(last_spells, self.model.last[last_spells])
 
     def largest(self, times: Floats) -> Floats:
         """Return the largest weight up to each time: at that time, or at the end of a spell."""
-        spells, just_before = self.spells, times * (1 - TOLERANCE)
+        spells = self.spells
         largest = np.empty(len(times))
-        for place, time in enumerate(just_before):
-            ended = spells.stop < time
-            covers = np.flatnonzero((spells.start < time) & ~ended)
-            now = self.at(covers, int(np.searchsorted(self.spells.times, time)))
-            largest[place] = now.max(initial=(self._final * ended).max(initial=1.0))
+        for place, just_before in enumerate(times * (1 - TOLERANCE)):
+            ended = spells.stop < just_before
+            going_on = np.flatnonzero((spells.start < just_before) & ~ended)
+            now = self.at(going_on, int(np.searchsorted(spells.times, just_before)))
+            largest[place] = now.max(initial=self._at_stop.max(where=ended, initial=1.0))
         return largest
 
-    def heavy(self) -> tuple[Mask, float]:
-        """Tell which subjects come to have a LARGE weight, and until when nobody has."""
-        spells, model = np.flatnonzero(self._final > LARGE), self.spells.model
-        heavy = np.bincount(self.spells.subject[spells], minlength=self.spells.stays.n_subjects) > 0
-        low, high = model.first[spells], model.last[spells]
-        while (low < high).any():  # bisection
+    def largest_of_subjects(self) -> Floats:
+        """Return the largest weight with which each subject ends a spell."""
+        return np.maximum.reduceat(self._at_stop, self.spells.offsets[:-1])
+
+    def light_until(self) -> float:
+        """Return the time until which nobody has a LARGE weight."""
+        heavy = np.flatnonzero(self._at_stop > LARGE)
+        if not len(heavy):
+            return np.inf
+        low, high = self.model.first[heavy], self.model.last[heavy]
+        while (low < high).any():  # bisect each spell, for the first k with a large weight
             middle = (low + high) // 2
-            large = self.at(spells, middle) > LARGE
-            low, high = (
-                np.where(large, low, np.minimum(middle + 1, high)),
-                np.where(large, middle, high),
-            )
-        return heavy, float(self.spells.times[low.min() - 1]) if len(spells) else np.inf
+            large: Mask = self.at(heavy, middle) > LARGE
+            low = np.where(large, low, np.minimum(middle + 1, high))
+            high = np.where(large, middle, high)
+        return float(self.spells.times[low.min() - 1])
 
     @cached_property
-    def _final(self) -> Floats:
+    def _at_stop(self) -> Floats:
         """Each spell's weight just before it stops."""
-        model = self.spells.model
-        before = model.last - (np.append(-1.0, self.spells.times)[model.last] == self.spells.stop)
-        return self.at(slice(None), np.maximum(before, model.first))
+        model = self.model
+        latest_survived = np.append(-1.0, self.spells.times)[model.last]
+        before_stop = model.last - (latest_survived == self.spells.stop)
+        return self.at(slice(None), np.maximum(before_stop, model.first))
 
-    @cached_property
-    def _ones(self) -> Floats:
-        return np.ones(len(self.weights))
+    def add_influence(self, out: Floats, d_level: Floats, d_baseline: Floats) -> Floats:
+        """Add to `out` the subjects' effects on some estimates, through the hazards h and m.
 
-    def through_model(self, by_spell: Floats, by_x: Floats, out: Floats) -> Floats:
-        """Add to `out` the subjects' effects through both hazards, and return the coefficients'.
-
-        The outcomes have the derivatives `by_spell` in each spell's log weight, and `by_x` in x
-        at the event times; both are used up. Each has a column per outcome.
+        Every array has a column per estimate, and d_x is the estimates' derivative in x. `d_level`
+        is per spell, and `d_baseline` is the derivative through baseline[k] at the event times;
+        both are used up. Return what the levels and h add to the derivative in the coefficients.
         """
-        spells, state, model = self.spells, self.state, self.spells.model
-        later = sum_others(spells.offsets, by_spell, True)
-        onward = np.add(by_spell, later, out=by_spell)
-        returns, by_y = self.returns, np.zeros_like(by_x)
-        add_rows(by_x, model.first, -state.risk, onward, None)
-        add_rows(by_x, model.last, state.risk, later, None)
-        add_rows(by_y, model.first, self._ones, onward, None)
-        add_rows(by_y, model.last, -self._ones, later, None)
-        by_gap = np.zeros((model.n_times, out.shape[1]))
-        add_rows(by_gap, model.last[returns] - 1, self._ones[returns], later, returns)
-        onward *= (state.risk * self.since)[:, None]
-        scale = state.risk * self.x[model.last]
-        scale[returns] -= 1.0
-        later *= scale[:, None]
-        later -= onward
-        by_coefficients: Floats = model.covariates.T @ later
-        del later
+        model, point, spells = self.model, self._point, self.spells
+        with_covariates, without_covariates = point.baseline, self._without_covariates
+        returning = model.event_spells[self._returns]
+        left_at = model.event_times[self._returns]
 
-        # The derivatives in each time's increments, and from them in its three sums.
-        by_baseline, by_marginal = (
-            np.cumsum(by[:0:-1], axis=0, out=by[:0:-1])[::-1] for by in (by_x, by_y)
-        )
-        events, risk, count = (a[:, None] for a in (state.events, state.total_risk, self.at_risk))
-        by_log_risk = by_gap - by_baseline * events / risk
-        by_events = np.ascontiguousarray(by_baseline / risk + by_marginal / count)
-        by_count = -(by_gap + by_marginal * events / count) / count
-        del by_baseline, by_marginal, by_gap, by_y
-        censored = spells.subject[model.event]
-        add_rows(out, censored, self._ones[: len(censored)], by_events, model.event_times())
-        model.add_over_times(out, spells.subject, state.risk, by_log_risk / risk)
-        model.add_over_times(out, spells.subject, self._ones, by_count)
-        return by_coefficients + state.mean.T @ by_log_risk
+        # What a spell gains is inherited by the subject's later spells. The hazards at its start
+        # are subtracted in the spell itself, too.
+        d_gain = sum_others(spells.offsets, d_level, True)
+        d_start = np.add(d_level, d_gain, out=d_level)
+        add_rows(d_baseline, model.first, -self.risk, d_start, None)
+        add_rows(d_baseline, model.last, self.risk, d_gain, None)
+        d_marginal = np.zeros_like(d_baseline)
+        add_rows(d_marginal, model.first, self._ones, d_start, None)
+        add_rows(d_marginal, model.last, -self._ones, d_gain, None)
+
+        # From the sums to each log h_k and log m_k. The derivative of log(1 - exp(-u)) in log u is
+        # the censoring's residual.
+        d_log_h = _of_increments(d_baseline, with_covariates.hazards)
+        d_log_m = _of_increments(d_marginal, without_covariates.hazards)
+        return_residuals = with_covariates.residuals[self._returns]
+        add_rows(d_log_h, left_at, -return_residuals, d_gain, returning)
+        add_rows(d_log_m, left_at, without_covariates.residuals[self._returns], d_gain, returning)
+        del d_marginal
+
+        # To each log r, and so to the coefficients. These move log h_k too, by -mean_k.
+        gain_per_log_risk = self.risk * self.baseline[model.last]
+        gain_per_log_risk[returning] -= return_residuals
+        d_gain *= gain_per_log_risk[:, None]
+        d_start *= (self.risk * self.baseline_at_start)[:, None]
+        d_log_risk = np.subtract(d_gain, d_start, out=d_gain)
+        d_coefficients: Floats = model.covariates.T @ d_log_risk - point.mean.T @ d_log_h
+        del d_gain, d_log_risk
+
+        # A subject's weight moves a log hazard by its residual over the curvature of that time.
+        d_log_h /= with_covariates.curvature[:, None]
+        d_log_m /= without_covariates.curvature[:, None]
+        model.add_residuals(out, spells.subject, self.risk, with_covariates, d_log_h)
+        model.add_residuals(out, spells.subject, self._ones, without_covariates, d_log_m)
+        return d_coefficients
+
+
+def _of_increments(d_sums: Floats, hazards: Floats) -> Floats:
+    """Turn derivatives in the sums of the first 0, 1, ... hazards into those in each log hazard."""
+    later_sums = np.cumsum(d_sums[:0:-1], axis=0, out=d_sums[:0:-1])[::-1]
+    return np.ascontiguousarray(later_sums * hazards[:, None])

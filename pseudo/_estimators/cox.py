@@ -1,4 +1,4 @@
-"""A Cox model with Breslow's ties, and the derivatives that the jackknives need.
+"""A Cox model with Breslow's ties, for tests of what censoring and entry depend on.
 
 Spell s has the weight w, the covariates z and the relative risk r = exp(coefficients . z). At the
 event time k, the events have the weight d_k, and the risk set has the total risk S_k = sum of w r.
@@ -7,30 +7,16 @@ The log partial likelihood is  (sum over the events of w log r) - (sum over k of
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Floats, Indices, Mask
 from .._equations.basis import gram
-from .._equations.line_search import halve_until_better
-from .._errors import ConvergenceError
 from .._tasks import passed
-from .._weighted import accumulate_rows, add_rows
-from .._weights import Weights
+from .._weighted import add_rows
+from .proportional_hazards import Point, ProportionalHazards
 
-# Where a covariate orders the events perfectly, as the date of entry does under one closing date,
-# the likelihood has no maximum. The fit stops when the log hazards span this much.
-_SPAN = 100.0
-_DIVERGING_SPAN = 20.0  # of the log hazards by one term, whose coefficient may then be infinite
-_LONGEST_STEP = 10.0  # in any log hazard
-_MOST_ITERATIONS = 100
-_CONSTANT = 1e-12  # the spread of a constant column, as a share of its value
-# Per event:
-_NO_INFORMATION = 1e-12
-_AT_MAXIMUM = 1e-24  # twice the gain in log likelihood that Newton's step promises
-_ONE_STEP_AWAY = 1e-15  # the same, where that step is the last
 # The fit of some columns from that of all:
 _WELL_DETERMINED = 1e-4  # information per event that every direction must have
 _SHORTCUT_ITERATIONS = 6
@@ -40,34 +26,10 @@ _SHORTCUT_TOLERANCE = 1e-10  # the error of the likelihood ratio, as a share of 
 
 
 @dataclass(frozen=True, kw_only=True)
-class CoxPoint:
-    """The model at one value of the coefficients."""
-
-    coefficients: Floats
-    risk: Floats  # r, per spell
-    events: Floats  # d, per time
+class CoxPoint(Point):
     total_risk: Floats  # S, per time
     mean: Floats  # [time, coefficient]: the mean of z over the risk set, weighted by w r
-    loglik: float
-    score: Floats
-    information: Floats
     observed: Floats  # the sum of w z over the events
-
-    @property
-    def loss(self) -> float:
-        return -self.loglik
-
-    @cached_property
-    def stopped(self) -> bool:
-        """Whether the coefficients are at their limit rather than at a maximum."""
-        return bool(np.log(self.risk.max()) - np.log(self.risk.min()) >= _SPAN)
-
-    def inverse(self) -> Floats:
-        """Invert the information, ignoring directions that the data say nothing about."""
-        values, vectors = np.linalg.eigh(self.information)
-        known = values > _NO_INFORMATION * max(self.events.sum(), np.finfo(float).tiny)
-        inverse: Floats = (vectors[:, known] / values[known]) @ vectors[:, known].T
-        return inverse
 
 
 class _Likelihood(NamedTuple):
@@ -78,40 +40,8 @@ class _Likelihood(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CoxModel:
-    """Spell s is at risk at the event times first[s]:last[s], and `event` marks the last of them.
-
-    The covariates are `standardised`. Weights are per spell.
-    """
-
-    first: Indices
-    last: Indices
-    event: Mask
-    covariates: Floats  # [spell, coefficient]
-    n_times: int
-
-    @cached_property
-    def _some_enter_late(self) -> bool:
-        return bool(self.first.any())
-
-    def over_spells(self, scale: Floats, values: Floats | None = None) -> Floats:
-        """Sum scale[s] * values[s] over the risk set of each event time, as [time, column]."""
-        values = np.ones((len(scale), 1)) if values is None else values
-        sums = np.zeros((self.n_times + 1, values.shape[1]))
-        add_rows(sums, self.last, scale, values, None)
-        if self._some_enter_late:
-            add_rows(sums, self.first, -scale * (self.first > 0), values, None)
-        accumulate_rows(sums, True)
-        return sums[1:]
-
-    def add_over_times(
-        self, out: Floats, to: Indices | None, scale: Floats, values: Floats
-    ) -> None:
-        """Add to out[to[s]] the sum of scale[s] * values[k] over the times k of spell s."""
-        sums = cumulative(values)
-        add_rows(out, to, scale, sums, self.last)
-        if self._some_enter_late:
-            add_rows(out, to, -scale * (self.first > 0), sums, self.first)
+class CoxModel(ProportionalHazards[CoxPoint]):
+    """A spell that ends in an event has it at the last of its times."""
 
     def event_times(self) -> Indices:
         """Return the time of each spell that has an event."""
@@ -188,72 +118,35 @@ class CoxModel:
             last_gain = gain
         return None
 
-    def fit(self, weights: Floats, start: Floats | None = None) -> CoxPoint:
-        """Maximise the partial likelihood by Newton's method."""
-        evaluate = partial(self.evaluate, weights=weights)
-        point = evaluate(np.zeros(self.covariates.shape[1]) if start is None else start)
-        n_events = point.events.sum()
-        for _ in range(_MOST_ITERATIONS):
-            step = point.inverse() @ point.score
-            promised = step @ point.score
-            if point.stopped or promised <= _AT_MAXIMUM * n_events:
-                return point
-            step /= max(1.0, np.abs(self.covariates @ step).max() / _LONGEST_STEP)
-            _, point = halve_until_better(evaluate, point.coefficients, step, point.loss)
-            if promised <= _ONE_STEP_AWAY * n_events:
-                return point
-        raise ConvergenceError("The Cox model of the censoring times has no solution. Simplify it.")
-
-    def diverging(self, point: CoxPoint) -> Mask:
-        """Tell which coefficients have run far, to where the likelihood is flat or still rises."""
-        values, vectors = np.linalg.eigh(point.information)
-        least = _NO_INFORMATION * max(point.events.sum(), 1.0)
-        variances = vectors**2 @ (1 / np.maximum(values, least))
-        undetermined: Mask = (variances > point.coefficients**2) | point.stopped
-        if not undetermined.any():
-            return undetermined
-        span = np.abs(point.coefficients) * np.ptp(self.covariates, axis=0)
-        return np.asarray(undetermined & (span > _DIVERGING_SPAN))
-
     def influence(self, point: CoxPoint, subject: Indices) -> Floats:
-        """Return the derivative of the coefficients in each subject's weight.
+        everywhen = np.ones(self.n_times, dtype=bool)
+        return np.asarray(self.score_residuals(point, subject, everywhen) @ point.inverse())
 
-        It is information⁻¹ times the subject's score residual: the sum over its times k of
-        (z - mean_k) ([its event is at k] - r d_k / S_k).
+    def score_residuals(self, point: CoxPoint, subject: Indices, times: Mask) -> Floats:
+        """Return each subject's part in the score of some `times`, by [subject, coefficient].
+
+        It is the sum over its times k of  (z - mean_k) ([its event is at k] - r d_k / S_k).
         """
-        hazard = (point.events / point.total_risk)[:, None]
-        martingale = self.event.astype(np.float64)  # per spell: observed less expected events
+        hazard = (times * point.events / point.total_risk)[:, None]
+        counted = times[self.event_times()].astype(np.float64)  # per event
+        martingale = np.zeros(len(subject))  # per spell: observed less expected events
+        martingale[self.event] = counted
         self.add_over_times(martingale[:, None], None, -point.risk, hazard)
         residuals = np.zeros((subject[-1] + 1, self.covariates.shape[1]))
         add_rows(residuals, subject, martingale, self.covariates, None)
-        ones = np.ones(np.count_nonzero(self.event))
-        add_rows(residuals, subject[self.event], -ones, point.mean, self.event_times())
+        add_rows(residuals, subject[self.event], -counted, point.mean, self.event_times())
         self.add_over_times(residuals, subject, point.risk, hazard * point.mean)
-        influence: Floats = residuals @ point.inverse()
-        return influence
+        return residuals
 
-    def covariance(self, point: CoxPoint, subject: Indices, weights: Weights) -> Floats:
-        """Return the covariance of the coefficients: robust for the subjects' sampling weights."""
-        if not weights.sampling:
-            return point.inverse()
-        return gram(self.influence(point, subject).T, weights.in_variance.array)
-
-
-def standardised(covariates: Floats) -> tuple[Floats, Floats]:
-    """Return centred columns of spread 1, and their spreads. A constant has 0 and NaN."""
-    shares = np.full(len(covariates), 1 / len(covariates))
-    centre = shares @ covariates
-    centred = np.subtract(covariates, centre, order="C")
-    centred -= shares @ centred  # what rounding left of a large mean
-    spread = np.sqrt(np.diag(gram(centred.T)) / len(centred))
-    varies = spread > _CONSTANT * np.abs(centre)
-    centred /= np.where(varies, spread, np.inf)
-    return centred, np.where(varies, spread, np.nan)
-
-
-def cumulative(values: Floats) -> Floats:
-    """Return the sums of the first 0, 1, ... rows."""
-    sums = np.zeros((len(values) + 1, *values.shape[1:]))
-    sums[1:] = values
-    accumulate_rows(sums.reshape(len(sums), -1), False)
-    return sums
+    def derivatives_at(
+        self, point: CoxPoint, weights: Floats, times: Mask
+    ) -> tuple[Floats, Floats]:
+        """Return the parts of the score and of the information that come from some `times`."""
+        events = times * point.events
+        expected = np.zeros(len(weights))
+        hazard = (events / point.total_risk)[:, None]
+        self.add_over_times(expected[:, None], None, weights * point.risk, hazard)
+        observed = np.zeros(len(weights))
+        observed[self.event] = weights[self.event] * times[self.event_times()]
+        score = (observed - expected) @ self.covariates
+        return score, gram(self.covariates.T, expected) - gram(point.mean.T, events)

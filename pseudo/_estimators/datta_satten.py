@@ -1,6 +1,5 @@
 """Datta and Satten's estimator: Aalen-Johansen's, with risk sets weighted for censoring."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -14,30 +13,37 @@ from .._history.groups import Sample
 from .._outcomes.quantities import Linear
 from .._tables.times import until
 from .._tasks import Task
-from .._weights import Weights
-from .censoring_weights import CensoringWeights, Spells
-from .cox import CoxPoint, standardised
+from .censoring_weights import CensoringWeights
 from .estimator import Job
+from .grouped_cox import GroupedPoint
 from .hazards import Events, Hazards, WeightedHazards
 from .jackknife import Jackknife
+from .proportional_hazards import standardised
+from .spells import Spells
 
 _MOST_TASKS = 2  # each holds several arrays as long as the stays
+_NOBODY = 1e-12  # the weight that rounding leaves of a subject who is left out
+
+Cell = tuple[int, int]  # the places of a part and of a time
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class CensoringFit:
-    """One group's censoring model, and its largest weight up to each requested time."""
+    """What reports and warnings need of one group's censoring model."""
 
+    # Per coefficient, on the covariates' own scale:
     estimate: Floats
     se: Floats
     infinite: Mask
-    largest_weight: Floats
-    risk: Floats  # per subject, in its first stay
-    heavy: Mask  # the subjects who come to have a large weight
-    light_until: float  # the time until which nobody has
+    # Per subject:
+    risk: Floats  # in its first stay
+    largest_of_subjects: Floats  # the largest weight that it comes to have
+    # Of all subjects:
+    largest_weight: Floats  # up to each requested time
+    light_until: float  # the time until which nobody has a large weight
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class DattaSatten(Jackknife):
     """Either jackknife, with a Cox model of the censorings before `horizon`."""
 
@@ -60,7 +66,8 @@ class DattaSatten(Jackknife):
 
     def tasks(self, job: Job, pieces: int) -> list[Task]:
         curves = WeightedCurves(self, job.sample, job.parts, job.times)
-        job.estimates[:], job.fitted = curves.estimates, curves.summary(job.times)
+        job.estimates[:] = curves.estimates
+        job.fitted = curves.summary(job.times)
         if self.exact:
             return [_refits(job, curves)]
         batches = curves.batches()
@@ -69,14 +76,14 @@ class DattaSatten(Jackknife):
 
     def absorptions(self, sample: Sample, absorbing: Mask, limit: float) -> Hazards:
         # The coefficients are those before the horizon, and the baseline goes on to the limit.
-        model = CensoringModelFit(self, sample)
-        stays, covariates = model.spells.stays, model.spells.model.covariates
-        spells = Spells.of(stays, absorbing, covariates, model.spells.lengths, limit)
-        state = spells.model.evaluate(model.state.coefficients, model.weights[spells.subject])
+        fitted = CensoringModelFit(self, sample)
+        stays, covariates = fitted.spells.stays, fitted.spells.model.covariates
+        spells = Spells.of(stays, absorbing, covariates, fitted.spells.lengths, limit)
+        point = spells.grouped.evaluate(fitted.point.coefficients, fitted.weights[spells.subject])
         absorbed = absorbing[stays.target] & (stays.stop <= limit)
         events = Events(spells, np.zeros_like(stays.source), absorbed)
-        weights = CensoringWeights(spells, state, model.weights)
-        return WeightedHazards(events, weights, model.influence())
+        weights = CensoringWeights(spells, point, fitted.weights)
+        return WeightedHazards(events, weights, fitted.influence())
 
 
 class CensoringModelFit:
@@ -85,105 +92,109 @@ class CensoringModelFit:
     def __init__(self, estimator: DattaSatten, sample: Sample) -> None:
         covariates, lengths = estimator.covariates.of(sample)
         covariates, self.spread = standardised(covariates)
-        stays = sample.stays.with_arrivals(estimator.absorbing)[0]
-        horizon, self.weights = min(estimator.horizon, sample.end), sample.weights.values
+        stays, _ = sample.stays.with_arrivals(estimator.absorbing)
+        horizon = min(estimator.horizon, sample.end)
+        self.weights = sample.weights.values
         self.spells = Spells.of(stays, estimator.absorbing, covariates, lengths, horizon)
-        self.state = self.refit(self.weights, None)
+        self.point = self.refit(self.weights, None)
 
-    def refit(self, weights: Floats, start: Floats | None) -> CoxPoint:
-        return self.spells.model.fit(weights[self.spells.subject], start)
+    def refit(self, weights: Floats, start: Floats | None) -> GroupedPoint:
+        return self.spells.grouped.fit(weights[self.spells.subject], start)
+
+    def censoring_weights(self) -> CensoringWeights:
+        return CensoringWeights(self.spells, self.point, self.weights)
 
     def influence(self) -> Floats | None:
         """Return the subjects' effects on the coefficients, unless a limit decides these."""
-        if self.state.stopped:
+        if self.point.stopped:
             return None
-        return self.spells.model.influence(self.state, self.spells.subject)
+        return self.spells.grouped.influence(self.point, self.spells.subject)
 
 
 class WeightedCurves:
-    """One sample's estimates by [part, time], and their derivatives in the subjects' weights."""
+    """One sample's estimates by [part, time], and their derivatives in the subjects' weights.
+
+    Each event moves a flow of probability: its hazard times the occupation of its state. An
+    estimate is its value without events, plus the sum of the flows times the events' rewards.
+    """
 
     def __init__(
         self, estimator: DattaSatten, sample: Sample, parts: Sequence[Linear], times: Floats
     ) -> None:
-        self.sample, self.parts, self.times = sample, parts, times
+        self.sample = sample
+        self.parts = parts
+        self.times = times
+        self.n_states = len(parts[0].level)
         self.model = CensoringModelFit(estimator, sample)
-        stays, self.n_states = self.model.spells.stays, len(parts[0].level)
+
+        stays = self.model.spells.stays
         eventful = stays.eventful() & (stays.stop <= until(times.max()))
         self.events = Events(self.model.spells, stays.source, eventful)
-        stay = self.events.stay
-        self._source, self._target = stays.source[stay], stays.target[stay]
-        self._repeats = None if stays.repeats is None else stays.repeats[stay]
-        self._counts = np.searchsorted(self.events.time, until(times), "right")
+        self._source = stays.source[self.events.stay]
+        self._target = stays.target[self.events.stay]
+        self._repeats = None if stays.repeats is None else stays.repeats[self.events.stay]
+        self._n_events = np.searchsorted(self.events.time, until(times), "right")  # by each time
         self._elapsed = np.maximum(times - sample.origin, 0.0)
         self._present = np.flatnonzero(stays.start[stays.first] == sample.first_entry)
         self._starts_in = stays.source[stays.first[self._present]]
-        self.weights = CensoringWeights(self.model.spells, self.model.state, self.model.weights)
+
+        self.weights = self.model.censoring_weights()
         self.hazards = WeightedHazards(self.events, self.weights, self.model.influence())
         self.initial = self._initial(self.model.weights)
         self._flow = self._flows(self.hazards.hazard, self.initial)
         self.estimates = self._estimates(self.hazards.hazard, self._flow, self.initial)
 
     def summary(self, times: Floats) -> CensoringFit:
-        """Return the coefficients on the covariates' own scale, and the largest weights."""
-        model, spells, state = self.model, self.model.spells, self.model.state
-        covariance = spells.model.covariance(state, spells.subject, self.sample.weights)
+        spells, point, spread = self.model.spells, self.model.point, self.model.spread
+        covariance = spells.grouped.covariance(point, spells.subject, self.sample.weights)
         return CensoringFit(
-            state.coefficients / model.spread,
-            np.sqrt(np.diag(covariance)) / model.spread,
-            spells.model.diverging(state),
-            self.weights.largest(times),
-            state.risk[spells.offsets[:-1]],
-            *self.weights.heavy(),
+            estimate=point.coefficients / spread,
+            se=np.sqrt(np.diag(covariance)) / spread,
+            infinite=spells.grouped.diverging(point),
+            risk=point.risk[spells.offsets[:-1]],
+            largest_of_subjects=self.weights.largest_of_subjects(),
+            largest_weight=self.weights.largest(times),
+            light_until=self.weights.light_until(),
         )
 
     def under(self, weights: Floats) -> Floats:
         """Return the estimates under other weights, with the censoring model fitted again."""
-        state = self.model.refit(weights, self.model.state.coefficients)
-        censoring = CensoringWeights(self.model.spells, state, weights)
+        point = self.model.refit(weights, self.model.point.coefficients)
+        censoring = CensoringWeights(self.model.spells, point, weights)
         hazard = WeightedHazards(self.events, censoring).hazard
-        initial = self._initial(weights) if weights[self._present].sum() > 1e-12 else self.initial
+        initial = self._initial(weights) if weights[self._present].sum() > _NOBODY else self.initial
         return self._estimates(hazard, self._flows(hazard, initial), initial)
 
-    def batches(self) -> list[list[tuple[int, int]]]:
-        """Divide the pairs (part, time) into those that one sweep serves."""
-        cells = [(row, place) for place, row in np.ndindex(len(self.times), len(self.parts))]
+    def batches(self) -> list[list[Cell]]:
+        """Divide the cells into those that one sweep serves."""
+        cells = [(part, time) for time, part in np.ndindex(len(self.times), len(self.parts))]
         size = _weighted.WIDTH
         return [cells[first : first + size] for first in range(0, len(cells), size)]
 
-    def influence(self, cells: Sequence[tuple[int, int]]) -> Floats:
-        """Return the derivatives of these estimates, by [subject, cell]."""
-        hazard, size = self.hazards.hazard, len(cells)
-        gain, expected = np.zeros((len(hazard), size)), np.zeros((self.n_states, size))
-        for column, (row, place) in enumerate(cells):
-            fixed, per_time = self._rewards(self.parts[row], self._counts[place])
-            remaining = self._elapsed[place] - (self.events.time[: len(fixed)] - self.sample.origin)
-            gain[: len(fixed), column] = fixed + per_time * remaining
-        del fixed, per_time, remaining
-        plain = [column for column, (row, _) in enumerate(cells) if self.parts[row].hazard]
-        counted = gain[:, plain] * hazard[:, None]
+    def influence(self, cells: Sequence[Cell]) -> Floats:
+        """Return the derivatives of these estimates, by [subject, cell].
+
+        The derivative in an event's log hazard is its flow times its gain: its own reward, and
+        the change in what is expected from the later events.
+        """
+        hazard = self.hazards.hazard
+        gain = self._rewards_by(cells)  # [event, cell]
+        expected = np.zeros((self.n_states, len(cells)))  # from each state at the origin
+        of_hazards = [column for column, (part, _) in enumerate(cells) if self.parts[part].hazard]
+        hazard_slopes = gain[:, of_hazards] * hazard[:, None]  # no probability flows for these
         _weighted.expect(self.events.time, self._source, self._target, hazard, gain, expected)
         gain *= self._flow[:, None]
-        gain[:, plain], expected[:, plain] = counted, 0.0
+        gain[:, of_hazards] = hazard_slopes
+        expected[:, of_hazards] = 0.0
         out = self.hazards.influence(gain)
-        for column, (row, place) in enumerate(cells):
-            part = self.parts[row]
-            expected[:, column] += part.level + part.duration * self._elapsed[place]
+
+        # Those present at the origin also make the initial distribution.
+        for column, (part, time) in enumerate(cells):
+            linear = self.parts[part]
+            expected[:, column] += linear.level + linear.duration * self._elapsed[time]
         expected -= self.initial @ expected
         out[self._present] += expected[self._starts_in] / self.model.weights[self._present].sum()
         return out
-
-    def covariances(self, pairs: Sequence[tuple[int, int]], mass: Weights) -> Floats:
-        """Return the covariances of `pairs` of parts by [pair, time], as `linear_curves` does."""
-        n_parts, covariances = len(self.parts), np.empty((len(pairs), len(self.times)))
-        step = _weighted.WIDTH // math.gcd(n_parts, _weighted.WIDTH)
-        for first in range(0, len(self.times), step):
-            places = range(first, min(first + step, len(self.times)))
-            slopes = self.influence([(row, place) for place in places for row in range(n_parts)])
-            for number, (a, b) in enumerate(pairs):
-                products = slopes[:, a::n_parts] * slopes[:, b::n_parts]
-                covariances[number, places] = mass.values @ products
-        return covariances
 
     def _initial(self, weights: Floats) -> Floats:
         present = np.bincount(self._starts_in, weights[self._present], self.n_states)
@@ -192,33 +203,43 @@ class WeightedCurves:
     def _flows(self, hazard: Floats, initial: Floats) -> Floats:
         return _weighted.occupy(self.events.time, self._source, self._target, hazard, initial)
 
-    def _rewards(self, part: Linear, count: int) -> tuple[Floats, Floats]:
+    def _rewards(self, part: Linear, n_events: int) -> tuple[Floats, Floats]:
         """Return what each of the first events adds at once, and per unit of time after it."""
-        source, target = self._source[:count], self._target[:count]
+        source, target = self._source[:n_events], self._target[:n_events]
         pair = source.astype(np.intp) * self.n_states + target
         jump = part.level - part.level[:, None] + part.count * (1 - np.eye(self.n_states))
-        fixed = jump.ravel()[pair]
+        at_once = jump.ravel()[pair]
         if self._repeats is not None:
-            fixed += np.diag(part.count)[source] * self._repeats[:count]
-        return fixed, (part.duration - part.duration[:, None]).ravel()[pair]
+            at_once += np.diag(part.count)[source] * self._repeats[:n_events]
+        return at_once, (part.duration - part.duration[:, None]).ravel()[pair]
+
+    def _rewards_by(self, cells: Sequence[Cell]) -> Floats:
+        """Return what each event has added by the time of each cell, as [event, cell]."""
+        rewards = np.zeros((len(self.events.time), len(cells)))
+        for column, (part, time) in enumerate(cells):
+            n_events = self._n_events[time]
+            at_once, per_time = self._rewards(self.parts[part], n_events)
+            remaining = self._elapsed[time] - (self.events.time[:n_events] - self.sample.origin)
+            rewards[:n_events, column] = at_once + per_time * remaining
+        return rewards
 
     def _estimates(self, hazard: Floats, flow: Floats, initial: Floats) -> Floats:
-        estimates, since = np.empty((len(self.parts), len(self.times))), self.events.time
+        """Between events, an estimate is a line in the time elapsed."""
+        estimates = np.empty((len(self.parts), len(self.times)))
+        since_origin = self.events.time - self.sample.origin
         for row, part in enumerate(self.parts):
-            fixed, per_time = self._rewards(part, len(flow))
+            at_once, per_time = self._rewards(part, len(flow))
             moved = hazard if part.hazard else flow
-            level, slope = (
-                np.cumsum(np.append(initial @ start, moved * reward))[self._counts]
-                for start, reward in (
-                    (part.level, fixed - per_time * (since - self.sample.origin)),
-                    (part.duration, per_time),
-                )
+            intercepts = np.append(
+                initial @ part.level, moved * (at_once - per_time * since_origin)
             )
-            estimates[row] = level + slope * self._elapsed
+            slopes = np.append(initial @ part.duration, moved * per_time)
+            intercept = np.cumsum(intercepts)[self._n_events]
+            estimates[row] = intercept + np.cumsum(slopes)[self._n_events] * self._elapsed
         return estimates
 
 
-def _first_order(job: Job, curves: WeightedCurves, batches: list[list[tuple[int, int]]]) -> Task:
+def _first_order(job: Job, curves: WeightedCurves, batches: list[list[Cell]]) -> Task:
     curves.hazards.means  # noqa: B018 - computed here, before the threads need it
 
     def task() -> Iterator[float]:

@@ -9,8 +9,11 @@ from .._arrays import Floats, Indices, Mask, States, chunks
 from .._history.groups import Sample
 from .._sorting import offsets_of, order_by_code, order_by_time, positions
 from .._weighted import WIDTH, Exponentials, add_rows
-from .censoring_weights import CensoringWeights, Spells
-from .cox import cumulative
+from .censoring_weights import CensoringWeights
+from .proportional_hazards import cumulative
+from .spells import Spells
+
+_ROUNDING = 1e-13  # of the sum over a risk set
 
 
 class Hazards(Protocol):
@@ -104,34 +107,43 @@ class Events:
 class WeightedHazards:
     """Datta and Satten's hazards: a subject counts with its censoring weight of the moment.
 
-    `coefficients` is the derivative of the censoring model's in each subject's weight.
+    An event's hazard is  w W / (the sum of w W over its risk set),  where w is a subject's own
+    weight and W its censoring weight. `coefficient_influence` is the derivative of the censoring
+    model's coefficients in each subject's weight, by [subject, coefficient].
     """
 
     def __init__(
-        self, events: Events, weights: CensoringWeights, coefficients: Floats | None = None
+        self, events: Events, weights: CensoringWeights, coefficient_influence: Floats | None = None
     ) -> None:
-        self._events, self._weights, self._coefficients = events, weights, coefficients
-        self.time, self.subject = events.time, weights.spells.subject[events.spell]
+        self._events = events
+        self._weights = weights
+        self._coefficient_influence = coefficient_influence
+        self.time = events.time
+        self.subject = weights.spells.subject[events.spell]
         self._sums = _exponentials(events, weights)
-        own = weights.weights[events.spell] * weights.at(events.spell, events.passed[events.row])
-        at_risk = self._sums.over_stays(weights.weights[:, None])[:, 0]
-        moving = np.bincount(events.row, own, len(at_risk))
+        mass = weights.own_weights[events.spell] * weights.at(
+            events.spell, events.passed[events.row]
+        )
+        at_risk = self._sums.over_stays(weights.own_weights[:, None])[:, 0]  # per row
+        moving = np.bincount(events.row, mass, len(at_risk))
         # Where all move, the hazards must add up to 1 and leave nothing behind.
-        at_risk = np.where(at_risk > moving * (1 + 1e-13), at_risk, moving)
+        at_risk = np.where(at_risk > moving * (1 + _ROUNDING), at_risk, moving)
         self._at_risk = np.where(moving > 0, at_risk, 1.0)
-        self.hazard = own / self._at_risk[events.row]
+        self.hazard = mass / self._at_risk[events.row]
 
     @cached_property
     def means(self) -> Floats:
-        """Each risk set's mean risk of censoring, and mean products of that with the covariates."""
-        weights, covariates = self._weights, self._weights.spells.model.covariates
-        factor = (weights.weights * weights.state.risk)[:, None]
+        """Each risk set's weighted mean of r, the relative risk of censoring, and then of r z."""
+        covariates = self._weights.model.covariates
+        weighted_risk = (self._weights.own_weights * self._weights.risk)[:, None]
         means = np.empty((len(self._at_risk), 1 + covariates.shape[1]))
-        for first in range(0, means.shape[1], WIDTH):
-            values = np.empty((len(factor), min(WIDTH, means.shape[1] - first)))
-            values[:, :1] = factor
-            columns = covariates[:, max(first - 1, 0) : first + WIDTH - 1]
-            np.multiply(columns, factor, out=values[:, first == 0 :])
+        for first in range(0, means.shape[1], WIDTH):  # the kernel sums so many columns at once
+            values = np.empty((len(weighted_risk), min(WIDTH, means.shape[1] - first)))
+            if first == 0:
+                values[:, :1] = weighted_risk
+                np.multiply(covariates[:, : WIDTH - 1], weighted_risk, out=values[:, 1:])
+            else:
+                np.multiply(covariates[:, first - 1 : first + WIDTH - 1], weighted_risk, out=values)
             means[:, first : first + WIDTH] = self._sums.over_stays(values)
         means /= self._at_risk[:, None]
         return means
@@ -141,53 +153,66 @@ class WeightedHazards:
             parts = np.hsplit(slopes, range(WIDTH, slopes.shape[1], WIDTH))
             return np.hstack([self.influence(part) for part in parts])
         weights, spells = self._weights, self._weights.spells
-        by_spell, by_x, by_coefficients = self._slopes(np.ascontiguousarray(slopes))
+        d_level, d_baseline, d_coefficients = self._derivatives(np.ascontiguousarray(slopes))
         out = np.zeros((spells.stays.n_subjects, slopes.shape[1]))
-        add_rows(out, spells.subject, 1 / weights.weights, by_spell, None)
-        by_coefficients += weights.through_model(by_spell, by_x, out)
-        if self._coefficients is not None:
+        # A subject's own weight multiplies its censoring weights, so d / d w = (d / d level) / w.
+        add_rows(out, spells.subject, 1 / weights.own_weights, d_level, None)
+        d_coefficients += weights.add_influence(out, d_level, d_baseline)
+        if self._coefficient_influence is not None:
             for chunk in chunks(len(out)):
-                out[chunk] += self._coefficients[chunk] @ by_coefficients
+                out[chunk] += self._coefficient_influence[chunk] @ d_coefficients
         return out
 
-    def _slopes(self, slopes: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return the derivatives in the spells' log weights, in x, and in the coefficients."""
-        events, weights, width = self._events, self._weights, slopes.shape[1]
-        covariates, passed = weights.spells.model.covariates, events.passed[events.row]
-        risk, by_x = weights.state.risk[events.spell], np.zeros((len(weights.x), width))
-        add_rows(by_x, passed, risk, slopes, None)
-        by_linear = np.zeros((len(covariates), width))
-        add_rows(by_linear, events.spell, risk * weights.x[passed], slopes, None)
-        by_coefficients = covariates.T @ by_linear
-        del by_linear, risk, passed
+    def _derivatives(self, slopes: Floats) -> tuple[Floats, Floats, Floats]:
+        """Turn derivatives in the log hazards into those in the parts of the censoring weights.
 
-        by_row, ones = np.zeros((len(self._at_risk), width)), np.ones(len(slopes))
-        add_rows(by_row, events.row, ones, slopes, None)
-        add_rows(by_x, events.passed, -self.means[:, 0], by_row, None)
-        for chunk in chunks(len(by_row)):
-            x = weights.x[events.passed[chunk], None]
-            by_coefficients -= self.means[chunk, 1:].T @ (by_row[chunk] * x)
-        by_row /= -self._at_risk[:, None]
-        by_spell = self._sums.over_rows(by_row)
-        by_spell *= weights.weights[:, None]
-        add_rows(by_spell, events.spell, ones, slopes, None)
-        return by_spell, by_x, by_coefficients
+        A log hazard is the log W of the event's spell, less the log of its risk set's sum. Of log W
+        = level + r H[k] + ..., the parts are each spell's level, the cumulative baseline H, and the
+        coefficients through r H[k]. The marginal hazard is common to a risk set, and cancels.
+        """
+        events, weights = self._events, self._weights
+        covariates, width = weights.model.covariates, slopes.shape[1]
+
+        # Through the events' own weights.
+        passed = events.passed[events.row]
+        risk = weights.risk[events.spell]
+        d_baseline = np.zeros((len(weights.baseline), width))
+        add_rows(d_baseline, passed, risk, slopes, None)
+        d_log_risk = np.zeros((len(covariates), width))
+        add_rows(d_log_risk, events.spell, risk * weights.baseline[passed], slopes, None)
+        d_coefficients = covariates.T @ d_log_risk
+        del d_log_risk, risk, passed
+
+        # Through their risk sets.
+        ones = np.ones(len(slopes))
+        of_rows = np.zeros((len(self._at_risk), width))
+        add_rows(of_rows, events.row, ones, slopes, None)
+        add_rows(d_baseline, events.passed, -self.means[:, 0], of_rows, None)
+        for chunk in chunks(len(of_rows)):
+            baseline = weights.baseline[events.passed[chunk], None]
+            d_coefficients -= self.means[chunk, 1:].T @ (of_rows[chunk] * baseline)
+        of_rows /= -self._at_risk[:, None]
+        d_level = self._sums.over_rows(of_rows)
+        d_level *= weights.own_weights[:, None]
+        add_rows(d_level, events.spell, ones, slopes, None)
+        return d_level, d_baseline, d_coefficients
 
 
 def _exponentials(events: Events, weights: CensoringWeights) -> Exponentials:
     """Class the stays by their risk, within factors of 4; all that are negligible together."""
-    used, risk = np.flatnonzero(events.begin < events.end), weights.state.risk
+    used = np.flatnonzero(events.begin < events.end)
     spell = weights.spells.of_stays()[used]
-    scale = (np.maximum(np.frexp(risk * weights.x[-1])[1], 0) // 2)[spell].astype(np.intp)
-    scale = (np.cumsum(np.bincount(scale) > 0, dtype=np.intp) - 1)[scale]
-    orders = []
+    power_of_two = np.frexp(weights.risk * weights.baseline[-1])[1]
+    power_of_four = (np.maximum(power_of_two, 0) // 2)[spell].astype(np.intp)
+    risk_class = (np.cumsum(np.bincount(power_of_four) > 0, dtype=np.intp) - 1)[power_of_four]
+    orders = []  # the stays and their first rows in the order of these, then the same for the last
     for rows in (events.begin[used], events.end[used]):
-        order = order_by_code(scale * (len(events.passed) + 1) + rows)
+        order = order_by_code(risk_class * (len(events.passed) + 1) + rows)
         orders += [spell[order], rows[order]]
     return Exponentials(
-        np.column_stack([weights.level, risk, weights.since]),
-        weights.x[events.passed],
-        weights.y[events.passed],
-        offsets_of(np.bincount(scale)),
+        np.column_stack([weights.level, weights.risk, weights.baseline_at_start]),
+        weights.baseline[events.passed],
+        weights.marginal[events.passed],
+        offsets_of(np.bincount(risk_class)),
         *orders,
     )

@@ -15,8 +15,8 @@ from .._history.groups import Sample
 from .._history.support import Support
 from .._sorting import order_by_time
 from .._tasks import Task
-from .cox import cumulative
 from .estimator import Estimator, Job
+from .proportional_hazards import cumulative
 
 _NOBODY = 1e-10  # a share that is spared by rounding only
 

@@ -1,6 +1,6 @@
 """`check_censoring`: do censoring and entry depend on the covariates, and what should be done?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,10 @@ from .. import _limits
 from .._arrays import Floats
 from .._diagnostics.positivity import Unfollowed, unfollowed
 from .._errors import DataError, listing
-from .._estimators.censoring_weights import CensoringWeights, Spells
-from .._estimators.cox import CoxModel, standardised
+from .._estimators.censoring_weights import CensoringWeights
+from .._estimators.cox import CoxModel
+from .._estimators.proportional_hazards import standardised
+from .._estimators.spells import Spells
 from .._formulas.censoring import CensoringCovariates, Variables, read_censoring
 from .._history.cohort import Cohort
 from .._history.groups import Sample, read_groups, samples_of
@@ -218,8 +220,12 @@ class _Advisor:
             time, own = self._time(sample), sample.weights.values
             covers = np.flatnonzero((spells.start < time) & (spells.stop >= time))
             if len(covers):
+                columns = censoring.columns(causes)
+                covariates = spells.model.covariates.take(columns, axis=1)
+                spells = replace(spells, model=replace(spells.model, covariates=covariates))
+                point = spells.grouped.evaluate(state.coefficients, own[spells.subject])
                 passed = int(np.searchsorted(spells.times, time))
-                weights: Floats = CensoringWeights(spells, state, own).at(covers, passed)
+                weights: Floats = CensoringWeights(spells, point, own).at(covers, passed)
                 own = own[spells.subject[covers]]
                 effective += float((own @ weights) ** 2 / (own @ weights**2))
                 actual += own.sum()

@@ -65,7 +65,7 @@ class TermTests:
 
     def states(self, terms: Iterable[str]) -> list[CoxPoint]:
         """Return each stratum's fit of these terms."""
-        columns = self._columns(terms)
+        columns = self.columns(terms)
         if columns not in self._fits:
             starts: list[Floats | None] = [x for x, _ in self._maxima.get(columns, [])]
             starts = starts or [None] * len(self._strata)
@@ -77,7 +77,7 @@ class TermTests:
 
     def _logliks(self, terms: Iterable[str]) -> list[float]:
         """Return each stratum's largest log likelihood with these terms."""
-        columns = self._columns(terms)
+        columns = self.columns(terms)
         if columns not in self._maxima:
             maxima = []
             for x, whole in zip(self._strata, self.states(self._terms), strict=True):
@@ -92,7 +92,7 @@ class TermTests:
             self._maxima[columns] = maxima
         return [loglik for _, loglik in self._maxima[columns]]
 
-    def _columns(self, terms: Iterable[str]) -> tuple[int, ...]:
+    def columns(self, terms: Iterable[str]) -> tuple[int, ...]:
         return tuple(sorted(j for term in terms for j in self._terms[term]))
 
     def _model(self, stratum: Stratum, columns: Sequence[int]) -> CoxModel:
@@ -104,8 +104,8 @@ class TermTests:
         from scipy.special import chdtrc
 
         rest = [term for term in among if term not in left_out]
-        whole, part, chi2, df = self._columns(among), self._columns(rest), 0.0, 0
-        places = [whole.index(j) for j in self._columns(left_out)]
+        whole, part, chi2, df = self.columns(among), self.columns(rest), 0.0, 0
+        places = [whole.index(j) for j in self.columns(left_out)]
         for number, stratum in enumerate(self._strata):
             if not stratum.model.event.any():
                 continue

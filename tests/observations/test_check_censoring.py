@@ -17,8 +17,6 @@ def test_the_cox_model_is_statsmodels():
     model = pseudo.observations(
         history, pseudo.survival(), [1, 2], censoring="x + z", method="infinitesimal"
     ).censoring_model
-    early = PHReg(last["stop"], last[["x", "z"]], (last["to"] != "dead") & (last["stop"] < 2)).fit()
-    close(model.to_frame()[["estimate", "se"]].T, [early.params, early.bse], 1e-7)
     peers = [PHReg(last["stop"], last[z], last["to"] != "dead").fit() for z in (["x", "z"], ["x"])]
     assert model.largest_weights["weight"].is_monotonic_increasing
     assert "Largest weights" in repr(model)
