@@ -31,7 +31,7 @@ class Unfollowed:
     def message(self) -> str:
         return (
             f"{self.problem} Nothing can stand for them, weights included. Leave these values out "
-            f"of the history, or choose times up to {show(self.latest)}."
+            f"with history.subset, or choose times up to {show(self.latest)}."
         )
 
 

@@ -94,7 +94,7 @@ def _check_clusters(arms: Arms, clusters: Clusters) -> None:
         raise DataError(
             f"Only one {'subject' if clusters.own else 'cluster'} has {arms.name} = "
             f"{listing(lone)}, so it has no standard error. Correct the label, merge it with "
-            "another, or leave it out through `covariates`."
+            "another, or leave it out with history.subset."
         )
     if clusters.own or clusters.warn_if_few():
         return

@@ -38,7 +38,7 @@ class Propensity:
             raise DataError(
                 f"{listing(terms or design.names)} predicts {arms.name!r} perfectly for some "
                 "subjects, so nobody like them shows what the other treatment would do. Leave "
-                "those subjects out, or merge their category with another."
+                "those subjects out with history.subset, or merge their category with another."
             ) from None
         point = model.evaluate(coefficients)
         self._residuals = point.residuals  # w ([A = k] - e_k), by [level after the first, subject]
@@ -77,7 +77,10 @@ class Propensity:
             weighted_size = arms.effective_size(level, self.weights)
             if rare_share <= _SHARE and weighted_size >= _EFFECTIVE * size:
                 continue
-            remedy = "Keep only those for whom every treatment is plausible, through `covariates`"
+            remedy = (
+                "Keep only those for whom every treatment is plausible, with history.subset, and "
+                "compute their values again"
+            )
             if arms.in_target.all() and level != arms.compared[0]:
                 remedy += ", or ask for target='treated'"
             warn(

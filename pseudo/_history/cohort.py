@@ -38,6 +38,13 @@ class EarlierRows(NamedTuple):
     subjects: Indices
 
 
+class Uncut(NamedTuple):
+    """The cohort before any landmark, and the place in it of each subject who is left."""
+
+    cohort: "Cohort"
+    subjects: Indices
+
+
 @dataclass(frozen=True, kw_only=True)
 class Cohort:
     """A checked data set. `kind` is survival, competing risks, recurrent events or multistate."""
@@ -58,6 +65,7 @@ class Cohort:
     inferred: bool  # `absorbing` was read off the stays, not declared
     landmark: Landmark | None = None
     earlier: EarlierRows | None = None
+    uncut: Uncut | None = None
 
     @property
     def n_subjects(self) -> int:
@@ -224,9 +232,8 @@ class Cohort:
     def _from(self, landmark: Landmark, chosen: Mask) -> "Cohort":
         """Return what the chosen subjects do after the landmark."""
         stays, subjects, is_kept = self.stays.after(landmark.time, chosen)
-        # The subjects are numbered anew. Those who are dropped get -1, and -1 stays -1.
-        new_number = np.full(self.n_subjects + 1, -1, dtype=np.intp)
-        new_number[subjects] = np.arange(len(subjects))
+        new_number = self._numbered_anew(subjects)
+        whole, places = self.uncut or (self, np.arange(self.n_subjects))
         row_is_later = self.row_stop > until(landmark.time)
         return replace(
             self,
@@ -237,7 +244,41 @@ class Cohort:
             row_subject=np.where(row_is_later, new_number[self.row_subject], -1),
             landmark=landmark,
             earlier=self._earlier_rows(~is_kept, new_number),
+            uncut=Uncut(whole, places[subjects]),
         )
+
+    def take(self, subjects: Indices) -> "Cohort":
+        """Return these subjects, who are in their order."""
+        new_number = self._numbered_anew(subjects)
+        earlier = uncut = None
+        if self.uncut is not None:
+            earlier = self._earlier_rows(np.zeros(len(self.stays), dtype=bool), new_number)
+            uncut = Uncut(self.uncut.cohort, self.uncut.subjects[subjects])
+        return replace(
+            self,
+            stays=self.stays.take(subjects),
+            weights=self.weights.take(subjects).with_unit(),
+            ids=None if self.ids is None else self.ids[subjects],
+            stay_row=self.stay_row[new_number[self.stays.subjects()] >= 0],
+            row_subject=new_number[self.row_subject],
+            earlier=earlier,
+            uncut=uncut,
+        )
+
+    def cut_from(self, chosen: Mask) -> "Cohort":
+        """Return this cohort as the landmark sample of the `chosen` of its uncut cohort."""
+        assert self.uncut is not None
+        whole, places = self.uncut
+        if not chosen[places].all():
+            return self
+        new_places = np.cumsum(chosen)[places] - 1
+        return replace(self, uncut=Uncut(whole.take(np.flatnonzero(chosen)), new_places))
+
+    def _numbered_anew(self, subjects: Indices) -> Indices:
+        """Return each subject's place among these. The others get -1, and -1 stays -1."""
+        new_number = np.full(self.n_subjects + 1, -1, dtype=np.intp)
+        new_number[subjects] = np.arange(len(subjects))
+        return new_number
 
     def _earlier_rows(self, dropped_stays: Mask, new_number: Indices) -> EarlierRows:
         """Return the rows that the remaining subjects lose, at this landmark or a previous one."""

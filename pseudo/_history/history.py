@@ -25,6 +25,7 @@ from . import layouts, multistate
 from .cohort import Cohort
 from .groups import read_groups, samples_of
 from .reader import Options
+from .subset import subset
 from .support import numbers_at_risk
 from .wide import wide
 
@@ -846,6 +847,42 @@ class History(Printable):
         start = requested_time(time, cohort.days_per_unit, "time")
         cohort.requested(start)  # refuses a time before the landmark
         return type(self)(cohort.starting_at(start))
+
+    def subset(self, where: ColumnLike) -> Self:
+        """Return the history of some subjects.
+
+        Pseudo-observations of a subset must be computed from it alone, unless its follow-up is
+        like that of the others. So take the subset here, and not in the regression.
+
+        Parameters
+        ----------
+        where : str or array
+            A boolean column, by name or as an array with a value for each row of the data. It
+            may not change within a subject. An array may instead have a value for each subject,
+            in their order, or as a Series indexed by id.
+
+        Returns
+        -------
+        History
+            The stays of the subjects for whom `where` is true. It has the same states.
+
+        Raises
+        ------
+        DataError
+            If `where` is missing for a subject, changes within one, or is true for nobody.
+
+        See Also
+        --------
+        History.landmark : Keep those who are in some states at a time.
+
+        Examples
+        --------
+        >>> bmt = pseudo.datasets.bmt()
+        >>> history = pseudo.History.from_competing_risks(bmt, time="time", event="cause")
+        >>> history.subset(bmt["age"] > 30).n_subjects
+        54
+        """
+        return type(self)(subset(self._cohort, where))
 
     def at_risk(self, at: Times, *, by: ColumnLike | None = None) -> pd.DataFrame:
         """Count the subjects at risk in each state, and the events and censorings so far.

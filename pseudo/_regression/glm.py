@@ -74,7 +74,7 @@ def glm(
     covariates : table, optional
         With the result of `observations`: a table with a row per subject, such as an imputed
         one, matched by id or else by index. It adds or replaces columns. Subjects who are not
-        in it leave the regression only.
+        in it leave the regression only; to analyse some subjects, use `History.subset`.
     weights : str or array, optional
         For a table, the rows' weights. With the result of `observations`: sampling weights for
         the regression alone, times the history's own.

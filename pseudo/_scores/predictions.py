@@ -130,7 +130,7 @@ def _checked(records: Records, column: Any, model: str, used: Indices, cell: Cel
     if located.missing.any():
         raise DataError(
             f"The prediction of {model!r} is missing for {records.name(used[located.missing])}. "
-            "Give every subject one, or leave these subjects out of the History."
+            "Give every subject one, or leave these subjects out with history.subset."
         )
     values = located.column.floats()[located.rows]
     low, high = cell.bounds
