@@ -10,9 +10,12 @@ import pandas as pd
 
 from .._arrays import Floats, Indices, Mask
 from .._errors import DataError
+from .._estimators.curves import linear_curves
 from .._estimators.risk_sets import RiskSets, batches
-from .._history.groups import Sample
+from .._history.cohort import Cohort
+from .._history.groups import Sample, read_clusters
 from .._outcomes.quantities import Linear
+from .._types import ColumnLike
 from .._weighted import WIDTH
 from .._weights import Weights
 
@@ -32,11 +35,12 @@ class Units:
     cluster: Indices | None = None  # of each subject
 
     @classmethod
-    def of(cls, sample: Sample, copies: Weights, cluster: Indices | None) -> "Units":
-        """`copies` and `cluster` are those of the sample's own subjects."""
-        if cluster is None:
+    def of(cls, sample: Sample, copies: Weights, clusters: Indices | None) -> "Units":
+        """`copies` and `clusters` are those of all the cohort's subjects."""
+        copies = copies.take(sample.members)
+        if clusters is None:
             return cls(weights=sample.weights, copies=copies)
-        codes, keys = pd.factorize(cluster)
+        codes, keys = pd.factorize(clusters[sample.members])
         if len(keys) < 2:
             raise DataError(
                 f"There is only one cluster{sample.place}, so there is no standard error. Merge "
@@ -73,6 +77,40 @@ class Units:
         return self.weights.replaced(self.weights.times(times_drawn[self.cluster]))
 
 
+def read_subject_clusters(cohort: Cohort, cluster: ColumnLike | None) -> Indices | None:
+    """Return each subject's cluster, or None if each is independent of all others."""
+    if cluster is None:
+        return None
+    codes, keys = read_clusters(cohort, cluster)
+    all_alone = len(keys) == cohort.n_subjects and not cohort.weights.copies.given
+    return None if all_alone else codes
+
+
+def describe_clusters(clusters: Indices | None) -> str:
+    """Return what a report adds to the kind of the standard errors."""
+    return "" if clusters is None else f", {clusters.max() + 1:,} clusters"
+
+
+def plain_moments(
+    sample: Sample,
+    parts: Sequence[Linear],
+    times: Floats,
+    pairs: Sequence[tuple[int, int]],
+    units: Units,
+    greenwood: bool,
+    starting: Mask | None = None,
+) -> tuple[Floats, Floats]:
+    """Return Aalen-Johansen's estimates by [part, time], and the covariances by [pair, time]."""
+    if units.cluster is None:  # the kernel then carries the covariances through time
+        mass = sample.weights.in_variance.values
+        return linear_curves(
+            sample, parts, times, pairs=pairs, greenwood=greenwood, mass=mass, starting=starting
+        )
+    values, _ = linear_curves(sample, parts, times, starting=starting)
+    influence = _plain_influence(sample, parts, times, starting)
+    return values, covariances(influence, units, values.shape, pairs)
+
+
 def covariances(
     influence: Influence, units: Units, shape: tuple[int, ...], pairs: Sequence[tuple[int, int]]
 ) -> Floats:
@@ -92,8 +130,8 @@ def covariances(
     return by_pair
 
 
-def plain_influence(
-    sample: Sample, parts: Sequence[Linear], times: Floats, starting: Mask | None = None
+def _plain_influence(
+    sample: Sample, parts: Sequence[Linear], times: Floats, starting: Mask | None
 ) -> Influence:
     """Return the influence on Aalen-Johansen estimates, which takes a pass for each cell."""
     served_by: dict[int, tuple[RiskSets, int]] = {}

@@ -1,6 +1,7 @@
 """`estimate`: the curves themselves, with standard errors."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -12,8 +13,9 @@ from .._arrays import Floats, Indices
 from .._diagnostics.follow_up import warn_of_follow_up
 from .._diagnostics.large_weights import warn_of_censoring_weights
 from .._errors import DataError, check_alpha, check_option
+from .._estimators.accrued_weights import accrued_weights
 from .._estimators.computation import undefined
-from .._estimators.curves import SCALES, curve_columns, event_times, linear_curves
+from .._estimators.curves import SCALES, curve_columns, event_times
 from .._estimators.datta_satten import DattaSatten, WeightedCurves
 from .._formulas.censoring import read_censoring
 from .._history.cohort import Cohort
@@ -24,7 +26,16 @@ from .._outcomes.outcomes import Outcome
 from .._outcomes.quantities import Quantity, parts_of, read_outcomes
 from .._outcomes.titles import titles_of
 from .._types import ColumnLike, CurveVariance, IntervalScale, Times
-from .covariances import Units, covariances, most_points, spread_evenly, thinning_fact
+from .covariances import (
+    Units,
+    covariances,
+    describe_clusters,
+    most_points,
+    plain_moments,
+    read_subject_clusters,
+    spread_evenly,
+    thinning_fact,
+)
 from .result import Estimate
 
 N_NUMBERS = 5  # in a row of the result: at, estimate, se, lower and upper
@@ -36,6 +47,7 @@ class _Moments(NamedTuple):
     times: Floats
     values: Floats  # [part, time]
     covariances: Floats  # [pair of parts, time], in the order of `_pairs`
+    df: float | None  # of Student's t, or None for the normal
 
 
 def estimate(
@@ -44,6 +56,7 @@ def estimate(
     at: Times | None = None,
     *,
     by: ColumnLike | None = None,
+    cluster: ColumnLike | None = None,
     censoring: str | None = None,
     variance: CurveVariance = "infinitesimal",
     interval: IntervalScale = "logit",
@@ -62,6 +75,9 @@ def estimate(
         and the end of follow-up.
     by : column or list of columns, optional
         Columns whose groups are estimated separately.
+    cluster : str or array, optional
+        The column of independent groups, such as hospitals. The intervals then use Student's t.
+        A whole curve of a large sample is given at a selection of its times.
     censoring : str, optional
         A Cox model of the censoring, as in `observations`. The standard errors allow for its
         being fitted. A whole curve of a large sample is then given at a selection of its times.
@@ -109,13 +125,14 @@ def estimate(
     """
     cohort = cohort_of(history)
     quantities = read_outcomes(outcomes, cohort)
-    greenwood = check_variance(variance, cohort)
+    greenwood = check_variance(variance, cohort, cluster)
     check_alpha(alpha)
     check_option("interval", interval, SCALES)
     if greenwood:
         _check_greenwood(quantities, censoring)
     groups = read_groups(cohort, by)
     samples = samples_of(cohort, groups)
+    clusters = read_subject_clusters(cohort, cluster)
     times = None if at is None else cohort.requested(at)
     whole = times is None
     n_rows = len(cohort.stays) if times is None else len(times) * len(samples)
@@ -125,19 +142,28 @@ def estimate(
 
     parts, _ = parts_of(quantities)
     grids = [event_times(sample) if times is None else times for sample in samples]
-    facts = {}
+    facts = {} if censoring is None else {"Weighted for censoring on": censoring}
+    most = most_points(len(cohort.stays), len(parts))
+    costs_a_pass_each = censoring is not None or clusters is not None
+    if whole and costs_a_pass_each and max(map(len, grids)) > most:
+        grids = [spread_evenly(grid, most) for grid in grids]
+        facts |= thinning_fact(most)
+
+    accrued = accrued_weights(cohort, censoring, by)
+    weighted_samples = samples
+    if accrued.given:
+        weights = cohort.weights.combined(accrued).with_unit()
+        weighted_samples = samples_of(replace(cohort, weights=weights), groups)
+    units = [Units.of(sample, cohort.weights.copies, clusters) for sample in weighted_samples]
     if censoring is None:
         moments = [
-            _plain_moments(sample, quantities, grid, greenwood)
-            for sample, grid in zip(samples, grids, strict=True)
+            _plain_moments(sample, quantities, grid, of_sample, greenwood)
+            for sample, grid, of_sample in zip(samples, grids, units, strict=True)
         ]
     else:
-        facts["Weighted for censoring on"] = censoring
-        most = most_points(len(cohort.stays), len(parts))
-        if whole and max(map(len, grids)) > most:
-            grids = [spread_evenly(grid, most) for grid in grids]
-            facts |= thinning_fact(most)
-        moments = _weighted_moments(cohort, censoring, samples, quantities, grids, requested=times)
+        moments = _weighted_moments(
+            cohort, censoring, weighted_samples, quantities, grids, units, requested=times
+        )
 
     blocks = []
     for sample, of_sample in zip(samples, moments, strict=True):
@@ -150,7 +176,7 @@ def estimate(
     warn_of_follow_up(cohort, samples, groups, parts, times)
 
     level = f"{100 * (1 - alpha):g}%"
-    facts["Standard errors"] = variance
+    facts["Standard errors"] = variance + describe_clusters(clusters)
     facts["Intervals"] = level if interval == "logit" else f"{level}, {interval}"
     return Estimate(
         frame,
@@ -162,12 +188,17 @@ def estimate(
     )
 
 
-def check_variance(variance: str, cohort: Cohort) -> bool:
-    """Tell whether `variance` is Greenwood's, and refuse that for sampling weights."""
+def check_variance(variance: str, cohort: Cohort, cluster: ColumnLike | None) -> bool:
+    """Tell whether `variance` is Greenwood's, and refuse that for sampling weights and clusters."""
     check_option("variance", variance, ("infinitesimal", "greenwood"))
     if variance == "greenwood" and cohort.weights.sampling:
         raise DataError(
             "Greenwood's variance takes weights as counts. With sampling weights, use "
+            "variance='infinitesimal'."
+        )
+    if variance == "greenwood" and cluster is not None:
+        raise DataError(
+            "Greenwood's variance takes subjects as independent. With `cluster`, use "
             "variance='infinitesimal'."
         )
     return variance == "greenwood"
@@ -205,18 +236,11 @@ def _pairs(quantities: Sequence[Quantity]) -> list[tuple[int, int]]:
 
 
 def _plain_moments(
-    sample: Sample, quantities: Sequence[Quantity], times: Floats, greenwood: bool
+    sample: Sample, quantities: Sequence[Quantity], times: Floats, units: Units, greenwood: bool
 ) -> _Moments:
     parts, _ = parts_of(quantities)
-    values, covariances = linear_curves(
-        sample,
-        parts,
-        times,
-        pairs=_pairs(quantities),
-        greenwood=greenwood,
-        mass=sample.weights.in_variance.values,
-    )
-    return _Moments(times, values, covariances)
+    values, by_pair = plain_moments(sample, parts, times, _pairs(quantities), units, greenwood)
+    return _Moments(times=times, values=values, covariances=by_pair, df=units.df)
 
 
 def _weighted_moments(
@@ -225,6 +249,7 @@ def _weighted_moments(
     samples: Sequence[Sample],
     quantities: Sequence[Quantity],
     grids: Sequence[Floats],
+    units: Sequence[Units],
     *,
     requested: Floats | None,
 ) -> list[_Moments]:
@@ -252,11 +277,13 @@ def _weighted_moments(
 
     pairs = _pairs(quantities)
     moments = []
-    for sample, grid in zip(samples, grids, strict=True):
-        curve = curves[sample.group]
-        units = Units.of(sample, sample.weights.copies, None)
-        by_pair = covariances(curve.influence, units, curve.estimates.shape, pairs)
-        moments.append(_Moments(grid, curve.estimates, by_pair))
+    for curve, of_sample in zip(curves.values(), units, strict=True):
+        by_pair = covariances(curve.influence, of_sample, curve.estimates.shape, pairs)
+        moments.append(
+            _Moments(
+                times=curve.times, values=curve.estimates, covariances=by_pair, df=of_sample.df
+            )
+        )
     return moments
 
 
@@ -288,10 +315,14 @@ def _curves(
             variance = _delta_method(slopes, covariances, parts, defined)
 
         bounds = quantity.bounds(elapsed[defined])
-        columns = curve_columns(times[defined], value, variance, bounds, alpha, interval)
+        columns = curve_columns(
+            times[defined], value, variance, bounds, alpha, interval, moments.df
+        )
         if quantity.outcome.kind == "failure" and interval != "logit":
             # The logit alone gives the same interval for F as for 1 - S.
-            survival = curve_columns(times, 1 - value, variance, bounds, alpha, interval)
+            survival = curve_columns(
+                times, 1 - value, variance, bounds, alpha, interval, moments.df
+            )
             columns["lower"] = 1 - survival["upper"]
             columns["upper"] = 1 - survival["lower"]
         curves.append(columns)

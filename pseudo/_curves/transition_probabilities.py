@@ -13,7 +13,7 @@ from .._diagnostics.follow_up import warn_of_thin_states, warn_outside
 from .._diagnostics.risk_sets import RiskSetCheck
 from .._drawing.curves import Titles
 from .._errors import DataError, check_alpha, check_count, check_option, listing, show, warn
-from .._estimators.curves import curve_columns, event_times, linear_curves
+from .._estimators.curves import curve_columns, event_times
 from .._history.cohort import Cohort
 from .._history.groups import Sample, read_groups, samples_of
 from .._history.history import History, cohort_of
@@ -22,6 +22,15 @@ from .._tables.frames import is_array
 from .._tables.labels import Label
 from .._tables.times import requested_time
 from .._types import ColumnLike, CurveVariance, Labels, Time, Times, TransitionMethod
+from .covariances import (
+    Units,
+    describe_clusters,
+    most_points,
+    plain_moments,
+    read_subject_clusters,
+    spread_evenly,
+    thinning_fact,
+)
 from .estimate import N_NUMBERS, check_variance
 from .non_markov import Probabilities, pepe, titman
 from .result import Estimate
@@ -43,6 +52,7 @@ def transition_probabilities(
     from_states: Labels | None = None,
     to_states: Labels | None = None,
     by: ColumnLike | None = None,
+    cluster: ColumnLike | None = None,
     method: TransitionMethod = "landmark",
     variance: CurveVariance = "infinitesimal",
     alpha: float = 0.05,
@@ -65,6 +75,9 @@ def transition_probabilities(
         `from_states`, each that is occupied at `start`.
     by : column or list of columns, optional
         Columns whose groups are estimated separately.
+    cluster : str or array, optional
+        The column of independent groups, such as hospitals. The intervals then use Student's t.
+        A whole curve of a large sample is given at a selection of its times.
     method : {"landmark", "markov", "pepe", "titman"}, default "landmark"
         ``"landmark"``, ``"pepe"`` and ``"titman"`` use only those in the starting states, and
         need no Markov assumption. ``"markov"`` uses everybody, and does. ``"pepe"`` is for
@@ -118,7 +131,7 @@ def transition_probabilities(
     """
     cohort = cohort_of(history)
     check_option("method", method, _METHODS)
-    greenwood = check_variance(variance, cohort)
+    greenwood = check_variance(variance, cohort, cluster)
     bootstrapped = method in _BOOTSTRAPPED
     if greenwood and bootstrapped:
         raise ValueError(f"method={method!r} has bootstrap errors only. Leave `variance` out.")
@@ -130,6 +143,7 @@ def transition_probabilities(
     targets = _sets(cohort, to_states)
     groups = read_groups(cohort, by)
     samples = samples_of(cohort, groups)
+    clusters = read_subject_clusters(cohort, cluster)
     n_rows = len(cohort.stays) if times is None else len(times) * len(samples)
     n_curves = len(sources) * len(targets)
     _limits.check_output(N_NUMBERS * n_rows * n_curves, "These curves", "Ask for fewer.")
@@ -137,6 +151,9 @@ def transition_probabilities(
     parts = [Linear.occupation(states) for states in targets.values()]
     estimator = _BOOTSTRAPPED[method](cohort, list(targets.values())) if bootstrapped else None
     random = np.random.default_rng(seed)
+    variances_of = [(target, target) for target in range(len(parts))]
+    most = most_points(len(cohort.stays), n_curves)
+    facts = {"From time": show(origin), "Method": _METHODS[method]}
     blocks = []
     checks = []
     empty = []
@@ -148,12 +165,18 @@ def transition_probabilities(
                 continue
             checks.append(RiskSetCheck(cohort, sample, parts, times, starting=states))
             grid = _whole_curve_times(sample, method) if times is None else times
+            if times is None and clusters is not None and len(grid) > most:
+                grid = spread_evenly(grid, most)
+                facts |= thinning_fact(most)
+            units = Units.of(sample, cohort.weights.copies, clusters)
             if estimator is None:
-                values, variances = _aalen_johansen(sample, parts, grid, states, greenwood)
+                values, variances = plain_moments(
+                    sample, parts, grid, variances_of, units, greenwood, starting=states
+                )
             else:
                 values = estimator(sample, grid)
-                variances = _bootstrap(estimator, sample, grid, values, replicates, random)
-            for columns in _curves(source, grid, values, variances, alpha):
+                variances = _bootstrap(estimator, sample, units, grid, values, replicates, random)
+            for columns in _curves(source, grid, values, variances, alpha, units.df):
                 blocks.append((everybody.group, columns))
 
     if empty:
@@ -171,7 +194,7 @@ def transition_probabilities(
     return Estimate(
         frame,
         title="Transition probabilities",
-        facts={"From time": show(origin), "Method": _METHODS[method], "Standard errors": errors},
+        facts=facts | {"Standard errors": errors + describe_clusters(clusters)},
         titles=Titles(axis="Probability", time_unit=cohort.time_unit),
         whole=times is None,
     )
@@ -221,7 +244,8 @@ def _from_start(sample: Sample, start: float, states: Mask, markov: bool) -> Sam
     used = np.ones_like(in_states) if markov else in_states
     stays, remaining, _ = sample.stays.after(start, used)
     weights = sample.weights.take(remaining)
-    return replace(sample, subjects=None, stays=stays, weights=weights, origin=start)
+    subjects = remaining if sample.subjects is None else sample.subjects[remaining]
+    return replace(sample, subjects=subjects, stays=stays, weights=weights, origin=start)
 
 
 def _all_absorbed(sample: Sample, cohort: Cohort) -> bool:
@@ -236,24 +260,10 @@ def _whole_curve_times(sample: Sample, method: str) -> Floats:
     return np.unique(np.append(sample.stays.stop, sample.origin))
 
 
-def _aalen_johansen(
-    sample: Sample, parts: Sequence[Linear], times: Floats, starting: Mask, greenwood: bool
-) -> tuple[Floats, Floats]:
-    """Return the probabilities and their variances, by [target, time]."""
-    return linear_curves(
-        sample,
-        parts,
-        times,
-        pairs=[(target, target) for target in range(len(parts))],
-        greenwood=greenwood,
-        mass=sample.weights.in_variance.values,
-        starting=starting,
-    )
-
-
 def _bootstrap(
     estimator: Probabilities,
     sample: Sample,
+    units: Units,
     times: Floats,
     values: Floats,
     replicates: int,
@@ -266,15 +276,15 @@ def _bootstrap(
     total = np.zeros_like(values)
     squares = np.zeros_like(values)
     for _ in range(replicates):
-        drawn = replace(sample, weights=sample.weights.resample(random))
+        drawn = replace(sample, weights=units.resample(random))
         deviation = estimator(drawn, times) - values
         total += deviation
         squares += deviation**2
-    return (squares - total**2 / replicates) / (replicates - 1)
+    return units.inflation * (squares - total**2 / replicates) / (replicates - 1)
 
 
 def _curves(
-    source: int, times: Floats, values: Floats, variances: Floats, alpha: float
+    source: int, times: Floats, values: Floats, variances: Floats, alpha: float, df: float | None
 ) -> list[dict[str, Any]]:
     """Return the columns of the curve from one source to each target, with states as codes."""
     bounds = (np.zeros(len(times)), np.ones(len(times)))
@@ -282,7 +292,7 @@ def _curves(
         {
             "from_state": np.full(len(times), source),
             "to_state": np.full(len(times), target),
-            **curve_columns(times, values[target], variances[target], bounds, alpha),
+            **curve_columns(times, values[target], variances[target], bounds, alpha, df=df),
         }
         for target in range(len(values))
     ]

@@ -91,6 +91,7 @@ def curve_columns(
     bounds: tuple[Floats, Floats],
     alpha: float,
     scale: str = "logit",
+    df: float | None = None,
 ) -> dict[str, Any]:
     """Return at, estimate, se, lower and upper, for an outcome that lies within `bounds`.
 
@@ -105,7 +106,7 @@ def curve_columns(
     se = np.sqrt(np.maximum(variance, 0.0))
     se[(at_zero | at_most) & (se <= _NO_ERROR * size)] = 0.0
 
-    margin = critical_value(alpha) * se
+    margin = critical_value(alpha, df) * se
     has_scale = (estimate > 0) & (estimate < most) & (least == 0) & (scale != "plain")
     limits = {}
     for name, shift in (("lower", -margin), ("upper", margin)):

@@ -12,7 +12,7 @@ from .._arrays import Indices
 from .._errors import show, warn
 from .._sorting import offsets_of, order_by_code
 from .._tables.columns import read_column
-from .._tables.labels import Label, read_labels
+from .._tables.labels import Label, read_ids, read_labels
 from .._weights import Weights
 from .cohort import Cohort
 from .stays import Stays
@@ -123,6 +123,13 @@ def _read_by_column(cohort: Cohort, key: Any) -> tuple[Indices, list[Label]]:
     if column.values.dtype == bool:
         labels = [bool(label) for label in labels]
     return cohort.per_subject(column, codes, "by-group"), labels
+
+
+def read_clusters(cohort: Cohort, cluster: Any) -> tuple[Indices, pd.Index]:
+    """Return each subject's cluster in a column of the table, and the clusters' keys."""
+    column = read_column(cohort.table, cluster, "cluster")
+    codes, keys = read_ids(column.without(cohort.row_subject < 0))
+    return cohort.per_subject(column, codes, "cluster"), keys
 
 
 def samples(stays: Stays, weights: Weights, groups: Groups, origin: float) -> Iterator[Sample]:

@@ -13,7 +13,7 @@ from .._formulas.covariates import clean, own_names
 from .._formulas.model_matrix import Grid
 from .._formulas.syntax import Side
 from .._observations.covariates import Covariates, Located
-from .._observations.records import LONG_COLUMNS, Records
+from .._observations.records import LATE_ENTRY, LONG_COLUMNS, Records
 from .._tables.weights import read_weights
 from .._types import ColumnLike
 from .._weights import Weights
@@ -155,7 +155,7 @@ def _response(left: Side, y: Floats) -> Floats:
 
 
 def _warn_of_misuse(records: Records, right: Side, values: dict[str, Any], used: Indices) -> None:
-    if records.late_entry and not records.entry_weights.given:
+    if records.late_entry and LATE_ENTRY not in records.weighted_for:
         warn_of_late_entry()
     warn_if_no_means(records.no_means, values, records.by)
     categories = {

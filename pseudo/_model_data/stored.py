@@ -12,7 +12,7 @@ import pandas as pd
 
 from .._arrays import Mask
 from .._errors import LateEntryWarning, WeightWarning, counted, listing, show, warn
-from .._observations.records import WEIGHT_COLUMN
+from .._observations.records import LATE_ENTRY, WEIGHT_COLUMN
 
 _TELLING = 10  # a column with more values than this tells subjects apart
 _ID_NAMES = ("id", "subject", "subject_id", "subjid", "usubjid", "patient", "patient_id", "patid")
@@ -101,19 +101,23 @@ class Stored:
         )
 
     def _check_entry_weights(self, weights: Any, history_kind: str | None) -> None:
+        weighted_for = self._first("weighted_for") or [LATE_ENTRY]  # all that older frames had
+        selection = " and ".join(weighted_for)
         of_history_only = isinstance(weights, str) and weights == self._first("own_weights")
         if weights is None or of_history_only:
             warn(
-                "These pseudo-observations are right only with their weights for late entry. "
+                f"These pseudo-observations are right only with their weights for {selection}. "
                 f"Pass weights={WEIGHT_COLUMN!r}, weight_type='sampling'.",
-                LateEntryWarning,
+                LateEntryWarning if LATE_ENTRY in weighted_for else WeightWarning,
             )
         elif history_kind == "frequency":
             warn(
-                "These weights hold both frequencies and weights for late entry, so the "
+                f"These weights hold both frequencies and weights for {selection}, so the "
                 "standard errors are too large. Give glm the result of observations() itself.",
                 WeightWarning,
             )
+        if self._first("late_entry") and LATE_ENTRY not in weighted_for:
+            warn_of_late_entry()
 
     def check_repeats(self, used: Mask) -> None:
         """Warn if subjects have several rows, which the fit takes as independent."""

@@ -14,28 +14,32 @@ from .._errors import FollowUpWarning, warn
 from .._estimators.computation import Computation, Computed
 from .._estimators.second_order import second_order
 from .._history.cohort import Cohort
-from .._history.groups import Sample
-from .._tables.columns import read_column
+from .._history.groups import Sample, read_clusters
 from .._tables.frames import is_array
 from .._tables.labels import read_ids
 from .._tasks import thread_count
 from .._types import ColumnLike
 from .._weights import Weights
 from .covariates import CohortCovariates, Covariates, Located
-from .records import Recomputation, Records
+from .records import EARLIER_CENSORING, LATE_ENTRY, Recomputation, Records
 
 
 @dataclass(frozen=True)
 class CohortRecomputation(Recomputation):
+    """The computation's weights are the subjects' own, times those `accrued` before a landmark."""
+
     _computation: Computation
     _computed: Computed
+    _accrued: Weights
 
     def under(self, subject_weights: Weights) -> tuple[Floats, Weights]:
-        computed = self._computation.under(subject_weights)
-        return computed.values, subject_weights.combined(computed.entry_weights)
+        weights = self._computation.weights.replaced(self._accrued.times(subject_weights.values))
+        computed = self._computation.under(weights)
+        return computed.values, weights.combined(computed.entry_weights)
 
     def second_order(self, directions: Floats, means: Floats, used: Indices) -> Floats:
-        return second_order(self._computation, self._computed, directions, means, used)
+        effects = second_order(self._computation, self._computed, directions, means, used)
+        return self._accrued.times(effects)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,13 +48,24 @@ class CohortRecords(Records):
 
     _cohort: Cohort
     _computation: Computation
+    _accrued: Weights
 
     @classmethod
     def of(
-        cls, cohort: Cohort, computation: Computation, computed: Computed, late_entry: bool
+        cls,
+        cohort: Cohort,
+        computation: Computation,
+        computed: Computed,
+        accrued: Weights,
+        late_entry: bool,
     ) -> "CohortRecords":
         # What the estimator fitted on the way is for reports, and need not travel to a worker.
-        recomputation = CohortRecomputation(computation, replace(computed, fitted={}))
+        recomputation = CohortRecomputation(computation, replace(computed, fitted={}), accrued)
+        weighted_for = []
+        if computed.entry_weights.given:
+            weighted_for.append(LATE_ENTRY)
+        if accrued.given:
+            weighted_for.append(EARLIER_CENSORING)
         return cls(
             quantities=computation.quantities,
             times=computation.times,
@@ -59,13 +74,15 @@ class CohortRecords(Records):
             origins=np.broadcast_to(cohort.origin, cohort.n_subjects),
             elapsed=np.maximum(computation.times - cohort.origin, 0.0),
             subject_weights=cohort.weights,
-            entry_weights=computed.entry_weights,
+            entry_weights=accrued.combined(computed.entry_weights),
+            weighted_for=weighted_for,
             late_entry=late_entry,
             by=list(computation.groups.labels),
             method=computation.estimator.describe(),
             recomputation=recomputation,
             _cohort=cohort,
             _computation=computation,
+            _accrued=accrued,
         )
 
     def subjects_of(self, records: Indices) -> Indices:
@@ -94,9 +111,7 @@ class CohortRecords(Records):
         if covariates.were_given(cluster):
             codes, keys = _given_clusters(covariates.one(cluster, "cluster"))
         else:
-            column = read_column(cohort.table, cluster, "cluster")
-            codes, keys = read_ids(column.without(cohort.row_subject < 0))
-            codes = cohort.per_subject(column, codes, "cluster")
+            codes, keys = read_clusters(cohort, cluster)
         by = "cluster" if is_array(cluster) else str(cluster)
         if len(keys) == cohort.n_subjects and not copies.given:
             return Clusters.of_singles(keys[codes], by, copies)
@@ -110,7 +125,7 @@ class CohortRecords(Records):
             return self
         computation = self._computation.of_parts()
         computed = computation.compute(computation.samples(), thread_count(None), "auto")
-        return self.of(self._cohort, computation, computed, self.late_entry)
+        return self.of(self._cohort, computation, computed, self._accrued, self.late_entry)
 
     def warn_if_unfollowed(
         self, covariates: Mapping[str, Any], used: Indices, time: float = np.inf

@@ -11,6 +11,7 @@ from .._arrays import Floats
 from .._diagnostics.follow_up import warn_of_follow_up
 from .._diagnostics.large_weights import warn_of_censoring_weights, warn_of_entry_weights
 from .._errors import check_option
+from .._estimators.accrued_weights import accrued_weights
 from .._estimators.computation import Computation
 from .._estimators.datta_satten import DattaSatten
 from .._estimators.estimator import Estimator
@@ -65,6 +66,7 @@ def observations(
         The right-hand side of a Cox model of the censorings before the last time. The risk sets
         are then weighted by the inverse chance of being uncensored. Covariates may change
         between stays, and `current` is the present state, unless the data have such a column.
+        After a landmark, the result's `weights` carry the censoring before it.
     late_entry : {"weight"}, optional
         ``"weight"`` makes the values, with the result's `weights`, right for a regression when
         subjects enter late. Entry must not depend on the covariates, other than those in `by`.
@@ -132,18 +134,20 @@ def observations(
         estimator = LateEntry(plain=estimator, absorbing=cohort.absorbing, horizon=horizon)
     estimator.check(samples)
 
+    accrued = accrued_weights(cohort, censoring, by)
     computation = Computation(
         estimator=estimator,
         stays=cohort.stays,
-        weights=cohort.weights,
+        weights=cohort.weights.combined(accrued).with_unit(),
         groups=groups,
         quantities=quantities,
         times=times,
         origin=cohort.origin,
     )
-    computed = computation.compute(samples, thread_count(threads), progress)
+    weighted_samples = computation.samples() if accrued.given else samples
+    computed = computation.compute(weighted_samples, thread_count(threads), progress)
     some_enter_late = any(sample.has_late_entry() for sample in samples)
-    records = CohortRecords.of(cohort, computation, computed, some_enter_late)
+    records = CohortRecords.of(cohort, computation, computed, accrued, some_enter_late)
 
     begins_well = warn_of_follow_up(cohort, samples, groups, parts_of(quantities)[0], times)
     if late_entry is not None and begins_well:

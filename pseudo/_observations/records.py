@@ -23,6 +23,9 @@ from .covariates import Covariates
 
 LONG_COLUMNS = ("outcome", "at", "pseudo")
 WEIGHT_COLUMN = "pseudo_weight"
+# What may have selected those who are under observation. Stored frames hold these words.
+LATE_ENTRY = "late entry"
+EARLIER_CENSORING = "censoring before the origin"
 
 
 class Recomputation(ABC):
@@ -57,7 +60,8 @@ class Records(ABC):
     origins: Floats  # per record: the time from which its outcome counts
     elapsed: Floats  # per time: how long after the origin it is
     subject_weights: Weights  # per subject: the history's own
-    entry_weights: Weights  # per record: those of late_entry="weight"
+    entry_weights: Weights  # per record: they make those observed stand for all at the origin
+    weighted_for: Sequence[str]  # what these weights undo
     late_entry: bool  # whether anybody enters late, weighted or not
     by: Sequence[str]  # the columns within whose groups the values were computed
     method: str
@@ -136,9 +140,7 @@ class Records(ABC):
         kinds: list[str] = []
         if self.subject_weights.given:
             kinds.append(self.subject_weights.kind)
-        if self.entry_weights.given:
-            kinds.append("for late entry")
-        return kinds
+        return kinds + [f"for {selection}" for selection in self.weighted_for]
 
     def facts(self) -> dict[str, str]:
         """Say what the values are, for a report."""

@@ -60,8 +60,9 @@ class PseudoObservations(Printable):
     def weights(self) -> Floats | None:
         """The weight that a regression must give each subject, or None if there are none.
 
-        It is the history's weight, times that of ``late_entry="weight"``. With that option,
-        every table made from the values has it in the column ``pseudo_weight``.
+        It is the history's weight, times those of ``late_entry="weight"`` and of `censoring` before
+        a landmark. With either of these, every table made from the values has it in the column
+        ``pseudo_weight``.
         """
         weights = self._records.weights
         return weights.values.copy() if weights.given else None
@@ -88,7 +89,7 @@ class PseudoObservations(Printable):
         -------
         pandas.DataFrame
             It is indexed by id, or else as the data. It has a column per outcome and time, named
-            as by `assign`, and with ``late_entry="weight"`` the column pseudo_weight.
+            as by `assign`, and pseudo_weight where `weights` says so.
         """
         records = self._records
         values = records.values.reshape(-1, len(records)).T
@@ -104,7 +105,7 @@ class PseudoObservations(Printable):
         -------
         pandas.DataFrame
             The data's columns with the baseline values that `glm` uses, then outcome, at and
-            pseudo, and with ``late_entry="weight"`` pseudo_weight. A column of the data with one
+            pseudo, and pseudo_weight where `weights` says so. A column of the data with one
             of these names is kept as ``<name>_data``.
         """
         records, ids = self._records, self._cohort.ids
@@ -208,6 +209,7 @@ class PseudoObservations(Printable):
         }
         if records.entry_weights.given:
             marks |= {"weights": WEIGHT_COLUMN, "own_weights": weights.column}
+            marks["weighted_for"] = list(records.weighted_for)
         return marks
 
     def _report(self) -> Report:

@@ -1,0 +1,60 @@
+"""The weight for censoring that subjects bring to a landmark or a new origin.
+
+Those still under observation then have been selected by the earlier censoring. With this weight as
+a sampling weight, they stand for everybody who would have been there without it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._errors import DataError, WeightWarning, show, warn
+from .._formulas.censoring import read_censoring
+from .._history.cohort import Cohort
+from .._history.groups import Groups, read_groups, samples_of
+from .._tables.times import TOLERANCE, until
+from .._weights import Weights
+from .datta_satten import CensoringModelFit, DattaSatten
+
+
+def accrued_weights(cohort: Cohort, formula: str | None, by: Any) -> Weights:
+    """Fit the model to the censorings up to the landmark, and return each subject's weight then."""
+    none = Weights.ones(cohort.n_subjects)
+    if formula is None or cohort.uncut is None:
+        return none
+    whole, subjects = cohort.uncut
+    stays = whole.stays
+    censored = stays.leaves() & ~whole.absorbing[stays.target]
+    if not (censored & (stays.stop <= until(cohort.origin))).any():
+        return none
+    try:
+        covariates, _ = read_censoring(whole, formula)
+    except DataError as error:
+        warn(
+            f"The censoring before time {show(cohort.origin)} cannot be weighted, so the estimates "
+            f"are for those still under observation then, not for everybody. {error}",
+            WeightWarning,
+        )
+        return none
+    if not covariates.names:
+        return none
+
+    # Censorings count if they are before the horizon, and those at the landmark select too.
+    horizon = max(cohort.origin * (1 + 3 * TOLERANCE), float(np.finfo(float).tiny))
+    estimator = DattaSatten(
+        exact=False, covariates=covariates, absorbing=whole.absorbing, horizon=horizon
+    )
+    weights = np.ones(whole.n_subjects)
+    for sample in samples_of(whole, _groups(whole, by)):
+        weights[sample.members] = (
+            CensoringModelFit(estimator, sample).censoring_weights().at_horizon()
+        )
+    return Weights.of(weights[subjects])
+
+
+def _groups(whole: Cohort, by: Any) -> Groups:
+    """Return the by-groups, unless they are not known before the landmark."""
+    try:
+        return read_groups(whole, by)
+    except DataError:
+        return read_groups(whole, None)
