@@ -22,6 +22,7 @@ lint: $(VENV)/.test $(VENV)/.group-lint
 	$(ON_PATH) cython-lint $(KERNELS)
 	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
+	$(BIN)/python .ci/docstrings.py
 
 # The kernel tests on other builds. Each is made from a copy, so the usual one stays as it is.
 define other_build

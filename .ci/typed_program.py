@@ -26,3 +26,9 @@ assert_type(1 - 2 * pseudo.survival() / pseudo.restricted_mean(), pseudo.Outcome
 assert_type(pseudo.pool([mean(po), mean(po)]), pseudo.Pooled)
 assert_type(pseudo.score(po, [0.5] * 5), pseudo.Scores)
 assert isinstance(curve(history, pseudo.failure()), pseudo.Estimate)
+
+
+def misspelt() -> None:
+    """Strict mypy reports an `ignore` that is not needed, so these must stay errors."""
+    pseudo.glm("pseudo ~ 1", po, link="logti")  # type: ignore[arg-type]
+    pseudo.observations(history, pseudo.survival(), 3, method="jacknife")  # type: ignore[arg-type]
