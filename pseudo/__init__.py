@@ -19,10 +19,12 @@ if not all(
         "outside the checkout."
     )
 
+from ._assumptions.check_censoring import CensoringCheck, check_censoring
 from ._curves.estimate import estimate
 from ._curves.result import Estimate
 from ._curves.transition_probabilities import transition_probabilities
 from ._errors import (
+    CensoringWarning,
     ConvergenceError,
     DataError,
     DataWarning,
@@ -33,7 +35,6 @@ from ._errors import (
 )
 from ._history.history import History
 from ._observations.censoring_model import CensoringModel
-from ._observations.check_censoring import CensoringCheck, check_censoring
 from ._observations.observations import observations
 from ._observations.result import PseudoObservations
 from ._outcomes.outcomes import (
@@ -54,6 +55,7 @@ from ._simulation import simulate
 __all__ = [
     "CensoringCheck",
     "CensoringModel",
+    "CensoringWarning",
     "Comparison",
     "ConvergenceError",
     "DataError",

@@ -24,15 +24,19 @@ class PseudoWarning(UserWarning):
 
 
 class DataWarning(PseudoWarning):
-    """Rows were left out, merged, or read in a way that should be checked."""
+    """Rows were left out, merged or read in a doubtful way, or are too few for an interval."""
 
 
 class FollowUpWarning(PseudoWarning):
     """A requested time lies outside the follow-up, or an answer rests on almost nobody."""
 
 
+class CensoringWarning(PseudoWarning):
+    """Censoring depends on an analysis's terms, or on who is in it, enough to move a result."""
+
+
 class LateEntryWarning(PseudoWarning):
-    """A regression uses pseudo-observations from data with late entry, without its weights."""
+    """Late entry lacks its weights, or depends on an analysis's terms enough to move a result."""
 
 
 class WeightWarning(PseudoWarning):

@@ -50,7 +50,12 @@ def test_a_page_prints_what_it_shows(page, tmp_path, monkeypatch):
 def test_docstrings():
     names = [module.name for module in pkgutil.walk_packages(pseudo.__path__, "pseudo.")]
     results = [
-        doctest.testmod(importlib.import_module(name), globs={"pseudo": pseudo}) for name in names
+        doctest.testmod(
+            importlib.import_module(name),
+            globs={"pseudo": pseudo},
+            optionflags=doctest.NORMALIZE_WHITESPACE,
+        )
+        for name in names
     ]
     importlib.import_module("matplotlib.pyplot").close("all")
     assert sum(result.failed for result in results) == 0

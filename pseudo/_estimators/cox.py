@@ -92,7 +92,7 @@ class CoxModel(ProportionalHazards[CoxPoint]):
         Return the coefficients and the log likelihood, or None if that converges too slowly.
         """
         least_information = np.linalg.eigvalsh(whole.information)[0]
-        if whole.stopped or least_information < _WELL_DETERMINED * whole.events.sum():
+        if whole.stopped or least_information <= _WELL_DETERMINED * whole.events.sum():
             return None
         kept = list(columns)
         information = whole.information[np.ix_(kept, kept)]

@@ -1,1 +1,1 @@
-"""`observations`, its result, and the check of its assumptions."""
+"""`observations`, its result, and the records that analyses read."""

@@ -1,6 +1,7 @@
 """The one route to a baseline covariate: from the history's table, or from one matched to it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,6 +64,17 @@ class Covariates(ABC):
     def one(self, key: Any, argument: str) -> Located:
         """Read a name, a Series by its index, or an array in the order of the records."""
 
+    @abstractmethod
+    def in_history(self, name: Any) -> bool:
+        """Tell whether a column is the history's own, so that `observations` can read it."""
+
+    @abstractmethod
+    def condition_of_having(self, names: Sequence[Any]) -> str:
+        """Return what a user would type, for `History.subset`, to keep those with these columns.
+
+        They must also be in the table that the user gave. The history's table is called `data`.
+        """
+
 
 class CohortCovariates(Covariates):
     """The columns of a history's table, with those of a user's added or in their place."""
@@ -95,6 +107,33 @@ class CohortCovariates(Covariates):
         if isinstance(key, pd.Series):
             return self._of_series(key, argument)
         return self._of_array(key, argument)
+
+    def in_history(self, name: Any) -> bool:
+        return name in self._cohort.table.frame.columns and not self.were_given(name)
+
+    def condition_of_having(self, names: Sequence[Any]) -> str:
+        conditions = [self._having(name) for name in names if not self.were_given(name)]
+        given = [name for name in names if self.were_given(name)]
+        if given or self.absent.any():
+            assert self._table is not None
+            table = f"covariates.dropna(subset={given!r})" if given else "covariates"
+            id_name = None if self._cohort.ids is None else self._cohort.ids.name
+            if id_name in self._table.frame.columns:
+                conditions.append(f"data[{id_name!r}].isin({table}[{id_name!r}])")
+            elif id_name is not None and self._table.frame.index.name == id_name:
+                conditions.append(f"data[{id_name!r}].isin({table}.index)")
+            else:
+                conditions.append(f"data.index.isin({table}.index)")
+        return " & ".join(conditions)
+
+    def _having(self, name: Any) -> str:
+        cohort = self._cohort
+        if cohort.ids is None or not len(cohort.changing(self._missing(name))):
+            return f"data[{name!r}].notna()"
+        return f"data.groupby({cohort.ids.name!r})[{name!r}].transform('first').notna()"
+
+    def _missing(self, name: Any) -> Mask:
+        return read_column(self._cohort.table, name, "formula").missing
 
     def _of_given_table(self, key: Any, argument: str) -> Located:
         assert self._table is not None
