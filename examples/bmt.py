@@ -22,6 +22,7 @@ fits["risk ratio"] = pseudo.glm("pseudo ~ fab", one_time, link="log")
 fits["adjusted risk ratio"] = pseudo.glm("pseudo ~ fab + C(disease) + age", one_time, link="log")
 
 # 4.2: several times. The result of observations() needs no reshaping, and knows its clusters.
+# Few have an event by day 50, and two of the paper's fits rightly draw a warning of that.
 failure = pseudo.observations(history, pseudo.failure(), at=TIMES)
 fits["proportional hazards"] = pseudo.glm(
     "pseudo ~ C(at) + fab + C(disease) + age", failure, link="cloglog"

@@ -1,5 +1,6 @@
 """How results print, in a terminal and in a notebook."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from html import escape
@@ -51,12 +52,18 @@ class Report:
 
 
 def p_value(value: float) -> str:
-    """Return a p-value as journals print it."""
+    """Return a p-value as journals print it, and nothing for one that is missing."""
+    if math.isnan(value):
+        return ""
     return f"<{_SMALLEST_P}" if value < _SMALLEST_P else f"{value:.3f}"
 
 
 def with_interval(estimate: float, lower: float, upper: float) -> str:
     """Return "1.27 (1.01, 1.59)", with more decimals if two would not tell the limits apart."""
+    if math.isnan(estimate):
+        return "Not estimable"
+    if math.isnan(lower):
+        return _rounded(estimate, _FEWEST_DECIMALS)
     decimals = _decimals_for(upper - lower)
     interval = f"{_rounded(lower, decimals)}, {_rounded(upper, decimals)}"
     return f"{_rounded(estimate, decimals)} ({interval})"

@@ -13,7 +13,10 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 @pytest.fixture(scope="module")
 def examples():
-    return {name: runpy.run_path(EXAMPLES / f"{name}.py") for name in ("ebmt4", "bmt")}
+    ebmt4 = runpy.run_path(EXAMPLES / "ebmt4.py")
+    with pytest.warns(pseudo.DataWarning, match="4 events by time 50"):
+        bmt = runpy.run_path(EXAMPLES / "bmt.py")
+    return {"ebmt4": ebmt4, "bmt": bmt}
 
 
 def pairs(text):

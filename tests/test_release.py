@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cohorts import PA, A, close
+from marks import small_sample
 from matplotlib.figure import Figure
 
 import pseudo
@@ -211,7 +212,7 @@ def test_censoring(bmt):
     assert list(model.to_frame()) == ["term", "estimate", "se"]
     assert list(model.largest_weights) == ["at", "weight"]
     check = pseudo.check_censoring(bmt, "age", by="fab")
-    assert list(check.to_frame()) == ["term", "chi2", "df", "p_value"]
+    assert list(check.to_frame())[:4] == ["term", "chi2", "df", "p_value"]
     assert check.to_frame()["term"].tolist() == ["age", "all terms"]
     assert check.pvalue == check.to_frame()["p_value"][1]
     assert isinstance(check.advice, str)
@@ -399,6 +400,7 @@ def test_a_stored_wide_frame_opens():
     assert "occupation ill at 3" in str(fit)
 
 
+@small_sample
 def test_a_stored_long_frame_opens():
     attrs = '{"pseudo": {"pseudo": {"late_entry": false, "subjects": 5}}}'
     long = stored(attrs, id=[*range(5)] * 2, outcome="s", at=[3] * 5 + [3.5] * 5, pseudo=PA * 2)

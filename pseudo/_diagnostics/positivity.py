@@ -27,11 +27,15 @@ class Unfollowed:
 
     problem: str
     latest: float
+    avoidable: bool = True  # by leaving some subjects out
 
     def message(self) -> str:
+        remedy = (
+            "Leave these values out with history.subset, or choose" if self.avoidable else "Choose"
+        )
         return (
-            f"{self.problem} Nothing can stand for them, weights included. Leave these values out "
-            f"with history.subset, or choose times up to {show(self.latest)}."
+            f"{self.problem} Nothing can stand for them, weights included. {remedy} times up to "
+            f"{show(self.latest)}."
         )
 
 
@@ -82,6 +86,27 @@ def unfollowed(
                 latest=rounded(latest, time - sample.origin, up=False),
             )
     return None
+
+
+def unfollowed_subset(
+    sample: Sample, absorbing: Mask, time: float, subjects: Indices
+) -> Unfollowed | None:
+    """Look at whether any of an analysis's `subjects` is followed to the time, as others are."""
+    support = Support(sample)
+    followed, lost = support.followed(time, absorbing)
+    if followed[subjects].any() or not followed.any() or lost[subjects].sum() < _LEAST:
+        return None
+    if len(subjects) * _left_alive(sample, subjects, absorbing) < _LEAST:
+        return None
+    latest = support.exits[subjects][support.entries[subjects] < time].max()
+    return Unfollowed(
+        problem=(
+            f"None of the {counted(len(subjects), 'subject')} in this analysis is followed to time "
+            f"{show(time)}."
+        ),
+        latest=rounded(latest, time - sample.origin, up=False),
+        avoidable=False,
+    )
 
 
 def _is_beyond_chance(gap: _Gap, followed: Mask, lost: Mask) -> bool:

@@ -76,7 +76,7 @@ def draw_forest(ax: "Axes", rows: pd.DataFrame, heading: str, ratios: bool) -> N
     no_effect = 1.0 if ratios else 0.0
     heights = label_rows(ax, rows["label"].tolist(), rows["bold"].tolist(), share=0.3)
     is_estimate = rows["estimate"].notna()
-    is_reference = ~is_estimate & (rows["text"] != "")
+    is_reference = rows["text"] == "Reference"
     estimates = rows[is_estimate]
 
     ax.axvline(no_effect, color="0.3", linewidth=0.8)

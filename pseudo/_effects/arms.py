@@ -29,6 +29,8 @@ class Arms:
     copies: Weights
     compared: Sequence[int]  # the reference first
     in_target: Mask  # per level
+    clusters: Clusters
+    hc3: bool  # whether an influence is the change from leaving a cluster out
 
     def describe(self, level: int) -> str:
         return f"{self.name} = {show(self.levels[level])}"
@@ -48,7 +50,7 @@ class Arms:
         return float(weights.sum() ** 2 / squares.sum())
 
 
-def read_arms(numbers: Numbers, treatment: str, values: Any, target: str) -> Arms:
+def read_arms(numbers: Numbers, treatment: str, values: Any, target: str, hc3: bool) -> Arms:
     """Return the arms, and refuse those that cannot be compared."""
     codes, labels = pd.factorize(numbers.grid.subjects[treatment], sort=True)
     levels = labels.tolist()
@@ -73,6 +75,8 @@ def read_arms(numbers: Numbers, treatment: str, values: Any, target: str) -> Arm
         copies=numbers.copies,
         compared=compared,
         in_target=in_target,
+        clusters=numbers.clusters,
+        hc3=hc3,
     )
     _check_clusters(arms, numbers.clusters)
     return arms
@@ -96,8 +100,3 @@ def _check_clusters(arms: Arms, clusters: Clusters) -> None:
             f"{listing(lone)}, so it has no standard error. Correct the label, merge it with "
             "another, or leave it out with history.subset."
         )
-    if clusters.own or clusters.warn_if_few():
-        return
-    for level in arms.compared:
-        if clusters.warn_if_few(arms.codes == level, f" for {arms.describe(level)}"):
-            return

@@ -5,7 +5,7 @@ from typing import Any, get_args
 
 import pandas as pd
 
-from .._equations.links import LINKS, Link
+from .._equations.links import LINKS
 from .._errors import DataError, check_alpha, check_option
 from .._formulas.model_matrix import Design
 from .._formulas.syntax import Side, parse
@@ -15,14 +15,14 @@ from .._observations.records import Records
 from .._observations.result import PseudoObservations, records_of
 from .._outcomes.titles import titles_of
 from .._tasks import showing
-from .._types import ArrayLike, ColumnLike, EffectMethod, LinkName, TableLike, Target
-from .arms import Arms, read_arms
+from .._types import ArrayLike, ColumnLike, EffectCovType, EffectMethod, LinkName, TableLike, Target
+from .arms import read_arms
 from .balance import balance
-from .means import LevelMean, ModelledMean, WeightedMean
+from .checks import Checks
+from .estimator import EffectEstimator
 from .moments import moments
-from .propensity import Propensity
 from .result import Comparison
-from .table import contrast_rows
+from .table import Intervals, contrast_rows
 
 
 def compare(
@@ -37,6 +37,9 @@ def compare(
     values: ArrayLike | None = None,
     cluster: ColumnLike | None = None,
     covariates: TableLike | None = None,
+    cov_type: EffectCovType = "hc0",
+    use_t: bool = False,
+    check: bool = True,
     simultaneous: bool = False,
     alpha: float = 0.05,
 ) -> Comparison:
@@ -67,6 +70,15 @@ def compare(
         The column of independent groups, such as hospitals.
     covariates : table, optional
         A table with a row per subject, which adds or replaces columns, as in `glm`.
+    cov_type : {"hc0", "hc3"}, default "hc0"
+        ``"hc0"`` is the plain sandwich. ``"hc3"`` corrects for leverage, and is for few subjects
+        or clusters.
+    use_t : bool, default False
+        Use Student's t, with clusters - 1 degrees of freedom; or if each subject is a cluster,
+        with subjects - the coefficients of the outcome models.
+    check : bool, default True
+        Check whether censoring, or late entry, depends on the treatment or the terms, or on who
+        is in the analysis, enough to move a result. The estimates are the same either way.
     simultaneous : bool, default False
         Widen the intervals to a band that holds at all the times at once. p-values stay pointwise.
     alpha : float, default 0.05
@@ -79,10 +91,12 @@ def compare(
 
     Warns
     -----
+    CensoringWarning
+        If the check finds that censoring moves a result. The warning gives the remedy.
     WeightWarning
-        If the treatments overlap poorly in the covariates.
+        If the treatments overlap poorly in the covariates, or one weight decides a result.
     DataWarning
-        If there are too few clusters for the standard errors.
+        If there are too few events, subjects or clusters for the intervals.
 
     See Also
     --------
@@ -101,6 +115,7 @@ def compare(
     check_option("method", method, get_args(EffectMethod))
     check_option("link", link, LINKS)
     check_option("target", target, get_args(Target))
+    check_option("cov_type", cov_type, get_args(EffectCovType))
     check_alpha(alpha)
     if method == "regression" and adjust is None and propensity is not None:
         raise DataError("method='regression' needs `adjust`, the terms of the outcome model.")
@@ -110,42 +125,54 @@ def compare(
     sides = {formula: parse(formula, response=False)[1] for formula in formulas}
 
     with showing("Comparing:"):
-        data = _read(records, treatment, list(sides.values()), cluster, covariates)
+        data, of_treatment = _read(records, treatment, list(sides.values()), cluster, covariates)
         numbers = data.numbers
-        arms = read_arms(numbers, treatment, values, target)
+        arms = read_arms(numbers, treatment, values, target, hc3=cov_type == "hc3")
         grid = numbers.grid.of_subjects()
         designs = {formula: Design(side, grid) for formula, side in sides.items()}
-        # The propensities show the overlap and the balance, even where the method has no weights.
-        fitted = None if propensity is None else Propensity(arms, designs[propensity])
-        weighting = None if method == "regression" else fitted
-        outcome_model = None if method == "weighting" or adjust is None else designs[adjust]
-        means = _level_means(arms, weighting, outcome_model, LINKS[link])
+        estimator = EffectEstimator(
+            arms=arms,
+            outcome_model=None if method == "weighting" or adjust is None else designs[adjust],
+            link=LINKS[link],
+            propensity_model=None if propensity is None else designs[propensity],
+            weighted=method != "regression",
+        )
+        df = numbers.residual_df(estimator.n_coefficients) if use_t else None
+        intervals = Intervals(alpha=alpha, df=df, simultaneous=simultaneous)
+        checks = Checks(records, data, estimator)
 
         levels = [arms.levels[level] for level in arms.compared]
         rows: list[dict[str, Any]] = []
-        for of_outcome in moments(records, numbers, means):
-            rows += contrast_rows(
-                of_outcome, records.times, levels, simultaneous=simultaneous, alpha=alpha
-            )
+        by_outcome = moments(records, numbers.y, estimator.levels)
+        for of_outcome, eventless, at_zero in zip(
+            by_outcome, checks.eventless, checks.at_zero, strict=True
+        ):
+            rows += contrast_rows(of_outcome, records.times, levels, intervals, eventless, at_zero)
         differences = None
-        if fitted is not None:
-            fitted.warn_of_overlap()
-            differences = balance(fitted, designs.values())
+        if estimator.propensity is not None:
+            differences = balance(estimator.propensity, designs.values())
+        checks.of_inference(df)
+        if check:
+            checks.of_censoring([Design(of_treatment, grid), *designs.values()])
     frame = pd.DataFrame(rows)
     frame["outcome"] = pd.Categorical(frame["outcome"], records.outcomes)
 
     facts = {**records.facts(), "Subjects": data.display.facts["Subjects"], "Treatment": treatment}
     facts["Adjustment"] = "none"
     if designs:
-        how = "weighting" if outcome_model is None else method.replace("_", " ")
+        how = "weighting" if estimator.outcome_model is None else method.replace("_", " ")
         whom = "everybody" if target == "all" else "the treated"
         facts["Adjustment"] = f"{how}, for {whom}"
-    if outcome_model is not None:
+    if estimator.outcome_model is not None:
         facts["Outcome model"] = f"{adjust}; {link} link"
-    if weighting is not None:
+    if propensity is not None and estimator.weighted:
         facts["Propensity model"] = str(propensity)
     facts |= data.design_facts()
+    if cov_type != "hc0":
+        facts["Variance"] = cov_type
     facts["Intervals"] = f"{100 * (1 - alpha):g}%"
+    if df is not None:
+        facts["Intervals"] += f", from t with {df:,.0f} degrees of freedom"
     if simultaneous:
         facts["Intervals"] += ", simultaneous over the times"
     return Comparison(frame, differences, facts, titles_of(records.quantities, records.time_unit))
@@ -157,8 +184,11 @@ def _read(
     sides: Sequence[Side],
     cluster: ColumnLike | None,
     covariates: object,
-) -> ModelData:
-    """Return the subjects who have the treatment and all covariates, with the outcomes' parts."""
+) -> tuple[ModelData, Side]:
+    """Return the subjects who have the treatment and all covariates, with the outcomes' parts.
+
+    Also return the treatment as a formula's side.
+    """
     if not isinstance(treatment, str):
         raise TypeError("`treatment` is the name of a column. Add a new one through `covariates`.")
     left, right = parse(f"pseudo ~ 0 + C(Q({treatment!r}))", response=True)
@@ -175,12 +205,5 @@ def _read(
     if treatment in ("at", "outcome"):
         raise DataError(f"The name {treatment!r} is ours here. Rename the treatment's column.")
     all_terms = Side(terms=tuple(terms), offsets=())
-    return from_records(left, all_terms, records.of_parts(), cluster=cluster, covariates=covariates)
-
-
-def _level_means(
-    arms: Arms, propensity: Propensity | None, outcome_model: Design | None, link: Link
-) -> list[LevelMean]:
-    if outcome_model is None:
-        return [WeightedMean(arms, level, propensity) for level in arms.compared]
-    return [ModelledMean(arms, level, propensity, outcome_model, link) for level in arms.compared]
+    data = from_records(left, all_terms, records.of_parts(), cluster=cluster, covariates=covariates)
+    return data, right

@@ -1,4 +1,4 @@
-"""The mean outcome under one treatment, with each subject's influence on it.
+"""The mean outcome under one treatment, with each cluster's influence on it.
 
 Let y be the pseudo-observation, m the outcome model of level a, rho the weight from the
 propensities, T the indicator of the target, and w the subject's own weight. Then
@@ -8,91 +8,123 @@ propensities, T the indicator of the target, and w the subject's own weight. The
     doubly robust:  sum of w (T m + [A = a] rho (y - m))    / sum of w T
 
 The influence holds the subject's effect through both fitted models, so that it is right whichever
-of them is wrong.
+of them is wrong. For hc3, a cluster's influence is the change in the mean when it is left out,
+with one step of each model's refit.
 """
+
+from abc import ABC, abstractmethod
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, Indices
 from .._equations.basis import Basis
+from .._equations.factored import Factored
 from .._equations.links import Link
+from .._equations.sandwich import sandwich
 from .._equations.solver import Equations
 from .._errors import ConvergenceError, DataError
 from .._formulas.model_matrix import Design
 from .._regression.standardize import predicted
+from .._weights import Weights
 from .arms import Arms
 from .propensity import Propensity
 
 _CONSTANT = 1e-12  # the range of outcomes that differ by rounding only
 
 
-class WeightedMean:
+class LevelMean(ABC):
+    """`shares` are the subjects' parts in the denominator of the mean."""
+
+    def __init__(
+        self, arms: Arms, level: int, propensity: Propensity | None, shares: Floats
+    ) -> None:
+        self.name = arms.describe(level)
+        self.members: Indices = np.flatnonzero(arms.codes == level)
+        self.n_clusters = len(arms.clusters.keys)
+        self._arms = arms
+        self._level = level
+        self._propensity = propensity
+        self._shares = shares
+
+    def of(self, y: Floats) -> tuple[float, Floats]:
+        """Return the mean of one outcome at one time, and the influences, by cluster."""
+        clusters = self._arms.clusters
+        mean, influence, weighted_part = self._without_propensity_model(y)
+        if self._propensity is not None:
+            influence = influence + self._propensity.influence(self._level, weighted_part)
+        influence = clusters.sum(influence[None])[0]
+        if self._arms.hc3:  # the denominator lacks the cluster too
+            influence /= 1 - clusters.sum(clusters.of_one_copy(self._shares)[None])[0]
+        return mean, clusters.per_copy(influence)
+
+    @abstractmethod
+    def _without_propensity_model(self, y: Floats) -> tuple[float, Floats, Floats]:
+        """Return the mean, the subjects' influences if rho were known, and the terms with rho."""
+
+    @abstractmethod
+    def as_regression(self) -> tuple[Floats, Basis, Weights]:
+        """Return the mean as a combination of a regression's coefficients, among the members."""
+
+
+class WeightedMean(LevelMean):
     """The mean by weighting. Without a `propensity`, it is the level's plain mean."""
 
     def __init__(self, arms: Arms, level: int, propensity: Propensity | None) -> None:
-        self.name = arms.describe(level)
-        self._level = level
-        self._propensity = propensity
         weights = arms.weights_in(level)
         if propensity is not None:
             weights *= propensity.weights
-        self._shares = weights / weights.sum()
+        super().__init__(arms, level, propensity, shares=weights / weights.sum())
 
-    def of(self, y: Floats) -> tuple[float, Floats]:
-        """Return the mean of one outcome at one time, and the influences."""
+    def _without_propensity_model(self, y: Floats) -> tuple[float, Floats, Floats]:
         mean = float(self._shares @ y)
         influence = self._shares * (y - mean)
-        if self._propensity is not None:
-            influence += self._propensity.influence(self._level, influence)
-        return mean, influence
+        return mean, influence, influence
+
+    def as_regression(self) -> tuple[Floats, Basis, Weights]:
+        weights = Weights.of(self._shares[self.members])
+        intercept = Factored.of(np.ones((1, len(self.members))))
+        return np.ones(1), Basis.of(intercept, weights, ["Intercept"]), weights
 
 
-class ModelledMean:
+class ModelledMean(LevelMean):
     """The mean by regression. With a `propensity`, it is doubly robust."""
 
     def __init__(
         self, arms: Arms, level: int, propensity: Propensity | None, design: Design, link: Link
     ) -> None:
-        self.name = arms.describe(level)
-        self._level = level
-        self._propensity = propensity
-        self._link = link
-
         target = arms.target_weights()
-        self._prediction_shares = target / target.sum()  # w T / sum of w T
+        super().__init__(arms, level, propensity, shares=target / target.sum())  # w T / sum of w T
         self._residual_shares = np.zeros(len(target))  # w [A = a] rho / sum of w T
         if propensity is not None:
             self._residual_shares = arms.weights_in(level) * propensity.weights / target.sum()
 
-        self._members = np.flatnonzero(arms.codes == level)
-        self._weights = arms.weights.take(self._members)
+        self._link = link
+        self._weights = arms.weights.take(self.members)
         try:
-            self._basis = Basis.of(design.matrix.take(self._members), self._weights, design.names)
+            self._basis = Basis.of(design.matrix.take(self.members), self._weights, design.names)
         except DataError as error:
             raise DataError(
                 f"The outcome model cannot be fitted for {self.name}. {error}"
             ) from None
         self._everybody = design.matrix.times(self._basis.to_terms)
 
-    def of(self, y: Floats) -> tuple[float, Floats]:
-        """Return the mean of one outcome at one time, and the influences."""
+    def _without_propensity_model(self, y: Floats) -> tuple[float, Floats, Floats]:
         predictions, through_model = self._outcome_model(y)
         corrections = self._residual_shares * (y - predictions)
-        mean = float(self._prediction_shares @ predictions + corrections.sum())
-        influence = self._prediction_shares * (predictions - mean) + corrections
-        influence[self._members] += through_model
-        if self._propensity is not None:
-            influence += self._propensity.influence(self._level, corrections)
-        return mean, influence
+        mean = float(self._shares @ predictions + corrections.sum())
+        return mean, self._shares * (predictions - mean) + corrections + through_model, corrections
+
+    def as_regression(self) -> tuple[Floats, Basis, Weights]:
+        return self._everybody.totals(self._shares[None])[0], self._basis, self._weights
 
     def _outcome_model(self, y: Floats) -> tuple[Floats, Floats]:
-        """Return m for everybody, and the members' effects on the mean through its coefficients.
+        """Return m for everybody, and each subject's effect on the mean through its coefficients.
 
-        Such an effect is  (gradient of the mean)' Hessian⁻¹ (the member's score).
+        A member's effect is  (gradient of the mean)' Hessian⁻¹ (its score).
         """
-        observed = y[self._members]
+        observed, effects = y[self.members], np.zeros(len(y))
         if np.ptp(observed) <= _CONSTANT:  # nothing has happened, which a link may be unable to say
-            return np.full(len(y), observed[0]), np.zeros(len(observed))
+            return np.full(len(y), observed[0]), effects
         equations = Equations(
             basis=self._basis, y=observed[None], weights=self._weights, link=self._link
         )
@@ -100,10 +132,27 @@ class ModelledMean:
             coefficients = equations.solve()
         except ConvergenceError as error:
             raise ConvergenceError(f"The outcome model fails for {self.name}. {error}") from None
-        scores, hessian = equations.scores(coefficients, observed=True)  # scores: [term, member]
-        d_mean = self._prediction_shares - self._residual_shares  # in each subject's m
+        d_mean = self._shares - self._residual_shares  # in each subject's m
         (predictions,), (gradient,) = predicted(self._everybody, coefficients, self._link, d_mean)
-        return predictions, np.linalg.solve(hessian, gradient) @ scores
+        if self._arms.hc3:
+            return predictions, self._left_out(equations, coefficients, gradient, d_mean)
+        scores, hessian = equations.scores(coefficients, observed=True)  # scores: [term, member]
+        effects[self.members] = np.linalg.solve(hessian, gradient) @ scores
+        return predictions, effects
 
+    def _left_out(
+        self, equations: Equations, coefficients: Floats, gradient: Floats, d_mean: Floats
+    ) -> Floats:
+        """Return the effects for hc3, each cluster's spread over its subjects.
 
-LevelMean = WeightedMean | ModelledMean
+        Leaving out a cluster changes the coefficients, and that counts through the m of the others.
+        """
+        clusters = self._arms.clusters
+        of_members = clusters.take(self.members)
+        influence = self._basis.from_terms @ sandwich(equations, coefficients, of_members, "hc3")
+        changes = np.zeros((len(coefficients), len(clusters.keys)))  # [term, cluster]
+        changes[:, clusters.places_of(of_members, self.members)] = of_members.per_copy(influence)
+
+        _, slopes, _ = self._link.inverse(self._everybody.linear(coefficients))
+        own_gradients = self._everybody.rows()[:, 0] * (d_mean * slopes[0])  # [term, subject]
+        return clusters.effects_on_others(gradient, own_gradients, changes)

@@ -1,4 +1,4 @@
-"""The levels' means of every outcome at every time, with their covariance."""
+"""The levels' means of every outcome at every time, with the clusters' influences on them."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ import numpy as np
 from .._arrays import Floats
 from .._equations.basis import gram
 from .._errors import DataError, show
-from .._model_data.parts import Numbers
 from .._observations.records import Records
 from .._outcomes.combinations import Undefined
 from .._outcomes.quantities import Quantity, parts_of
@@ -20,33 +19,41 @@ _DIGITS = 12  # of a mean that are more than rounding
 
 @dataclass(frozen=True, kw_only=True)
 class Moments:
-    """Of one outcome."""
+    """Of one outcome. A covariance is the sum over the clusters of the products of influences."""
 
     outcome: str
     means: Floats  # [time, level]
-    covariance: Floats  # [time, level, time, level]
+    influence: Floats  # [time, level, cluster]
+
+    def covariance(self, time: int) -> Floats:
+        """Return that of the levels' means at one time."""
+        return gram(self.influence[time])
+
+    def with_differences(self) -> tuple[Floats, Floats]:
+        """Return the means and then their differences from the reference, and the influences."""
+        means, influence = self.means, self.influence
+        estimates = np.hstack([means, means[:, 1:] - means[:, :1]])
+        influence = np.hstack([influence, influence[:, 1:] - influence[:, :1]])
+        return estimates.ravel(), influence.reshape(estimates.size, -1)
 
 
-def moments(records: Records, numbers: Numbers, levels: Sequence[LevelMean]) -> Iterator[Moments]:
-    """Yield those of each outcome. `numbers` holds the values of the outcomes' linear parts.
-
-    The covariance is the sum over the clusters of the products of their influences.
-    """
-    n_times, clusters = len(records.times), numbers.clusters
-    y = numbers.y.reshape(-1, n_times, numbers.grid.n)  # [part, time, subject]
+def moments(records: Records, y: Floats, levels: Sequence[LevelMean]) -> Iterator[Moments]:
+    """Yield those of each outcome. `y` holds the values of the outcomes' linear parts."""
+    n_times = len(records.times)
+    y = y.reshape(-1, n_times, y.shape[1])  # [part, time, subject]
     first_parts = parts_of(records.quantities)[1]
     for quantity, first in zip(records.quantities, first_parts, strict=True):
         means = np.empty((len(quantity.parts), n_times, len(levels)))  # [part, time, level]
-        influence = np.empty((*means.shape, len(clusters.keys)))  # and [..., cluster]
+        influence = np.empty((*means.shape, levels[0].n_clusters))  # and [..., cluster]
         for part, time, level in np.ndindex(means.shape):
-            means[part, time, level], of_subjects = levels[level].of(y[first + part, time])
-            influence[part, time, level] = clusters.per_copy(clusters.sum(of_subjects[None]))
+            cell = (part, time, level)
+            means[cell], influence[cell] = levels[level].of(y[first + part, time])
             passed()
         estimates, influence = _combined(quantity, records, levels, means, influence)
         yield _without_rounding(
             quantity.name,
             estimates.reshape(n_times, len(levels)),
-            gram(influence).reshape(n_times, len(levels), n_times, len(levels)),
+            influence.reshape(n_times, len(levels), -1),
         )
 
 
@@ -72,11 +79,10 @@ def _combined(
         ) from None
 
 
-def _without_rounding(outcome: str, means: Floats, covariance: Floats) -> Moments:
+def _without_rounding(outcome: str, means: Floats, influence: Floats) -> Moments:
     """Where nothing has happened, what rounding leaves would make any test significant."""
-    errors = np.sqrt(np.einsum("tltl->tl", covariance))
+    errors = np.sqrt(np.einsum("tlc,tlc->tl", influence, influence))
     constant = errors <= 10.0**-_DIGITS * max(np.abs(means).max(), 1.0)
-    covariance[constant] = 0.0
-    covariance[:, :, constant] = 0.0
+    influence[constant] = 0.0
     means = np.where(constant, means.round(_DIGITS), means)
-    return Moments(outcome=outcome, means=means, covariance=covariance)
+    return Moments(outcome=outcome, means=means, influence=influence)

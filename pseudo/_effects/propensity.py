@@ -1,9 +1,13 @@
 """The chance of each treatment given the covariates, and the weights that follow from it."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .._arrays import Floats
 from .._equations.basis import Basis
+from .._equations.factored import Subjects
+from .._equations.sandwich import leave_clusters_out
 from .._errors import DataError, WeightWarning, listing, warn
 from .._formulas.model_matrix import Design
 from .._multinomial.solver import Multinomial, NoSolution, log_probabilities
@@ -61,12 +65,38 @@ class Propensity:
         dlog_weight = self.propensities * in_target / self._of_target  # [level, subject]
         dlog_weight[level] -= 1.0
         gradient = (dlog_weight[1:] * summands) @ self._terms.T  # [level after the first, term]
+        if self.arms.hc3:
+            own_gradients = (dlog_weight[1:] * summands)[:, None] * self._terms
+            return self.arms.clusters.effects_on_others(
+                gradient.ravel(), own_gradients.reshape(gradient.size, -1), self._changes
+            )
         solved = np.linalg.solve(self._information, gradient.ravel()).reshape(gradient.shape)
         # A subject's score for level k is its residual for k times its terms.
         return np.asarray(np.einsum("ks,ks->s", solved @ self._terms, self._residuals))
 
-    def warn_of_overlap(self) -> None:
-        """Warn if few in some level are like a part of the target."""
+    @cached_property
+    def _changes(self) -> Floats:
+        """The change in the coefficients from leaving out a copy of each cluster, to one step.
+
+        A subject's information is  w (sum over the levels k of e_k d_k d_k') ⊗ z z',  where d_k
+        is the indicator of level k less the propensities.
+        """
+        clusters, n_levels = self.arms.clusters, len(self.propensities)
+        weights = clusters.of_one_copy(self.arms.weights.values)
+        whiten = np.linalg.inv(np.linalg.cholesky(self._information))
+
+        def rows_of(subjects: Subjects) -> Floats:
+            e = self.propensities[:, subjects]
+            d = np.eye(n_levels)[1:, :, None] - e[1:, None]  # [level after the first, k, subject]
+            rows = (d * np.sqrt(e * weights[subjects]))[:, None] * self._terms[:, None, subjects]
+            return np.asarray(np.tensordot(whiten, rows.reshape(len(whiten), *e.shape), 1))
+
+        scores = np.vstack([clusters.sum(residual * self._terms) for residual in self._residuals])
+        leave_clusters_out(scores, whiten, rows_of, clusters, n_levels, np.eye(len(whiten)))
+        return np.asarray(scores / clusters.copies.values)
+
+    def warn_of_overlap(self) -> bool:
+        """Warn if few in some level are like a part of the target, and tell whether that is so."""
         arms = self.arms
         target = arms.target_weights()
         for level in arms.compared:
@@ -90,4 +120,5 @@ class Propensity:
                 f"extrapolation, and intervals may be too short. {remedy}.",
                 WeightWarning,
             )
-            return
+            return True
+        return False

@@ -46,7 +46,8 @@ class Comparison(Printable):
         pandas.DataFrame
             The columns are outcome, at, contrast, level, reference, estimate, se, lower, upper and
             p_value. The contrasts are mean, difference and ratio. A ratio needs positive means,
-            and its interval and p-value are on the log scale.
+            and its interval and p-value are on the log scale. A level without events has no
+            interval of its mean, and where that is 0 no ratio.
         """
         return self._frame.copy()
 
@@ -156,7 +157,7 @@ class Comparison(Printable):
 
     def _report(self) -> Report:
         table = self._frame.drop(columns="reference").rename(columns={"p_value": "p"})
-        table["p"] = ["" if np.isnan(p) else p_value(p) for p in table["p"]]
+        table["p"] = table["p"].map(p_value)
         table = table.set_index(["outcome", "at", "contrast", "level"])
         if self._frame["outcome"].nunique() == 1:
             table = table.droplevel("outcome")

@@ -1,32 +1,52 @@
 """From the levels' means to the table of means, differences and ratios."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, Mask
+from .._equations.basis import gram
 from .._equations.contrasts import Contrast, contrasts, simultaneous_quantile
-from .._intervals import critical_value
+from .._intervals import critical_value, two_sided_p
 from .._tables.times import as_shown
 from .moments import Moments
 
 
+@dataclass(frozen=True, kw_only=True)
+class Intervals:
+    alpha: float
+    df: float | None  # of Student's t, or None for the normal
+    simultaneous: bool
+
+
 def contrast_rows(
-    moments: Moments, times: Floats, levels: Sequence[Any], *, simultaneous: bool, alpha: float
+    moments: Moments,
+    times: Floats,
+    levels: Sequence[Any],
+    intervals: Intervals,
+    eventless: Mask,
+    at_zero: Mask,
 ) -> Iterator[dict[str, Any]]:
-    """Yield one outcome's rows, by time. The `levels` are those compared, the reference first."""
-    by_time = [contrasts(means) for means in moments.means]
+    """Yield one outcome's rows, by time. The `levels` are those compared, the reference first.
+
+    What rests on `eventless` levels alone has no interval, and a level whose mean is `at_zero` but
+    for noise has no ratio. Both are by [time, level].
+    """
+    by_time = [contrasts(*of_time) for of_time in zip(moments.means, at_zero, strict=True)]
     critical: dict[tuple[str, int], float] = {}  # for each contrast, at all times
     for place, time in enumerate(as_shown(times)):
+        covariance = moments.covariance(place)
         for contrast in by_time[place]:
             key = (contrast.kind, contrast.level)
-            if key not in critical and simultaneous:
-                critical[key] = _band(by_time, key, moments.covariance, alpha)
-            elif key not in critical:
-                critical[key] = critical_value(alpha)
-            se = contrast.error(moments.covariance[place, :, place])
+            if key not in critical:
+                critical[key] = _critical_value(by_time, key, moments, intervals)
+            se = contrast.error(covariance)
             lower, upper = contrast.limits(critical[key] * se)
+            p_value = contrast.p_value(se, intervals.df)
+            if se == 0 or eventless[place, contrast.slopes != 0].all():
+                lower = upper = p_value = np.nan
             yield {
                 "outcome": moments.outcome,
                 "at": time,
@@ -37,22 +57,27 @@ def contrast_rows(
                 "se": se,
                 "lower": lower,
                 "upper": upper,
-                "p_value": contrast.p_value(se),
+                "p_value": p_value,
             }
 
 
-def _band(
-    by_time: list[list[Contrast]], key: tuple[str, int], covariance: Floats, alpha: float
+def _critical_value(
+    by_time: list[list[Contrast]], key: tuple[str, int], moments: Moments, intervals: Intervals
 ) -> float:
-    """Return the factor on the errors of one contrast that makes a band over the times.
+    """Return the factor on the errors of one contrast: pointwise, or for a band over the times.
 
-    With g_t the contrast's gradient in the means at time t, its covariance between the times s
-    and t is  g_s' Cov(means at s, means at t) g_t.
+    The contrast's influence at a time is its gradient in the means, times their influences.
     """
-    gradients = np.zeros(covariance.shape[:2])  # [time, level]; 0 where there is no ratio
+    pointwise = float(critical_value(intervals.alpha, intervals.df))
+    if not intervals.simultaneous:
+        return pointwise
+    gradients = np.zeros(moments.means.shape)  # [time, level]; 0 where there is no ratio
     for place, at_time in enumerate(by_time):
         for contrast in at_time:
             if (contrast.kind, contrast.level) == key:
                 gradients[place] = contrast.slopes
-    over_times = np.einsum("sa,satb,tb->st", gradients, covariance, gradients)
-    return simultaneous_quantile(over_times, alpha)
+    over_times = gram(np.einsum("tl,tlc->tc", gradients, moments.influence))
+    normal = simultaneous_quantile(over_times, intervals.alpha)
+    if intervals.df is None:
+        return normal
+    return float(critical_value(two_sided_p(normal), intervals.df))  # the same tail, under t

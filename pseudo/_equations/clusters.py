@@ -6,13 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, Indices, Mask
-from .._errors import warn
+from .._arrays import Floats, Indices
 from .._weights import Weights
-
-# With fewer clusters than this, in all or in a part such as one arm, a sandwich is unreliable.
-_FEW = 10
-_FEW_IN_PART = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,18 +50,24 @@ class Clusters:
             codes, present = pd.factorize(self.of_rows()[rows])
         return replace(self, codes=codes, keys=self.keys[present], copies=self.copies.take(present))
 
-    def warn_if_few(self, rows: Mask | None = None, which: str = "") -> bool:
-        """Warn if the user's clusters, or those of some rows, are too few for a sandwich."""
-        if self.own:
-            return False
-        if rows is None or self.codes is None:
-            count = len(self.keys)
-        else:
-            count = len(np.unique(self.codes[rows]))
-        too_few = count < (_FEW if rows is None else _FEW_IN_PART)
-        if too_few:
-            warn(f"With {count} clusters{which}, the standard errors are too small, and unsteady.")
-        return too_few
+    def places_of(self, part: "Clusters", rows: Indices) -> Indices:
+        """Return where among these clusters each is of the `part` that was taken for some rows."""
+        places = np.empty(len(part.keys), dtype=np.intp)
+        places[part.of_rows()] = self.of_rows()[rows]
+        return places
+
+    def effects_on_others(self, gradient: Floats, row_gradients: Floats, changes: Floats) -> Floats:
+        """Return what changes in some coefficients do to a sum over the rows of other clusters.
+
+        `gradient` is the sum's over all rows, and `row_gradients` its parts, by [term, row].
+        `changes` come from leaving out one copy of each cluster, by [term, cluster]. The effects
+        are by row, and add up to each cluster's for all its copies.
+        """
+        cluster = self.of_rows()
+        of_all = self.copies.times(gradient @ changes) / np.bincount(cluster)
+        return np.asarray(
+            of_all[cluster] - np.einsum("tr,tr->r", row_gradients, changes[:, cluster])
+        )
 
     def alone(self, values: Any) -> list[Any]:
         """Return those of the rows' `values` that occur in a single cluster."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Floats, Mask
 from .._intervals import critical_value, two_sided_p
 
 _LARGEST_EXPONENT = 700.0  # exp overflows a little above this
@@ -35,17 +35,21 @@ class Contrast:
         multiplier = float(np.exp(min(log_margin, _LARGEST_EXPONENT)))
         return self.estimate / multiplier, self.estimate * multiplier
 
-    def p_value(self, error: float) -> float:
+    def p_value(self, error: float, df: float | None) -> float:
         """Return that of no effect, on the scale of the interval. A mean has none."""
         if self.kind == "mean" or not error > 0:
             return np.nan
         if self.kind == "ratio":  # z = log(r) / se(log r) = r log(r) / se(r)
-            return float(two_sided_p(self.estimate * np.log(self.estimate) / error))
-        return float(two_sided_p(self.estimate / error))
+            return float(two_sided_p(self.estimate * np.log(self.estimate) / error, df))
+        return float(two_sided_p(self.estimate / error, df))
 
 
-def contrasts(means: Floats) -> list[Contrast]:
-    """Return the means, the differences, and the ratios of those that are positive."""
+def contrasts(means: Floats, at_zero: Mask) -> list[Contrast]:
+    """Return the means, the differences, and the ratios of those that are positive.
+
+    The means that are `at_zero` are 0 but for noise, whatever their sign.
+    """
+    positive = (means > 0) & ~at_zero
     unit = np.eye(len(means))
     base = means[0]
     others = range(1, len(means))
@@ -65,7 +69,7 @@ def contrasts(means: Floats) -> list[Contrast]:
             slopes=(unit[j] - unit[0] * means[j] / base) / base,
         )
         for j in others
-        if base > 0 and means[j] > 0
+        if positive[0] and positive[j]
     ]
     return levels + differences + ratios
 

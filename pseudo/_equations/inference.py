@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats
-from .._errors import DataError
+from .._arrays import Floats, Mask
+from .._errors import DataError, listing
 from .._intervals import critical_value, two_sided_p
 from .._paper import PaperTable
 from .._report import Printable, Report, p_value, with_interval
@@ -57,6 +57,7 @@ class Inference(Printable):
         covariance: Floats,
         df: float | None = None,
         notes: Sequence[str] = (),
+        noise: Mask | None = None,
     ) -> None:
         self._title = title
         self._facts = facts
@@ -65,12 +66,14 @@ class Inference(Printable):
         self._terms = terms  # the numbers of each term's coefficients
         self._estimates = estimates
         self._covariance = covariance
+        # The coefficients of levels without events. Predictions use them, but none is reported.
+        self._noise = np.zeros(len(estimates), dtype=bool) if noise is None else noise
         self._df = df  # of Student's t, or None for the normal
 
     @property
     def params(self) -> pd.Series:
         """The coefficients."""
-        return self._series(self._estimates)
+        return self._series(self._reported(self._estimates))
 
     @property
     def bse(self) -> pd.Series:
@@ -111,6 +114,7 @@ class Inference(Printable):
             A row for each coefficient, with the lower limit in column 0 and the upper in column 1.
         """
         margin = critical_value(alpha, self._df_of_coefficients()) * self.bse
+        margin = margin.where(margin > 0)  # an interval of no width would claim certainty
         return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
 
     def to_frame(self, *, eform: bool = False, alpha: float = 0.05) -> pd.DataFrame:
@@ -130,7 +134,7 @@ class Inference(Printable):
             A row for each coefficient, with the columns term, estimate, se, statistic, p_value,
             lower and upper.
         """
-        estimates = self._estimates
+        estimates = self._reported(self._estimates)
         errors = self._errors()
         limits = self.conf_int(alpha).to_numpy()
         if eform:
@@ -166,7 +170,7 @@ class Inference(Printable):
             It prints as text, and shows as a table in a notebook.
         """
         frame = self.to_frame(eform=eform, alpha=alpha).set_index("term").rename_axis(None)
-        frame["statistic"] = frame["statistic"].map("{:.2f}".format)
+        frame["statistic"] = frame["statistic"].map("{:.2f}".format, na_action="ignore")
         frame["p_value"] = frame["p_value"].map(p_value)
         level = f"{100 * (1 - alpha):g}%"
         headings = {
@@ -178,7 +182,11 @@ class Inference(Printable):
             "upper": f"{level} upper",
         }
         table = frame[list(headings)].rename(columns=headings)
-        return Report(title=self._title, facts=self._facts, table=table, notes=self._notes)
+        notes = list(self._notes)
+        if self._noise.any():
+            withheld = listing(list(frame.index[self._noise]))
+            notes.append(f"Not estimable, since a level has no events: {withheld}.")
+        return Report(title=self._title, facts=self._facts, table=table, notes=notes)
 
     def table(self, eform: bool = False, labels: Mapping[Any, str] | None = None) -> pd.DataFrame:
         """Return a table for a manuscript: subjects, estimates with 95% intervals, and p-values.
@@ -203,7 +211,7 @@ class Inference(Printable):
         layout = layout_of(self, labels)
         frame = self.to_frame(eform=eform)
         intervals = list(map(with_interval, frame["estimate"], frame["lower"], frame["upper"]))
-        tests = ["" if np.isnan(p) else p_value(p) for p in frame["p_value"]]
+        tests = list(map(p_value, frame["p_value"]))
 
         rows = layout.rows
         columns = {}
@@ -238,7 +246,7 @@ class Inference(Printable):
         """
         from .wald import Test  # statsmodels is slow to import
 
-        matrix, values = restrictions(hypothesis, self._names, self._terms)
+        matrix, values = self._restrictions(hypothesis)
         effect = matrix @ self._estimates
         errors = self._errors_of(matrix)
         statistic = _standardised(effect - values, errors)
@@ -272,7 +280,7 @@ class Inference(Printable):
         """
         from .wald import Test  # statsmodels is slow to import
 
-        matrix, values = restrictions(hypothesis, self._names, self._terms)
+        matrix, values = self._restrictions(hypothesis)
         texts = spelt_out(matrix, values, self._names)
         independent, distances, variances = self._independent_parts(matrix, values)
         # (R b - q)' (R V R')^-1 (R b - q), in which R V R' is now diagonal.
@@ -332,7 +340,21 @@ class Inference(Printable):
         return pd.Series(values, self._names, copy=True)
 
     def _errors(self) -> Floats:
-        return np.sqrt(np.diag(self._covariance))
+        return self._reported(np.sqrt(np.diag(self._covariance)))
+
+    def _reported(self, values: Floats) -> Floats:
+        return np.where(self._noise, np.nan, values)
+
+    def _restrictions(self, hypothesis: Hypothesis) -> tuple[Floats, Floats]:
+        """Return R and q of the hypothesis R @ params = q."""
+        matrix, values = restrictions(hypothesis, self._names, self._terms)
+        involved = np.flatnonzero(self._noise & matrix.any(axis=0)).tolist()
+        if involved:
+            raise DataError(
+                f"There is no estimate of {listing([self._names[j] for j in involved])}, for want "
+                "of events, and so no test. Merge levels, or use link='identity'."
+            )
+        return matrix, values
 
     def _errors_of(self, gradients: Floats) -> Floats:
         """Return the standard error of the combination in each row."""

@@ -3,7 +3,7 @@
 An influence is by [term, cluster], scaled so that the covariance is its product with itself.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -74,20 +74,40 @@ def _solve_hc3(
     whiten = np.linalg.inv(np.linalg.cholesky(bread))
     whitened = replace(equations, basis=replace(basis, matrix=basis.matrix.times(whiten.T)))
     derivatives = whitened.derivatives(slopes)
-    to_terms = basis.to_terms @ whiten.T
     weights = equations.weights
     root_weights = np.sqrt(clusters.of_one_copy(weights.values)) if weights.given else None
 
-    def solve(batch: _Batch) -> None:
-        rows = derivatives(batch.subjects)  # [term, cell, subject]
+    def rows_of(subjects: Subjects) -> Floats:
+        rows = derivatives(subjects)
         if root_weights is not None:
-            rows *= root_weights[batch.subjects]
+            rows *= root_weights[subjects]
+        return rows
+
+    leave_clusters_out(scores, whiten, rows_of, clusters, basis.matrix.m, basis.to_terms)
+
+
+def leave_clusters_out(
+    scores: Floats,
+    whiten: Floats,
+    rows_of: Callable[[Subjects], Floats],
+    clusters: Clusters,
+    n_rows: int,
+    to_terms: Floats,
+) -> None:
+    """Replace each cluster's score by  to_terms (the bread without the cluster)⁻¹ score.
+
+    `rows_of` gives `n_rows` for each of some subjects, by [term, row, subject]. Their products sum
+    to the bread, in the coordinates to which `whiten` leads, where it is the identity.
+    """
+    from_white = to_terms @ whiten.T
+
+    def solve(batch: _Batch) -> None:
         white_scores = whiten @ scores[:, batch.clusters]
         n_terms, n_clusters = white_scores.shape
-        solved = _leave_cluster_out(rows.reshape(n_terms, -1, n_clusters), white_scores)
-        scores[:, batch.clusters] = to_terms @ solved
+        rows = rows_of(batch.subjects).reshape(n_terms, -1, n_clusters)
+        scores[:, batch.clusters] = from_white @ _leave_cluster_out(rows, white_scores)
 
-    each(solve, list(_batches(clusters, basis.matrix.size * basis.matrix.m)))
+    each(solve, list(_batches(clusters, len(whiten) * n_rows)))
 
 
 def _batches(clusters: Clusters, numbers_per_subject: int) -> Iterator[_Batch]:
@@ -160,23 +180,31 @@ def _check_leverage(remaining: Array) -> None:
     if (remaining < _HC3_MARGIN).any():
         raise DataError(
             "cov_type='hc3' is undefined, because one cluster alone determines a coefficient. "
-            "Merge its category with another, or use cov_type='robust'."
+            "Merge its category with another, or leave `cov_type` out."
         )
 
 
-def rest_on_one(basis: Basis, weights: Weights, clusters: Clusters) -> list[str]:
+def _row_shares(basis: Basis, weights: Weights, clusters: Clusters) -> Floats:
+    """With these shares the products of all rows sum to I, since the basis is orthonormal."""
+    return clusters.of_one_copy(weights.values) / (weights.total * basis.matrix.m)
+
+
+def leverage_traces(basis: Basis, weights: Weights, clusters: Clusters) -> Floats:
+    """Return each cluster's leverage under the identity link, summed over all directions."""
+    squares = basis.matrix.squares()
+    return np.asarray(clusters.sum((squares * _row_shares(basis, weights, clusters))[None])[0])
+
+
+def rest_on_one(basis: Basis, weights: Weights, clusters: Clusters, traces: Floats) -> list[str]:
     """Name the terms that could not be estimated without some one cluster."""
     matrix = basis.matrix
-    # With these shares the products of all rows sum to I, since the basis is orthonormal.
-    share = clusters.of_one_copy(weights.values) / weights.total / matrix.m  # of a subject's row
-    shares = np.broadcast_to(share, (matrix.m, matrix.n))
-    (traces,) = clusters.sum((matrix.squares() * share)[None])
     for cluster in np.flatnonzero(traces > 1 - _SOLE_MARGIN):  # no eigenvalue exceeds the trace
         if clusters.codes is None:
             members = np.array([cluster])
         else:
             members = np.flatnonzero(clusters.codes == cluster)
-        leverages, directions = np.linalg.eigh(matrix.take(members).products(shares[:, members]))
+        shares = np.tile(_row_shares(basis, weights, clusters)[members], (matrix.m, 1))
+        leverages, directions = np.linalg.eigh(matrix.take(members).products(shares))
         if leverages[-1] > 1 - _SOLE_MARGIN:
             return basis.involved(directions[:, -1])
     return []

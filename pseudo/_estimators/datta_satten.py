@@ -14,11 +14,12 @@ from .._outcomes.quantities import Linear
 from .._tables.times import until
 from .._tasks import Task
 from .censoring_weights import CensoringWeights
-from .estimator import Job
+from .estimator import Estimator, Job
 from .grouped_cox import GroupedPoint
 from .hazards import Events, Hazards, WeightedHazards
 from .jackknife import Jackknife
 from .proportional_hazards import standardised
+from .residuals import Residuals, residuals_of
 from .spells import Spells
 
 _MOST_TASKS = 2  # each holds several arrays as long as the stays
@@ -38,6 +39,7 @@ class CensoringFit:
     # Per subject:
     risk: Floats  # in its first stay
     largest_of_subjects: Floats  # the largest weight that it comes to have
+    residuals: Residuals
     # Of all subjects:
     largest_weight: Floats  # up to each requested time
     light_until: float  # the time until which nobody has a large weight
@@ -63,6 +65,9 @@ class DattaSatten(Jackknife):
 
     def describe(self) -> str:
         return f"{super().describe()}, weighted for censoring on {self.covariates.formula}"
+
+    def quickest(self) -> Estimator:
+        return self.first_order()
 
     def tasks(self, job: Job, pieces: int) -> list[Task]:
         curves = WeightedCurves(self, job.sample, job.parts, job.times)
@@ -153,6 +158,7 @@ class WeightedCurves:
             infinite=spells.grouped.diverging(point),
             risk=point.risk[spells.offsets[:-1]],
             largest_of_subjects=self.weights.largest_of_subjects(),
+            residuals=residuals_of(spells.grouped, point.risk, point.baseline, spells.subject),
             largest_weight=self.weights.largest(times),
             light_until=self.weights.light_until(),
         )

@@ -60,6 +60,10 @@ class Estimator(ABC):
         """Return the infinitesimal form, which the corrected variance differentiates."""
         return self
 
+    def quickest(self) -> "Estimator":
+        """Return the form of this method that a check should use, which may be the first-order."""
+        return self
+
     def step(self, sample: Sample) -> float:
         """Return the share of its deviation by which leaving a subject out moves an estimate.
 

@@ -5,7 +5,7 @@ same time. docs/method.md has the formulas.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,9 @@ class LateEntry(Estimator):
 
     def first_order(self) -> Estimator:
         return self.plain.first_order()
+
+    def quickest(self) -> Estimator:
+        return replace(self, plain=self.plain.quickest())
 
     def step(self, sample: Sample) -> float:
         return self.plain.step(sample)

@@ -21,7 +21,7 @@ from .._tables.labels import number
 from .covariates import clean
 from .expressions import is_plain
 from .factors import Coding, FittedFactor, recoded
-from .syntax import Factor, Side
+from .syntax import Factor, Side, Term
 
 # A factor's number among the side's factors, and whether it loses a column to keep the rank full.
 Use: TypeAlias = tuple[int, bool]
@@ -81,6 +81,13 @@ class _Vector(NamedTuple):
     varies_by_cell: bool
 
 
+class SubjectTerm(NamedTuple):
+    """A term as it must be typed, and the subjects' variables that it reads."""
+
+    spelt: str
+    names: tuple[str, ...]
+
+
 class Design:
     """The model matrix of a side, and the recipe for that of new data."""
 
@@ -120,6 +127,27 @@ class Design:
     def codes(self, factor: Factor) -> Array:
         """Return a categorical factor's codes in the fit, by [cell, subject]."""
         return np.broadcast_to(self._values[factor][0], (self.grid.m, self.grid.n))
+
+    def values(self, factor: Factor) -> Array:
+        """Return a factor's values by [column, cell, subject], of length 1 where it is constant."""
+        return self._values[factor]
+
+    def subject_columns(self) -> tuple[Floats, list[SubjectTerm]]:
+        """Return what differs between the subjects, by [column, subject], and each column's term.
+
+        The factors of time and outcome are left out, so that the intercept's term has no names.
+        """
+        vectors, _, _ = self._separate(self._values, self.grid.m)
+        terms = []
+        for vector in vectors:
+            factors = [part.factor for part in vector.parts]
+            factors = [factor for factor in factors if set(factor.names) - set(self.grid.cells)]
+            term = Term(tuple(factors))
+            names = tuple(name for name in term.names if name not in self.grid.cells)
+            spelt = term.spelt if names == term.names else " + ".join(f"`{x}`" for x in names)
+            terms.append(SubjectTerm(spelt, names))
+        shared, own = self.matrix.shared, self.matrix.own
+        return np.vstack([shared, own[:, -1]]) if len(own) else shared, terms
 
     def with_value(self, variable: str, value: Any) -> Factored:
         """Return the matrix of the fitted rows, had everybody this value of a variable."""

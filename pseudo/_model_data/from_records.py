@@ -1,13 +1,12 @@
 """The data of an analysis, from the result of `observations`."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, Indices
+from .._arrays import Mask
 from .._errors import DataError, show
 from .._formulas.covariates import clean, own_names
 from .._formulas.model_matrix import Grid
@@ -17,9 +16,10 @@ from .._observations.records import LATE_ENTRY, LONG_COLUMNS, Records
 from .._tables.weights import read_weights
 from .._types import ColumnLike
 from .._weights import Weights
-from .common import require_some_rows, response, used_and_dropped
+from .common import require_some_rows, used_and_dropped
 from .parts import Display, ModelData, Numbers, Provenance, Source
 from .stored import warn_if_no_means, warn_of_late_entry
+from .used_records import UsedRecords
 
 
 def from_records(
@@ -33,7 +33,8 @@ def from_records(
 ) -> ModelData:
     """Read the columns that the formula names. No row is made for each outcome and time."""
     table = records.covariates(covariates)
-    columns = _columns_of(left, right, table)
+    in_data = _names_in_data(left, right, table)
+    columns = {name: table.one(column, "formula") for name, column in in_data.items()}
     needed = list(columns.values())
     added_weights = Weights.ones(len(records))
     if weights is not None:
@@ -51,7 +52,8 @@ def from_records(
     is_used = counts & added_weights.positive & ~incomplete & ~absent
     require_some_rows(is_used, [located.column for located in needed])
     used = np.flatnonzero(is_used)
-    rows = slice(None) if len(used) == len(records) else used  # a slice copies nothing
+    everybody = len(used) == len(records)
+    rows = slice(None) if everybody else used  # a slice copies nothing
 
     source = Source(
         recomputation=records.recomputation,
@@ -62,13 +64,24 @@ def from_records(
         subject_weights=records.subject_weights,
         subject_clusters=records.clusters(cluster, table),
     )
-    y = _response(left, by_cell(records.values, used))
     wrapped = right.wrapped.values()
     values = {
         name: clean(located.column, located.rows[rows], name in wrapped)
         for name, located in columns.items()
     }
-    _warn_of_misuse(records, right, values, used)
+    _warn_of_misuse(records, values)
+    categories = {name: pd.Categorical(values[name]) for name in wrapped if name in values}
+    unfollowed = records.warn_if_unfollowed(values | categories, used)
+    used_records = UsedRecords(
+        records=records,
+        covariates=table,
+        used=used,
+        left=left,
+        row_weights=source.row_weights,
+        incomplete=_lacking(columns, in_data, incomplete),
+        unfollowed=unfollowed,
+    )
+    y = used_records.response(records.values if everybody else records.values.take(used, axis=2))
     cells = records.cells()
     numbers = Numbers(
         y=y,
@@ -79,12 +92,12 @@ def from_records(
         occasions=cells,
     )
 
-    used_records = _UsedRecords(table, used, source.subject)
     provenance = Provenance(
         index=records.index()[rows],
         outcome=_identity(records),
         column=used_records.column,
         subjects=used_records.subjects,
+        records=used_records,
         source=source if str(left) == "pseudo" else None,
         unkeyed_table=records.unkeyed_table() if cluster is None else None,
     )
@@ -113,28 +126,8 @@ def from_records(
     return ModelData(numbers, provenance, display)
 
 
-def by_cell(values: Floats, used: Indices) -> Floats:
-    """Turn values by [outcome, time, record] into those by [cell, used record]."""
-    cells = values.reshape(-1, values.shape[2])
-    return cells if len(used) == cells.shape[1] else cells.take(used, axis=1)
-
-
-@dataclass(frozen=True)
-class _UsedRecords:
-    """Reads more of the covariates, when a figure or a count of subjects asks for it."""
-
-    covariates: Covariates
-    used: Indices
-    subject: Indices
-
-    def column(self, name: Any) -> Located:
-        return self.covariates.one(name, "covariate").take(self.used)
-
-    def subjects(self) -> Indices | None:
-        return None if (np.diff(self.subject) > 0).all() else self.subject
-
-
-def _columns_of(left: Side, right: Side, table: Covariates) -> dict[str, Located]:
+def _names_in_data(left: Side, right: Side, table: Covariates) -> dict[str, Any]:
+    """Return what the data call each covariate of the formula."""
     if left.names != ("pseudo",):
         raise DataError(
             f"With the result of observations(), the left side is 'pseudo', not '{left}'."
@@ -143,25 +136,20 @@ def _columns_of(left: Side, right: Side, table: Covariates) -> dict[str, Located
         raise DataError("'pseudo' is the outcome, and cannot be among the terms.")
     in_data = own_names(table.names, LONG_COLUMNS, [*left.names, *right.names])
     names = right.variables([*in_data, *LONG_COLUMNS])
-    return {name: table.one(in_data[name], "formula") for name in names if name in in_data}
+    return {name: in_data[name] for name in names if name in in_data}
 
 
-def _response(left: Side, y: Floats) -> Floats:
-    """Apply the left side, if it is more than 'pseudo', to the values in their long form."""
-    if str(left) == "pseudo":
-        return y
-    long = response(left, {"pseudo": y.T.ravel()})
-    return np.ascontiguousarray(long.reshape(y.T.shape).T)
+def _lacking(columns: dict[str, Located], in_data: dict[str, Any], incomplete: Mask) -> list[Any]:
+    """Return the data's columns that some incomplete records lack."""
+    if not incomplete.any():
+        return []
+    return [in_data[name] for name, column in columns.items() if column.missing[incomplete].any()]
 
 
-def _warn_of_misuse(records: Records, right: Side, values: dict[str, Any], used: Indices) -> None:
+def _warn_of_misuse(records: Records, values: dict[str, Any]) -> None:
     if records.late_entry and LATE_ENTRY not in records.weighted_for:
         warn_of_late_entry()
     warn_if_no_means(records.no_means, values, records.by)
-    categories = {
-        name: pd.Categorical(values[name]) for name in right.wrapped.values() if name in values
-    }
-    records.warn_if_unfollowed(values | categories, used)
 
 
 def _identity(records: Records) -> Hashable:

@@ -16,6 +16,7 @@ from .._formulas.model_matrix import Grid
 from .._observations.covariates import Located
 from .._observations.records import Recomputation
 from .._weights import Weights
+from .used_records import UsedRecords
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,6 +64,7 @@ class Provenance:
     outcome: Hashable  # what the left side is; equal for fits to the same outcome
     column: Callable[[Any], Located]  # reads any column of the data, in the model or not
     subjects: Callable[[], Indices | None]  # each row's subject, if some may have several
+    records: UsedRecords | None = None  # unless the rows are those of a table
     source: Source | None = None  # if the rows are pseudo-observations as they were computed
     # If clusters are known only by their rows: the table, and its columns that are outcomes.
     unkeyed_table: pd.DataFrame | None = None

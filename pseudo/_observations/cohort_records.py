@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Indices
-from .._diagnostics.positivity import unfollowed
+from .._diagnostics.positivity import unfollowed, unfollowed_subset
 from .._equations.clusters import Clusters
 from .._errors import FollowUpWarning, warn
 from .._estimators.computation import Computation, Computed
@@ -20,6 +20,7 @@ from .._tables.labels import read_ids
 from .._tasks import thread_count
 from .._types import ColumnLike
 from .._weights import Weights
+from .cohort_follow_up import CohortFollowUp
 from .covariates import CohortCovariates, Covariates, Located
 from .records import EARLIER_CENSORING, LATE_ENTRY, Recomputation, Records
 
@@ -58,6 +59,7 @@ class CohortRecords(Records):
         computed: Computed,
         accrued: Weights,
         late_entry: bool,
+        censoring: str | None,
     ) -> "CohortRecords":
         # What the estimator fitted on the way is for reports, and need not travel to a worker.
         recomputation = CohortRecomputation(computation, replace(computed, fitted={}), accrued)
@@ -66,6 +68,14 @@ class CohortRecords(Records):
             weighted_for.append(LATE_ENTRY)
         if accrued.given:
             weighted_for.append(EARLIER_CENSORING)
+        entry_weights = accrued.combined(computed.entry_weights)
+        follow_up = CohortFollowUp(
+            computation=computation,
+            absorbing=cohort.absorbing,
+            formula=censoring,
+            fits=computed.fitted,
+            entry_weights=entry_weights,
+        )
         return cls(
             quantities=computation.quantities,
             times=computation.times,
@@ -74,12 +84,13 @@ class CohortRecords(Records):
             origins=np.broadcast_to(cohort.origin, cohort.n_subjects),
             elapsed=np.maximum(computation.times - cohort.origin, 0.0),
             subject_weights=cohort.weights,
-            entry_weights=accrued.combined(computed.entry_weights),
+            entry_weights=entry_weights,
             weighted_for=weighted_for,
             late_entry=late_entry,
             by=list(computation.groups.labels),
             method=computation.estimator.describe(),
             recomputation=recomputation,
+            follow_up=follow_up,
             _cohort=cohort,
             _computation=computation,
             _accrued=accrued,
@@ -125,17 +136,27 @@ class CohortRecords(Records):
             return self
         computation = self._computation.of_parts()
         computed = computation.compute(computation.samples(), thread_count(None), "auto")
-        return self.of(self._cohort, computation, computed, self._accrued, self.late_entry)
+        return self.of(
+            self._cohort,
+            computation,
+            computed,
+            self._accrued,
+            self.late_entry,
+            self.follow_up.censoring_formula,
+        )
 
     def warn_if_unfollowed(
         self, covariates: Mapping[str, Any], used: Indices, time: float = np.inf
-    ) -> None:
+    ) -> bool:
         everybody = Sample.of_everybody(self._cohort)
         time = min(time, self.times.max(), everybody.end)
         named = {repr(name): values for name, values in covariates.items()}
         lack = unfollowed(everybody, self._cohort.absorbing, time, named, used)
+        if lack is None and len(used) < len(self):
+            lack = unfollowed_subset(everybody, self._cohort.absorbing, time, used)
         if lack:
             warn(lack.message(), FollowUpWarning)
+        return lack is not None
 
 
 def _given_clusters(located: Located) -> tuple[Indices, pd.Index]:

@@ -147,7 +147,7 @@ def observations(
     weighted_samples = computation.samples() if accrued.given else samples
     computed = computation.compute(weighted_samples, thread_count(threads), progress)
     some_enter_late = any(sample.has_late_entry() for sample in samples)
-    records = CohortRecords.of(cohort, computation, computed, accrued, some_enter_late)
+    records = CohortRecords.of(cohort, computation, computed, accrued, some_enter_late, censoring)
 
     begins_well = warn_of_follow_up(cohort, samples, groups, parts_of(quantities)[0], times)
     if late_entry is not None and begins_well:

@@ -20,6 +20,7 @@ from .._tables.times import as_shown
 from .._types import ColumnLike
 from .._weights import Weights
 from .covariates import Covariates
+from .follow_up import FollowUp
 
 LONG_COLUMNS = ("outcome", "at", "pseudo")
 WEIGHT_COLUMN = "pseudo_weight"
@@ -66,6 +67,7 @@ class Records(ABC):
     by: Sequence[str]  # the columns within whose groups the values were computed
     method: str
     recomputation: Recomputation
+    follow_up: FollowUp
 
     @abstractmethod
     def subjects_of(self, records: Indices) -> Indices:
@@ -102,8 +104,11 @@ class Records(ABC):
     @abstractmethod
     def warn_if_unfollowed(
         self, covariates: Mapping[str, Any], used: Indices, time: float = np.inf
-    ) -> None:
-        """Warn of values among the `used` records' covariates with which nobody reaches `time`."""
+    ) -> bool:
+        """Warn of values of the `used` records' covariates with which nobody reaches `time`.
+
+        Tell whether there are any.
+        """
 
     def __len__(self) -> int:
         return int(self.values.shape[2])

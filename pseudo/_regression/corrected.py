@@ -34,8 +34,7 @@ def corrected(
     effects = source.recomputation.second_order(directions, means, source.used)  # [term, subject]
 
     all_clusters = source.subject_clusters
-    places = np.empty(len(clusters.keys), dtype=np.intp)
-    places[clusters.of_rows()] = all_clusters.of_rows()[source.subject]
+    places = all_clusters.places_of(clusters, source.subject)
     total = basis.to_terms.T @ all_clusters.sum(source.subject_weights.times(effects))  # h
     total[:, places] += clusters.sum(scores)  # U
     influence = basis.to_terms @ np.linalg.solve(bread, all_clusters.per_copy(total))

@@ -31,6 +31,7 @@ class Fit(Inference):
             covariance=model.variance.covariance,
             df=model.df,
             notes=model.data.display.notes,
+            noise=model.noise,
         )
         self._model = model
 

@@ -19,7 +19,7 @@ from .._observations.result import PseudoObservations, records_of
 from .._tasks import showing
 from .._types import ColumnLike, CorrelationName, CovType, LinkName, TableLike, WeightType
 from .bootstrap import Analysis, bootstrap
-from .checks import check_inference
+from .checks import Checks
 from .corrected import corrected
 from .fit import Fit
 from .model import Model, Variance
@@ -45,6 +45,7 @@ def glm(
     weights: ColumnLike | None = None,
     weight_type: WeightType = _FREQUENCY,
     use_t: bool = False,
+    check: bool = True,
     replicates: int = 1000,
     seed: int = 0,
     n_jobs: int | None = None,
@@ -83,6 +84,9 @@ def glm(
     use_t : bool, default False
         Use t and F distributions, with clusters - 1 degrees of freedom, or rows - terms if
         each row is a cluster.
+    check : bool, default True
+        Check whether censoring, or late entry, depends on the terms, or on who is in the
+        analysis, enough to move a result. The estimates are the same either way.
     replicates : int, default 1000
         The number of bootstrap samples.
     seed : int, default 0
@@ -104,14 +108,16 @@ def glm(
 
     Warns
     -----
+    CensoringWarning
+        If the check finds that censoring moves a result. The warning gives the remedy.
     DataWarning
-        If a standard error rests on too few, or the outcome is no mean of each subject's own.
+        If there are too few events or clusters, or the outcome is no mean of each subject's own.
     FollowUpWarning
         If nobody with some value of a covariate is followed to the time.
     LateEntryWarning
-        If subjects enter late, and the values lack the weights for that.
+        If subjects enter late, and the values lack the weights for that, or entry moves a result.
     WeightWarning
-        If weights are ignored.
+        If weights are ignored, or one decides a coefficient.
 
     See Also
     --------
@@ -192,16 +198,21 @@ def glm(
             variance = corrected(equations, coefficients, numbers.clusters, source)
         else:
             variance = _sandwich(equations, coefficients, numbers.clusters, cov_type)
-    check_inference(numbers, design, equations, variance)
+        df = numbers.residual_df(len(design.names)) if use_t else None
+        checks = Checks(model_data, design, equations, coefficients, variance)
+        noise = checks.of_inference(cov_type, df)
+        if check:
+            checks.of_censoring()
 
     model = Model(
         data=model_data,
         design=design,
         link=LINKS[link],
         estimates=basis.to_terms @ coefficients,
+        noise=noise,
         variance=variance,
         correlation=None if working is None else working.matrix(),
-        df=numbers.residual_df(len(design.names)) if use_t else None,
+        df=df,
         facts=_facts(formula, model_data, link, variance, working),
     )
     return Fit(model)

@@ -89,6 +89,7 @@ class Joint(Inference):
             covariance=gram(influence),
             df=min((model.df for model in models if model.df is not None), default=None),
             notes=[] if some_shared else [independent],
+            noise=np.concatenate([model.noise for model in models]),
         )
         self._fits = fits
 

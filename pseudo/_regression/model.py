@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from .._arrays import Floats, Indices
+from .._arrays import Floats, Indices, Mask
 from .._equations.links import Link
 from .._formulas.model_matrix import Design
 from .._model_data.parts import ModelData
@@ -31,6 +31,7 @@ class Model:
     design: Design
     link: Link
     estimates: Floats
+    noise: Mask  # the coefficients that set apart a level without events
     variance: Variance
     correlation: pd.DataFrame | None
     df: float | None  # of t and F, or None for the normal and chi-squared

@@ -66,6 +66,7 @@ class Pooled(Inference):
             covariance=self._within + self._between,
             df=self._complete_df,
             notes=first.data.display.notes,
+            noise=np.any([model.noise for model in models], axis=0),
         )
 
     @property

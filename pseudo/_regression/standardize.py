@@ -10,14 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, Indices
+from .._arrays import Floats, Indices, Mask
+from .._assumptions.few_events import count_events
 from .._equations.basis import gram
 from .._equations.contrasts import contrasts
 from .._equations.factored import Factored
 from .._equations.links import Link
 from .._errors import DataError, listing, show, suggestion
 from .._formulas.model_matrix import Design, Grid
-from .._tables.labels import as_labels
+from .._tables.labels import as_labels, match
 from .model import Model, Variance
 
 _MOST_VALUES = 20  # of a numeric covariate, which are all taken unless some are chosen
@@ -71,12 +72,16 @@ def standardize(
     by_level = [
         _means(model, model.design.with_value(variable, level), strata.values()) for level in levels
     ]
+    at_zero = _at_zero(model, variable, levels)
     rows = []
-    for key, means in zip(strata, zip(*by_level, strict=True), strict=True):
+    for (key, cells), means in zip(strata.items(), zip(*by_level, strict=True), strict=True):
+        without_ratio = np.zeros(len(levels), dtype=bool)
+        if at_zero is not None:
+            without_ratio[:] = at_zero[cells].all(axis=0)
         covariance = _covariance(means, model.variance)
-        for contrast in contrasts(np.array([mean.estimate for mean in means])):
+        for contrast in contrasts(np.array([mean.estimate for mean in means]), without_ratio):
             se = contrast.error(covariance)
-            lower, upper = contrast.limits(critical * se)
+            lower, upper = contrast.limits(critical * se if se > 0 else np.nan)
             rows.append(
                 {
                     **dict(zip(names, key, strict=True)),
@@ -90,6 +95,28 @@ def standardize(
                 }
             )
     return pd.DataFrame(rows)
+
+
+def _at_zero(model: Model, variable: str, levels: Sequence[Any]) -> Mask | None:
+    """Tell by [cell, level] whether the rows that have a level of a category have no events.
+
+    Unless the category has its own effect at each time, the events of all times count.
+    """
+    rows = model.data.provenance.records
+    values = model.design.grid.subjects[variable]
+    if rows is None or (model.design.levels(variable) is None and len(pd.unique(values)) > 2):
+        return None
+    codes, present = pd.factorize(values)
+    at_zero = count_events(rows, codes, len(present)).at_zero
+    places = [match(level, present.tolist()) for level in levels]
+    at_zero = np.column_stack(
+        [np.zeros(len(at_zero), bool) if place is None else at_zero[:, place] for place in places]
+    )
+    by_cell = any(
+        variable in term.names and {"at", "outcome"} & set(term.names)
+        for term in model.design.side.terms
+    )
+    return at_zero if by_cell else np.tile(at_zero.all(axis=0), (len(at_zero), 1))
 
 
 def _covariance(means: Sequence[_Mean], variance: Variance) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._equations.basis import Basis
+from .._equations.clusters import Clusters
 from .._equations.factored import Factored
 from .._equations.links import LINKS
 from .._equations.solver import Equations
@@ -47,6 +48,13 @@ def measures(
     by_name["calibration_intercept"] = _calibration(y, r, weights, is_probability, slope=False)
     by_name["calibration_slope"] = _calibration(y, r, weights, is_probability, slope=True)
     return by_name
+
+
+def standard_error(influence: Floats | None, clusters: Clusters) -> float:
+    """Return the root of the sum of the clusters' squared influences."""
+    if influence is None:
+        return np.nan
+    return float(np.linalg.norm(clusters.per_copy(clusters.sum(influence[None]))))
 
 
 def _absent(reason: str) -> Measure:

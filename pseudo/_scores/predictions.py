@@ -1,7 +1,7 @@
 """Predictions, lined up with the records, outcomes and times of pseudo-observations."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -31,6 +31,8 @@ class Cell:
     bounds: tuple[float, float]  # of the outcome
     y: Floats
     predictions: dict[str, Floats]
+    columns: dict[str, str]  # the name of each model's column, or one that it could be given
+    unfollowed: bool = False  # nobody with some predictions reaches the time
 
 
 def read_predictions(
@@ -62,13 +64,19 @@ def read_predictions(
             bounds=(low, high),
             y=data.numbers.y[place],
             predictions={},
+            columns={model: _column_name(columns[model][place], model) for model in models},
         )
         for model in models:
             cell.predictions[model] = _checked(records, columns[model][place], model, used, cell)
         named = {f"prediction of {model}": r for model, r in cell.predictions.items()}
-        records.warn_if_unfollowed(named, used, cell.time)
-        cells.append(cell)
+        cells.append(replace(cell, unfollowed=records.warn_if_unfollowed(named, used, cell.time)))
     return data, cells
+
+
+def _column_name(column: Any, model: str) -> str:
+    if isinstance(column, str):
+        return column
+    return "predicted" if model == "model" else f"predicted by {model}"
 
 
 def _by_model(predictions: Any) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """`score`: the measures of each model at each outcome and time, with intervals and differences."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
@@ -8,23 +8,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from .._arrays import Floats
 from .._equations.clusters import Clusters
-from .._errors import DataError, show, warn
+from .._errors import DataError
 from .._intervals import critical_value, two_sided_p
 from .._model_data.parts import Numbers
 from .._observations.result import PseudoObservations, records_of
 from .._tasks import passed, showing
 from .._types import ColumnLike, TableLike
-from .measures import Measure, measures
+from .checks import check_censoring, check_inference, warn_if_complement
+from .measures import Measure, measures, standard_error
 from .predictions import Cell, read_predictions
 from .result import Scores
 
 _LARGEST_EXPONENT = 700.0  # beyond it, exp overflows
 _NO_ERROR = 1e-14  # the standard error of a difference between equal predictions
-_ROUNDING = 1e-12
-_BACKWARDS = 2.5  # standard errors by which predictions must rank the wrong way for a warning
-_FAR_OFF = 0.2  # a mean prediction so far from the observed risk may be its complement
 
 
 def score(
@@ -32,6 +29,7 @@ def score(
     predictions: ColumnLike | TableLike,
     *,
     cluster: ColumnLike | None = None,
+    check: bool = True,
     alpha: float = 0.05,
 ) -> Scores:
     """Measure how well predictions agree with censored outcomes.
@@ -50,6 +48,9 @@ def score(
         a column each, in the order of ``po.to_frame()``. A dict of these names several models.
     cluster : str or array, optional
         The column of independent groups, such as hospitals.
+    check : bool, default True
+        Check whether censoring, or late entry, depends on the predictions, or on who is in the
+        analysis, enough to move a result. The estimates are the same either way.
     alpha : float, default 0.05
         Intervals have the level 1 - alpha.
 
@@ -60,8 +61,10 @@ def score(
 
     Warns
     -----
+    CensoringWarning
+        If the check finds that censoring moves a result. The warning gives the remedy.
     DataWarning
-        If the predictions look like those of the complement, or the clusters are too few.
+        If the predictions look like those of the complement, or events or clusters are too few.
     FollowUpWarning
         If nobody with some range of predictions is followed to the time.
 
@@ -85,7 +88,7 @@ def score(
         clusters = data.numbers.clusters
         if clusters.count < 2:
             raise DataError("A standard error needs at least two independent subjects or clusters.")
-        clusters.warn_if_few()
+        check_inference(data, cells)
         for cell, at in zip(cells, records.cells()["at"], strict=True):
             by_model = {model: _measures(model, cell, data.numbers) for model in cell.predictions}
             where = {"outcome": cell.quantity.name, "at": at}
@@ -100,6 +103,8 @@ def score(
                 for name, measure in by_model[model].items():
                     columns = _difference(measure, by_model[reference][name], clusters, critical)
                     differences.append({**pair, **where, "measure": name, **columns})
+        if check and not any(cell.unfollowed for cell in cells):
+            check_censoring(data, cells)
 
     models = list(cells[0].predictions)
     facts = {**records.facts(), "Subjects": f"{data.numbers.grid.n:,}", **data.design_facts()}
@@ -115,7 +120,7 @@ def score(
 def _measures(model: str, cell: Cell, numbers: Numbers) -> dict[str, Measure]:
     predictions, is_probability = cell.predictions[model], cell.quantity.is_probability
     by_name = measures(cell.y, predictions, numbers.weights, numbers.copies, is_probability)
-    _warn_if_complement(model, cell, by_name, numbers)
+    warn_if_complement(model, cell, by_name, numbers)
     passed()
     return by_name
 
@@ -127,19 +132,12 @@ def _by_model(
     return frame.assign(outcome=pd.Categorical(frame["outcome"], outcomes))
 
 
-def _standard_error(influence: Floats | None, clusters: Clusters) -> float:
-    """Return the root of the sum of the clusters' squared influences."""
-    if influence is None:
-        return np.nan
-    return float(np.linalg.norm(clusters.per_copy(clusters.sum(influence[None]))))
-
-
 def _with_interval(
     name: str, measure: Measure, clusters: Clusters, critical: float
 ) -> dict[str, float]:
     """The AUC's interval is on the logit scale, and that of observed over expected on the log."""
     estimate = measure.estimate
-    se = _standard_error(measure.influence, clusters)
+    se = standard_error(measure.influence, clusters)
     margins = critical * np.array([-se, se])
     if name == "auc" and 0 < estimate < 1:  # d logit(x) = dx / (x (1 - x))
         lower, upper = expit(logit(estimate) + margins / (estimate * (1 - estimate)))
@@ -157,7 +155,7 @@ def _difference(
     difference = measure.estimate - reference.estimate
     se = np.nan
     if measure.influence is not None and reference.influence is not None:
-        se = _standard_error(measure.influence - reference.influence, clusters)
+        se = standard_error(measure.influence - reference.influence, clusters)
     return {
         "estimate": difference,
         "se": se,
@@ -165,27 +163,3 @@ def _difference(
         "upper": difference + critical * se,
         "p_value": float(two_sided_p(difference / se)) if se > _NO_ERROR else np.nan,
     }
-
-
-def _warn_if_complement(
-    model: str, cell: Cell, by_name: Mapping[str, Measure], numbers: Numbers
-) -> None:
-    """Warn if the predictions rank the wrong way, or rank no way and one minus them fits well."""
-    name, by_chance = ("auc", 0.5) if cell.quantity.is_probability else ("calibration_slope", 0.0)
-    measure = by_name[name]
-    se = _standard_error(measure.influence, numbers.clusters)
-    gain = measure.estimate - by_chance
-    looks_reversed = gain < -_BACKWARDS * se - _ROUNDING
-    ranks_rightly = gain > se + _ROUNDING
-    if name == "auc" and not ranks_rightly:
-        observed = numbers.weights.mean(cell.y)
-        expected = numbers.weights.mean(cell.predictions[model])
-        miss = abs(observed - expected)
-        miss_of_complement = abs(observed - (1 - expected))
-        looks_reversed |= bool(miss > max(_FAR_OFF, 4 * miss_of_complement))
-    if looks_reversed:
-        warn(
-            f"The predictions of {model!r} look like the complement of {cell.quantity.name} at "
-            f"{show(cell.time)}: their {name} is {measure.estimate:.2f}. Was a risk given for "
-            "a survival probability, or the reverse?"
-        )

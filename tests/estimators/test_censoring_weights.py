@@ -245,7 +245,7 @@ def test_weighting_removes_the_bias_of_dependent_censoring():
         po = pseudo.observations(
             multistate(stays), pseudo.failure(), time, method="infinitesimal", censoring=censoring
         )
-        fit = pseudo.glm("pseudo ~ x", po)
+        fit = pseudo.glm("pseudo ~ x", po, check=censoring is not None)
         distance[censoring] = np.abs((fit.params - truth) / fit.bse)
     assert distance[None]["x"] > 8
     assert distance["x"].max() < 3

@@ -5,10 +5,13 @@ from dataclasses import dataclass, fields
 import numpy as np
 import pytest
 from cohorts import close, illness_death, multistate
+from marks import small_sample
 from matplotlib.figure import Figure
 
 import pseudo
+from pseudo._estimators.residuals import Residuals
 from pseudo._observations.covariates import Covariates, Located
+from pseudo._observations.follow_up import FollowUp
 from pseudo._observations.records import Recomputation, Records
 from pseudo._observations.result import records_of
 from pseudo._tables.columns import read_column
@@ -41,12 +44,45 @@ class StackedCovariates(Covariates):
     def were_given(self, key):
         return False
 
+    def in_history(self, name):
+        return self.wide.in_history(name)
+
+    def condition_of_having(self, names):
+        return self.wide.condition_of_having(names)
+
     def one(self, key, argument):
         if key == "second":
             column = read_column(Table({key: [0, 1]}), key, argument)
             return Located(column, np.repeat([0, 1], N))
         located = self.wide.one(key, argument)
         return Located(located.column, located.rows[SUBJECT])
+
+
+@dataclass(frozen=True)
+class StackedFollowUp(FollowUp):
+    wide: FollowUp
+    censoring_formula = None
+
+    def groups(self, used):
+        return self.wide.groups(SUBJECT[used])
+
+    def censoring_residuals(self):
+        residuals = self.wide.censoring_residuals()
+        return Residuals(residuals.values[:, SUBJECT], residuals.variances[:, SUBJECT])
+
+    def reach(self, used):
+        return self.wide.reach(SUBJECT[used])
+
+    def first_events(self, used):
+        return self.wide.first_events(np.arange(N))[:, SUBJECT[used]]
+
+    def zero_without_events(self):
+        return self.wide.zero_without_events()
+
+    def largest_weights(self):
+        return None
+
+    entry_residuals = within = seen_outcome = None  # which these designs do not need
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,7 +116,7 @@ class Stacked(Records):
         return self
 
     def warn_if_unfollowed(self, covariates, used, time=np.inf):
-        pass
+        return False
 
 
 def stacked(po):
@@ -92,6 +128,7 @@ def stacked(po):
         "elapsed": wide.elapsed[1:],
         "origins": wide.origins[SUBJECT],
         "entry_weights": wide.entry_weights.take(SUBJECT),
+        "follow_up": StackedFollowUp(wide.follow_up),
         "recomputation": StackedRecomputation(wide.recomputation),
     }
     records = Stacked(**parts, wide=wide)
@@ -120,11 +157,14 @@ def test_two_records_of_a_subject_are_fitted_as_its_two_times_are(history, cov_t
     assert long.table()["N"].iloc[-1] == wide.table()["N"].iloc[-1]
 
 
+@small_sample
 @pytest.mark.filterwarnings("ignore:The predictions")
 def test_a_record_that_is_given_twice_adds_no_precision(history):
     once = pseudo.observations(history, pseudo.failure(), 3)
     twice = stacked(pseudo.observations(history, pseudo.failure(), [3 + 1e-9, 3]))
-    expected, found = (pseudo.compare(po, "x", adjust="z").to_frame() for po in (once, twice))
+    expected, found = (
+        pseudo.compare(po, "x", adjust="z", check=False).to_frame() for po in (once, twice)
+    )
     close(found[["estimate", "se"]], expected[["estimate", "se"]], 1e-7)
 
     # The AUC is of pairs of records, and so alone is not the same.

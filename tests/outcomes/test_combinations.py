@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from cohorts import close, illness_death, multistate, values
+from marks import small_sample
 
 import pseudo
 from pseudo import (
@@ -78,6 +79,7 @@ def test_names_are_the_arithmetic():
     ).label == "1 - (length_of_stay('well') + length_of_stay('ill')) / survival()"
 
 
+@small_sample
 def test_arithmetic_that_has_no_meaning():
     for combine in (lambda: WELL * ILL, lambda: WELL + "1", lambda: WELL * np.nan):
         with pytest.raises(TypeError, match="utcome"):

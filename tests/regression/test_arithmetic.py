@@ -6,6 +6,7 @@ import pytest
 from cohorts import censored, close, illness_death, multistate, randoms
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import small_sample
 
 import pseudo
 
@@ -24,6 +25,7 @@ def least_squares(y, *columns):
     return np.linalg.lstsq(np.column_stack([np.ones(len(y)), *columns]), y, rcond=None)[0]
 
 
+@small_sample
 @pytest.mark.parametrize(
     ("term", "column"),
     [
@@ -65,6 +67,7 @@ def test_a_listed_code_that_nobody_has():
     close(fit.params, least_squares(data.y, data.g == "a"))
 
 
+@small_sample
 def test_the_power_of_a_sum_is_still_its_interactions():
     assert list(pseudo.glm("y ~ (x + z)^2", frame()).params.index) == ["Intercept", "x", "z", "x:z"]
 
@@ -201,6 +204,7 @@ def test_a_text_id_is_refused_before_its_matrix_is_built():
         pseudo.glm("y ~ id", data)
 
 
+@small_sample
 def test_exchangeable_clusters_of_unequal_size_without_correlation():
     cluster = np.repeat(np.arange(4), [400, 200, 20, 20])
     data = frame(640).assign(c=cluster, y=lambda d: d.y - d.y.groupby(cluster).transform("mean"))
@@ -238,6 +242,7 @@ NAMES += ["C", "I", "x:z", "1", "log(x)", "it's", "_name__", "np.x"]
 LEVELS = [["042", "0042", "42"], ["b", "1", "<=20"], ["1e3", "1000", "x"], ["a b", "a_b", "T.a"]]
 
 
+@small_sample
 @given(randoms, FORMULAS)
 def test_any_of_the_fitted_rows_predict_their_fitted_values(random, formula):
     data = frame(300, random)
@@ -246,6 +251,7 @@ def test_any_of_the_fitted_rows_predict_their_fitted_values(random, formula):
     close(fit.predict(data.iloc[rows]), fit.fittedvalues.iloc[rows])
 
 
+@small_sample
 @given(randoms, FORMULAS, st.permutations(NAMES), st.sampled_from(LEVELS))
 def test_names_and_labels_change_no_number(random, formula, names, levels):
     data, names = frame(300, random)[list("xzgy")], dict(zip("xzg", names, strict=False))

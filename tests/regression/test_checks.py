@@ -26,7 +26,7 @@ def test_a_time_in_the_wrong_unit_gives_no_test(lung_history, cov_type):
         fit = pseudo.glm("pseudo ~ 0 + C(at) + C(at):sex", po, cov_type=cov_type, replicates=20)
     assert fit.pvalues.isna().tolist() == [True, False, True, False]
     assert np.isnan(fit.t_test("C(at)[1]:sex").pvalue)
-    assert "nan" in str(fit)
+    assert fit.summary().table["p"].tolist()[::2] == ["", ""]
 
 
 def test_a_category_of_one_subject_is_warned_of():

@@ -6,6 +6,7 @@ import polars as pl
 import pytest
 import statsmodels.api as sm
 from cohorts import close, illness_death, multistate
+from marks import few_events, small_sample
 
 import pseudo
 from pseudo import glm
@@ -80,6 +81,8 @@ def test_without_ids_the_index_matches_and_position_never():
             glm("pseudo ~ z", PO, covariates=table)
 
 
+@few_events
+@small_sample
 def test_the_corrected_variance_carries_the_weights_of_the_regression():
     stays = illness_death(40, 2)
     some = pd.DataFrame({"id": np.arange(1, 31), "s": RANDOM.uniform(1, 3, 30)})

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from cohorts import PA, close, illness_death, multistate
+from marks import small_sample
 from scipy import stats
 
 import pseudo
@@ -91,6 +92,7 @@ def test_gee_with_incomplete_clusters_is_the_formula(data, correlation, cov_type
         close(matrix[0, 1], scaled[off].sum() / pairs[off].sum(), 1e-7)
 
 
+@small_sample
 @pytest.mark.parametrize("correlation", ["independence", "exchangeable", "unstructured"])
 @pytest.mark.parametrize("cov_type", ["robust", "hc3", "corrected"])
 @pytest.mark.parametrize("cluster", [None, "site"])
@@ -177,6 +179,7 @@ def test_the_summary_says_what_was_fitted():
         assert fact in text
 
 
+@small_sample
 def test_clusters_not_adjacent():
     data = {"y": [1, 0, 1, 0], "cluster": list("abab")}
     close(pseudo.glm("y ~ 1", data, cluster="cluster", cov_type="hc0").cov_params(), 1 / 8)
@@ -203,6 +206,7 @@ def test_a_term_is_tested_as_it_was_typed(lung_po):
     close(fit.wald_test("bs(age,df=4)").statistic, fit.wald_test(np.eye(5)[1:]).statistic)
 
 
+@small_sample
 @pytest.mark.parametrize("cov_type", ["robust", "hc3", "corrected"])
 def test_a_cluster_of_one_record_holds_its_copies(cov_type):
     data = pd.DataFrame({"t": range(1, 9), "e": [1, 0, 1, 1, 0, 1, 0, 1], "x": [0, 1] * 4, "w": 10})

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from cohorts import close
+from marks import small_sample
 from scipy import stats
 
 import pseudo
@@ -15,6 +16,7 @@ def fits(formula="y ~ x + z", count=5, **options):
     return [pseudo.glm(formula, {"y": 3 + x + noise, "x": own, "z": z}, **options) for own in drawn]
 
 
+@small_sample
 def test_the_rules():
     each = fits()
     pooled, estimates = pseudo.pool(each), np.array([fit.params for fit in each])
@@ -37,6 +39,7 @@ def test_the_rules():
     assert "fmi" in str(pooled)
 
 
+@small_sample
 def test_a_joint_test_is_that_of_li_raghunathan_and_rubin():
     each = fits()
     estimates = np.array([fit.params[1:] for fit in each])
@@ -52,6 +55,7 @@ def test_equal_fits_lose_nothing():
     close(pseudo.pool([fit, fit]).bse, fit.bse)
 
 
+@small_sample
 def test_fits_that_cannot_be_pooled():
     for given, message in (
         (fits() + fits("y ~ x"), "different terms: 'z'"),

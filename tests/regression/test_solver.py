@@ -7,6 +7,7 @@ import pytest
 from cohorts import close, illness_death, multistate, randoms, weight_kinds
 from hypothesis import assume, given
 from hypothesis import strategies as st
+from marks import small_sample
 
 import pseudo
 
@@ -28,6 +29,7 @@ def cohort(random, n=500, kind="none"):
     return multistate(stays, **({} if kind == "none" else {"weights": "w", "weight_type": kind}))
 
 
+@small_sample
 @given(
     randoms,
     st.sampled_from(TERMS),
@@ -96,7 +98,7 @@ def test_pieces_and_threads_change_nothing(monkeypatch):
     monkeypatch.setattr("pseudo._multinomial.jackknife.PIECE", 2**11)
     for name in ("_equations.solver._MANY", "_regression.bootstrap._MANY"):
         monkeypatch.setattr(f"pseudo.{name}", 1000)
-    for name in ("_observations.term_tests._MANY", "_estimators.second_order.LARGE"):
+    for name in ("_assumptions.term_tests._MANY", "_estimators.second_order.LARGE"):
         monkeypatch.setattr(f"pseudo.{name}", 0)
     results = []
     for threads in (1, 3):

@@ -6,10 +6,12 @@ import pandas as pd
 import pytest
 import reference
 from cohorts import as_frame, close, illness_death, multistate, random_cohort
+from marks import small_sample
 
 import pseudo
 
 
+@small_sample
 def test_corrected_is_the_formula_with_ties_times_and_groups():
     """h1(i) is the derivative, in i's weight, of everybody's weighted infinitesimal values."""
     random, n, times = np.random.default_rng(2), 24, [2, 3]

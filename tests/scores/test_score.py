@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from cohorts import close, illness_death, multistate, randoms
 from hypothesis import given, settings
+from marks import small_sample
 from scipy.optimize import brentq
 from sklearn import metrics
 
@@ -72,6 +73,7 @@ def test_the_auc_weights_each_pair_of_different_subjects():
     )
 
 
+@small_sample
 @pytest.mark.parametrize("outcome", [pseudo.failure(), pseudo.time_lost(1)])
 def test_errors_are_derivatives_in_the_clusters_weights(outcome):
     data = uncensored(np.random.default_rng(0))
@@ -172,7 +174,7 @@ def test_columns_named_for_their_times_are_matched_by_name():
 
 def test_few_clusters_warn():
     data = uncensored(np.random.default_rng(0)).assign(a=lambda d: d["site"] < 2)
-    with pytest.warns(pseudo.DataWarning, match="With 2 clusters, the standard errors"):
+    with pytest.warns(pseudo.DataWarning, match="Few of the 2 clusters weigh on each measure"):
         score(values_of(data), "risk", cluster="a")
-    with pytest.warns(pseudo.DataWarning, match="With 2 clusters for a = True"):
+    with pytest.warns(pseudo.DataWarning, match="clusters weigh on the mean for a = True"):
         pseudo.compare(values_of(data), "a", cluster="site")

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 from cohorts import PA, A, close, values
 from layouts import INDICATORS, ONE_CAUSE, each, table
+from marks import small_sample
 
 import pseudo
 from pseudo import survival
@@ -99,6 +100,7 @@ def test_a_base_level_is_named_as_the_data_spell_it():
     close(pseudo.glm("y ~ C(stage, contr.treatment(base='0'))", data).params, [0.8, -0.2, -0.6])
 
 
+@small_sample
 def test_text_that_may_be_codes_or_numbers():
     y = np.random.default_rng(0).normal(size=63)
     sites = {"site": [str(701 + i % 21) for i in range(63)], "y": y}

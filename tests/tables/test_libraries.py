@@ -13,6 +13,7 @@ import pytest
 from cohorts import TWO_PATHS, A, close, illness_death, multistate, randoms
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import few_events
 
 import pseudo
 
@@ -44,6 +45,7 @@ def analysis(data):
     ]
 
 
+@few_events
 @given(
     randoms,
     st.tuples(*[st.sampled_from(NUMBERS)] * 2, st.sampled_from(LABELS)),

@@ -1,0 +1,96 @@
+"""The remedy that the default check prints."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._errors import listing
+from .._model_data.parts import Numbers
+from .._model_data.used_records import UsedRecords
+from .dependence import Causes, Suspect, Suspects
+from .remedies import (
+    are_large,
+    by_argument,
+    crossed,
+    has_few_levels,
+    n_groups_for,
+    without_extremes,
+)
+
+_QUICK_EXACT = 1_000  # subjects, above which a refit without each takes too long to advise
+
+
+def advice(
+    rows: UsedRecords, numbers: Numbers, suspects: Suspects, causes: Causes, *, of_entry: bool
+) -> str:
+    """Say how to compute values that allow for the causes."""
+    sentences = []
+    if rows.row_weights.given:
+        sentences.append("Give the `weights` to the History, as sampling weights, and not to glm.")
+    elif not rows.are_all:
+        condition = rows.covariates.condition_of_having(rows.incomplete)
+        sentences.append(f"Compute the values from history.subset({condition}).")
+    if not causes.terms:
+        return " ".join(sentences)
+
+    variables = {
+        name: numbers.grid.subjects.get(name, suspects.columns[term.places[0]])
+        for term in causes.terms
+        for name in term.names
+    }
+    lacking = [name for name in variables if not rows.covariates.in_history(name)]
+    if lacking:
+        sentences.append(f"Make {listing(lacking)} a column of the History's data.")
+    arguments = _arguments(rows, causes.terms, variables, of_entry)
+    if arguments is None:
+        sentences.append(
+            "No more groups or terms would help, so choose an earlier time, or a landmark at "
+            "which everybody has entered."
+            if of_entry
+            else "No more groups or terms would help, so choose an earlier time."
+        )
+    else:
+        sentences.append(f"Pass {arguments} to observations.")
+    return " ".join(sentences)
+
+
+def _arguments(
+    rows: UsedRecords, terms: list[Suspect], variables: Mapping[str, Any], of_entry: bool
+) -> str | None:
+    """Prefer groups, which assume nothing. Then a Cox model; and where that fails, cut numbers."""
+    records = rows.records
+    groups = records.follow_up.groups(rows.used)
+    by = list(records.by)
+    discrete = [name for name, values in variables.items() if has_few_levels(values)]
+    finer = crossed(groups, (variables[name] for name in discrete))
+    divides = len(pd.unique(finer)) > len(pd.unique(groups)) and are_large(finer)
+    if divides and len(discrete) == len(variables):
+        return by_argument([*by, *discrete])
+
+    formula = records.follow_up.censoring_formula
+    known = [] if formula is None else [term.strip() for term in formula.split("+")]
+    spelt = [_spelt(term, variables) for term in terms]
+    new = [term for term in spelt if term not in known]
+    if new and not of_entry:
+        modelled = new if formula in (None, "1") else [str(formula), *new]
+        arguments = f"censoring={' + '.join(modelled)!r}"
+        if len(rows.used) > _QUICK_EXACT:
+            arguments += ", method='infinitesimal'"
+        return arguments
+
+    # The model has these terms already, or it is the entry that depends on them.
+    if not divides:
+        discrete, finer = [], groups
+    sizes = np.bincount(finer)
+    n_groups = n_groups_for(sizes[sizes > 0].min())
+    numbers = [name for name, values in variables.items() if not has_few_levels(values)]
+    numbers = [name for name in numbers if not isinstance(variables[name], pd.Categorical)]
+    cut = [(name, n_groups) for name in numbers[:1] if n_groups > 1 and name not in records.by]
+    return by_argument([*by, *discrete], cut) if discrete or cut else None
+
+
+def _spelt(term: Suspect, variables: Mapping[str, Any]) -> str:
+    is_plain_column = term.names == (term.spelt.strip("`"),)
+    return without_extremes(term.spelt, variables[term.names[0]]) if is_plain_column else term.spelt

@@ -1,0 +1,110 @@
+"""The check of censoring and entry that every analysis makes, unless it is told not to.
+
+Most dependence is harmless, and a test alone would cry wolf. So where `dependence.py` finds some,
+the values are computed again within strata, and there is a warning only if that moves a result.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from .._arrays import Floats
+from .._errors import CensoringWarning, ConvergenceError, DataError, LateEntryWarning, listing, warn
+from .._estimators.residuals import Residuals
+from .._intervals import critical_value
+from .._model_data.parts import ModelData
+from .._model_data.used_records import UsedRecords
+from .._observations.records import LATE_ENTRY
+from .._weights import Weights
+from .default_advice import advice
+from .dependence import Causes, Suspects, find_causes
+from .remedies import MOST_CUT_GROUPS
+from .strata import strata_of
+
+_MATTERS = 0.5  # standard errors of an estimate, by which it must move
+_LEVEL = 0.03  # the chance, at most, that any estimate moves so far by chance alone
+
+
+@dataclass(frozen=True, kw_only=True)
+class Moves:
+    """An analysis's estimates, and how other values would change them."""
+
+    labels: Sequence[str]  # such as "the coefficient of 'age'"
+    estimates: Floats
+    errors: Floats
+    changes: Floats
+    change_errors: Floats  # from the difference of the two influences
+
+
+# From another left side by [cell, row], and the weights that go with it.
+Reanalysis: TypeAlias = Callable[[Floats, Weights], Moves]
+
+
+def check_by_default(data: ModelData, suspects: Suspects, reanalyse: Reanalysis) -> None:
+    """Warn if censoring, or else entry, depends on the analysis enough to move a result."""
+    rows = data.provenance.records
+    if rows is None or rows.unfollowed or (rows.are_all and not suspects.terms):
+        return
+    records = rows.records
+    kinds = [("Censoring", CensoringWarning, records.follow_up.censoring_residuals)]
+    if records.late_entry and LATE_ENTRY in records.weighted_for:
+        # Entry comes second, since censoring that depends on a term makes entry seem to.
+        kinds.append(("Entry", LateEntryWarning, records.follow_up.entry_residuals))  # type: ignore[arg-type]
+    for what, category, residuals in kinds:
+        message = None
+        # The analysis stands without its check, so nothing that goes wrong here may end it.
+        with suppress(Exception), np.errstate(all="ignore"):
+            message = _harm(what, residuals(), data, suspects, reanalyse)
+        if message is not None:
+            warn(message, category)
+            return
+
+
+def _harm(
+    what: str, residuals: Residuals, data: ModelData, suspects: Suspects, reanalyse: Reanalysis
+) -> str | None:
+    """Describe the result that the dependence moves most, if it moves any."""
+    rows = data.provenance.records
+    assert rows is not None
+    causes = find_causes(residuals, rows, suspects)
+    if causes is None:
+        return None
+    moves = _moves(rows, causes, reanalyse)
+    if moves is None:
+        return None
+    distance = np.abs(moves.changes)
+    beyond_chance = distance > critical_value(_LEVEL / len(distance)) * moves.change_errors
+    in_errors = np.where(beyond_chance & (moves.errors > 0), distance / moves.errors, 0.0)
+    worst = int(np.argmax(in_errors))
+    if not in_errors[worst] > _MATTERS:
+        return None
+
+    named = list(dict.fromkeys(name for term in causes.terms for name in term.names))
+    on = [listing(named, 10)] if named else []
+    if causes.membership:
+        on.append("who is in this analysis")
+    before, se = moves.estimates[worst], moves.errors[worst]
+    after = before + moves.changes[worst]
+    digits = max(0, 1 - int(np.floor(np.log10(se))))  # those of the standard error's first two
+    remedy = advice(rows, data.numbers, suspects, causes, of_entry=what == "Entry")
+    return (
+        f"{what} depends on {' and on '.join(on)}, enough to move a result. Allowing for it would "
+        f"take {moves.labels[worst]} from {before:z.{digits}f} to about {after:z.{digits}f}, with "
+        f"a standard error of {se:.{digits}f}. {remedy}"
+    )
+
+
+def _moves(rows: UsedRecords, causes: Causes, reanalyse: Reanalysis) -> Moves | None:
+    follow_up = rows.records.follow_up
+    followed, lost = follow_up.reach(rows.used)
+    if lost.any() and not followed.any():  # which has a warning of its own
+        return None
+    groups = follow_up.groups(rows.used)
+    for most in (MOST_CUT_GROUPS, 2):  # a thin stratum may have no estimate
+        strata = strata_of(causes.score, groups, followed, lost, most)
+        with suppress(ConvergenceError, DataError):
+            return reanalyse(*rows.within(strata))
+    return None

@@ -1,0 +1,134 @@
+"""The events that were seen behind each level and time. Without any, a mean is only noise."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Floats, Indices, Mask
+from .._errors import counted, show, warn
+from .._model_data.used_records import UsedRecords
+from .._tables.times import until
+
+FEW = 5  # events, with fewer than which a 95% interval often covers under 90%
+LEAST_ROWS = 20  # in a smaller analysis, nobody needs telling that the events are few
+_GLANCE = 20_000  # rows, which may show that every level has enough
+_NEAR_BOUND = 0.1  # a probability so near to 0 or 1 rests on those who have the rare outcome
+_SURELY_ENOUGH = 50  # expected with the rare outcome, so that they need not be counted
+_MOST_NAMED = 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Events:
+    """All are by [cell, level]."""
+
+    counts: Floats
+    at_zero: Mask  # none were seen, and without any the outcome is 0
+    all_alike: Mask  # the count is of those seen with the rare outcome, since most have the other
+
+
+def count_events(rows: UsedRecords, codes: Indices, n_levels: int) -> Events:
+    """Count the subjects in each level to whom something was seen to happen, by each time.
+
+    A count of FEW or more may be too low, since a glance can settle that.
+    """
+    if len(codes) > 2 * _GLANCE:
+        glance = _count(rows, np.arange(0, len(codes), len(codes) // _GLANCE), codes, n_levels)
+        if glance.counts.min() >= FEW:
+            return glance
+    return _count(rows, np.arange(len(codes)), codes, n_levels)
+
+
+def _count(rows: UsedRecords, chosen: Indices, codes: Indices, n_levels: int) -> Events:
+    records, follow_up = rows.records, rows.records.follow_up
+    used, codes = rows.used[chosen], codes[chosen]
+    copies = records.copies.take(used)
+    sizes = copies.sum_by(codes, n_levels)
+    shape = (len(records.quantities), len(records.times), n_levels)
+    counts, all_alike = np.empty(shape), np.zeros(shape, dtype=bool)
+    at_zero = np.broadcast_to(follow_up.zero_without_events()[:, None, None], shape).copy()
+
+    def count(which: Mask | Floats) -> Floats:
+        return np.bincount(codes, copies.times(which), n_levels).astype(float, copy=False)
+
+    first_events = follow_up.first_events(used)
+    for outcome, time in np.ndindex(shape[:2]):
+        cell = (outcome, time)
+        counts[cell] = count(first_events[outcome] <= until(records.times[time]))
+        if not records.quantities[outcome].is_probability:
+            continue
+        # Where nearly all have had the event, or have left the state again, the others count.
+        n_ones = count(records.values[outcome, time, used])
+        n_rare = np.minimum(n_ones, sizes - n_ones)
+        doubtful = (n_rare < np.minimum(_NEAR_BOUND * sizes, _SURELY_ENOUGH)) & (
+            counts[cell] > 2 * np.maximum(n_rare, 0)
+        )
+        if doubtful.any():
+            seen = follow_up.seen_outcome(outcome, time, used)
+            ones_are_rare = n_ones < sizes / 2
+            n_seen = np.where(ones_are_rare, count(seen == 1), count(seen == 0))
+            all_alike[cell] = doubtful & (n_seen < counts[cell])
+            counts[cell] = np.where(all_alike[cell], n_seen, counts[cell])
+            at_zero[cell] = np.where(all_alike[cell], ones_are_rare, at_zero[cell])
+    at_zero &= counts == 0
+    return Events(
+        counts=counts.reshape(-1, n_levels),
+        at_zero=at_zero.reshape(-1, n_levels),
+        all_alike=all_alike.reshape(-1, n_levels),
+    )
+
+
+class Scarce(NamedTuple):
+    """A level with too few events in a cell."""
+
+    n_events: float
+    all_alike: bool
+    level: str  # such as "arm = 'B'", or nothing for all the subjects
+    cell: int
+
+
+def warn_of_few_events(rows: UsedRecords, scarce: Sequence[Scarce], withheld: str = "") -> None:
+    """Warn once. `withheld` says what is not given for the levels without any events."""
+    if len(rows.used) < LEAST_ROWS and not withheld:
+        return
+    # At the origin nothing can have happened. Of a level's other cells, the last says most.
+    elapsed = np.tile(rows.records.elapsed, len(rows.records.outcomes))
+    latest = {
+        (entry.level, entry.n_events == 0): entry for entry in scarce if elapsed[entry.cell] > 0
+    }
+    worst = sorted(latest.values(), key=lambda entry: entry.n_events)
+    if not worst:
+        return
+    named = "; ".join(_describe(rows, entry) for entry in worst[:_MOST_NAMED])
+    if len(worst) > _MOST_NAMED:
+        named += f"; and {len(worst) - _MOST_NAMED:,} more"
+    consequence = f"With under {FEW}, intervals and p-values cannot be trusted."
+    if withheld and worst[0].n_events == 0:
+        consequence += f" Without any, a mean is only noise, so there is no {withheld}."
+    remedy = "Choose another time"
+    if any(entry.level for entry in worst):
+        remedy += ", merge levels,"
+    warn(f"Too few events were seen: {named}. {consequence} {remedy} or report the counts.")
+
+
+def _describe(rows: UsedRecords, scarce: Scarce) -> str:
+    records = rows.records
+    outcome, time = divmod(scarce.cell, len(records.times))
+    when = show(records.times[time])
+    if scarce.all_alike:
+        text = f"{counted(scarce.n_events, 'subject')} with the rarer outcome at time {when}"
+    else:
+        text = f"{counted(scarce.n_events, 'event')} by time {when}"
+    if len(records.outcomes) > 1:
+        text += f" of {records.outcomes[outcome]}"
+    return f"{text} for {scarce.level}" if scarce.level else text
+
+
+def scarce_in(events: Events, levels: Sequence[str], among: Sequence[int]) -> list[Scarce]:
+    """Return the cells with too few events, of those levels that are reported."""
+    return [
+        Scarce(events.counts[cell, level], bool(events.all_alike[cell, level]), levels[level], cell)
+        for cell, level in np.argwhere(events.counts < FEW).tolist()
+        if level in among
+    ]

@@ -1,0 +1,175 @@
+"""The follow-up of records that are the subjects of one cohort."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Floats, Indices, Mask
+from .._estimators import residuals
+from .._estimators.computation import Computation
+from .._estimators.datta_satten import CensoringFit
+from .._estimators.residuals import Residuals
+from .._history.groups import Groups, Sample, samples
+from .._history.stays import Stays
+from .._history.support import Support
+from .._outcomes.quantities import Linear, Quantity
+from .._tables.times import until
+from .._tasks import thread_count
+from .._weights import Weights
+from .follow_up import FollowUp
+
+_GLANCE = 10_000  # subjects, who show the usual initial state
+
+
+@dataclass(frozen=True, kw_only=True)
+class CohortFollowUp(FollowUp):
+    computation: Computation
+    absorbing: Mask
+    formula: str | None
+    fits: Mapping[int, CensoringFit]  # of the censoring in each group, if there is a formula
+    entry_weights: Weights
+
+    @property
+    def censoring_formula(self) -> str | None:
+        return self.formula
+
+    def groups(self, used: Indices) -> Indices:
+        codes = self.computation.groups.codes
+        return np.zeros(len(used), dtype=np.intp) if codes is None else codes[used]
+
+    def censoring_residuals(self) -> Residuals:
+        return self._censoring_residuals
+
+    @cached_property
+    def _censoring_residuals(self) -> Residuals:
+        """They need no fit, and so serve every analysis of these values."""
+        if self.formula is not None:
+            return self._of_all(lambda sample: self.fits[sample.group].residuals)
+        horizon = self.computation.times.max()
+        return self._of_all(lambda sample: residuals.of_censoring(sample, self.absorbing, horizon))
+
+    def entry_residuals(self) -> Residuals:
+        return self._of_all(residuals.of_entry)
+
+    @cached_property
+    def _periods(self) -> Stays:
+        return residuals.periods(self.computation.stays, self.absorbing)
+
+    def _samples(self) -> list[Sample]:
+        """Return the by-groups, with periods under observation for stays."""
+        computation = self.computation
+        return list(
+            samples(self._periods, computation.weights, computation.groups, computation.origin)
+        )
+
+    def _of_all(self, of_sample: Callable[[Sample], Residuals]) -> Residuals:
+        groups = self._samples()
+        if groups[0].subjects is None:
+            return of_sample(groups[0])
+        of_all = Residuals.zeros(self._periods.n_subjects)
+        for sample in groups:
+            part = of_sample(sample)
+            of_all.values[:, sample.members] = part.values
+            of_all.variances[:, sample.members] = part.variances
+        return of_all
+
+    def reach(self, used: Indices) -> tuple[Mask, Mask]:
+        weights = Weights.ones(self._periods.n_subjects)
+        everybody = Sample(stays=self._periods, weights=weights, origin=self.computation.origin)
+        time = min(self.computation.times.max(), everybody.end)
+        followed, lost = Support(everybody).followed(time, self.absorbing)
+        return followed[used], lost[used]
+
+    def within(
+        self, strata: Indices, used: Indices, row_weights: Weights
+    ) -> tuple[Floats, Weights]:
+        whole = self.computation
+        n = whole.stays.n_subjects
+        used_weights = whole.weights.take(used).combined(row_weights)
+        weights, codes = used_weights, strata
+        if len(used) < n:
+            weights, codes = used_weights.replaced(np.zeros(n)), np.zeros(n, dtype=np.intp)
+            weights.values[used] = used_weights.values
+            codes[used] = strata
+        computation = replace(
+            whole,
+            estimator=whole.estimator.quickest(),
+            weights=weights.with_unit(),
+            groups=Groups(codes=codes, labels={}),
+        )
+        computed = computation.compute(computation.samples(), thread_count(None))
+        values = computed.values if len(used) == n else computed.values[:, :, used]
+        return values, used_weights.combined(computed.entry_weights.take(used))
+
+    @cached_property
+    def _usual_state(self) -> int:
+        stays = self.computation.stays
+        return int(np.bincount(stays.source[stays.first[:_GLANCE]]).argmax())
+
+    def _stays_of(self, used: Indices) -> Stays:
+        stays = self.computation.stays
+        return stays if len(used) == stays.n_subjects else stays.take(used)
+
+    def first_events(self, used: Indices) -> Floats:
+        stays = self._stays_of(used)
+        initial = stays.source[stays.first]
+        first_events = np.empty((len(self.computation.quantities), len(used)))
+        for quantity, out in zip(self.computation.quantities, first_events, strict=True):
+            differs, counts = _what_matters(quantity)
+            matters = (differs | counts)[stays.source, stays.target] & (
+                stays.source != stays.target
+            )
+            if stays.repeats is not None:
+                matters |= np.diag(counts)[stays.source] & (stays.repeats > 0)
+            np.minimum.reduceat(np.where(matters, stays.stop, np.inf), stays.first, out=out)
+            # To begin in another state than most do is as telling as to move there.
+            unusual = differs[self._usual_state, initial]
+            out[unusual] = stays.start[stays.first[unusual]]
+        return first_events
+
+    def zero_without_events(self) -> Mask:
+        def is_zero(quantity: Quantity) -> bool:
+            state = self._usual_state
+            if quantity.combination is not None and quantity.combination.elapsed:
+                return False
+            return not any(part.level[state] or part.duration[state] for part in _main(quantity))
+
+        return np.array([is_zero(quantity) for quantity in self.computation.quantities])
+
+    def seen_outcome(self, outcome: int, time: int, used: Indices) -> Floats:
+        stays, when = self._stays_of(used), self.computation.times[time]
+        (part,) = self.computation.quantities[outcome].parts
+        subject, seen = stays.subjects(), np.full(len(used), np.nan)
+        arrived = (stays.stop <= until(when)) & (
+            self.absorbing[stays.target] | (until(stays.stop) >= when)
+        )
+        seen[subject[arrived]] = part.level[stays.target[arrived]]
+        inside = (stays.start <= until(when)) & (stays.stop > until(when))
+        seen[subject[inside]] = part.level[stays.source[inside]]
+        return seen
+
+    def largest_weights(self) -> Floats | None:
+        if self.formula is None and not self.entry_weights.given:
+            return None
+        largest = self.entry_weights.values / self.entry_weights.values.mean()
+        if self.formula is not None:
+            for sample in self._samples():
+                largest[sample.members] *= self.fits[sample.group].largest_of_subjects
+        return np.asarray(largest)
+
+
+def _main(quantity: Quantity) -> tuple[Linear, ...]:
+    """Return the parts whose events an outcome rests on: of a ratio, its numerator's."""
+    return quantity.parts[:1] if quantity.outcome.kind == "ratio" else quantity.parts
+
+
+def _what_matters(quantity: Quantity) -> tuple[Mask, Mask]:
+    """Tell by [state, state] whether an outcome differs between them, and counts that move."""
+    n_states = len(quantity.parts[0].level)
+    differs, counts = np.zeros((2, n_states, n_states), dtype=bool)
+    for part in _main(quantity):
+        differs |= (part.level != part.level[:, None]) | (part.duration != part.duration[:, None])
+        counts |= part.count != 0
+    return differs, counts

@@ -1,0 +1,125 @@
+"""The events behind each level of a model's terms, and the coefficients that have none."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import Indices, Mask
+from .._assumptions.few_events import FEW, Events, Scarce, count_events, warn_of_few_events
+from .._equations.solver import Equations
+from .._errors import listing, show
+from .._formulas.model_matrix import Design
+from .._formulas.syntax import Factor
+from .._model_data.parts import ModelData
+
+_GLANCE = 100  # values, which nearly always show that a number has more than two
+_SPANNED = 1e-6  # the share of an indicator's square that the terms may lack, through rounding
+
+
+class _Levels(NamedTuple):
+    """A division of the rows, or of the cells, by some factors."""
+
+    codes: Indices
+    names: Sequence[str]
+
+
+def check_events(
+    data: ModelData, design: Design, equations: Equations, quietly: bool
+) -> tuple[Mask, bool]:
+    """Warn of levels with few events. Return which coefficients are noise, and if any has few.
+
+    Without events, a level's mean lies on the edge of the link's range but for noise. The
+    coefficients that set it apart are then in truth infinite.
+    """
+    noise = np.zeros(len(design.names), dtype=bool)
+    rows = data.provenance.records
+    if rows is None:
+        return noise, False
+    link, is_plain = equations.link, data.provenance.source is not None
+    scarce = []
+    counted: dict[tuple[Factor, ...], tuple[_Levels, Events]] = {}
+    for of_rows, of_cells in _divisions(design):
+        if of_rows not in counted:
+            levels = _crossed(design, of_rows, of_cells=False)
+            counted[of_rows] = levels, count_events(rows, levels.codes, len(levels.names))
+        levels, events = counted[of_rows]
+        if events.counts.min() >= FEW:
+            continue
+        parted = _crossed(design, of_cells, of_cells=True).codes
+        for cells in (np.flatnonzero(parted == code) for code in range(parted.max() + 1)):
+            # A coefficient that serves several cells has the events of the fullest.
+            fullest = cells[::-1][events.counts[cells[::-1]].argmax(axis=0)]  # per level
+            for level, cell in enumerate(fullest.tolist()):
+                count = events.counts[cell, level]
+                if count >= FEW:
+                    continue
+                scarce.append(
+                    Scarce(count, bool(events.all_alike[cell, level]), levels.names[level], cell)
+                )
+                on_edge = link.upper == 1 or (
+                    link.lower == 0 and events.at_zero[cells, level].all()
+                )
+                if count == 0 and on_edge and is_plain:
+                    noise |= _setting_apart(equations, levels.codes == level, cells)
+    if noise.any():
+        terms = [design.names[term] for term in np.flatnonzero(noise).tolist()]
+        warn_of_few_events(rows, scarce, withheld=f"estimate of {listing(terms)}")
+    elif not quietly:
+        warn_of_few_events(rows, scarce)
+    return noise, bool(scarce)
+
+
+def _divisions(design: Design) -> Iterator[tuple[tuple[Factor, ...], tuple[Factor, ...]]]:
+    """Yield each term's discrete factors: those of the subjects, and those of time and outcome."""
+    grid = design.grid
+    discrete = [factor for factor in design.side.factors if _is_discrete(design, factor)]
+    of_rows = {factor for factor in discrete if not set(factor.names) & set(grid.cells)}
+    of_cells = {factor for factor in discrete if set(factor.names) <= set(grid.cells)}
+    yield from dict.fromkeys(
+        (
+            tuple(factor for factor in term.factors if factor in of_rows),
+            tuple(factor for factor in term.factors if factor in of_cells),
+        )
+        for term in design.side.terms
+    )
+
+
+def _is_discrete(design: Design, factor: Factor) -> bool:
+    if design.factors[factor].levels is not None:
+        return True
+    values = design.values(factor)
+    if len(values) != 1:
+        return False
+    return all(len(pd.unique(part)) <= 2 for part in (values.ravel()[:_GLANCE], values.ravel()))
+
+
+def _crossed(design: Design, factors: Sequence[Factor], of_cells: bool) -> _Levels:
+    """Number the combinations of the factors' levels that occur, among rows or among cells."""
+    along = np.s_[:, 0] if of_cells else np.s_[0, :]
+    codes = np.zeros(design.grid.m if of_cells else design.grid.n, dtype=np.intp)
+    names = [""]
+    for factor in factors:
+        own_codes, values = pd.factorize(design.values(factor)[0][along])
+        levels = design.factors[factor].levels
+        labels: list[Any] = values.tolist() if levels is None else [levels[k] for k in values]
+        texts = [f"{factor.column or factor.label} = {show(label)}" for label in labels]
+        if len(names) == 1 and not names[0]:
+            codes, names = own_codes, texts
+            continue
+        codes, pairs = pd.factorize(codes * len(texts) + own_codes)
+        names = [f"{names[pair // len(texts)]}, {texts[pair % len(texts)]}" for pair in pairs]
+    return _Levels(codes, names)
+
+
+def _setting_apart(equations: Equations, members: Mask, cells: Indices) -> Mask:
+    """Tell which coefficients change if the predictor moves in these rows and cells alone."""
+    basis, weights = equations.basis, equations.weights
+    indicator = np.zeros(equations.y.shape)
+    indicator[cells] = weights.times(members) / weights.total / len(indicator)
+    projection = basis.matrix.totals(indicator).sum(axis=0)  # on the basis, which is orthonormal
+    if projection @ projection < (1 - _SPANNED) * indicator.sum():  # the model cannot do that
+        return np.zeros(len(basis.names), dtype=bool)
+    change = np.abs(basis.to_terms @ projection) * np.linalg.norm(basis.from_terms, axis=0)
+    return np.asarray(change > _SPANNED * change.max())

@@ -1,0 +1,143 @@
+"""Reasons to distrust the scores of predictions."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from .._arrays import Floats
+from .._assumptions import small_samples
+from .._assumptions.deciding_weights import HeavyRows
+from .._assumptions.default_check import Moves, check_by_default
+from .._assumptions.dependence import Suspect, Suspects
+from .._assumptions.few_events import count_events, scarce_in, warn_of_few_events
+from .._assumptions.remedies import has_few_levels
+from .._equations.basis import Basis
+from .._equations.factored import Factored
+from .._equations.sandwich import leverage_traces
+from .._errors import show, warn
+from .._model_data.parts import ModelData, Numbers
+from .._weights import Weights
+from .measures import Measure, measures, standard_error
+from .predictions import Cell
+
+_ROUNDING = 1e-12
+_BACKWARDS = 2.5  # standard errors by which predictions must rank the wrong way for a warning
+_FAR_OFF = 0.2  # a mean prediction so far from the observed risk may be its complement
+
+
+def check_inference(data: ModelData, cells: Sequence[Cell]) -> None:
+    """Warn of few events or clusters, and of a weight that decides a measure."""
+    rows, numbers = data.provenance.records, data.numbers
+    assert rows is not None
+    events = count_events(rows, np.zeros(numbers.grid.n, dtype=np.intp), 1)
+    scarce = scarce_in(events, [""], [0])
+    if scarce:
+        warn_of_few_events(rows, scarce)
+    elif not numbers.clusters.own:
+        _warn_of_few_clusters(numbers)
+    heavy = HeavyRows(rows)
+    if heavy:
+        for label, measure in _all_measures(cells, numbers.y, numbers.weights, numbers.copies):
+            if measure.influence is not None:
+                heavy.weigh([label], measure.influence[None])
+        heavy.warn()
+
+
+def _warn_of_few_clusters(numbers: Numbers) -> None:
+    """Every measure is much like a mean."""
+    clusters, weights = numbers.clusters, numbers.weights
+    basis = Basis.of(Factored.of(np.ones((1, numbers.grid.n))), weights, ["Intercept"])
+    traces = leverage_traces(basis, weights, clusters)
+    if small_samples.may_fall_short(traces, clusters):
+        deviations = numbers.y[-1] - numbers.y[-1].mean()
+        correlation = small_samples.within_correlation(deviations, clusters)
+        sandwich = small_samples.sandwich_of(
+            np.eye(1), basis, weights, clusters, traces, correlation
+        )
+        (coverage,) = sandwich.coverage(hc3=False)
+        small_samples.warn_if_short(
+            coverage, "each measure", clusters, remedied=False, has_options=False
+        )
+
+
+def check_censoring(data: ModelData, cells: Sequence[Cell]) -> None:
+    """Warn if censoring or entry depends on the predictions, and it matters."""
+    numbers = data.numbers
+
+    def reanalyse(y: Floats, weights: Weights) -> Moves:
+        labels, table = [], []
+        for (label, before), (_, after) in zip(
+            _all_measures(cells, numbers.y, numbers.weights, numbers.copies),
+            _all_measures(cells, y, weights, numbers.copies),
+            strict=True,
+        ):
+            if before.influence is None or after.influence is None:
+                continue
+            se = standard_error(before.influence, numbers.clusters)
+            change_se = standard_error(after.influence - before.influence, numbers.clusters)
+            labels.append(label)
+            table.append((before.estimate, se, after.estimate - before.estimate, change_se))
+        estimates, errors, changes, change_errors = np.transpose(table)
+        return Moves(
+            labels=labels,
+            estimates=estimates,
+            errors=errors,
+            changes=changes,
+            change_errors=change_errors,
+        )
+
+    check_by_default(data, _suspects(cells), reanalyse)
+
+
+def _suspects(cells: Sequence[Cell]) -> Suspects:
+    """Return each model's predictions of each outcome. Those of the last time stand for all."""
+    latest = max(cell.time for cell in cells)
+    columns: dict[str, Floats] = {}
+    for cell in cells:
+        if cell.time == latest:
+            columns |= {cell.columns[model]: r for model, r in cell.predictions.items()}
+    terms = [
+        Suspect(spelt=_as_term(name, r), names=(name,), places=(place,))
+        for place, (name, r) in enumerate(columns.items())
+    ]
+    return Suspects(np.array(list(columns.values())), terms)
+
+
+def _as_term(name: str, predictions: Floats) -> str:
+    """A log hazard of censoring is seldom a line in a predicted risk."""
+    typed = name if name.isidentifier() else f"`{name}`"
+    return typed if has_few_levels(predictions) else f"cr({typed}, df=3)"
+
+
+def _all_measures(
+    cells: Sequence[Cell], y: Floats, weights: Weights, copies: Weights
+) -> Iterator[tuple[str, Measure]]:
+    for cell, values in zip(cells, y, strict=True):
+        for model, r in cell.predictions.items():
+            by_name = measures(values, r, weights, copies, cell.quantity.is_probability)
+            for name, measure in by_name.items():
+                yield f"the {name} of {model!r} at {show(cell.time)}", measure
+
+
+def warn_if_complement(
+    model: str, cell: Cell, by_name: Mapping[str, Measure], numbers: Numbers
+) -> None:
+    """Warn if the predictions rank the wrong way, or rank no way and one minus them fits well."""
+    name, by_chance = ("auc", 0.5) if cell.quantity.is_probability else ("calibration_slope", 0.0)
+    measure = by_name[name]
+    se = standard_error(measure.influence, numbers.clusters)
+    gain = measure.estimate - by_chance
+    looks_reversed = gain < -_BACKWARDS * se - _ROUNDING
+    ranks_rightly = gain > se + _ROUNDING
+    if name == "auc" and not ranks_rightly:
+        observed = numbers.weights.mean(cell.y)
+        expected = numbers.weights.mean(cell.predictions[model])
+        miss = abs(observed - expected)
+        miss_of_complement = abs(observed - (1 - expected))
+        looks_reversed |= bool(miss > max(_FAR_OFF, 4 * miss_of_complement))
+    if looks_reversed:
+        warn(
+            f"The predictions of {model!r} look like the complement of {cell.quantity.name} at "
+            f"{show(cell.time)}: their {name} is {measure.estimate:.2f}. Was a risk given for "
+            "a survival probability, or the reverse?"
+        )

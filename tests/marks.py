@@ -1,0 +1,6 @@
+"""Marks for tests of exact identities, whose small or odd cohorts rightly draw warnings."""
+
+import pytest
+
+small_sample = pytest.mark.filterwarnings("ignore:Few of the .* weigh on")
+few_events = pytest.mark.filterwarnings("ignore:Too few events were seen")
