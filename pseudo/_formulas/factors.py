@@ -4,18 +4,20 @@ import ast
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from operator import length_hint
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import encode_contrasts
-from formulaic.utils.cast import as_columns
 
+from .. import _limits
 from .._arrays import Array, Floats, Indices
 from .._errors import DataError, listing, suggestion
 from .._tables.labels import find, in_order, match
-from .arithmetic import is_categorical
-from .expressions import Categories, Expression, is_call
+from . import unpublished
+from .expressions import Expression
+from .names import Categories, is_call
+from .operands import is_categorical
 from .syntax import Factor
 
 
@@ -68,8 +70,7 @@ class FittedFactor:
             return self._fit_categories(value, n_rows)
         if _holds_labels(value):
             return self._fit_categories(Categories(value), n_rows)
-        metadata = getattr(value, "__formulaic_metadata__", None)
-        self.spans_intercept = bool(metadata and metadata.spans_intercept)
+        self.spans_intercept = unpublished.spans_intercept(value)
         return self._numbers(value, n_rows)
 
     def _fit_categories(self, categories: Categories, n_rows: int) -> Array:
@@ -79,6 +80,11 @@ class FittedFactor:
         if categories.levels is None:
             self.levels = observed
             return codes[None]
+        if length_hint(categories.levels) > _limits.COEFFICIENTS + 1:
+            raise DataError(
+                f"{self.factor.label} lists {len(categories.levels):,} levels, and the limit is "
+                f"{_limits.COEFFICIENTS:,} coefficients."
+            )
         self.levels = self._listed_levels(list(categories.levels), observed)
         return recoded(codes, observed, self.levels, self.factor.label)[None]
 
@@ -140,20 +146,13 @@ class FittedFactor:
     def _contrast_coding(self, levels: list[Any], reduced: bool) -> Coding:
         """Let formulaic code one row of each level, by the contrasts that C() was given."""
         label = self.factor.label
-        one_of_each = pd.Series(pd.Categorical(levels, levels))
         try:
-            coded: Any = encode_contrasts(
-                one_of_each, self._named_contrasts(), reduced_rank=reduced, output="pandas"
+            names, fields, matrix = unpublished.coded(
+                levels, self._named_contrasts(), reduced, label
             )
         except (ValueError, TypeError) as error:
             raise DataError(f"The contrasts of {label} cannot be made. {error}") from error
-        metadata = coded.__formulaic_metadata__
-        fields = metadata.column_names
-        return Coding(
-            names=[metadata.format.format(name=label, field=field) for field in fields],
-            matrix=np.asarray(coded.__wrapped__, dtype=np.float64).T.copy(),
-            fields=fields,
-        )
+        return Coding(names=names, matrix=matrix, fields=fields)
 
     def base(self) -> Any:
         """Return the level that the others are compared with, if there is one."""
@@ -161,27 +160,23 @@ class FittedFactor:
         contrasts = self._named_contrasts()
         if contrasts is None:
             return self.levels[0]
-        if not hasattr(contrasts, "base"):
-            return None
-        return contrasts.get_drop_field(self.levels, reduced_rank=False)
+        return unpublished.base_level(contrasts, self.levels)
 
     def _named_contrasts(self) -> Any:
         """Return the contrasts, with their base spelt as the level is."""
         assert self.levels is not None
         contrasts = self.contrasts() if callable(self.contrasts) else self.contrasts
-        base = getattr(contrasts, "base", None)
+        base = unpublished.given_base(contrasts)
         if not isinstance(base, str | int | float | np.generic):
-            return contrasts
-        if type(base).__module__.startswith("formulaic"):  # its mark for no base
             return contrasts
         return replace(contrasts, base=self.levels[find(base, self.levels, "level")])
 
     def _numbers(self, value: Any, n_rows: int) -> Array:
         """Return numbers by [column, row], and note the fields of several columns."""
         if isinstance(value, dict) or np.ndim(value) == 2:
-            columns = as_columns(value)
+            columns = unpublished.named_columns(value)
             self.fields = list(columns)
-            value = [np.asarray(column) for column in columns.values()]
+            value = list(columns.values())
         values = np.atleast_2d(np.asarray(value))
         if values.dtype.kind not in "biuf" or values.shape[1] != n_rows:
             raise DataError(f"{self.factor.label} does not give a number for each row.")
@@ -189,7 +184,7 @@ class FittedFactor:
 
     def _factorized(self, values: Any, n_rows: int) -> tuple[Indices, list[Any]]:
         """Return codes into the levels that occur, in their own order or else sorted."""
-        values = getattr(values, "__wrapped__", values)
+        values = unpublished.unwrapped(values)
         if np.shape(values) != (n_rows,):
             raise DataError(f"{self.factor.label} does not give a category for each row.")
         if is_categorical(values):

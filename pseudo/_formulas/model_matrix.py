@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec, SimpleFormula
 
 from .. import _limits
 from .._arrays import Array, Floats, Mask
@@ -19,9 +18,10 @@ from .._tables.columns import any_missing, is_number, read_column
 from .._tables.frames import Table
 from .._tables.labels import number
 from .covariates import clean
-from .expressions import is_plain
 from .factors import Coding, FittedFactor, recoded
+from .names import is_plain
 from .syntax import Factor, Side, Term
+from .unpublished import full_rank_blocks
 
 # A factor's number among the side's factors, and whether it loses a column to keep the rank full.
 Use: TypeAlias = tuple[int, bool]
@@ -239,6 +239,11 @@ class Design:
             or (splines_span_intercept and self.factors[factor].is_free_spline)
             for factor in factors
         )
+        # An interaction spans all its margins, which may be too many even to list.
+        for term, places in zip(self.side.terms, terms, strict=True):
+            width = math.prod(self._fitted(j).width(reduced=False) for j in places)
+            if len(places) > 1 and width > _limits.COEFFICIENTS:
+                raise _too_many(f"at least {width:,} coefficients, for {term.label}")
         return _full_rank_structure(terms, spans_intercept)
 
     def _centre_splines(self) -> None:
@@ -277,10 +282,8 @@ class Design:
         widths = [sum(map(width, blocks)) for blocks in structure]  # of each term
         if sum(widths) > _limits.COEFFICIENTS:
             widest = self.side.terms[int(np.argmax(widths))]
-            raise DataError(
-                f"The model would have {sum(widths):,} coefficients, {max(widths):,} of them for "
-                f"{widest.label}, and the limit is {_limits.COEFFICIENTS:,}. Is an id, or a "
-                "number stored as text, among the terms?"
+            raise _too_many(
+                f"{sum(widths):,} coefficients, {max(widths):,} of them for {widest.label}"
             )
 
     def _build(self, values: FactorValues, n: int, m: int) -> Factored:
@@ -388,6 +391,13 @@ def _multiply(parts: Sequence[Part], values: FactorValues, out: Floats) -> None:
             out *= column
 
 
+def _too_many(coefficients: str) -> DataError:
+    return DataError(
+        f"The model would have {coefficients}, and the limit is {_limits.COEFFICIENTS:,}. Is an "
+        "id, or a number stored as text, among the terms?"
+    )
+
+
 def _undefined(names: Sequence[str], rows: Mask) -> DataError:
     return DataError(
         f"The term {listing(names)} is infinite or undefined in {rows.sum():,} of the rows. Look "
@@ -403,22 +413,4 @@ def _uses(structure: Structure) -> set[Use]:
 def _full_rank_structure(
     terms: tuple[tuple[int, ...], ...], spans_intercept: tuple[bool, ...]
 ) -> Structure:
-    """Ask formulaic, on two rows, which factors must lose a column for the rank to be full.
-
-    Factor j is played by the column xj: categories if it spans the intercept, and else numbers.
-    """
-    if not terms:
-        return []
-    stand_ins = {
-        f"x{j}": pd.Categorical([0, 1]) if spans else [0.0, 1.0]
-        for j, spans in enumerate(spans_intercept)
-    }
-    texts = [":".join(f"x{j}" for j in term) or "1" for term in terms]
-    parsed: list[Any] = [term for text in texts for term in Formula(f"0 + {text}")]
-    spec: Any = ModelSpec(formula=SimpleFormula(parsed, _ordering="none"), output="numpy")
-    matrix = spec.get_model_matrix(pd.DataFrame(stand_ins, index=range(2)), context={})
-
-    def uses_in(block: Any) -> tuple[Use, ...]:
-        return tuple((int(use.factor.expr.removeprefix("x")), use.reduced) for use in block.factors)
-
-    return [[uses_in(block) for block in term.scoped_terms] for term in matrix.model_spec.structure]
+    return full_rank_blocks(terms, spans_intercept) if terms else []

@@ -12,8 +12,11 @@ from typing import Any
 from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 
+from .. import _limits
 from .._errors import DataError, no_such_column, show
-from .expressions import FUNCTIONS, column_names, is_call
+from .names import FUNCTIONS, Function, column_names, is_call, resolved
+from .term_count import most_terms
+from .unpublished import kind_of
 
 _TEXT = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
 _NAME = r"[^\W\d][\w.]*"
@@ -31,6 +34,8 @@ _PRODUCT = rf"(?<![\w.])(?=(?P<left>{_NAME})\s*[*:]\s*(?P<right>{_NAME}))"
 _MINUS_A_NUMBER = r"-\s*(\d*\.\d|\d\d|[2-9])"
 # A comparison, or a number where the algebra of terms has no use for one.
 _SIGNS_OF_ARITHMETIC = r"[<>=]|[*/+-]\s*\d*[.2-9]|\d\d|\d\s*[*/]|/\s*\d"
+
+_OVERCOUNT = 2  # the factor by which repeated terms may swell their count
 
 _IN_PLACE_OF_R = {
     "factor": "C()",
@@ -157,6 +162,7 @@ def _parse(formula: str) -> tuple[Side | None, Side]:
     text, originals = _with_plain_names(formula)
     text = _with_powers(text)
     _refuse_arithmetic_on_terms(text)
+    _refuse_too_many_terms(text)
     try:
         parsed: Any = Formula(text)
         if isinstance(parsed, SimpleFormula):
@@ -247,6 +253,16 @@ def _refuse_arithmetic_on_terms(text: str) -> None:
         raise DataError(f"A minus removes a term from a formula. {_ARITHMETIC}")
 
 
+def _refuse_too_many_terms(text: str) -> None:
+    """A product of 30 factors has a billion terms, and they must not be written out."""
+    n_terms = most_terms(_outside_calls(text))
+    if n_terms > _OVERCOUNT * _limits.COEFFICIENTS:
+        raise DataError(
+            f"The interactions would give about {n_terms:,} terms, and the limit is "
+            f"{_limits.COEFFICIENTS:,} coefficients. Write (a + b + c)^2 for those of pairs only."
+        )
+
+
 def _unmasked(text: str, match: re.Match[str], group: str) -> str:
     """Return the text under a group that was matched in `_outside_calls(text)`."""
     return text[match.start(group) : match.end(group)]
@@ -262,7 +278,7 @@ def _side(parsed: SimpleFormula, originals: Mapping[str, str]) -> Side:
         factors = []
         scale = 1.0
         for factor in term.factors:
-            if factor.eval_method.value == "literal":
+            if kind_of(factor) == "literal":
                 scale *= float(factor.expr)
                 continue
             if factor.expr not in known:
@@ -281,24 +297,21 @@ def _reserved_labels(parsed: SimpleFormula, originals: Mapping[str, str]) -> set
     """Return the labels of what is no plain column. A column of such a name keeps its backticks."""
     interactions = {_restored(str(term), originals) for term in parsed if term.degree > 1}
     expressions = {
-        factor.expr
-        for term in parsed
-        for factor in term.factors
-        if factor.eval_method.value == "python"
+        factor.expr for term in parsed for factor in term.factors if kind_of(factor) == "python"
     }
     return {"Intercept", "1"} | interactions | expressions
 
 
 def _factor(factor: Any, originals: Mapping[str, str], reserved: Collection[str]) -> Factor:
     """Turn one of formulaic's factors into ours."""
-    if factor.eval_method.value == "lookup":
+    if kind_of(factor) == "lookup":
         name = originals.get(factor.expr, factor.expr)
         label = f"`{name}`" if name in reserved else name
         spelt = name if name.isidentifier() else f"`{name}`"
-        return Factor(label, spelt, ast.Name(name))
+        return Factor(label, spelt, ast.Name(name, ast.Load()))
     label = _restored(factor.expr, originals)
     expression = ast.parse(factor.expr.strip(), mode="eval")
-    tree = _Columns(originals).visit(expression).body
+    tree = resolved(expression.body, originals)
     _check_expression(tree, label)
     spelt = label if isinstance(tree, ast.Call) else f"I({label})"
     return Factor(label, spelt, tree)
@@ -311,8 +324,10 @@ def _check_expression(tree: ast.expr, label: str) -> None:
             raise DataError(f"Within {label}, ^ is not a power. Write **, as in I(age**2).")
         if isinstance(node, ast.Compare) and _lacks_brackets(node):
             raise DataError(f"Give each condition in {label} its brackets: (a == 1) & (b == 1).")
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            _check_function(node.func.id, label)
+        if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
+            raise DataError(f"{label} uses the private name {node.attr}. Compute it as a column.")
+        if isinstance(node, Function):
+            _check_function(node.id, label)
 
 
 def _lacks_brackets(comparison: ast.Compare) -> bool:
@@ -329,18 +344,3 @@ def _check_function(name: str, label: str) -> None:
             f"There is no function {name}() in {label}. A formula has I, C, log, exp, sqrt, "
             "center, scale, poly, bs and cr, and numpy's functions as in np.minimum()."
         )
-
-
-class _Columns(ast.NodeTransformer):
-    """Give the columns their own names back, those in Q("name") too."""
-
-    def __init__(self, originals: Mapping[str, str]) -> None:
-        self.originals = originals
-
-    def visit_Name(self, node: ast.Name) -> ast.AST:
-        return ast.Name(self.originals.get(node.id, node.id))
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if is_call(node, "Q") and isinstance(node.args[0], ast.Constant):
-            return ast.Name(str(node.args[0].value))
-        return self.generic_visit(node)

@@ -94,7 +94,7 @@ def from_records(
 
     provenance = Provenance(
         index=records.index()[rows],
-        outcome=_identity(records),
+        outcome=_identity(records, left),
         column=used_records.column,
         subjects=used_records.subjects,
         records=used_records,
@@ -152,10 +152,10 @@ def _warn_of_misuse(records: Records, values: dict[str, Any]) -> None:
     warn_if_no_means(records.no_means, values, records.by)
 
 
-def _identity(records: Records) -> Hashable:
-    """Return the outcomes and times, the latter but for rounding."""
+def _identity(records: Records, left: Side) -> Hashable:
+    """Return the outcomes, their origins and their times, the times but for rounding."""
     outcomes = tuple((quantity.name, quantity.outcome) for quantity in records.quantities)
-    return outcomes, tuple(map(show, records.times))
+    return str(left), outcomes, tuple(map(show, records.times)), tuple(map(show, records.elapsed))
 
 
 def _notes(records: Records, right: Side) -> tuple[str, ...]:

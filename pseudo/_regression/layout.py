@@ -12,8 +12,8 @@ import numpy as np
 from .._arrays import Floats
 from .._equations.inference import Row
 from .._errors import show
-from .._formulas.expressions import is_call
 from .._formulas.model_matrix import Column, Design
+from .._formulas.names import is_call
 from .._formulas.syntax import Factor, Term
 from .._tables.labels import match
 
@@ -165,3 +165,8 @@ class _Renamed(ast.NodeTransformer):
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
         return ast.Name(self.names.get(node.id, node.id))
+
+    def visit_Function(self, node: ast.Name) -> ast.AST:
+        return ast.Name(node.id)
+
+    visit_Local = visit_Function

@@ -1,13 +1,21 @@
 """`pool`: fits to imputed tables, and the checks that they are of one model."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
 
 from .._equations.inference import Inference
 from .._errors import DataError, listing, warn
-from .._formulas.expressions import is_plain
+from .._formulas.expressions import Expression
+from .._formulas.names import is_call, is_plain
+from .._formulas.unpublished import knots_in
 from .fit import Fit, model_of
 from .model import Model
 from .pooled import Pooled
+
+_MARGIN = 0.5  # of one table's range, by which the values of another may pass it
+_DIGITS = 3  # of the range, to which knots are advised
 
 
 def pool(fits: Iterable[Fit]) -> Pooled:
@@ -29,7 +37,8 @@ def pool(fits: Iterable[Fit]) -> Pooled:
     Warns
     -----
     DataWarning
-        If a term takes its centre or knots from each table, or the fits differ in their rows.
+        If a term takes its centre or knots from each table, or the fits are identical or differ in
+        their rows.
 
     See Also
     --------
@@ -53,7 +62,18 @@ def pool(fits: Iterable[Fit]) -> Pooled:
     _warn_of_moving_terms(models)
     if len({model.data.numbers.y.size for model in models}) > 1:
         warn("The fits have different numbers of rows. Are values still missing after imputation?")
+    _warn_of_identical(fits)
     return Pooled(fits)
+
+
+def _warn_of_identical(fits: Sequence[Fit]) -> None:
+    estimates = np.array([fit.params for fit in fits])
+    if (estimates == estimates[0]).all(where=~np.isnan(estimates)):
+        warn(
+            f"The {len(fits)} fits are identical, so the errors make no allowance for imputation. "
+            "Give each its own completed table, in which the imputed columns have the names that "
+            "the formula uses."
+        )
 
 
 def _check_same_model(first: Model, other: Model, both: str) -> None:
@@ -87,16 +107,37 @@ def _terms(model: Model) -> set[str]:
 
 def _warn_of_moving_terms(models: Sequence[Model]) -> None:
     for factor in models[0].design.side.factors:
-        if is_plain(factor.tree):
-            continue
-        if len({_learnt(model, factor.label) for model in models}) > 1:
+        expressions = [_expression(model, factor.label) for model in models]
+        learnt = {repr([x.statistics, x.states]) for x in expressions}
+        if len(learnt) > 1:
             warn(
                 f"{factor.label} takes its centre, scale or knots from each imputed table, so its "
-                "coefficients differ in meaning. Write these numbers into the formula."
+                f"coefficients differ in meaning. {_fixed_form(expressions[0])}"
             )
 
 
-def _learnt(model: Model, label: str) -> str:
-    """Return the statistics and knots that a factor took from its table, as text."""
+def _expression(model: Model, label: str) -> Expression:
     by_label = {factor.label: fitted for factor, fitted in model.design.factors.items()}
-    return repr([list(known.values()) for known in by_label[label].expression.known()])
+    return by_label[label].expression
+
+
+def _fixed_form(expression: Expression) -> str:
+    """Say how to write a term so that it takes nothing from the table."""
+    call: Any = expression.tree
+    if is_call(call, "poly"):
+        return "Give it raw=True."
+    if not is_call(call, "bs", "cr", "cs", "cc") or not is_plain(call.args[0]):
+        return "Write these numbers into the formula."
+    state = expression.states[0]
+    knots, lower, upper = knots_in(state)
+    # A B-spline refuses values beyond its bounds.
+    margin = _MARGIN * (upper - lower) if is_call(call, "bs") else 0.0
+    digits = max(0, _DIGITS - int(np.log10(upper - lower)))
+    arguments = [
+        f"knots=[{', '.join(f'{knot:.{digits}f}' for knot in knots)}]",
+        f"lower_bound={lower - margin:.{digits}f}",
+        f"upper_bound={upper + margin:.{digits}f}",
+    ]
+    if state.get("constraints") is not None:  # in place of the centring: 0 at the first knot
+        arguments.append(f"constraints=np.eye(1, {np.shape(state['constraints'])[1]})")
+    return f"Give it {', '.join(arguments)}, and no df."
