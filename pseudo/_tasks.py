@@ -1,21 +1,19 @@
 """Running work on threads, with progress, so that Ctrl-C stops it."""
 
-import os
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from functools import cached_property
 from typing import Any, TypeAlias, TypeVar
 
-from ._errors import check_count, show
+from ._errors import show
+from ._threads import one_blas_thread, thread_count
 
 T = TypeVar("T")
 U = TypeVar("U")
 _FEW = 8  # pieces; no more are worth threads
 _DELAY = 1.0  # seconds before progress is shown
-_MOST_THREADS = 8  # unless the user asks for more
 _POLL = 0.2  # seconds between looks for a Ctrl-C
 _BATCHES_PER_THREAD = 8  # so that the threads finish at about the same time
 _LONGEST_BATCH = 32  # items
@@ -26,15 +24,6 @@ _here = threading.local()  # `bar`, which counts this thread's work; `busy`, if 
 # A task does a short piece of work each time it is advanced, and yields the share of itself
 # that the piece was. It is stopped by not being advanced again.
 Task: TypeAlias = Iterator[float]
-
-
-def thread_count(threads: int | None) -> int:
-    """Return the number of threads to use: by default the available cores, up to 8."""
-    if threads is not None:
-        check_count("threads", threads)
-        return int(threads)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, _MOST_THREADS)
 
 
 class Runner:
@@ -97,7 +86,7 @@ def showing(work: str, total: int | None = None) -> Iterator[Callable[[int], Any
     `each` only.
     """
     if not _someone_is_watching() or getattr(_here, "busy", False):
-        with _ONE_BLAS_THREAD:
+        with one_blas_thread():
             yield lambda _: None
         return
     from tqdm import tqdm
@@ -109,7 +98,7 @@ def showing(work: str, total: int | None = None) -> Iterator[Callable[[int], Any
     ) as bar:
         _here.bar = None if total else bar
         try:
-            with _ONE_BLAS_THREAD:
+            with one_blas_thread():
                 yield bar.update
         finally:
             _here.bar = outer
@@ -135,19 +124,22 @@ def each(
 ) -> list[T]:
     """Return the result of `work` for each item, from all cores if there are more than `few`."""
     results: list[T] = []
-    if len(items) <= few or getattr(_here, "busy", False):
+    if len(items) <= few or getattr(_here, "busy", False) or thread_count(None) == 1:
         for item in items:
             results.append(work(item))
             if advance is not None:
                 advance(1)
+            elif len(items) > few:
+                passed(1 / len(items))
         return results
 
     def work_through(batch: Sequence[U]) -> list[T]:
-        return [work(item) for item in batch]
+        with as_worker():
+            return [work(item) for item in batch]
 
     threads = thread_count(None)
     batches = _in_batches(items, threads) if advance is None else [[item] for item in items]
-    with _ONE_BLAS_THREAD, ThreadPoolExecutor(threads, initializer=_mark_as_worker) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
         try:
             futures = [pool.submit(work_through, batch) for batch in batches]
             for future in futures:
@@ -176,40 +168,16 @@ def _result_of(future: Future[T]) -> T:
     return future.result()
 
 
-def _mark_as_worker() -> None:
+@contextmanager
+def as_worker() -> Iterator[None]:
+    """Do a part of some parallel work, in any thread or process, with no threads of its own."""
+    was_busy = getattr(_here, "busy", False)
     _here.busy = True
-
-
-class _OneBlasThread:
-    """Holds linear algebra to one thread, since its threads round sums their own way.
-
-    The setting is the process's, so the first to enter makes it and the last to leave undoes it.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._inside = 0  # how many have entered and not left
-
-    @cached_property
-    def _libraries(self) -> Any:
-        from threadpoolctl import ThreadpoolController
-
-        return ThreadpoolController().select(user_api="blas")
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._inside:
-                self._limit = self._libraries.limit(limits=1)
-            self._inside += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._inside -= 1
-            if not self._inside:
-                self._limit.restore_original_limits()
-
-
-_ONE_BLAS_THREAD = _OneBlasThread()
+    try:
+        with one_blas_thread():
+            yield
+    finally:
+        _here.busy = was_busy
 
 
 def _someone_is_watching() -> bool:

@@ -21,6 +21,7 @@ from .._outcomes.quantities import Linear
 from .._tables.frames import is_array
 from .._tables.labels import Label
 from .._tables.times import requested_time
+from .._threads import one_blas_thread
 from .._types import ColumnLike, CurveVariance, Labels, Time, Times, TransitionMethod
 from .covariances import (
     Units,
@@ -44,6 +45,7 @@ _METHODS = {
 _BOOTSTRAPPED = {"pepe": pepe, "titman": titman}
 
 
+@one_blas_thread()
 def transition_probabilities(
     history: History,
     start: Time,

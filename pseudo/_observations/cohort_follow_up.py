@@ -16,7 +16,7 @@ from .._history.stays import Stays
 from .._history.support import Support
 from .._outcomes.quantities import Linear, Quantity
 from .._tables.times import until
-from .._tasks import thread_count
+from .._threads import thread_count
 from .._weights import Weights
 from .follow_up import FollowUp
 

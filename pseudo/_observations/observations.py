@@ -22,7 +22,7 @@ from .._history.groups import Sample, read_groups, samples_of
 from .._history.history import History, cohort_of
 from .._outcomes.outcomes import Outcome
 from .._outcomes.quantities import parts_of, read_outcomes
-from .._tasks import thread_count
+from .._threads import one_blas_thread, thread_count
 from .._types import ColumnLike, JackknifeMethod, LateEntryRule, Progress, Times
 from .censoring_model import CensoringModel
 from .cohort_records import CohortRecords
@@ -35,6 +35,7 @@ _METHODS: dict[str, Estimator] = {
 }
 
 
+@one_blas_thread()
 def observations(
     history: History,
     outcomes: Outcome | Sequence[Outcome] | Mapping[str, Outcome],

@@ -12,7 +12,7 @@ from .._equations.links import Link
 from .._equations.solver import Equations
 from .._errors import ConvergenceError, DataError, warn
 from .._model_data.parts import Source
-from .._tasks import each, showing
+from .._tasks import as_worker, each, showing
 from .._weights import Weights
 from .model import Variance
 
@@ -40,7 +40,8 @@ class Analysis:
             return np.full(len(self.basis.names), np.nan)
 
     def batch(self, seeds: list[np.random.SeedSequence]) -> Floats:
-        return np.array([self.replicate(seed) for seed in seeds])
+        with as_worker():
+            return np.array([self.replicate(seed) for seed in seeds])
 
     def _resample(self, random: np.random.Generator) -> Weights:
         """Draw subjects, or whole clusters, and return the subjects' weights in that sample."""
