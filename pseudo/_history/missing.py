@@ -5,9 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from .._arrays import Indices, Mask
-from .._errors import DataError
 from .._tables.codes import may_mean_censored, means_censored
-from .._tables.columns import Column, from_series, lookup
+from .._tables.columns import Column, lookup, missing_in
 from .._tables.frames import Table
 from .._tables.labels import canonical
 
@@ -29,11 +28,7 @@ def empty_rows(table: Table, candidates: Mask) -> Mask:
     """Tell which of the candidate rows hold nothing at all."""
     rows = np.flatnonzero(candidates)
     for position in range(table.frame.shape[1]):
-        cells = table.frame.iloc[rows, position]
-        try:
-            rows = rows[from_series("", table, cells).missing]
-        except DataError:  # cells that hold lists
-            rows = rows[cells.isna().to_numpy()]
+        rows = rows[missing_in(table, table.frame.iloc[rows, position])]
     empty = np.zeros(len(table), dtype=bool)
     empty[rows] = True
     return empty

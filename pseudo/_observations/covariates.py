@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Indices, Mask
-from .._errors import DataError, warn
+from .._errors import DataError, show, warn
 from .._formulas.covariates import clean
 from .._history.cohort import Cohort
-from .._tables.columns import Column, from_series, read_column
+from .._tables.columns import Column, missing_in, read_column
 from .._tables.frames import Table, is_array
 from .matching import rows_of_subjects
 
@@ -147,9 +147,14 @@ class CohortCovariates(Covariates):
         if len(changing) and is_array(key):
             raise DataError(f"`{argument}` changes within {cohort.name_subjects(changing)}.")
         if len(changing):
+            which = "baseline value, that of the earliest stay"
+            if cohort.landmark:
+                which = f"value at time {show(cohort.origin)}, or else at the subject's entry"
+            if cohort.landmark and cohort.landmark.states:
+                which = f"value at the landmark, time {show(cohort.origin)}"
             warn(
                 f"The value of {column.name} changes within {cohort.name_subjects(changing)}. "
-                "Its baseline value, that of the earliest stay, is used."
+                f"Its {which}, is used."
             )
         return Located(column, cohort.baseline_rows)
 
@@ -193,9 +198,6 @@ def baseline_table(cohort: Cohort) -> pd.DataFrame:
     baseline = baseline.copy()
     for position in range(frame.shape[1]):
         cells = frame.iloc[:, position]
-        try:
-            missing = from_series("", cohort.table, cells).missing
-        except DataError:  # cells that hold lists
-            missing = cells.isna().to_numpy()
+        missing = missing_in(cohort.table, cells)
         baseline.isetitem(position, cells.array[cohort.rows_at_origin(missing)])
     return baseline

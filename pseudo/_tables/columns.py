@@ -14,7 +14,7 @@ import pandas as pd
 
 from .._arrays import Array, Floats, Indices, Mask
 from .._errors import DataError, listing
-from .frames import Table, as_series
+from .frames import UNREADABLE, Table, as_series
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _WITH_COMMA = re.compile(r"[+-]?\d[\d. ]*,[\d,.]+")
@@ -155,6 +155,14 @@ def read_column(table: Table, key: Any, argument: str) -> Column:
     """Read the column that `key`, a name or an array, stands for."""
     name, series = table.series(key, argument)
     return from_series(name, table, series)
+
+
+def missing_in(table: Table, cells: pd.Series) -> Mask:
+    """Tell which cells are missing, in a column of any type."""
+    try:
+        return from_series("", table, cells).missing
+    except UNREADABLE:  # such as cells that hold lists
+        return np.asarray(cells.isna())
 
 
 def from_series(name: str, table: Table, series: pd.Series) -> Column:

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import narwhals as nw
@@ -13,6 +14,8 @@ from .._errors import DataError, listing, no_such_column, show
 
 _LONG = 100_000  # rows; a shorter frame is copied faster whole than by columns
 _WIDE = 60  # columns; and so is a frame of this many or more
+# How the libraries refuse an unusual type, such as a date beyond Python's or an unknown zone.
+UNREADABLE = (ArithmeticError, LookupError, NotImplementedError, TypeError, ValueError)
 
 
 class Table:
@@ -30,9 +33,7 @@ class Table:
         else:
             foreign = _without_views(_foreign_frame(data))
             self._native = foreign.to_native()
-            self.frame = pd.DataFrame(
-                {name: _from_foreign(foreign[name]) for name in foreign.columns}
-            )
+            self.frame = pd.DataFrame({name: _readable(foreign[name]) for name in foreign.columns})
 
     def __len__(self) -> int:
         return len(self.frame)
@@ -102,6 +103,13 @@ class Table:
         return result
 
 
+def is_table(data: object) -> bool:
+    """Tell whether it has named columns: a frame of any library, or a record array."""
+    if isinstance(data, np.ndarray):
+        return bool(data.dtype.names)
+    return isinstance(nw.from_native(data, pass_through=True), nw.DataFrame)
+
+
 def is_array(key: object) -> bool:
     """Tell a column's values from a column's name."""
     return hasattr(key, "__len__") and not isinstance(key, str | bytes)
@@ -138,8 +146,15 @@ def _own_copy(data: pd.DataFrame) -> pd.DataFrame:
     frame = _copy_by_columns(data) if n_rows >= _LONG and 0 < n_columns < _WIDE else data.copy()
     frame.flags.allows_duplicate_labels = True
     for position, dtype in enumerate(frame.dtypes):
-        if isinstance(dtype, pd.ArrowDtype) and dtype.kind in "iufmM":  # which copy() shares
-            frame.isetitem(position, frame.iloc[:, position].array.take(np.arange(n_rows)))
+        if not isinstance(dtype, pd.ArrowDtype):
+            continue
+        cells = frame.iloc[:, position].array
+        try:
+            if dtype.kind in "iufmM":  # which copy() shares
+                frame.isetitem(position, cells.take(np.arange(n_rows)))
+            cells.take(np.arange(min(n_rows, 1)))
+        except NotImplementedError:  # Arrow cannot pick rows of this type
+            frame.isetitem(position, np.fromiter(cells, dtype=object, count=n_rows))
     return frame
 
 
@@ -214,13 +229,30 @@ def _foreign_with_columns(native: Any, columns: Mapping[str, Floats]) -> Any:
     return frame.with_columns(added).with_columns(with_nulls).to_native()
 
 
+def _readable(series: "nw.Series[Any]") -> pd.Series:
+    """Convert a column, or else make one of lists, which is refused only if it is used."""
+    try:
+        return _from_foreign(series)
+    except UNREADABLE:
+        return pd.Series([[]] * len(series), dtype=object)
+
+
+def _from_dictionary(column: Any) -> pd.Series:
+    """Convert Arrow's categories, whose dictionaries may repeat a value or hold a missing one."""
+    with suppress(NotImplementedError, ValueError):
+        return pd.Series(column.to_pandas(), copy=True)
+    listed = pd.concat([chunk.dictionary.to_pandas() for chunk in column.chunks])
+    values = column.cast(column.type.value_type).to_pandas()
+    return pd.Series(pd.Categorical(values, listed.dropna().unique(), column.type.ordered))
+
+
 def _from_foreign(series: "nw.Series[Any]") -> pd.Series:
     """Convert a Polars or Arrow column, with no need for pyarrow and no loss of large integers."""
     dtype = series.dtype
     if isinstance(dtype, nw.Enum):
         return pd.Series(pd.Categorical(series.to_list(), list(dtype.categories), ordered=True))
     if dtype == nw.Categorical and series.implementation.is_pyarrow():
-        return pd.Series(series.to_native().to_pandas(), copy=True)
+        return _from_dictionary(series.to_native())
     if dtype == nw.Categorical:  # Polars keeps no order of its own for these
         series = series.cast(nw.String)
     elif dtype in (nw.Int128, nw.UInt128):
