@@ -4,3 +4,4 @@ import pytest
 
 small_sample = pytest.mark.filterwarnings("ignore:Few of the .* weigh on")
 few_events = pytest.mark.filterwarnings("ignore:Too few events were seen")
+ends_at_events = pytest.mark.filterwarnings("ignore:Of the .* subjects who are censored")

@@ -21,6 +21,8 @@ from .reader import Reader, name_ids
 from .stays import Stays
 
 _ENDINGS_PER_STAY = 2  # with so many exits on arrival for each stay, a state is nearly absorbing
+_LEAST_ENDLESS = 5  # subjects whose follow-up ends at an event ...
+_ENDLESS_SHARE = 0.9  # ... and their share of the censored, which chance does not explain
 _MOST_SPANS = 4  # of time, in one message
 
 
@@ -84,6 +86,12 @@ class Cohort:
         if not self.weights.given:
             return float(self.stays.start.min())
         return float(self.stays.start[self.stays.first][self.weights.positive].min())
+
+    def origin_facts(self) -> dict[str, str]:
+        """Say from when everything counts, for a report, unless that is time 0."""
+        if self.landmark and self.landmark.states:
+            return {"Landmark": f"{show(self.origin)}, in {listing(self.landmark.states, 10)}"}
+        return {"Origin": show(self.origin)} if self.origin else {}
 
     def rows_at_origin(self, missing: Mask) -> Indices:
         """Return the row that holds each subject's baseline value, of a column with these gaps.
@@ -170,16 +178,19 @@ class Cohort:
 
     def per_subject(self, column: Column, codes: Indices, noun: str) -> Indices:
         """Return each subject's code in a column that must give it exactly one `noun`."""
-        lacking = column.missing & (self.row_subject >= 0)
-        if lacking.any():
+        rows = np.flatnonzero(~column.missing & (self.row_subject >= 0))
+        of_subjects = np.full(self.n_subjects, -1, dtype=codes.dtype)
+        of_subjects[self.row_subject[rows]] = codes[rows]  # one row is enough
+        if (of_subjects < 0).any():
+            lacking = (self.row_subject >= 0) & (of_subjects[self.row_subject] < 0)
             column.fail(lacking, "is missing", f"Give these rows a {noun}, or remove them.")
-        changing = self.changing(codes)
+        changing = self.row_subject[rows[codes[rows] != of_subjects[self.row_subject[rows]]]]
         if len(changing):
             raise DataError(
                 f"The {noun} in {column.name} changes within {self.name_subjects(changing)}. "
                 f"Give each subject one {noun}, such as its first."
             )
-        return codes[self.baseline_rows]
+        return of_subjects
 
     def requested(self, at: Any, start: float | None = None) -> Floats:
         """Return the times `at`, which may not precede `start` or the landmark."""
@@ -348,6 +359,9 @@ def read_cohort(
         final = np.arange(len(states)) > 0
         absorbing = final
 
+    if kind in ("multistate", "recurrent events"):
+        _warn_if_endless(stays, absorbing)
+
     row_subject = reader.subject if reader.used.all() else np.where(reader.used, reader.subject, -1)
     return Cohort(
         kind=kind,
@@ -365,6 +379,20 @@ def read_cohort(
         time_unit=reader.unit(times[-1]),
         inferred=inferred,
     )
+
+
+def _warn_if_endless(stays: Stays, absorbing: Mask) -> None:
+    """Warn of a log of events that has no rows for the end of follow-up."""
+    last = stays.last
+    is_censored = ~absorbing[stays.target[last]]
+    at_an_event = stays.eventful()[last] | (stays.stop[last] == stays.start[stays.first])
+    n_censored, n_at_an_event = is_censored.sum(), (is_censored & at_an_event).sum()
+    if n_at_an_event >= max(_LEAST_ENDLESS, _ENDLESS_SHARE * n_censored):
+        warn(
+            f"Of the {n_censored:,} subjects who are censored, {n_at_an_event:,} are followed "
+            "only until their last event, or not at all. If the table is a log of events, every "
+            "rate will be too high. Give each subject a last row, at the end of its follow-up."
+        )
 
 
 def _warn_if_linked(stays: Stays) -> None:

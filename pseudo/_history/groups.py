@@ -118,7 +118,7 @@ def read_groups(cohort: Cohort, by: Any) -> Groups:
 
 def _read_by_column(cohort: Cohort, key: Any) -> tuple[Indices, list[Label]]:
     """Return each subject's code in one by-column, and the labels."""
-    column = read_column(cohort.table, key, "by")
+    column = cohort.carried(read_column(cohort.table, key, "by"))
     (codes,), labels = read_labels([column.without(cohort.row_subject < 0)])
     if column.values.dtype == bool:
         labels = [bool(label) for label in labels]
@@ -127,7 +127,7 @@ def _read_by_column(cohort: Cohort, key: Any) -> tuple[Indices, list[Label]]:
 
 def read_clusters(cohort: Cohort, cluster: Any) -> tuple[Indices, pd.Index]:
     """Return each subject's cluster in a column of the table, and the clusters' keys."""
-    column = read_column(cohort.table, cluster, "cluster")
+    column = cohort.carried(read_column(cohort.table, cluster, "cluster"))
     codes, keys = read_ids(column.without(cohort.row_subject < 0))
     return cohort.per_subject(column, codes, "cluster"), keys
 

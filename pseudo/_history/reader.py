@@ -61,7 +61,7 @@ class Reader:
         self.table = _as_table(data, self.keys)
         columns = {name: read_column(self.table, key, name) for name, key in self.keys.items()}
         if options.origin is not None:
-            columns["origin"] = self._origin(options.origin)
+            columns["origin"] = _given_once(self._origin(options.origin), columns.get("id"))
 
         required = self._required(columns, optional or {})
         self.used = self._used_rows(required, columns.get("id") if whole_subjects else None)
@@ -248,6 +248,8 @@ class Reader:
         safe_remedy = loses_the_censored(required, incomplete, complete)
         if self.options.missing == "raise":
             refuse_totals(required.values(), complete | incomplete)
+            if safe_remedy and len(lacking) > 1:
+                safe_remedy += " If nothing is known of these subjects, pass missing='drop'."
             lacking[0].fail(
                 lacking[0].missing & incomplete,
                 "is missing",
@@ -281,6 +283,19 @@ class Reader:
             subject = new_number[subject]
             ids = ids[present[:-1]]
         return subject, ids.rename("id" if is_array(self.keys["id"]) else self.keys["id"])
+
+
+def _given_once(column: Column, ids: Column | None) -> Column:
+    """Fill the gaps in a column of one value per subject from the subject's other rows."""
+    if ids is None or not column.missing.any():
+        return column
+    subject, labels = read_ids(ids)
+    given = np.flatnonzero(~column.missing & (subject >= 0))
+    row_with_value = np.full(len(labels) + 1, -1)  # the last is for rows without an id
+    row_with_value[subject[given]] = given
+    can_fill = column.missing & (row_with_value[subject] >= 0)
+    source = np.where(can_fill, row_with_value[subject], np.arange(len(subject)))
+    return replace(column, values=column.values[source], missing=column.missing[source])
 
 
 def require(keys: Mapping[str, Any], but: Sequence[str] = ()) -> None:

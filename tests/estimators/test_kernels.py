@@ -19,6 +19,7 @@ from cohorts import (
 )
 from hypothesis import assume, given
 from hypothesis import strategies as st
+from marks import ends_at_events
 
 import pseudo
 from pseudo._estimators import computation, jackknife, risk_sets
@@ -49,6 +50,7 @@ def test_multistate_outcomes(random, n, n_states, kind, method, block):
     check(history, outcomes, cohort, weights, unit, n_states, read, method, block)
 
 
+@ends_at_events
 @pytest.mark.parametrize(("n", "n_states", "block"), [(130, 3, 64), (40, 12, 1), (220, 3, 256)])
 def test_many_blocks_and_states(n, n_states, block):
     cohort = random_cohort(np.random.default_rng(n), n, n_states, grid=1000)
