@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 _LATEX = {
@@ -28,6 +29,10 @@ class PaperTable(pd.DataFrame):  # type: ignore[misc]
     def _constructor(self) -> type["PaperTable"]:
         return PaperTable
 
+    @property
+    def _constructor_sliced(self) -> type["PaperColumn"]:
+        return PaperColumn
+
     def __repr__(self) -> str:
         return str(self.to_string())  # however wide, since the estimates are in the middle
 
@@ -52,8 +57,9 @@ class PaperTable(pd.DataFrame):  # type: ignore[misc]
 
     def _mark_as_text(self, sheet: Any) -> None:
         """Undo openpyxl's reading of this table's cells as formulas ("f") or errors ("e")."""
-        flat = self.reset_index(allow_duplicates=True)
-        texts = {*flat.to_numpy().ravel(), *flat.columns}
+        texts = set(self.to_numpy().ravel())
+        for axis in self.axes:
+            texts |= {*axis.names, *np.array(axis.tolist(), dtype=object).ravel()}
         for row in sheet.iter_rows():
             for cell in row:
                 if cell.data_type in ("f", "e") and cell.value in texts:
@@ -62,8 +68,32 @@ class PaperTable(pd.DataFrame):  # type: ignore[misc]
     def to_latex(self, buf: Any = None, *, escape: bool | None = None, **options: Any) -> Any:
         frame = pd.DataFrame(self)
         if escape is not False:
+            if options.get("columns") is not None:
+                frame = frame[list(options.pop("columns"))]
+            if isinstance(options.get("formatters"), dict):
+                options["formatters"] = {_escaped(k): f for k, f in options["formatters"].items()}
             frame = frame.map(_escaped).rename(index=_escaped, columns=_escaped)
+            frame.index.names = [_escaped(name) for name in frame.index.names]
+            frame.columns.names = [_escaped(name) for name in frame.columns.names]
         return frame.to_latex(buf, **{"multirow": False, **options, "escape": False})
+
+
+class PaperColumn(pd.Series):  # type: ignore[misc]
+    """One row or column of such a table."""
+
+    @property
+    def _constructor(self) -> type["PaperColumn"]:
+        return PaperColumn
+
+    @property
+    def _constructor_expanddim(self) -> type[PaperTable]:
+        return PaperTable
+
+    def to_excel(self, *arguments: Any, **options: Any) -> None:
+        self.to_frame().to_excel(*arguments, **options)
+
+    def to_latex(self, *arguments: Any, **options: Any) -> Any:
+        return self.to_frame().to_latex(*arguments, **options)
 
 
 def _escaped(value: object) -> object:

@@ -25,6 +25,7 @@ from .._outcomes.combinations import Sum, Undefined
 from .._outcomes.outcomes import Outcome
 from .._outcomes.quantities import Quantity, parts_of, read_outcomes
 from .._outcomes.titles import titles_of
+from .._threads import one_blas_thread
 from .._types import ColumnLike, CurveVariance, IntervalScale, Times
 from .covariances import (
     Units,
@@ -50,6 +51,7 @@ class _Moments(NamedTuple):
     df: float | None  # of Student's t, or None for the normal
 
 
+@one_blas_thread()
 def estimate(
     history: History,
     outcomes: Outcome | Sequence[Outcome] | Mapping[str, Outcome],
@@ -142,7 +144,9 @@ def estimate(
 
     parts, _ = parts_of(quantities)
     grids = [event_times(sample) if times is None else times for sample in samples]
-    facts = {} if censoring is None else {"Weighted for censoring on": censoring}
+    facts = cohort.origin_facts()
+    if censoring is not None:
+        facts["Weighted for censoring on"] = censoring
     most = most_points(len(cohort.stays), len(parts))
     costs_a_pass_each = censoring is not None or clusters is not None
     if whole and costs_a_pass_each and max(map(len, grids)) > most:

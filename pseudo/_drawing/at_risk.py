@@ -20,11 +20,34 @@ _LABEL_SHARE = 0.2  # of the width: longer labels do not fit to the left of the 
 
 
 def draw_at_risk(ax: "Axes", times: Floats | None, count: CountAtRisk) -> None:
-    """Write each group's numbers under the ticks, which are put at `times` if those are given."""
+    """Write each group's numbers under the ticks, which are put at `times` if those are given.
+
+    They are written again whenever the limits of the axis change.
+    """
+    from matplotlib.ticker import FixedLocator
+
+    if times is not None:
+        ax.set_xticks(times)  # which widens the axis to hold them
+    drawn: list[Any] = []
+
+    def follow(_: "Axes") -> None:
+        while drawn:
+            drawn.pop().remove()
+        low, high = sorted(ax.get_xlim())
+        ticks = _round_times(ax, low, high, count) if times is None else times
+        ticks = ticks[(low <= ticks) & (ticks <= high)]
+        if len(ticks):
+            ax.xaxis.set_major_locator(FixedLocator(ticks.tolist()))
+            before = {*ax.texts, *ax.artists}
+            _write(ax, ticks, count)
+            drawn.extend({*ax.texts, *ax.artists} - before)
+
+    follow(ax)
+    ax.callbacks.connect("xlim_changed", follow)
+
+
+def _write(ax: "Axes", times: Floats, count: CountAtRisk) -> None:
     size = font_size(ax)
-    if times is None:
-        times = _round_times(ax, count)
-    ax.set_xticks(times)
     groups = count(times)
 
     # A group's label, or else its symbol, ends to the left of its first number.
@@ -54,11 +77,11 @@ def draw_at_risk(ax: "Axes", times: Floats | None, count: CountAtRisk) -> None:
         row += 1
 
 
-def _round_times(ax: "Axes", count: CountAtRisk) -> Floats:
-    """Return round times within the data, far enough apart for the numbers under them."""
+def _round_times(ax: "Axes", low: float, high: float, count: CountAtRisk) -> Floats:
+    """Return round times within the data and the limits, far enough apart for their numbers."""
     from matplotlib.ticker import MaxNLocator
 
-    first, last = ax.dataLim.intervalx
+    first, last = np.clip(ax.dataLim.intervalx, low, high)
     digits = max(_most_digits(count(np.array([first]))), 4)
     column_width = (_DIGIT_WIDTH * digits + 1.5) * font_size(ax)
     n_intervals = int(np.clip(0.7 * width_of(ax) / column_width, 2, 7))

@@ -57,7 +57,20 @@ def axes(ax: "Axes | None", size: tuple[float, float] | None = None) -> "Axes":
 
 
 def colour(number: int) -> str:
-    return COLOURS[number % len(COLOURS)]
+    chosen = COLOURS[number % len(COLOURS)]
+    return grey(0.0) if chosen == "#000000" else chosen
+
+
+def grey(paleness: float) -> str:
+    """Return a colour between that of the style's text, at 0, and that of its background, at 1."""
+    from matplotlib import rcParams
+    from matplotlib.colors import to_hex, to_rgba
+
+    ink = np.array(to_rgba(rcParams["text.color"])[:3])
+    *paper, opacity = to_rgba(rcParams["axes.facecolor"])
+    background = np.array(paper) if opacity else 1 - ink
+    red, green, blue = (1 - paleness) * ink + paleness * background
+    return to_hex((red, green, blue))
 
 
 def line(number: int) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from .common import (
     POINTS_PER_INCH,
     colour,
     font_size,
+    grey,
     is_narrow,
     legend_above,
     marker,
@@ -79,13 +80,13 @@ def draw_forest(ax: "Axes", rows: pd.DataFrame, heading: str, ratios: bool) -> N
     is_reference = rows["text"] == "Reference"
     estimates = rows[is_estimate]
 
-    ax.axvline(no_effect, color="0.3", linewidth=0.8)
+    ax.axvline(no_effect, color=grey(0.3), linewidth=0.8)
     ax.hlines(heights[is_estimate], estimates["lower"], estimates["upper"], color=colour(0))
     square = 0.55 * size
     ax.plot(estimates["estimate"], heights[is_estimate], "s", color=colour(0), markersize=square)
     references = np.full(is_reference.sum(), no_effect)
     ax.plot(
-        references, heights[is_reference], "s", color="0.3", fillstyle="none", markersize=square
+        references, heights[is_reference], "s", color=grey(0.3), fillstyle="none", markersize=square
     )
     for height, numbers in zip(heights, rows["text"], strict=True):
         ax.annotate(
@@ -127,8 +128,8 @@ def draw_balance(ax: "Axes", balance: pd.DataFrame) -> None:
     largest = balance[["before", "after"]].abs().groupby(balance["term"], sort=False).max()
     labels = [_readable(term) for term in largest.index]
     heights = label_rows(ax, labels, bold=[False] * len(labels), share=0.35)
-    ax.axvline(_BALANCED, color="0.5", linewidth=0.8, linestyle=":")
-    ax.hlines(heights, largest["before"], largest["after"], color="0.75", linewidth=1)
+    ax.axvline(_BALANCED, color=grey(0.5), linewidth=0.8, linestyle=":")
+    ax.hlines(heights, largest["before"], largest["after"], color=grey(0.75), linewidth=1)
     ax.plot(largest["before"], heights, label="Before weighting", fillstyle="none", **marker(1))
     ax.plot(largest["after"], heights, label="After", clip_on=False, **marker(0))
     several = balance["level"].nunique() > 1

@@ -10,7 +10,7 @@ import pandas as pd
 from .._arrays import Floats, Indices
 from .._intervals import critical_value
 from .._weights import Weights
-from .common import MOST_POINTS, colour, font_size, width_of, wrapped
+from .common import MOST_POINTS, colour, font_size, grey, width_of, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -154,7 +154,7 @@ def _draw_dots(ax: "Axes", x: Any, y: Floats, jitter: bool) -> None:
         y[shown],
         s=6 if many else 14,
         alpha=0.35 if many else 0.6,
-        color="0.6",
+        color=grey(0.6),
         linewidths=0,
         rasterized=len(shown) > _MOST_VECTOR_DOTS,
     )

@@ -6,7 +6,17 @@ from typing import TYPE_CHECKING, Any, get_args
 import numpy as np
 import pandas as pd
 
-from .._drawing.common import axes, fitted_in, legend_above, line, lowered, marker, name_axes, text
+from .._drawing.common import (
+    axes,
+    fitted_in,
+    grey,
+    legend_above,
+    line,
+    lowered,
+    marker,
+    name_axes,
+    text,
+)
 from .._drawing.curves import Titles, draw_band, draw_points, side_by_side
 from .._drawing.rows import draw_balance, height_for, log_ticks
 from .._errors import DataError, check_option
@@ -125,10 +135,10 @@ class Comparison(Printable):
         self._draw_series(ax, frame)
         axis, legend = self._titles.axis, self._facts["Treatment"]
         if kind == "difference":
-            ax.axhline(0.0, color="0.3", linewidth=0.8)
+            ax.axhline(0.0, color=grey(0.3), linewidth=0.8)
             axis = f"Difference in {lowered(axis)}"
         elif kind == "ratio":
-            ax.axhline(1.0, color="0.3", linewidth=0.8)
+            ax.axhline(1.0, color=grey(0.3), linewidth=0.8)
             axis = f"Ratio of {lowered(axis)}".removesuffix(f" ({self._titles.time_unit})")
             log_ticks(ax, "y", 6)
         if kind != "mean":

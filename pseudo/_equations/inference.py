@@ -192,8 +192,8 @@ class Inference(Printable):
         """Return a table for a manuscript: subjects, estimates with 95% intervals, and p-values.
 
         Its rows are the variables and their levels, reference levels included, and not the
-        intercept or what stands in for it. In ``to_excel``, ``to_latex`` and ``to_html``, every
-        label stays text.
+        intercept, those of the times, or what stands in for them. In ``to_excel``, ``to_latex`` and
+        ``to_html``, every label stays text.
 
         Parameters
         ----------

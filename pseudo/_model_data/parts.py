@@ -7,10 +7,9 @@ from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from .._arrays import Array, Floats, Indices
+from .._arrays import Array, Floats, Indices, Mask
 from .._equations.clusters import Clusters
 from .._formulas.model_matrix import Grid
 from .._observations.covariates import Located
@@ -87,13 +86,14 @@ class ModelData(NamedTuple):
     provenance: Provenance
     display: Display
 
-    def subject_counts(self) -> Floats:
-        """Return how many subjects each row stands for. A subject's later rows stand for none."""
-        counts = self.numbers.copies.values
+    def count_subjects(self, among: Mask) -> float:
+        """Return how many subjects have any of these rows."""
+        counts = self.numbers.copies.values[among]
         subjects = self.provenance.subjects()
-        if subjects is None:
-            return counts
-        return np.where(pd.Series(subjects).duplicated() & (subjects >= 0), 0.0, counts)
+        if subjects is not None:
+            is_repeat = pd.Series(subjects[among]).duplicated().to_numpy() & (subjects[among] >= 0)
+            counts = counts[~is_repeat]
+        return float(counts.sum())
 
     def design_facts(self) -> dict[str, str]:
         """Name the weights and the clusters that the user gave, for a report."""

@@ -15,6 +15,7 @@ from .._formulas.syntax import parse
 from .._history.cohort import Cohort
 from .._history.history import History, cohort_of
 from .._tables.labels import Label, find
+from .._threads import one_blas_thread
 from .._types import Labels, NextStateCovType
 from .jackknife import jackknife
 from .result import NextState
@@ -22,6 +23,7 @@ from .solver import Multinomial, NoSolution
 from .transitions import read_transitions
 
 
+@one_blas_thread()
 def next_state(
     history: History,
     formula: str,
@@ -111,6 +113,7 @@ def next_state(
         source += f", after {listing(cohort.labels(cohort.state_mask(previous)))}"
     facts = {
         "Formula": formula,
+        **cohort.origin_facts(),
         "From": source,
         "Reference": show(destinations[0]),
         "Transitions": f"{len(subject):,} used, of {len(members):,} subjects; "

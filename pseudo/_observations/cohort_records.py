@@ -17,7 +17,7 @@ from .._history.cohort import Cohort
 from .._history.groups import Sample, read_clusters
 from .._tables.frames import is_array
 from .._tables.labels import read_ids
-from .._tasks import thread_count
+from .._threads import thread_count
 from .._types import ColumnLike
 from .._weights import Weights
 from .cohort_follow_up import CohortFollowUp
@@ -130,6 +130,10 @@ class CohortRecords(Records):
 
     def unkeyed_table(self) -> pd.DataFrame | None:
         return self._cohort.table.frame if self._cohort.ids is None else None
+
+    def facts(self) -> dict[str, str]:
+        facts = super().facts()
+        return {"Outcome": facts.pop("Outcome"), **self._cohort.origin_facts(), **facts}
 
     def of_parts(self) -> Records:
         if all(quantity.combination is None for quantity in self.quantities):

@@ -140,7 +140,7 @@ class Fit(Inference):
 
     def _layout(self, labels: Mapping[Any, str]) -> Layout:
         model, display = self._model, self._model.data.display
-        rows = rows_of(model.design, labels, model.data.subject_counts())
+        rows = rows_of(model.design, labels, model.data.count_subjects)
         if not effects_of(model.design):
             return Layout(rows)
         return Layout(rows, headings(model.link.name, display.outcome_kinds, display.time_unit))

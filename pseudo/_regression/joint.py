@@ -77,7 +77,9 @@ class Joint(Inference):
             for term, places in model.design.terms.items():
                 terms[f"{name}:{term}"] = [len(names) + place for place in places]
             names += [f"{name}:{coefficient}" for coefficient in model.design.names]
-            facts[name] = "; ".join(model.facts[fact] for fact in ("Outcome", "Link", "Variance"))
+            origins = [f"from {model.facts[x]}" for x in ("Landmark", "Origin") if x in model.facts]
+            outcome = " ".join([model.facts["Outcome"], *origins])
+            facts[name] = "; ".join([outcome, model.facts["Link"], model.facts["Variance"]])
         facts["Clusters"] = f"{influence.shape[1]:,}"
         independent = "The fits have no cluster in common, and are taken as independent."
         super().__init__(

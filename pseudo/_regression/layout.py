@@ -3,19 +3,22 @@
 import ast
 import copy
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._arrays import Floats
+from .._arrays import Mask
 from .._equations.inference import Row
 from .._errors import show
-from .._formulas.model_matrix import Column, Design
+from .._formulas.factors import Coding
+from .._formulas.model_matrix import Column, Design, Part
 from .._formulas.names import is_call
 from .._formulas.syntax import Factor, Term
 from .._tables.labels import match
+
+CountSubjects: TypeAlias = Callable[[Mask], float]  # those who have any of some rows
 
 _TIMES = " \N{MULTIPLICATION SIGN} "
 _NOUNS = {
@@ -56,23 +59,28 @@ def _the_one(words: set[str | None]) -> str | None:
 
 
 def effects_of(design: Design) -> list[Term]:
-    """Return the terms that compare: not the intercept, nor categories that stand in for it."""
+    """Return the terms that compare: not the intercept, nor those of the times or the like."""
 
     def is_baseline(term: Term) -> bool:
+        if "at" in term.names and set(term.names) <= {"at", "outcome"}:
+            return True
         n_levels = [len(design.factors[factor].levels or ()) for factor in term.factors]
         return len(design.terms[term.label]) == math.prod(n_levels)
 
     return [term for term in design.side.terms if not is_baseline(term)]
 
 
-def rows_of(design: Design, labels: Mapping[Any, str], counts: Floats | None) -> list[Row]:
-    """Return a row for each coefficient and reference level. A subject stands for its count."""
+def rows_of(design: Design, labels: Mapping[Any, str], count: CountSubjects | None) -> list[Row]:
+    """Return a row for each coefficient and reference level."""
     words = _Words(labels)
-    total = None if counts is None else float(counts.sum())
+    total = None if count is None else count(np.ones(design.grid.n, dtype=bool))
     rows = []
     for term in effects_of(design) or design.side.terms:
         places = design.terms[term.label]
         variable = labels.get(term.label) or _TIMES.join(map(words.variable, term.factors))
+        columns = [design.columns[place] for place in places]
+        if any(_are_contrasts(part.coding) for column in columns for part in column.parts):
+            variable += " (contrasts)"
         of_term = [
             Row(
                 variable=variable or "Intercept",
@@ -83,7 +91,7 @@ def rows_of(design: Design, labels: Mapping[Any, str], counts: Floats | None) ->
             for place in places
         ]
         if len(term.factors) == 1 and places:
-            of_term = _with_levels(design, design.columns[places[0]], words, of_term, counts)
+            of_term = _with_levels(design, design.columns[places[0]], words, of_term, count)
         rows += of_term
     return rows
 
@@ -101,15 +109,12 @@ def in_block(rows: Iterable[Row], name: str, first: int) -> list[Row]:
 
 
 def _with_levels(
-    design: Design, column: Column, words: "_Words", rows: list[Row], counts: Floats | None
+    design: Design, column: Column, words: "_Words", rows: list[Row], count: CountSubjects | None
 ) -> list[Row]:
     """Add the reference level of a factor whose coefficients are its levels, and count each."""
     ((factor, coding, _),) = column.parts
-    levels, matrix = design.factors[factor].levels, coding.matrix
-    if levels is None or matrix is None or not all(field in levels for field in coding.fields):
-        return rows
-    are_indicators = np.isin(matrix, (0, 1)).all() and (matrix.sum(axis=1) == 1).all()
-    if not are_indicators:
+    levels = design.factors[factor].levels
+    if levels is None or _are_contrasts(coding) or not set(coding.fields) <= set(levels):
         return rows
     places = {level: row.place for level, row in zip(coding.fields, rows, strict=True)}
     codes = design.codes(factor)  # [cell, subject]
@@ -117,10 +122,18 @@ def _with_levels(
     by_level = []
     for code, level in enumerate(levels):
         row = replace(rows[0], level=words.level(factor, level), place=places.get(level))
-        if counts is not None and not everybody_has_each:
-            row = replace(row, subjects=counts[(codes == code).any(axis=0)].sum())
+        if count is not None and not everybody_has_each:
+            row = replace(row, subjects=count((codes == code).any(axis=0)))
         by_level.append(row)
     return by_level
+
+
+def _are_contrasts(coding: Coding) -> bool:
+    """Tell whether the columns of some categories are anything but indicators of their levels."""
+    matrix = coding.matrix
+    if matrix is None:
+        return False
+    return not (np.isin(matrix, (0, 1)).all() and (matrix.sum(axis=1) == 1).all())
 
 
 class _Words:
@@ -155,8 +168,14 @@ class _Words:
     def levels(self, column: Column) -> str:
         if len(column.parts) > 1 and column.name in self.labels:
             return self.labels[column.name]
-        texts = [self.level(factor, coding.fields[k]) for factor, coding, k in column.parts]
-        return _TIMES.join(filter(None, texts))
+        return _TIMES.join(filter(None, map(self._part, column.parts)))
+
+    def _part(self, part: Part) -> str:
+        """Name a level, or a contrast as its coefficient does: S.a, not a."""
+        factor, coding, position = part
+        if _are_contrasts(coding):
+            return coding.names[position].removeprefix(factor.label)[1:-1]
+        return self.level(factor, coding.fields[position])
 
 
 class _Renamed(ast.NodeTransformer):

@@ -10,6 +10,7 @@ from .._drawing.common import (
     axes,
     colour,
     fitted_in,
+    grey,
     legend_above,
     line,
     lowered,
@@ -113,7 +114,7 @@ def calibration(
             _draw_model(ax, predicted, observed, n_groups=groups, number=number, name=name)
         low, high = _ends_of_diagonal(ax, *cell.bounds)
         span = (high - low) or 1.0
-        ax.plot([low, high], [low, high], color="0.45", linewidth=0.8, zorder=1, label="Ideal")
+        ax.plot([low, high], [low, high], color=grey(0.45), linewidth=0.8, zorder=1, label="Ideal")
         _draw_histograms(ax, cell.predictions.values(), observed.weights, low, span)
         _set_limits(ax, low, high, span)
         name_axes(ax, f"Predicted {lowered(title)}", "Observed")
@@ -172,7 +173,9 @@ def _draw_histograms(
     for number, predicted in enumerate(models):
         counts, edges = np.histogram(predicted, _HISTOGRAM_BINS, (low, low + span), weights=weights)
         heights = _HISTOGRAM_HEIGHT * span * counts / counts.max()
-        style: dict[str, Any] = {"fill": True, "color": "0.7"} if len(models) == 1 else line(number)
+        style: dict[str, Any] = (
+            {"fill": True, "color": grey(0.7)} if len(models) == 1 else line(number)
+        )
         ax.stairs(base + heights, edges, baseline=base, **style)
 
 

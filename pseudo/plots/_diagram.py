@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._arrays import Array, Floats, Mask
-from .._drawing.common import colour, font_size, width_of, wrapped
+from .._drawing.common import colour, font_size, grey, width_of, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ def _draw_box(
         label += f"\n↻ {n_recurrences:,}"
     outline = {
         "boxstyle": "round,pad=0.5",
-        "fc": "white",
+        "fc": grey(1.0),
         "ec": colour(1 if absorbing else 0),
         "lw": 2.5 if absorbing else 1.2,
     }
@@ -63,7 +63,7 @@ def _draw_arrows(ax: "Axes", counts: Array, centres: Floats, boxes: Sequence[Any
     for number, (h, k) in enumerate(transitions):
         arrow = {
             "arrowstyle": "-|>",
-            "color": "0.35",
+            "color": grey(0.35),
             "connectionstyle": f"arc3,rad={bends[number]}",
             "patchA": boxes[h],
             "patchB": boxes[k],
@@ -77,7 +77,7 @@ def _draw_arrows(ax: "Axes", counts: Array, centres: Floats, boxes: Sequence[Any
 
 def _draw_count(ax: "Axes", count: int, spot: Floats) -> None:
     x, y = spot
-    backing = {"fc": "white", "ec": "none", "pad": 1.5}
+    backing = {"fc": grey(1.0), "ec": "none", "pad": 1.5}
     size = font_size(ax)
     ax.text(x, y, f"{count:,}", ha="center", va="center", bbox=backing, zorder=6, fontsize=size)
 

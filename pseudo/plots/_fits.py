@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Mask
-from .._drawing.common import axes, fitted_in, legend_above, name_axes
+from .._drawing.common import axes, fitted_in, grey, legend_above, name_axes
 from .._drawing.rows import draw_forest, height_for
 from .._drawing.smoothers import Values, draw_smoother
 from .._report import with_interval
@@ -71,7 +71,7 @@ def residuals(
     values = _residuals(model, shown, on_link_scale=link)
     title = f"Residual, {model.link.name} scale" if link else "Residual"
     with fitted_in(axes(ax), grow=ax is None) as ax:
-        ax.axhline(0, color="0.3", linewidth=0.8)
+        ax.axhline(0, color=grey(0.3), linewidth=0.8)
         draw_smoother(ax, x, values, points=not link)
         name_axes(ax, covariate, title)
         legend_above(ax)

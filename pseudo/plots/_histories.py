@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._drawing.common import axes, colour, fitted_in, legend_above, name_axes, text, thinned
+from .._drawing.common import axes, colour, fitted_in, grey, legend_above, name_axes, text, thinned
 from .._drawing.curves import time_title
 from .._estimators.curves import event_times, linear_curves
 from .._history.groups import Groups, samples_of
@@ -59,7 +59,7 @@ def stacked(history: History, *, ax: "Axes | None" = None) -> "Axes":
             labels=[text(state) for state in cohort.states],
             colors=[colour(number) for number in range(len(parts))],
             step="post",
-            edgecolor="white",
+            edgecolor=grey(1.0),
             linewidth=0.4,
         )
         for number, area in enumerate(areas):

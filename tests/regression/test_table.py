@@ -57,10 +57,9 @@ def test_subjects_are_counted_once_and_terms_are_readable():
     formula = "pseudo ~ C(at) + C(disease, contr.treatment(base=2)) * np.log(age)"
     for fit in (pseudo.glm(formula, po), pseudo.glm(formula, po.to_long(), cluster="id")):
         table = fit.table(labels={"age": "Age"})
-        assert table["N"].tolist() == ["137", "137", "38", "54", "45", "137", "137", "137"]
-        assert table.iloc[3, 1] == "Reference"
-        assert table.index[[1, 5, 7]].tolist() == [
-            ("Time", "500"),
+        assert table["N"].tolist() == ["38", "54", "45", "137", "137", "137"]
+        assert table.iloc[1, 1] == "Reference"
+        assert table.index[[3, 5]].tolist() == [
             ("log(Age)", ""),
             ("disease \N{MULTIPLICATION SIGN} log(Age)", "3"),
         ]
@@ -80,6 +79,7 @@ def test_labels_stay_text(tmp_path, engine):
     assert all("&lt;b&gt;" in x for x in (table.to_html(), table._repr_html_()))
 
 
+@pytest.mark.filterwarnings("ignore:The 2 fits are identical")
 def test_every_result_shows_in_a_notebook(ebmt4, fit):
     po = pseudo.observations(ebmt4, pseudo.failure(), 500)
     others = [
