@@ -77,11 +77,6 @@ def _warn_of_identical(fits: Sequence[Fit]) -> None:
 
 
 def _check_same_model(first: Model, other: Model, both: str) -> None:
-    def differing_in(fact: str) -> DataError:
-        return DataError(
-            f"{both} differ in their {fact.lower()}: {first.facts[fact]}, and {other.facts[fact]}."
-        )
-
     unshared = sorted(_terms(first) ^ _terms(other))
     if unshared:
         raise DataError(
@@ -91,9 +86,15 @@ def _check_same_model(first: Model, other: Model, both: str) -> None:
     if other.design.names != first.design.names:
         raise DataError(f"{both} have their terms in different orders.")
     if other.data.provenance.outcome != first.data.provenance.outcome:
-        raise differing_in("Outcome")
+        raise DataError(
+            f"{both} differ in their outcome: {_outcome(first)}, and {_outcome(other)}."
+        )
     if other.link.name != first.link.name:
-        raise differing_in("Link")
+        raise DataError(f"{both} differ in their link: {first.link.name}, and {other.link.name}.")
+
+
+def _outcome(model: Model) -> str:
+    return "; ".join(model.facts[x] for x in ("Outcome", "Landmark", "Origin") if x in model.facts)
 
 
 def _terms(model: Model) -> set[str]:

@@ -94,6 +94,7 @@ def test_score_counts_the_events():
         pseudo.score(risks(data, 3), "p", check=False)
 
 
+@pytest.mark.filterwarnings("ignore:The 2 fits are identical")
 def test_what_is_withheld_stays_so_in_a_pool():
     data = trial(20)
     data.loc[300:, "t"] -= 0.9

@@ -94,7 +94,7 @@ def test_names_and_labels_are_never_run():
 
 def test_an_expression_cannot_change_the_data():
     data = table()
-    pseudo.glm("y ~ I(x.pipe(lambda column: column.update(z) or column))", data)
+    pseudo.glm("y ~ I(x.pipe(lambda column: (column.update(z), column)[1]))", data)
     assert data.equals(table())
 
 

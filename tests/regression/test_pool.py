@@ -1,5 +1,7 @@
 """Rubin's rules, with the degrees of freedom of Barnard and Rubin (1999)."""
 
+import re
+
 import numpy as np
 import pytest
 from cohorts import close
@@ -50,6 +52,7 @@ def test_a_joint_test_is_that_of_li_raghunathan_and_rubin():
     assert test.df_denom < min(57, 4 + 4 * (1 + 0.75 / increase) ** 2)
 
 
+@pytest.mark.filterwarnings("ignore:The 2 fits are identical")
 def test_equal_fits_lose_nothing():
     (fit,) = fits(count=1)
     close(pseudo.pool([fit, fit]).bse, fit.bse)
@@ -66,5 +69,36 @@ def test_fits_that_cannot_be_pooled():
         with pytest.raises(pseudo.DataError, match=message):
             pseudo.pool(given)
     with pytest.warns(pseudo.DataWarning, match="Write these numbers into the formula"):
-        pseudo.pool(fits("y ~ bs(x, df=4)"))
+        pseudo.pool(fits("y ~ scale(x)"))
     pseudo.pool(fits("y ~ bs(z, df=4) + bs(x, knots=[0], lower_bound=-5, upper_bound=5)"))
+
+
+@small_sample
+@pytest.mark.parametrize("term", ["bs(x, df=5)", "cr(x, df=3)", "cc(x, df=3)", "poly(x, 2)"])
+def test_the_advice_about_a_curve_can_be_followed(term):
+    with pytest.warns(pseudo.DataWarning, match="takes its centre, scale or knots") as seen:
+        moving = pseudo.pool(fits(f"y ~ {term}"))
+    arguments = re.search(r"Give it (.*?)(, and no df)?\.$", str(seen[0].message))[1]
+    fixed = re.sub(r"(, df=\d)?\)", f", {arguments})", term)
+    assert len(pseudo.pool(fits(f"y ~ {fixed}")).params) == len(moving.params)
+
+
+@small_sample
+def test_identical_fits_are_noticed():
+    one = fits(count=1)
+    with pytest.warns(pseudo.DataWarning, match="The 3 fits are identical"):
+        close(pseudo.pool(one * 3).bse, one[0].bse)
+
+
+def test_outcomes_that_differ_in_anything_are_not_pooled(bmt):
+    def fit(history, outcome, left="pseudo"):
+        return pseudo.glm(f"{left} ~ age", pseudo.observations(history, {"y": outcome}, 500))
+
+    first = fit(bmt, pseudo.restricted_mean())
+    for other in (
+        fit(bmt, pseudo.time_lost(1)),
+        fit(bmt.starting_at(100), pseudo.restricted_mean()),
+        fit(bmt, pseudo.restricted_mean(), "I(pseudo / 30)"),
+    ):
+        with pytest.raises(pseudo.DataError, match="differ in their outcome"):
+            pseudo.pool([first, other])
