@@ -9,13 +9,15 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Indices
-from .._errors import DataError, listing, show
+from .._errors import DataError, listing, show, warn
 from .._formulas.syntax import parse
 from .._model_data.from_records import from_records
 from .._model_data.parts import ModelData
 from .._observations.records import Records
 from .._observations.result import PseudoObservations, column_names, records_of
 from .._outcomes.quantities import Quantity
+from .._tables.columns import is_number
+from .._tables.frames import Table, is_table
 from .._tables.labels import match
 from .._types import ColumnLike
 
@@ -92,10 +94,14 @@ def _columns(po: PseudoObservations, given: Any, model: str, only: int | None) -
     """Return a column's name, a Series or an array for each cell."""
     n_outcomes, n_times, n = records_of(po).values.shape
     n_cells = int(n_outcomes * n_times)
-    if isinstance(given, str) or getattr(given, "ndim", 0) == 1:
+    if isinstance(given, str) or (getattr(given, "ndim", 0) == 1 and not is_table(given)):
         columns = [given]
-    elif isinstance(given, pd.DataFrame):
-        columns = [given.iloc[:, place] for place in _in_order(po, list(given.columns))]
+    elif is_table(given):
+        frame = Table(given).frame
+        places = _in_order(po, list(frame.columns), model, only)
+        columns = [frame.iloc[:, place] for place in places]
+        if not isinstance(given, pd.DataFrame):  # it has no index, so its rows go by position
+            columns = [column.array for column in columns]
     elif isinstance(given, list | tuple) and all(isinstance(name, str) for name in given):
         columns = list(given)
     else:
@@ -119,16 +125,31 @@ def _columns(po: PseudoObservations, given: Any, model: str, only: int | None) -
     return columns
 
 
-def _in_order(po: PseudoObservations, labels: list[Any]) -> list[int]:
+def _in_order(po: PseudoObservations, labels: list[Any], model: str, only: int | None) -> list[int]:
     """Return the places of columns: by name if they are named for the outcomes or times."""
     as_given = list(range(len(labels)))
-    namings: list[list[Any]] = [column_names(po), list(po.outcomes)]
-    if labels != as_given:  # 0, 1, 2, ... are no times
-        namings.append(po.at.tolist())
-    for names in namings:
-        places = [match(name, labels) for name in names]
-        if len(places) == len(labels) and None not in places:
+    if labels == as_given:  # 0, 1, 2, ... are no names
+        return as_given
+    n_cells = len(po.outcomes) * len(po.at)
+    namings: list[list[Any]] = [column_names(po), list(po.outcomes), po.at.tolist()]
+    namings = [names for names in namings if len(names) == n_cells]
+    if only is not None and len(labels) == 1:
+        namings = [[names[only]] for names in namings]
+    matches = [[match(name, labels) for name in names] for names in namings]
+    for places in matches:
+        if None not in places:
             return [place for place in places if place is not None]
+
+    is_misplaced = any(
+        place not in (None, cell) for places in matches for cell, place in enumerate(places)
+    )
+    names_other_times = len(po.outcomes) == 1 and all(map(is_number, labels))
+    if (is_misplaced or names_other_times) and len(labels) == len(namings[0]):
+        warn(
+            f"The predictions of {model!r} have the columns {listing(labels, 10)}, and are taken "
+            f"in that order for {listing(namings[-1], 10)}. Check that they are for these, and "
+            "rename them so."
+        )
     return as_given
 
 
