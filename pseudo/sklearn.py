@@ -1,12 +1,17 @@
 """Training any scikit-learn regressor on censored outcomes. It needs the extra ``sklearn``."""
 
+import copy
+import inspect
+from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 
 try:
+    from sklearn import get_config
     from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
+    from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
     from sklearn.utils.validation import check_consistent_length, check_is_fitted
 except ImportError as error:
     raise ImportError(
@@ -14,8 +19,9 @@ except ImportError as error:
     ) from error
 
 from ._arrays import Array, Floats
-from ._errors import DataError, listing, warn
+from ._errors import DataError
 from ._estimators.curves import event_times, linear_curves
+from ._history.from_targets import has_events, history_in
 from ._history.groups import Groups, samples_of
 from ._history.history import History, cohort_of
 from ._observations.observations import observations
@@ -23,9 +29,7 @@ from ._observations.records import Records
 from ._observations.result import records_of
 from ._outcomes.outcomes import Outcome, terms_of
 from ._outcomes.quantities import Linear
-from ._tables.codes import SOME_ARE_CENSORED
-from ._tables.columns import read_column
-from ._tables.frames import Table, is_array
+from ._tables.frames import is_array
 from ._tables.times import until
 from ._types import ArrayLike, TableLike, Times
 
@@ -120,8 +124,10 @@ class PseudoRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):  # typ
             raise TypeError("`outcome` must be one outcome, such as pseudo.restricted_mean().")
         weight_option = _weight_option(self.estimator)
         if sample_weight is None:
-            sample_weight = options.get(weight_option)
-        else:
+            sample_weight = options.pop(weight_option, None)
+        if _is_routing():
+            options = dict(process_routing(self, "fit", **options).estimator.fit)
+        if sample_weight is not None:  # the values were computed for them, so the fit needs them
             options[weight_option] = sample_weight
         records = self._records(_history(X, y, sample_weight, causes=set()))
         values = np.nan_to_num(records.values[0].T)  # [subject, time]; NaN where the weight is 0
@@ -144,6 +150,8 @@ class PseudoRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):  # typ
             The predictions, which are not clipped to the range of the outcome.
         """
         check_is_fitted(self)
+        if is_array(self.at):
+            _refuse_stock_scorer()
         return np.asarray(self.estimator_.predict(X))
 
     def score(
@@ -185,11 +193,40 @@ class PseudoRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):  # typ
             raise DataError("The outcome does not vary in these rows, so there is no R².")
         return float(np.mean(1 - errors / variances))
 
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Say that metadata for `fit`, such as groups, go on to `estimator`.
+
+        Returns
+        -------
+        sklearn.utils.metadata_routing.MetadataRouter
+            The routing. `sample_weight` is this object's own request.
+        """
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        fit_to_fit = MethodMapping().add(caller="fit", callee="fit")
+        return router.add(estimator=self.estimator, method_mapping=fit_to_fit)
+
+    def __sklearn_tags__(self) -> Any:
+        """It takes any X that its estimator takes, a precomputed kernel among them."""
+        tags = super().__sklearn_tags__()
+        if hasattr(self.estimator, "__sklearn_tags__"):
+            inner = self.estimator.__sklearn_tags__()
+            tags.input_tags = copy.deepcopy(inner.input_tags)
+            tags.non_deterministic = inner.non_deterministic
+        return tags
+
+    def _more_tags(self) -> dict[str, Any]:
+        """The same, before scikit-learn 1.6."""
+        inner: dict[str, Any] = getattr(self.estimator, "_get_tags", dict)()
+        return {name: inner[name] for name in ("X_types", "allow_nan", "pairwise") if name in inner}
+
     def _note_features(self, X: Any) -> None:
         """Set the attributes by which scikit-learn describes the features."""
-        self.n_features_in_ = np.shape(X)[1] if np.ndim(X) > 1 else 1
+        self.__dict__.pop("n_features_in_", None)
         self.__dict__.pop("feature_names_in_", None)
-        names = getattr(X, "columns", None)
+        with suppress(ValueError):  # rows of unequal length have no such number
+            shape = X.shape if hasattr(X, "shape") else np.shape(X)
+            self.n_features_in_ = shape[1] if len(shape) > 1 else 1
+        names = getattr(X, "column_names", getattr(X, "columns", None))
         if names is not None and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(list(names), dtype=object)
 
@@ -200,71 +237,46 @@ class PseudoRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):  # typ
         return records
 
 
-def _weight_option(estimator: BaseEstimator) -> str:
+def _history(X: Any, y: Any, weights: Any, causes: set[int]) -> History:
+    history = history_in(y, weights, causes)
+    if not isinstance(X, Mapping):
+        check_consistent_length(X, cohort_of(history).table.frame)
+    return history
+
+
+def _is_routing() -> bool:
+    return bool(get_config()["enable_metadata_routing"])
+
+
+def _weight_option(estimator: Any) -> str:
     """Return the name under which `fit` takes weights. A pipeline's go to its last step."""
     path = []
-    while hasattr(estimator, "steps"):
-        name, estimator = estimator.steps[-1]
-        path.append(name)
+    while estimator is not None and not _is_routing():
+        if hasattr(estimator, "steps"):
+            name, estimator = estimator.steps[-1]
+            path.append(name)
+        else:  # a search, or another wrapper, passes its options on as they are
+            estimator = getattr(estimator, "estimator", getattr(estimator, "regressor", None))
     return "__".join([*path, "sample_weight"])
 
 
-def _history(X: Any, y: Any, weights: Any, causes: set[int]) -> History:
-    time, event = _time_and_event(y, causes)
-    check_consistent_length(X, time)
-    return History.from_competing_risks(
-        time=time,
-        event=event,
-        weights=None if weights is None else np.asarray(weights),
-        weight_type="sampling",
-    )
+def _refuse_stock_scorer() -> None:
+    """Refuse to predict for a scorer that would take the columns time and event for two targets.
 
-
-def _time_and_event(y: Any, causes: set[int]) -> tuple[Any, Any]:
-    """Return the two columns, with `causes` among the events' levels."""
-    table = Table(_with_plain_names(y))
-    time = read_column(table, "time", "y")
-    event = read_column(table, "event", "y")
-    for column in (time, event):
-        if column.missing.any():
-            remedy = "Fill it in. A censoring is 0, at the time last seen."
-            column.fail(column.missing, "is missing", remedy)
-    codes = event.floats()
-    if codes.max() > 1 and codes.min() > 0 and len(codes) >= SOME_ARE_CENSORED:
-        warn("Nobody in y is censored, and every code is taken as a cause. A censoring must be 0.")
-    return table.frame["time"], pd.Categorical(codes, np.union1d(codes, [0, 1, *causes]))
-
-
-def _with_plain_names(y: Any) -> Any:
-    """Return `y` with columns called time and event, or refuse it."""
-    names = _column_names(y)
-    if isinstance(y, np.ndarray) and len(names) == 2 and set(names) != {"time", "event"}:
-        first, second = names
-        named_time = y[first].dtype != bool and "time" in first.lower()
-        if y[second].dtype == bool or named_time:
-            return {"time": y[first], "event": y[second]}
-        return {"time": y[second], "event": y[first]}  # scikit-survival's order
-
-    if not {"time", "event"} <= set(names):
-        message = (
-            "y must be a frame with the columns time and event, or a record array (event, time)."
-        )
-        if names:
-            message += f" It has {listing(names)}."
-        raise DataError(message)
-    entries = sorted({"entry", "start"} & set(names))
-    if entries:
-        raise DataError(f"y has the column {listing(entries)}, and late entry is not served here.")
-    return y
-
-
-def _column_names(y: Any) -> list[Any]:
-    fields = getattr(getattr(y, "dtype", None), "names", None)
-    if fields:
-        return list(fields)
-    if hasattr(y, "columns"):
-        return list(y.columns)
-    return list(y) if isinstance(y, dict) else []
+    scikit-learn tells an estimator nothing of who asks, so only the calls above this one show it.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__") == "sklearn.metrics._scorer":
+            metric = getattr(frame.f_locals.get("self"), "_score_func", None)
+            is_stock = getattr(metric, "__module__", "").startswith("sklearn.")
+            if is_stock and has_events(frame.f_locals.get("y_true")):
+                raise DataError(
+                    f"{getattr(metric, '__name__', 'The scorer')} would hold the predictions "
+                    "against the columns time and event. Leave `scoring` out, for the R² that "
+                    "allows for censoring."
+                )
+        frame = frame.f_back
 
 
 def _causes(outcome: Outcome) -> set[int]:
