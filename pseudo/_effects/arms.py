@@ -58,6 +58,12 @@ def read_arms(numbers: Numbers, treatment: str, values: Any, target: str, hc3: b
         raise DataError(
             f"{treatment!r} has only the level {show(levels[0])}, so there is nothing to compare."
         )
+    if len(levels) > _MOST_LEVELS and values is not None:  # the others become one level
+        wanted = _compared(levels, values)
+        new_codes = np.full(len(levels), len(wanted))
+        new_codes[wanted] = np.arange(len(wanted))
+        if len(wanted) < _MOST_LEVELS:
+            codes, levels = new_codes[codes], [*(levels[level] for level in wanted), "(others)"]
     if len(levels) > _MOST_LEVELS:
         raise DataError(
             f"{treatment!r} has {len(levels):,} values, and the limit is {_MOST_LEVELS}. "

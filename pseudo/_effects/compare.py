@@ -6,7 +6,7 @@ from typing import Any, get_args
 import pandas as pd
 
 from .._equations.links import LINKS
-from .._errors import DataError, check_alpha, check_option
+from .._errors import DataError, check_alpha, check_option, listing
 from .._formulas.model_matrix import Design
 from .._formulas.syntax import Side, parse
 from .._model_data.from_records import from_records
@@ -161,7 +161,9 @@ def compare(
     facts["Adjustment"] = "none"
     if designs:
         how = "weighting" if estimator.outcome_model is None else method.replace("_", " ")
-        whom = "everybody" if target == "all" else "the treated"
+        whom = "everybody"
+        if target == "treated":
+            whom = f"the treated ({treatment} = {listing(levels[1:], 20)})"
         facts["Adjustment"] = f"{how}, for {whom}"
     if estimator.outcome_model is not None:
         facts["Outcome model"] = f"{adjust}; {link} link"

@@ -30,6 +30,7 @@ from .arms import Arms
 from .propensity import Propensity
 
 _CONSTANT = 1e-12  # the range of outcomes that differ by rounding only
+_INDEPENDENT = 1e-7  # the share of a column's length that the others must leave
 
 
 class LevelMean(ABC):
@@ -100,13 +101,19 @@ class ModelledMean(LevelMean):
 
         self._link = link
         self._weights = arms.weights.take(self.members)
+        matrix = design.matrix
         try:
-            self._basis = Basis.of(design.matrix.take(self.members), self._weights, design.names)
+            self._basis = Basis.of(matrix.take(self.members), self._weights, design.names)
         except DataError as error:
-            raise DataError(
-                f"The outcome model cannot be fitted for {self.name}. {error}"
-            ) from None
-        self._everybody = design.matrix.times(self._basis.to_terms)
+            kept = _needed_columns(matrix.rows()[:, 0], self.members, np.flatnonzero(target))
+            if kept is None:
+                raise DataError(
+                    f"The outcome model cannot be fitted for {self.name}. {error}"
+                ) from None
+            matrix = matrix.times(np.eye(matrix.size)[:, kept])
+            names = [design.names[j] for j in kept]
+            self._basis = Basis.of(matrix.take(self.members), self._weights, names)
+        self._everybody = matrix.times(self._basis.to_terms)
 
     def _without_propensity_model(self, y: Floats) -> tuple[float, Floats, Floats]:
         predictions, through_model = self._outcome_model(y)
@@ -156,3 +163,24 @@ class ModelledMean(LevelMean):
         _, slopes, _ = self._link.inverse(self._everybody.linear(coefficients))
         own_gradients = self._everybody.rows()[:, 0] * (d_mean * slopes[0])  # [term, subject]
         return clusters.effects_on_others(gradient, own_gradients, changes)
+
+
+def _needed_columns(columns: Floats, members: Indices, target: Indices) -> list[int] | None:
+    """Return the columns that the members determine, if these predict for the whole target.
+
+    A category that is found only outside both needs no coefficient.
+    """
+    kept = _independent(columns[:, members])
+    suffice = kept == _independent(columns[:, np.union1d(members, target)])
+    return kept if suffice else None
+
+
+def _independent(columns: Floats) -> list[int]:
+    """Return the places of those that are no combination of earlier ones."""
+    triangle = np.linalg.qr(columns.T, mode="r")  # the same lengths and angles, in few rows
+    triangle /= np.maximum(np.linalg.norm(triangle, axis=0), np.finfo(float).tiny)
+    kept: list[int] = []
+    for j in range(len(columns)):
+        if np.linalg.matrix_rank(triangle[:, [*kept, j]], tol=_INDEPENDENT) > len(kept):
+            kept.append(j)
+    return kept

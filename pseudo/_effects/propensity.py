@@ -1,5 +1,6 @@
 """The chance of each treatment given the covariates, and the weights that follow from it."""
 
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +14,7 @@ from .._formulas.model_matrix import Design
 from .._multinomial.solver import Multinomial, NoSolution, log_probabilities
 from .arms import Arms
 
+_NO_CHANCE = 1e-6  # a propensity that is 0 in the limit ends far below this
 _RARE = 20  # a level is rare for a subject whose chance of it is so many times below the usual
 _SHARE = 0.02  # of the target, for whom a level may be rare
 _EFFECTIVE = 0.2  # of a level's size, which weighting must leave
@@ -35,23 +37,39 @@ class Propensity:
             weights=arms.weights.values,
             n_categories=len(arms.levels),
         )
-        try:
-            coefficients = model.solve()
-        except NoSolution as error:
-            terms = [name for name in basis.involved(error.direction) if name != "Intercept"]
-            raise DataError(
-                f"{listing(terms or design.names)} predicts {arms.name!r} perfectly for some "
-                "subjects, so nobody like them shows what the other treatment would do. Leave "
-                "those subjects out with history.subset, or merge their category with another."
-            ) from None
+        coefficients, floor = self._solve(model, basis)
         point = model.evaluate(coefficients)
         self._residuals = point.residuals  # w ([A = k] - e_k), by [level after the first, subject]
         self._information = model.information(point.probabilities)
+        self._information += floor * np.eye(len(self._information))
 
         self.propensities = np.exp(log_probabilities(coefficients, self._terms))  # [level, subject]
+        np.maximum(self.propensities, np.finfo(float).tiny, out=self.propensities)
         self._of_target = self.propensities[arms.in_target].sum(axis=0)  # P(target | Z)
         of_own_level = self.propensities[arms.codes, np.arange(len(arms.codes))]
         self.weights = self._of_target / of_own_level
+
+    def _solve(self, model: Multinomial, basis: Basis) -> tuple[Floats, float]:
+        """Return the coefficients, and what the information needs to have an inverse.
+
+        A chance may be 0, unless it is that of a compared level for somebody in the target.
+        """
+        arms = self.arms
+        try:
+            return model.solve(), 0.0
+        except NoSolution as error:
+            direction = error.direction
+        with suppress(NoSolution):
+            coefficients = model.solve(to_the_limit=True)
+            of_target = self._terms[:, arms.in_target[arms.codes]]
+            if np.exp(log_probabilities(coefficients, of_target)[arms.compared]).min() > _NO_CHANCE:
+                return coefficients, model.least_curvature
+        terms = [name for name in basis.involved(direction) if name != "Intercept"]
+        raise DataError(
+            f"{listing(terms or basis.names)} predicts {arms.name!r} perfectly for some "
+            "subjects, so nobody like them shows what the other treatment would do. Leave "
+            "those subjects out with history.subset, or merge their category with another."
+        )
 
     def influence(self, level: int, summands: Floats) -> Floats:
         """Return each subject's effect, through this model, on a sum over one level.

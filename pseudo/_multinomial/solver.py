@@ -56,6 +56,10 @@ class Multinomial:
     weights: Floats
     n_categories: int
 
+    @property
+    def least_curvature(self) -> float:
+        return _FLAT * float(self.weights.sum())
+
     def evaluate(self, coefficients: Floats) -> Point:
         logs = log_probabilities(coefficients, self.vectors)
         chosen = np.arange(self.n_categories)[:, None] == self.category  # [category, row]
@@ -74,15 +78,20 @@ class Multinomial:
         others = range(len(probabilities))
         return np.block([[block(a, b) for b in others] for a in others])
 
-    def solve(self, start: Floats | None = None) -> Floats:
-        """Maximise the likelihood by Newton's method."""
+    def solve(self, start: Floats | None = None, *, to_the_limit: bool = False) -> Floats:
+        """Maximise the likelihood by Newton's method.
+
+        `to_the_limit` follows coefficients that are infinite until their chances are all but 0.
+        """
         shape = (self.n_categories - 1, len(self.vectors))
         coefficients = np.zeros(shape) if start is None else start
         point = self.evaluate(coefficients)
         for _ in range(_MOST_ITERATIONS):
             curvatures, directions = np.linalg.eigh(self.information(point.probabilities))
-            if curvatures[0] < _FLAT * self.weights.sum():
+            is_flat = curvatures < self.least_curvature
+            if is_flat[0] and not to_the_limit:
                 raise self._no_solution(directions[:, 0].reshape(shape))
+            curvatures[is_flat] = np.inf  # no step is taken that way
             score = (point.residuals @ self.vectors.T).ravel()
             step = (directions @ (score @ directions / curvatures)).reshape(shape)
             if np.abs(step).max() < _STEP_TOLERANCE:
