@@ -23,7 +23,7 @@ def _values(data: pd.DataFrame) -> pseudo.PseudoObservations:
 
 
 def _fit(po: pseudo.PseudoObservations, **options: Any) -> pseudo.Fit:
-    return pseudo.glm(f"pseudo ~ C(at) + {TERMS}", po, link="logit", **options)
+    return pseudo.glm(f"pseudo ~ C(at) + {TERMS}", po, link="logit", check=False, **options)
 
 
 def _frame_to_fit(plan: Plan, data: pd.DataFrame, n: int, most: float) -> Row:
@@ -48,6 +48,24 @@ def whole(plan: Plan) -> Iterator[Row]:
         ),
     ):
         yield plan.ratio(work, call, sort, "the sort", most)
+
+
+def checked(plan: Plan) -> Iterator[Row]:
+    """Censoring depends on the first three covariates, and does no harm."""
+    data = workloads.dependent(n := plan.size(1_000_000))
+
+    def frame_to_fit(terms: list[str], check: bool) -> pseudo.Fit:
+        formula = f"pseudo ~ C(at) + {' + '.join(terms)}"
+        return pseudo.glm(formula, _values(data), link="logit", check=check)
+
+    for work, terms, most in (
+        ("finds nothing", list(workloads.COVARIATES[3:]), 1.15),
+        ("measures the harm", list(workloads.COVARIATES), 1.7),
+    ):
+        with_it, without = (partial(frame_to_fit, terms, check) for check in (True, False))
+        yield plan.ratio(
+            f"Frame to fit, {n:,}, where the check {work}", with_it, without, "that without", most
+        )
 
 
 def largest(plan: Plan) -> Iterator[Row]:

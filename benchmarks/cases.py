@@ -133,6 +133,7 @@ CASES = {
         analysis.whole,
         analysis.resampled,
         analysis.others,
+        analysis.checked,
         analysis.largest,
         survival,
         multistate,

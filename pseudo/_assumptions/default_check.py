@@ -36,7 +36,7 @@ class Moves:
     estimates: Floats
     errors: Floats
     changes: Floats
-    change_errors: Floats  # from the difference of the two influences
+    change_errors: Callable[[], Floats]  # from the difference of the two influences, if needed
 
 
 # From another left side by [cell, row], and the weights that go with it.
@@ -76,7 +76,9 @@ def _harm(
     if moves is None:
         return None
     distance = np.abs(moves.changes)
-    beyond_chance = distance > critical_value(_LEVEL / len(distance)) * moves.change_errors
+    if not (distance > _MATTERS * moves.errors).any():
+        return None
+    beyond_chance = distance > critical_value(_LEVEL / len(distance)) * moves.change_errors()
     in_errors = np.where(beyond_chance & (moves.errors > 0), distance / moves.errors, 0.0)
     worst = int(np.argmax(in_errors))
     if not in_errors[worst] > _MATTERS:

@@ -101,7 +101,7 @@ class Checks:
             estimates=estimates,
             errors=errors,
             changes=changes,
-            change_errors=change_errors,
+            change_errors=lambda: change_errors,
         )
 
     def _small_sample(self, df: float | None) -> None:

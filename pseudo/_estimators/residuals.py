@@ -9,9 +9,13 @@ from .._history.groups import Sample
 from .._history.stays import Stays
 from .._history.support import Support
 from .._sorting import offsets_of
+from .._tables.times import TOLERANCE
 from .grouped_cox import Baseline, GroupedCoxModel
 from .proportional_hazards import cumulative
 from .spells import Spells, entry_model
+
+_MANY = 100_000  # periods, whose times are rounded ...
+_GRID = 2**15  # ... to so many
 
 
 @dataclass(frozen=True)
@@ -92,8 +96,59 @@ def of_censoring(sample: Sample, absorbing: Mask, horizon: float) -> Residuals:
     """Return those of the censorings before `horizon`. The sample's stays are `periods`."""
     n = len(sample.stays)
     horizon = min(horizon, sample.end)
+    if n > _MANY:
+        return _on_a_grid(sample, absorbing, horizon)
     spells = Spells.of(sample.stays, absorbing, np.empty((n, 0)), np.ones(n, np.intp), horizon)
     return _without_covariates(spells.grouped, sample, spells.subject)
+
+
+def _on_a_grid(sample: Sample, absorbing: Mask, horizon: float) -> Residuals:
+    """Round the times up to a fine grid, which needs no sort.
+
+    At grid time k, those at risk are censored with the chance q_k. So a period's residual is
+    [it is censored] - (sum of q_k over its times), with the variance  sum of q_k (1 - q_k).
+    """
+    stays = sample.stays
+    weights = stays.spread(sample.weights).array
+    scale = (_GRID - 1) / (horizon - sample.origin)
+
+    def n_times_up_to(times: Floats) -> Indices:
+        return np.minimum((times - sample.origin) * scale + 1, _GRID).astype(np.intp)
+
+    # A period is at risk at the grid times first:last. Absorption comes before censoring.
+    is_absorbed = absorbing[stays.target]
+    is_censored = ~is_absorbed & (stays.stop < horizon * (1 - TOLERANCE))
+    last = n_times_up_to(stays.stop) - is_absorbed
+    first = None
+    leaving = np.bincount(last, weights, _GRID + 1)
+    if sample.has_late_entry() or len(stays) > stays.n_subjects:
+        first = np.where(stays.start > sample.origin, n_times_up_to(stays.start), 0)
+        np.minimum(first, last - is_censored, out=first)
+        leaving -= np.bincount(first, weights, _GRID + 1)
+    at_risk = np.cumsum(leaving[::-1])[-2::-1]
+    censored = np.flatnonzero(is_censored)
+    when = last[censored] - 1
+    events = np.bincount(when, None if weights is None else weights[censored], _GRID)
+    chances = events / np.where(events > 0, at_risk, 1)
+
+    is_late = np.arange(_GRID) >= first_late_time(events.astype(float))
+    in_period = np.array([~is_late, is_late])
+
+    def over_times(at_times: Floats) -> Floats:
+        so_far = np.array([cumulative(at_times * of_period) for of_period in in_period])
+        totals = so_far.take(last, axis=1)
+        return totals if first is None else totals - so_far.take(first, axis=1)
+
+    # The variance is the mean of that and of the sum of (dN - q)², as in `residuals_of`.
+    values = over_times(-chances)
+    variances = over_times(chances / 2)
+    own = (is_late[when].astype(np.intp), censored)
+    values[own] += 1.0
+    variances[own] += 0.5 - chances[when]
+    if len(stays) == stays.n_subjects:
+        return Residuals(values, variances)
+    subject = stays.subjects()
+    return Residuals(_by_subject(values, subject), _by_subject(variances, subject))
 
 
 def of_entry(sample: Sample) -> Residuals:

@@ -102,7 +102,7 @@ class Quantity:
         return (
             self.combination is None
             and self.of_occupations
-            and bool(np.isin(self.parts[0].level, (0, 1)).all())
+            and set(self.parts[0].level.tolist()) <= {0, 1}
         )
 
     @property

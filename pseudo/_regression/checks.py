@@ -1,7 +1,6 @@
 """Reasons to distrust a fit's estimates or standard errors."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -68,17 +67,26 @@ class Checks:
     def _moves(self, y: Floats, weights: Weights) -> Moves:
         """Take one step of Gauss and Newton's method towards the fit to other values."""
         equations, clusters = self._equations, self._clusters
-        scores = partial(Equations.scores, coefficients=self._coefficients, observed=False)
-        differences, bread = scores(replace(equations, y=y, weights=weights))  # [term, row]
-        differences -= scores(equations)[0]
+        coefficients, other = self._coefficients, replace(equations, y=y, weights=weights)
+        if other.working is None:
+            _, score, bread = other.independent(coefficients, observed=False)
+        else:
+            scores, bread = other.scores(coefficients, observed=False)
+            score = scores.sum(axis=1)
         to_changes = equations.basis.to_terms @ np.linalg.inv(bread)
-        of_clusters = clusters.per_copy(clusters.sum(differences))
+
+        def change_errors() -> Floats:
+            differences, _ = other.scores(coefficients, observed=False)  # [term, row]
+            differences -= equations.scores(coefficients, observed=False)[0]
+            of_clusters = clusters.per_copy(clusters.sum(differences))
+            return np.sqrt(np.diag(to_changes @ gram(of_clusters) @ to_changes.T))
+
         return Moves(
             labels=self._labels,
-            estimates=equations.basis.to_terms @ self._coefficients,
+            estimates=equations.basis.to_terms @ coefficients,
             errors=np.sqrt(np.diag(self._variance.covariance)),
-            changes=to_changes @ differences.sum(axis=1),
-            change_errors=np.sqrt(np.diag(to_changes @ gram(of_clusters) @ to_changes.T)),
+            changes=to_changes @ score,
+            change_errors=change_errors,
         )
 
     def _too_few_clusters(self) -> bool:

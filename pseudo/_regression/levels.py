@@ -40,12 +40,16 @@ def check_events(
     link, is_plain = equations.link, data.provenance.source is not None
     scarce = []
     counted: dict[tuple[Factor, ...], tuple[_Levels, Events]] = {}
-    for of_rows, of_cells in _divisions(design):
+    enough: list[set[Factor]] = []  # divisions with enough events, as any coarser one then has
+    for of_rows, of_cells in sorted(_divisions(design), key=lambda pair: -len(pair[0])):
+        if any(set(of_rows) <= finer for finer in enough):
+            continue
         if of_rows not in counted:
             levels = _crossed(design, of_rows, of_cells=False)
             counted[of_rows] = levels, count_events(rows, levels.codes, len(levels.names))
         levels, events = counted[of_rows]
         if events.counts.min() >= FEW:
+            enough.append(set(of_rows))
             continue
         parted = _crossed(design, of_cells, of_cells=True).codes
         for cells in (np.flatnonzero(parted == code) for code in range(parted.max() + 1)):

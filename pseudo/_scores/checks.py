@@ -83,7 +83,7 @@ def check_censoring(data: ModelData, cells: Sequence[Cell]) -> None:
             estimates=estimates,
             errors=errors,
             changes=changes,
-            change_errors=change_errors,
+            change_errors=lambda: change_errors,
         )
 
     check_by_default(data, _suspects(cells), reanalyse)

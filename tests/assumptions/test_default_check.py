@@ -7,7 +7,9 @@ from cohorts import multistate
 from designs import followed, history_of, move, remedy, risk, risks, unequal_drop_out
 
 import pseudo
+from pseudo._estimators import residuals
 from pseudo._observations.cohort_follow_up import CohortFollowUp
+from pseudo._observations.result import records_of
 
 
 def warning_of(call, match, category=pseudo.CensoringWarning):
@@ -197,3 +199,25 @@ def test_a_subset_of_whom_nobody_reaches_the_time():
     warning_of(
         lambda: pseudo.glm("pseudo ~ x", risks(data, 5)), "followed to", pseudo.FollowUpWarning
     )
+
+
+@pytest.mark.parametrize("kind", ["plain", "tied", "late entry", "weights"])
+def test_rounding_the_times_of_a_large_cohort_changes_no_test(monkeypatch, kind):
+    random, n = np.random.default_rng(0), 4000
+    data = unequal_drop_out(n, w=random.uniform(1, 3, n), entry=random.uniform(-2, 2, n).clip(0))
+    options = {"weights": "w", "weight_type": "sampling"} if kind == "weights" else {}
+    if kind == "tied":
+        data["t"] = np.ceil(data["t"] * 20) / 20
+    if kind == "late entry":
+        data, options = data[data["t"] > data["entry"]], {"entry": "entry"}
+
+    def statistics():
+        po = pseudo.observations(history_of(data, **options), pseudo.failure(), 3)
+        found = records_of(po).follow_up.censoring_residuals()
+        z = data[["arm", "ill"]].to_numpy() - [0.5, 0.3]
+        return found.values @ z / np.sqrt(found.variances @ z**2)
+
+    exact = statistics()
+    monkeypatch.setattr(residuals, "_MANY", 0)
+    # The two scores weigh a tied time differently, by about half its chance of censoring.
+    np.testing.assert_allclose(statistics(), exact, rtol=0.01, atol=0.02)
