@@ -3,14 +3,28 @@
 import argparse
 from pathlib import Path
 
-from . import effects, landmark, multistate, observational, scores, variances, waiting_list
+from . import (
+    assumptions,
+    effects,
+    imputation,
+    landmark,
+    multistate,
+    observational,
+    real_data,
+    scores,
+    variances,
+    waiting_list,
+)
 from .runs import Plan
 
 STUDIES = {
     "multistate": multistate.study,
     "variances": variances.study,
     "observational": observational.study,
+    "assumptions": assumptions.study,
+    "real_data": real_data.study,
     "effects": effects.study,
+    "imputation": imputation.study,
     "scores": scores.study,
     "waiting_list": waiting_list.study,
     "landmark": landmark.study,

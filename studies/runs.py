@@ -37,7 +37,8 @@ class Plan:
 
 def _once(run: Run, seed: np.random.SeedSequence) -> Any:
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pseudo.FollowUpWarning)
+        # A study that counts warnings asks for them itself.
+        warnings.simplefilter("ignore", pseudo.PseudoWarning)
         try:
             return run(np.random.default_rng(seed))
         except pseudo.ConvergenceError:
@@ -46,9 +47,15 @@ def _once(run: Run, seed: np.random.SeedSequence) -> Any:
 
 def with_warnings(call: Callable[[], Any]) -> tuple[Any, bool]:
     """Return a call's result, and whether the package warned."""
+    result, messages = with_messages(call)
+    return result, bool(messages)
+
+
+def with_messages(call: Callable[[], Any]) -> tuple[Any, list[str]]:
+    """Return a call's result, and the texts of the package's warnings."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", pseudo.PseudoWarning)
-        return call(), bool(caught)
+        return call(), [str(warning.message) for warning in caught]
 
 
 def history(stays: pd.DataFrame) -> pseudo.History:
