@@ -92,7 +92,7 @@ class Advisor:
         arguments = []
         regroups = bool(remedy.by or remedy.cut)
         if regroups:
-            arguments.append(by_argument([*self.groups.labels, *remedy.by], remedy.cut))
+            arguments.append(by_argument(self.groups.as_typed, remedy.by, remedy.cut))
         if remedy.terms:
             arguments.append(f"censoring={' + '.join(remedy.terms)!r}")
             largest = max(sample.stays.n_subjects for sample in self.samples)

@@ -1,6 +1,6 @@
 """The remedy that the default check prints."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -43,8 +43,8 @@ def advice(
     lacking = [name for name in variables if not rows.covariates.in_history(name)]
     if lacking:
         sentences.append(f"Make {listing(lacking)} a column of the History's data.")
-    arguments = _arguments(rows, causes.terms, variables, of_entry)
-    if arguments is None:
+    choices = list(_arguments(rows, causes.terms, variables, of_entry))
+    if not choices:
         sentences.append(
             "No more groups or terms would help, so choose an earlier time, or a landmark at "
             "which everybody has entered."
@@ -52,22 +52,25 @@ def advice(
             else "No more groups or terms would help, so choose an earlier time."
         )
     else:
-        sentences.append(f"Pass {arguments} to observations.")
+        sentences.append(f"Pass {choices[0]} to observations.")
+    if len(choices) > 1:
+        sentences.append(f"If that warns of large weights, use {choices[1]} instead.")
     return " ".join(sentences)
 
 
 def _arguments(
     rows: UsedRecords, terms: list[Suspect], variables: Mapping[str, Any], of_entry: bool
-) -> str | None:
+) -> Iterator[str]:
     """Prefer groups, which assume nothing. Then a Cox model; and where that fails, cut numbers."""
     records = rows.records
     groups = records.follow_up.groups(rows.used)
-    by = list(records.by)
+    by = records.follow_up.by_as_typed
     discrete = [name for name, values in variables.items() if has_few_levels(values)]
     finer = crossed(groups, (variables[name] for name in discrete))
     divides = len(pd.unique(finer)) > len(pd.unique(groups)) and are_large(finer)
     if divides and len(discrete) == len(variables):
-        return by_argument([*by, *discrete])
+        yield by_argument(by, discrete)
+        return
 
     formula = records.follow_up.censoring_formula
     known = [] if formula is None else [term.strip() for term in formula.split("+")]
@@ -78,9 +81,8 @@ def _arguments(
         arguments = f"censoring={' + '.join(modelled)!r}"
         if len(rows.used) > _QUICK_EXACT:
             arguments += ", method='infinitesimal'"
-        return arguments
+        yield arguments
 
-    # The model has these terms already, or it is the entry that depends on them.
     if not divides:
         discrete, finer = [], groups
     sizes = np.bincount(finer)
@@ -88,7 +90,8 @@ def _arguments(
     numbers = [name for name, values in variables.items() if not has_few_levels(values)]
     numbers = [name for name in numbers if not isinstance(variables[name], pd.Categorical)]
     cut = [(name, n_groups) for name in numbers[:1] if n_groups > 1 and name not in records.by]
-    return by_argument([*by, *discrete], cut) if discrete or cut else None
+    if discrete or cut:
+        yield by_argument(by, discrete, cut)
 
 
 def _spelt(term: Suspect, variables: Mapping[str, Any]) -> str:

@@ -47,7 +47,7 @@ def _count(rows: UsedRecords, chosen: Indices, codes: Indices, n_levels: int) ->
     sizes = copies.sum_by(codes, n_levels)
     shape = (len(records.quantities), len(records.times), n_levels)
     counts, all_alike = np.empty(shape), np.zeros(shape, dtype=bool)
-    at_zero = np.broadcast_to(follow_up.zero_without_events()[:, None, None], shape).copy()
+    at_zero = np.broadcast_to(follow_up.zero_without_events()[:, :, None], shape).copy()
 
     def count(which: Mask | Floats) -> Floats:
         return np.bincount(codes, copies.times(which), n_levels).astype(float, copy=False)
@@ -55,7 +55,8 @@ def _count(rows: UsedRecords, chosen: Indices, codes: Indices, n_levels: int) ->
     first_events = follow_up.first_events(used)
     for outcome, time in np.ndindex(shape[:2]):
         cell = (outcome, time)
-        counts[cell] = count(first_events[outcome] <= until(records.times[time]))
+        by_then = first_events[outcome] <= until(records.times[time])  # [side, row]
+        counts[cell] = np.min([count(of_side) for of_side in by_then], axis=0)
         if not records.quantities[outcome].is_probability:
             continue
         # Where nearly all have had the event, or have left the state again, the others count.
@@ -88,10 +89,10 @@ class Scarce(NamedTuple):
     cell: int
 
 
-def warn_of_few_events(rows: UsedRecords, scarce: Sequence[Scarce], withheld: str = "") -> None:
-    """Warn once. `withheld` says what is not given for the levels without any events."""
+def warn_of_few_events(rows: UsedRecords, scarce: Sequence[Scarce], withheld: str = "") -> bool:
+    """Warn once, and tell if it did. `withheld` is what is not given for levels without events."""
     if len(rows.used) < LEAST_ROWS and not withheld:
-        return
+        return False
     # At the origin nothing can have happened. Of a level's other cells, the last says most.
     elapsed = np.tile(rows.records.elapsed, len(rows.records.outcomes))
     latest = {
@@ -99,7 +100,7 @@ def warn_of_few_events(rows: UsedRecords, scarce: Sequence[Scarce], withheld: st
     }
     worst = sorted(latest.values(), key=lambda entry: entry.n_events)
     if not worst:
-        return
+        return False
     named = "; ".join(_describe(rows, entry) for entry in worst[:_MOST_NAMED])
     if len(worst) > _MOST_NAMED:
         named += f"; and {len(worst) - _MOST_NAMED:,} more"
@@ -110,6 +111,7 @@ def warn_of_few_events(rows: UsedRecords, scarce: Sequence[Scarce], withheld: st
     if any(entry.level for entry in worst):
         remedy += ", merge levels,"
     warn(f"Too few events were seen: {named}. {consequence} {remedy} or report the counts.")
+    return True
 
 
 def _describe(rows: UsedRecords, scarce: Scarce) -> str:

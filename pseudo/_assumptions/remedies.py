@@ -40,9 +40,11 @@ def are_large(groups: Indices) -> bool:
     return bool(sizes[sizes > 0].min() >= LEAST_GROUP)
 
 
-def by_argument(columns: Sequence[Any], cut: Sequence[tuple[Any, int]] = ()) -> str:
-    """Return by=[...] for some columns, and for others `cut` into so many groups."""
-    texts = [repr(name) for name in columns]
+def by_argument(
+    present: Sequence[str], columns: Sequence[Any], cut: Sequence[tuple[Any, int]] = ()
+) -> str:
+    """Return by=[...] for the `present` items, some columns, and others `cut` into groups."""
+    texts = [*present, *map(repr, columns)]
     texts += [
         f"pd.qcut(data[{name!r}], {n_groups}, labels=False, duplicates='drop')"
         for name, n_groups in cut

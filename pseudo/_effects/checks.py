@@ -58,12 +58,11 @@ class Checks:
         """Warn if the intervals cannot be trusted."""
         propensity = self._estimator.propensity
         overlaps_poorly = propensity is not None and propensity.warn_of_overlap()
-        if self._scarce:
-            withheld = "interval of it" if self.eventless.any() else ""
-            if self.at_zero.any():
-                withheld = "interval of it, and no ratio"
-            warn_of_few_events(self._of_outcomes, self._scarce, withheld)
-        elif not overlaps_poorly:
+        withheld = "interval of it" if self.eventless.any() else ""
+        if self.at_zero.any():
+            withheld = "interval of it, and no ratio"
+        has_few_events = warn_of_few_events(self._of_outcomes, self._scarce, withheld)
+        if not (self._arms.clusters.own and (has_few_events or overlaps_poorly)):
             self._small_sample(df)
         self._deciding_weights()
 

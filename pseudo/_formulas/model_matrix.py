@@ -20,7 +20,7 @@ from .._tables.labels import number
 from .covariates import clean
 from .factors import Coding, FittedFactor, recoded
 from .names import is_plain
-from .syntax import Factor, Side, Term
+from .syntax import Factor, Side, Term, as_typed
 from .unpublished import full_rank_blocks
 
 # A factor's number among the side's factors, and whether it loses a column to keep the rank full.
@@ -144,10 +144,18 @@ class Design:
             factors = [factor for factor in factors if set(factor.names) - set(self.grid.cells)]
             term = Term(tuple(factors))
             names = tuple(name for name in term.names if name not in self.grid.cells)
-            spelt = term.spelt if names == term.names else " + ".join(f"`{x}`" for x in names)
+            spelt = term.spelt if names == term.names else " + ".join(map(as_typed, names))
             terms.append(SubjectTerm(spelt, names))
         shared, own = self.matrix.shared, self.matrix.own
-        return np.vstack([shared, own[:, -1]]) if len(own) else shared, terms
+        others = list(own[:, -1])
+        for offset in self.side.offsets:
+            names = tuple(name for name in offset.names if name not in self.grid.cells)
+            if names:
+                others.append(self._values[offset][0, -1])
+                inside = offset.spelt.removeprefix("offset")
+                spelt = f"I{inside}" if names == offset.names else " + ".join(map(as_typed, names))
+                terms.append(SubjectTerm(spelt, names))
+        return np.vstack([shared, *others]) if others else shared, terms
 
     def with_value(self, variable: str, value: Any) -> Factored:
         """Return the matrix of the fitted rows, had everybody this value of a variable."""

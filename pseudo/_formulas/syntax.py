@@ -131,6 +131,11 @@ class Side:
         return list(self.names)
 
 
+def as_typed(name: str) -> str:
+    """Return a column's name as a formula must have it."""
+    return name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+
+
 def _advice_on_name(name: str, columns: Collection[Any]) -> str:
     """Guess why a formula names something that is no column."""
     dotted = [column for column in map(str, columns) if column.startswith(f"{name}.")]
@@ -307,8 +312,7 @@ def _factor(factor: Any, originals: Mapping[str, str], reserved: Collection[str]
     if kind_of(factor) == "lookup":
         name = originals.get(factor.expr, factor.expr)
         label = f"`{name}`" if name in reserved else name
-        spelt = name if name.isidentifier() else f"`{name}`"
-        return Factor(label, spelt, ast.Name(name, ast.Load()))
+        return Factor(label, as_typed(name), ast.Name(name, ast.Load()))
     label = _restored(factor.expr, originals)
     expression = ast.parse(factor.expr.strip(), mode="eval")
     tree = resolved(expression.body, originals)

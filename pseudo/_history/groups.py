@@ -12,6 +12,7 @@ from .._arrays import Indices
 from .._errors import show, warn
 from .._sorting import offsets_of, order_by_code
 from .._tables.columns import read_column
+from .._tables.frames import is_array
 from .._tables.labels import Label, read_ids, read_labels
 from .._weights import Weights
 from .cohort import Cohort
@@ -24,6 +25,7 @@ class Groups:
 
     codes: Indices | None
     labels: dict[str, list[Any]]
+    as_typed: Sequence[str] = ()  # the items of `by` for a message; arrays are called `by`
 
     def describe(self, group: int) -> str:
         """Return "sex='f', site=2", or nothing for the one group of all."""
@@ -113,7 +115,10 @@ def read_groups(cohort: Cohort, by: Any) -> Groups:
         name: [labels[code] for code in codes[a_member]]
         for name, (codes, labels) in by_columns.items()
     }
-    return Groups(codes=groups, labels=group_labels)
+    as_typed = [repr(key) for key in keys.values() if not is_array(key)]
+    if len(as_typed) < len(keys):
+        as_typed = ["by" if any(key is by for key in keys.values()) else "*by"]
+    return Groups(codes=groups, labels=group_labels, as_typed=as_typed)
 
 
 def _read_by_column(cohort: Cohort, key: Any) -> tuple[Indices, list[Label]]:

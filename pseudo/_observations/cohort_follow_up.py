@@ -1,6 +1,6 @@
 """The follow-up of records that are the subjects of one cohort."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,8 +14,9 @@ from .._estimators.residuals import Residuals
 from .._history.groups import Groups, Sample, samples
 from .._history.stays import Stays
 from .._history.support import Support
+from .._outcomes.combinations import Undefined
 from .._outcomes.quantities import Linear, Quantity
-from .._tables.times import until
+from .._tables.times import TOLERANCE, until
 from .._threads import thread_count
 from .._weights import Weights
 from .follow_up import FollowUp
@@ -34,6 +35,10 @@ class CohortFollowUp(FollowUp):
     @property
     def censoring_formula(self) -> str | None:
         return self.formula
+
+    @property
+    def by_as_typed(self) -> Sequence[str]:
+        return self.computation.groups.as_typed
 
     def groups(self, used: Indices) -> Indices:
         codes = self.computation.groups.codes
@@ -112,29 +117,49 @@ class CohortFollowUp(FollowUp):
         stays = self.computation.stays
         return stays if len(used) == stays.n_subjects else stays.take(used)
 
-    def first_events(self, used: Indices) -> Floats:
+    def first_events(self, used: Indices) -> list[Floats]:
         stays = self._stays_of(used)
-        initial = stays.source[stays.first]
-        first_events = np.empty((len(self.computation.quantities), len(used)))
-        for quantity, out in zip(self.computation.quantities, first_events, strict=True):
-            differs, counts = _what_matters(quantity)
-            matters = (differs | counts)[stays.source, stays.target] & (
-                stays.source != stays.target
-            )
-            if stays.repeats is not None:
-                matters |= np.diag(counts)[stays.source] & (stays.repeats > 0)
-            np.minimum.reduceat(np.where(matters, stays.stop, np.inf), stays.first, out=out)
-            # To begin in another state than most do is as telling as to move there.
-            unusual = differs[self._usual_state, initial]
-            out[unusual] = stays.start[stays.first[unusual]]
+        return [
+            np.array([self._first_events(stays, parts) for parts in self._sides(quantity)])
+            for quantity in self.computation.quantities
+        ]
+
+    def _sides(self, quantity: Quantity) -> list[Sequence[Linear]]:
+        """Return the parts that need events. A ratio's denominator does if it is 0 without any."""
+        if quantity.outcome.kind != "ratio":
+            return [quantity.parts]
+        numerator, others = quantity.parts[:1], quantity.parts[1:]
+        state = self._usual_state
+        needs_events = not any(part.level[state] or part.duration[state] for part in others)
+        return [numerator, others] if others and needs_events else [numerator]
+
+    def _first_events(self, stays: Stays, parts: Sequence[Linear]) -> Floats:
+        differs, counts = _what_matters(parts)
+        matters = (differs | counts)[stays.source, stays.target] & (stays.source != stays.target)
+        if stays.repeats is not None:
+            matters |= np.diag(counts)[stays.source] & (stays.repeats > 0)
+        first_events = np.minimum.reduceat(np.where(matters, stays.stop, np.inf), stays.first)
+        # To begin in another state than most do is as telling as to move there.
+        unusual = differs[self._usual_state, stays.source[stays.first]]
+        first_events[unusual] = stays.start[stays.first[unusual]]
         return first_events
 
     def zero_without_events(self) -> Mask:
-        def is_zero(quantity: Quantity) -> bool:
-            state = self._usual_state
-            if quantity.combination is not None and quantity.combination.elapsed:
-                return False
-            return not any(part.level[state] or part.duration[state] for part in _main(quantity))
+        state = self._usual_state
+        elapsed = np.maximum(self.computation.times - self.computation.origin, 0.0)
+
+        def is_zero(quantity: Quantity) -> Mask:
+            values = np.array(
+                [x.level[state] + x.duration[state] * elapsed for x in quantity.parts]
+            )
+            value = values[0]
+            if quantity.combination is not None:
+                no_deltas = np.empty((*values.shape, 0))
+                try:
+                    value, _ = quantity.combination.evaluate(values, no_deltas, elapsed)
+                except Undefined:  # and then it has no ratio either
+                    value = np.zeros(len(elapsed))
+            return np.asarray(np.abs(value) <= TOLERANCE * np.abs(values).max(axis=0))
 
         return np.array([is_zero(quantity) for quantity in self.computation.quantities])
 
@@ -160,16 +185,11 @@ class CohortFollowUp(FollowUp):
         return np.asarray(largest)
 
 
-def _main(quantity: Quantity) -> tuple[Linear, ...]:
-    """Return the parts whose events an outcome rests on: of a ratio, its numerator's."""
-    return quantity.parts[:1] if quantity.outcome.kind == "ratio" else quantity.parts
-
-
-def _what_matters(quantity: Quantity) -> tuple[Mask, Mask]:
+def _what_matters(parts: Sequence[Linear]) -> tuple[Mask, Mask]:
     """Tell by [state, state] whether an outcome differs between them, and counts that move."""
-    n_states = len(quantity.parts[0].level)
+    n_states = len(parts[0].level)
     differs, counts = np.zeros((2, n_states, n_states), dtype=bool)
-    for part in _main(quantity):
+    for part in parts:
         differs |= (part.level != part.level[:, None]) | (part.duration != part.duration[:, None])
         counts |= part.count != 0
     return differs, counts

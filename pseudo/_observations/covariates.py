@@ -116,21 +116,23 @@ class CohortCovariates(Covariates):
         given = [name for name in names if self.were_given(name)]
         if given or self.absent.any():
             assert self._table is not None
-            table = f"covariates.dropna(subset={given!r})" if given else "covariates"
+            data, table = self._cohort.table.as_typed("data"), self._table.as_typed("covariates")
+            if given:
+                table += f".dropna(subset={given!r})"
             id_name = None if self._cohort.ids is None else self._cohort.ids.name
             if id_name in self._table.frame.columns:
-                conditions.append(f"data[{id_name!r}].isin({table}[{id_name!r}])")
+                conditions.append(f"{data}[{id_name!r}].isin({table}[{id_name!r}])")
             elif id_name is not None and self._table.frame.index.name == id_name:
-                conditions.append(f"data[{id_name!r}].isin({table}.index)")
+                conditions.append(f"{data}[{id_name!r}].isin({table}.index)")
             else:
-                conditions.append(f"data.index.isin({table}.index)")
+                conditions.append(f"{data}.index.isin({table}.index)")
         return " & ".join(conditions)
 
     def _having(self, name: Any) -> str:
-        cohort = self._cohort
+        cohort, data = self._cohort, self._cohort.table.as_typed("data")
         if cohort.ids is None or not len(cohort.changing(self._missing(name))):
-            return f"data[{name!r}].notna()"
-        return f"data.groupby({cohort.ids.name!r})[{name!r}].transform('first').notna()"
+            return f"{data}[{name!r}].notna()"
+        return f"{data}.groupby({cohort.ids.name!r})[{name!r}].transform('first').notna()"
 
     def _missing(self, name: Any) -> Mask:
         return read_column(self._cohort.table, name, "formula").missing

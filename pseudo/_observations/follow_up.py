@@ -1,6 +1,7 @@
 """What the checks of an analysis may ask about how its records were followed."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from .._arrays import Floats, Indices, Mask
 from .._estimators.residuals import Residuals
@@ -14,6 +15,11 @@ class FollowUp(ABC):
     @abstractmethod
     def censoring_formula(self) -> str | None:
         """The model of the censoring that made the values, if there was one."""
+
+    @property
+    @abstractmethod
+    def by_as_typed(self) -> Sequence[str]:
+        """The items of `by`, as a user would type them again in a list."""
 
     @abstractmethod
     def groups(self, used: Indices) -> Indices:
@@ -42,15 +48,15 @@ class FollowUp(ABC):
         """
 
     @abstractmethod
-    def first_events(self, used: Indices) -> Floats:
-        """Return when something that changes an outcome was first seen: [outcome, used record].
+    def first_events(self, used: Indices) -> Sequence[Floats]:
+        """Return when something that changes each outcome was first seen: [side, used record].
 
-        It is infinite if nothing was.
+        It is infinite if nothing was. A ratio may have two sides, and any other outcome has one.
         """
 
     @abstractmethod
     def zero_without_events(self) -> Mask:
-        """Tell for each outcome whether it is 0 for a subject to whom nothing happens."""
+        """Tell by [outcome, time] whether it is 0 for a subject to whom nothing happens."""
 
     @abstractmethod
     def seen_outcome(self, outcome: int, time: int, used: Indices) -> Floats:

@@ -1,6 +1,7 @@
 """Reasons to distrust a fit's estimates or standard errors."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -54,17 +55,17 @@ class Checks:
             warned = self._lone_levels() or self._lone_terms(traces)
             warned = self._constant_outcome(quietly=warned) or warned
         noise, has_few_events = check_events(self._data, self._design, equations, quietly=warned)
-        if not (warned or has_few_events):
+        if not warned and not (has_few_events and clusters.own):
             self._small_sample(traces, cov_type, df)
         self._deciding_weights()
         return noise
 
-    def of_censoring(self) -> None:
+    def of_censoring(self, noise: Mask) -> None:
         """Warn if censoring or entry depends on the terms, or on who is fitted, and it matters."""
         if self._data.provenance.records is not None:
-            check_by_default(self._data, Suspects.of(self._design), self._moves)
+            check_by_default(self._data, Suspects.of(self._design), partial(self._moves, noise))
 
-    def _moves(self, y: Floats, weights: Weights) -> Moves:
+    def _moves(self, noise: Mask, y: Floats, weights: Weights) -> Moves:
         """Take one step of Gauss and Newton's method towards the fit to other values."""
         equations, clusters = self._equations, self._clusters
         coefficients, other = self._coefficients, replace(equations, y=y, weights=weights)
@@ -85,7 +86,7 @@ class Checks:
             labels=self._labels,
             estimates=equations.basis.to_terms @ coefficients,
             errors=np.sqrt(np.diag(self._variance.covariance)),
-            changes=to_changes @ score,
+            changes=np.where(noise, 0.0, to_changes @ score),
             change_errors=change_errors,
         )
 

@@ -202,7 +202,7 @@ def glm(
         checks = Checks(model_data, design, equations, coefficients, variance)
         noise = checks.of_inference(cov_type, df)
         if check:
-            checks.of_censoring()
+            checks.of_censoring(noise)
 
     model = Model(
         data=model_data,

@@ -28,7 +28,7 @@ class _Levels(NamedTuple):
 def check_events(
     data: ModelData, design: Design, equations: Equations, quietly: bool
 ) -> tuple[Mask, bool]:
-    """Warn of levels with few events. Return which coefficients are noise, and if any has few.
+    """Warn of levels with few events. Return which coefficients are noise, and if it warned.
 
     Without events, a level's mean lies on the edge of the link's range but for noise. The
     coefficients that set it apart are then in truth infinite.
@@ -69,10 +69,8 @@ def check_events(
                     noise |= _setting_apart(equations, levels.codes == level, cells)
     if noise.any():
         terms = [design.names[term] for term in np.flatnonzero(noise).tolist()]
-        warn_of_few_events(rows, scarce, withheld=f"estimate of {listing(terms)}")
-    elif not quietly:
-        warn_of_few_events(rows, scarce)
-    return noise, bool(scarce)
+        return noise, warn_of_few_events(rows, scarce, withheld=f"estimate of {listing(terms)}")
+    return noise, not quietly and warn_of_few_events(rows, scarce)
 
 
 def _divisions(design: Design) -> Iterator[tuple[tuple[Factor, ...], tuple[Factor, ...]]]:

@@ -81,7 +81,8 @@ def standardize(
         covariance = _covariance(means, model.variance)
         for contrast in contrasts(np.array([mean.estimate for mean in means]), without_ratio):
             se = contrast.error(covariance)
-            lower, upper = contrast.limits(critical * se if se > 0 else np.nan)
+            is_noise = without_ratio[contrast.slopes != 0].all()
+            lower, upper = contrast.limits(critical * se if se > 0 and not is_noise else np.nan)
             rows.append(
                 {
                     **dict(zip(names, key, strict=True)),

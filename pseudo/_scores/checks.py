@@ -15,6 +15,7 @@ from .._equations.basis import Basis
 from .._equations.factored import Factored
 from .._equations.sandwich import leverage_traces
 from .._errors import show, warn
+from .._formulas.syntax import as_typed
 from .._model_data.parts import ModelData, Numbers
 from .._weights import Weights
 from .measures import Measure, measures, standard_error
@@ -30,10 +31,8 @@ def check_inference(data: ModelData, cells: Sequence[Cell]) -> None:
     rows, numbers = data.provenance.records, data.numbers
     assert rows is not None
     events = count_events(rows, np.zeros(numbers.grid.n, dtype=np.intp), 1)
-    scarce = scarce_in(events, [""], [0])
-    if scarce:
-        warn_of_few_events(rows, scarce)
-    elif not numbers.clusters.own:
+    warn_of_few_events(rows, scarce_in(events, [""], [0]))
+    if not numbers.clusters.own:
         _warn_of_few_clusters(numbers)
     heavy = HeavyRows(rows)
     if heavy:
@@ -105,7 +104,7 @@ def _suspects(cells: Sequence[Cell]) -> Suspects:
 
 def _as_term(name: str, predictions: Floats) -> str:
     """A log hazard of censoring is seldom a line in a predicted risk."""
-    typed = name if name.isidentifier() else f"`{name}`"
+    typed = as_typed(name)
     return typed if has_few_levels(predictions) else f"cr({typed}, df=3)"
 
 

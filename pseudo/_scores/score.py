@@ -138,7 +138,7 @@ def _with_interval(
     """The AUC's interval is on the logit scale, and that of observed over expected on the log."""
     estimate = measure.estimate
     se = standard_error(measure.influence, clusters)
-    margins = critical * np.array([-se, se])
+    margins = critical * np.array([-se, se]) if se > 0 else np.full(2, np.nan)
     if name == "auc" and 0 < estimate < 1:  # d logit(x) = dx / (x (1 - x))
         lower, upper = expit(logit(estimate) + margins / (estimate * (1 - estimate)))
     elif name == "observed_expected" and estimate > 0:  # d log(x) = dx / x

@@ -38,6 +38,12 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
+    def as_typed(self, name: str) -> str:
+        """Return what a user types, for a message, to have the table `name` as a pandas frame."""
+        if self._is_dict:
+            return f"pd.DataFrame({name})"
+        return name if self._native is None else f"{name}.to_pandas()"
+
     def series(self, key: Any, argument: str) -> tuple[str, pd.Series]:
         """Return what to call the column `key`, a name or an array, and its values."""
         if not is_array(key):

@@ -33,9 +33,9 @@ def unequal_drop_out(n=6000, seed=0, **columns):
     return followed(death, leaves, arm=arm, ill=ill, **columns)
 
 
-def remedy(message, data, history):
+def remedy(message, data, history, **names):
     """Return the history and the arguments of `observations` that a message advises."""
-    names = {"data": data, "covariates": data, "history": history, "pd": pd, "np": np}
+    names |= {"data": data, "covariates": data, "history": history, "pd": pd, "np": np}
     if subset := re.search(r"history\.subset\(.*?\)(?=\.( |$))", str(message)):
         history = eval(subset[0], names)
     arguments = re.search(r"Pass (.*) to observations", str(message))

@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from cohorts import multistate
 from designs import followed, history_of, move, remedy, risk, risks, unequal_drop_out
@@ -221,3 +223,47 @@ def test_rounding_the_times_of_a_large_cohort_changes_no_test(monkeypatch, kind)
     monkeypatch.setattr(residuals, "_MANY", 0)
     # The two scores weigh a tied time differently, by about half its chance of censoring.
     np.testing.assert_allclose(statistics(), exact, rtol=0.01, atol=0.02)
+
+
+def rising(n=8000):
+    """Death and censoring both rise with x. `class` is the true risk by time 2."""
+    random = np.random.default_rng(0)
+    x = random.normal(size=n)
+    rate = 0.2 * np.exp(0.8 * x)
+    leaves = random.exponential(1 / np.where(x > 0.5, 0.7, 0.03))
+    return followed(random.exponential(1 / rate), leaves, x=x, **{"class": risk(rate, 2)})
+
+
+def test_an_offset_is_checked_as_a_term_is():
+    data, formula = rising(), "pseudo ~ offset(np.log(`class`))"
+    _, message = warning_of(lambda: pseudo.glm(formula, risks(data, 2), link="log"), "on 'class'")
+    _, arguments = remedy(message, data, None)
+    assert arguments["censoring"] == "I(np.log(`class`))"
+    warning_of(lambda: pseudo.score(risks(data, 2), "class"), r"censoring='cr\(`class`, df=3\)'")
+
+
+def test_groups_are_offered_in_case_the_model_of_the_censoring_is_wrong():
+    data = rising()
+    _, message = warning_of(lambda: pseudo.glm("pseudo ~ x", risks(data, 2)), "large weights")
+    by = eval(message.split("use by=")[1].removesuffix(" instead."), {"pd": pd, "data": data})
+    slope, _ = np.polyfit(data["x"], data["class"], 1)
+    assert covers(pseudo.glm("pseudo ~ x", risks(data, 2, by=by)).to_frame(), slope, term="x")
+
+
+@pytest.mark.parametrize("in_a_list", [False, True])
+def test_the_remedy_keeps_groups_that_were_given_as_an_array(in_a_list):
+    data = unequal_drop_out(z=np.arange(6000) % 100)
+    by = [data["z"] > 50] if in_a_list else data["z"] > 50
+    _, message = warning_of(lambda: pseudo.glm("pseudo ~ arm * ill", risks(data, 3, by=by)), "arm")
+    _, arguments = remedy(message, data, None, by=by)
+    expected = risks(data, 3, by=[data["z"] > 50, "arm"])
+    np.testing.assert_array_equal(risks(data, 3, **arguments), expected)
+
+
+@pytest.mark.parametrize("library", [pl.from_pandas, pa.table, dict])
+def test_the_remedy_runs_on_any_table(library):
+    frame = unequal_drop_out().assign(arm=lambda d: d["arm"].where(d.index >= 30))
+    data = library(frame)
+    _, message = warning_of(lambda: pseudo.glm("pseudo ~ arm * ill", risks(data, 3)), "subset")
+    history, _ = remedy(message, data, history_of(data))
+    assert len(history.to_frame()) == 5970

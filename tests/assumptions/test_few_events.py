@@ -57,6 +57,7 @@ def test_a_difference_stands_with_its_warning():
 def test_standardize_gives_no_ratio_for_a_level_without_events():
     with pytest.warns(pseudo.DataWarning, match="Too few events"):
         frame = pseudo.glm("pseudo ~ arm", risks(trial(), 3)).standardize("arm")
+    assert frame["lower"].isna().tolist() == [False, True, False]
     assert frame["contrast"].tolist() == ["mean", "mean", "difference"]
 
 
@@ -103,3 +104,16 @@ def test_what_is_withheld_stays_so_in_a_pool():
     pooled = pseudo.pool([fit, fit]).to_frame().set_index("term")
     assert pd.isna(pooled.loc["arm", "estimate"])
     close(pooled.loc["Intercept", "estimate"], fit.params["Intercept"])
+
+
+@pytest.mark.parametrize(
+    "outcome", [3 - pseudo.restricted_mean(), pseudo.restricted_mean() / pseudo.failure()], ids=str
+)
+def test_an_outcome_that_is_0_or_undefined_without_events_has_no_ratio(outcome):
+    data = trial(20)
+    data.loc[300:, "t"] -= 0.9
+    po = pseudo.observations(history_of(data), outcome, 3)
+    with pytest.warns(pseudo.DataWarning, match="0 events by time 3 for arm = 1"):
+        frame = pseudo.compare(po, "arm", check=False).to_frame()
+    assert frame["contrast"].tolist() == ["mean", "mean", "difference"]
+    assert frame["lower"].isna().tolist() == [False, True, False]

@@ -99,3 +99,9 @@ def test_one_weight_that_decides_a_slope():
     assert any("of the variance of the coefficient of 'kappa'" in str(w.message) for w in seen)
     plain, limited = fit(None), fit("age + np.clip(kappa, 0, 5)")
     assert abs(limited.params["kappa"] - plain.params["kappa"]) < 2 * plain.bse["kappa"]
+
+
+@pytest.mark.parametrize("analysis", [by_glm, by_compare])
+def test_a_time_without_events_does_not_hide_the_few_clusters(analysis):
+    with pytest.warns(pseudo.DataWarning, match="Few of the 6 clusters"):
+        analysis(risks(cluster_trial(6), [0, 3]), cluster="centre", check=False)

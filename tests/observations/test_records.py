@@ -62,6 +62,7 @@ class StackedCovariates(Covariates):
 class StackedFollowUp(FollowUp):
     wide: FollowUp
     censoring_formula = None
+    by_as_typed = ()
 
     def groups(self, used):
         return self.wide.groups(SUBJECT[used])
@@ -74,10 +75,10 @@ class StackedFollowUp(FollowUp):
         return self.wide.reach(SUBJECT[used])
 
     def first_events(self, used):
-        return self.wide.first_events(np.arange(N))[:, SUBJECT[used]]
+        return [x[:, SUBJECT[used]] for x in self.wide.first_events(np.arange(N))]
 
     def zero_without_events(self):
-        return self.wide.zero_without_events()
+        return self.wide.zero_without_events()[:, 1:]
 
     def largest_weights(self):
         return None
