@@ -8,7 +8,7 @@ import ast
 import copy
 from functools import lru_cache
 from types import CodeType
-from typing import Any
+from typing import Any, TypeGuard
 
 from .names import Function, Local, is_plain_step, reads_columns
 
@@ -46,19 +46,32 @@ def _is_in_a_loop(node: ast.AST) -> bool:
     return any(x.id not in bound for x in variables)
 
 
+def _makes_a_column(node: ast.AST) -> TypeGuard[ast.Call]:
+    if not (isinstance(node, ast.Call) and node.args):
+        return False
+    return getattr(node.func, "attr", None) in ("empty", "full", "ones", "zeros")
+
+
 class _Hooked(ast.NodeTransformer):
     """A step that may be a statistic, or may mix the rows, gets a number."""
 
     def __init__(self) -> None:
         self._n_steps = 0
+        self._sizes: set[ast.AST] = set()
 
     def visit(self, node: ast.AST) -> Any:
         if isinstance(node, Function):
             return _hook("function", node.id)
         if not reads_columns(node):
-            return self.generic_visit(node)
+            # A variable may hold a column, whose arithmetic must then be safe too.
+            needs_hook = isinstance(node, ast.BinOp | ast.Call) and _is_in_a_loop(node)
+            node = self.generic_visit(node)
+            return self._hooked(node, None) if needs_hook else node
+        if _makes_a_column(node):  # whose length is that of the rows at hand, and no statistic
+            self._sizes |= set(ast.walk(node.args[0]))
         step = None
-        if isinstance(node, _WATCHED) and not is_plain_step(node) and not _is_in_a_loop(node):
+        may_learn = isinstance(node, _WATCHED) and not is_plain_step(node)
+        if may_learn and not (_is_in_a_loop(node) or node in self._sizes):
             step = self._n_steps
             self._n_steps += 1
         hooked = self._hooked(self.generic_visit(node), step)

@@ -1,7 +1,7 @@
 """Evaluating the Python in a formula, so that it means the same for new rows as in the fit.
 
 A step whose value has no rows is a statistic, and is frozen. Any other step that might mix the
-rows is tried on a few of them apart.
+rows is tried on some of them apart.
 """
 
 import ast
@@ -18,14 +18,15 @@ import pandas as pd
 from .. import _limits
 from .._arrays import Array
 from .._errors import DataError
+from .._tables.frames import UNREADABLE
 from .compiling import HOOKS, compiled
 from .names import FUNCTIONS, Categories, column_names
-from .operands import as_conditions, as_in, as_numbers, comparable, widened
+from .operands import as_condition, as_conditions, as_in, as_numbers, comparable, widened
 from .unpublished import is_stateful, named_columns, unwrapped, with_state
 
 _PROBED_ROWS = 40  # evaluated apart from the rest, to see whether a value depends on other rows
 _PROBE_TOLERANCE = 1e-12  # relative: a probed row may differ by rounding alone
-_FAILURES = (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError, ValueError)
+_FAILURES = (*UNREADABLE, AttributeError, RuntimeError, StopIteration)
 _ARRAYS = (np.ndarray, pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray)
 _STATISTICS = (*_ARRAYS, list, tuple, dict, set, frozenset)
 
@@ -75,9 +76,13 @@ class Expression:
         return np.asarray(value) if isinstance(value, list) else value
 
     def _same_in_parts(self, whole: "_Run") -> bool:
-        """Evaluate a few rows apart from the others, and see whether every step is the same."""
+        """Evaluate some rows apart from the others, and see whether every step is the same."""
         some = np.unique(np.linspace(0, whole.n - 1, _PROBED_ROWS).astype(np.intp))
-        for rows in (some[::-1], some[1::2], some[:1], some[-1:], some[[len(some) // 2]]):
+        # A half of all the rows parts even those few that are tied together, such as twins.
+        half = np.flatnonzero(np.random.default_rng(0).random(whole.n) < 0.5)
+        for rows in (some[::-1], some[:1], some[-1:], np.arange(0, whole.n, 2), half):
+            if not len(rows):
+                continue
             columns = {name: whole.columns[name][rows] for name in column_names(self.tree)}
             part = _Run(self, columns, len(rows))
             try:
@@ -135,7 +140,7 @@ class _Run:
         return _OPERATORS[name](*operands)
 
     def join(self, name: str, *conditions: Any) -> Any:
-        return reduce(partial(self.operate, name), conditions)
+        return reduce(_OPERATORS[name], map(as_condition, conditions))
 
     def compare(self, names: Sequence[str], *sides: Any) -> Any:
         return reduce(operator.and_, map(self._compare_two, names, sides, sides[1:]))

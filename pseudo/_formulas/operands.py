@@ -49,7 +49,7 @@ def _cast(values: Iterable[Any], dtype: type) -> list[Any]:
 def widened(function: Callable[..., Any], /, *values: Any, **options: Any) -> Any:
     """Calculate in floats. Integers and booleans give integers if these hold the result."""
     values = tuple(map(as_numbers, values))
-    if not _kinds(*values) <= set("biuf"):
+    if not _kinds(*values) <= set("biuf") or options.keys() & {"dtype", "out"}:
         return function(*values, **options)
     in_floats = function(*_cast(values, np.float64), **options)
     if "f" not in _kinds(*values) and np.all(np.abs(in_floats) < _OVERFLOW):
@@ -58,16 +58,24 @@ def widened(function: Callable[..., Any], /, *values: Any, **options: Any) -> An
     return in_floats
 
 
-def as_conditions(function: Callable[..., Any], /, *values: Any, **options: Any) -> Any:
-    """Apply &, | or ~. Columns of 0 and 1 are conditions too."""
-    values = tuple(map(as_numbers, values))
-    is_bit_mask = _kinds(*values) <= set("iu") and np.ndim(values[-1]) == 0
-    if not _kinds(*values) <= set("biuf"):
-        return function(*values, **options)
-    if all(_kinds(x) == {"b"} or np.isin(x, (0, 1)).all() for x in values):
-        return function(*_cast(values, np.bool_), **options)
-    if not is_bit_mask:
+def as_condition(value: Any) -> Any:
+    """Return booleans. A column of 0 and 1 is a condition too."""
+    value = as_numbers(value)
+    if _kinds(value) == {"b"} or not _kinds(value) <= set("iuf"):
+        return value
+    if not np.isin(value, (0, 1)).all():
         raise DataError("&, | and ~ join conditions. Give each its brackets: (a > 1) & (b > 1).")
+    return _cast([value], np.bool_)[0]
+
+
+def as_conditions(function: Callable[..., Any], /, *values: Any, **options: Any) -> Any:
+    """Apply &, | or ~ to conditions, or else to integers and a mask of bits."""
+    values = tuple(map(as_numbers, values))
+    try:
+        values = tuple(map(as_condition, values))
+    except DataError:
+        if not (_kinds(*values) <= set("iu") and np.ndim(values[-1]) == 0):
+            raise
     return function(*values, **options)
 
 

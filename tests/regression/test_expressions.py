@@ -56,6 +56,9 @@ def test_an_expression_is_the_column_computed_beforehand(random):
         "[p * q for p, q in zip(x, z)]",
         "[x - z.mean() for x in x]",
         "divmod(age, 10)[1]",
+        "np.maximum(x, np.zeros(len(x)))",
+        "np.divide(x, t, out=np.zeros(x.shape), where=t.to_numpy() > 1)",
+        "np.multiply(k, k, dtype=np.int64)",
         "x.where(a).add(z, fill_value=1)",
         "age.isin(age[x > 0])",
         "np.equal(g, 'a')",
@@ -122,3 +125,26 @@ def test_too_many_coefficients_are_refused_before_they_are_built(terms):
         assert tracemalloc.get_traced_memory()[1] < 3000 * 2500 * 8 / 2
     finally:
         tracemalloc.stop()
+
+
+def test_arithmetic_is_safe_inside_a_lambda():
+    data = table()
+    fit = pseudo.glm(
+        "y ~ I((lambda p, q: p + q)(a, x > 0) + age.pipe(lambda s: s**12) / 1e22)", data
+    )
+    column = 1.0 * data["a"] + (data["x"] > 0) + (1.0 * data["age"]) ** 12 / 1e22
+    close(fit.fittedvalues, fitted_line(data["y"], column))
+
+
+@pytest.mark.parametrize("text", ["k or 1", "a and 2", "next(v for v in x if v > 9) + x"])
+def test_what_has_no_value_is_refused_by_name(text):
+    with pytest.raises(pseudo.DataError, match=r"I\(.* cannot be evaluated"):
+        pseudo.glm(f"y ~ I({text})", table())
+
+
+def test_a_term_that_ties_only_a_few_rows_together_is_not_predicted():
+    data = table(300).assign(family=np.arange(300))
+    data.loc[[2, 4], "family"] = [1, 3]
+    fit = pseudo.glm("y ~ I(x.groupby(family).transform('mean'))", data)
+    with pytest.raises(pseudo.DataError, match="depends on the other rows"):
+        fit.predict(data[1:2])
