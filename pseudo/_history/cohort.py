@@ -360,7 +360,7 @@ def read_cohort(
         absorbing = final
 
     if kind in ("multistate", "recurrent events"):
-        _warn_if_endless(stays, absorbing)
+        _warn_if_endless(stays, absorbing, is_multistate)
 
     row_subject = reader.subject if reader.used.all() else np.where(reader.used, reader.subject, -1)
     return Cohort(
@@ -381,13 +381,21 @@ def read_cohort(
     )
 
 
-def _warn_if_endless(stays: Stays, absorbing: Mask) -> None:
+def _warn_if_endless(stays: Stays, absorbing: Mask, is_multistate: bool) -> None:
     """Warn of a log of events that has no rows for the end of follow-up."""
-    last = stays.last
+    last, eventful = stays.last, stays.eventful()
     is_censored = ~absorbing[stays.target[last]]
-    at_an_event = stays.eventful()[last] | (stays.stop[last] == stays.start[stays.first])
-    n_censored, n_at_an_event = is_censored.sum(), (is_censored & at_an_event).sum()
-    if n_at_an_event >= max(_LEAST_ENDLESS, _ENDLESS_SHARE * n_censored):
+    at_an_event = is_censored & (eventful[last] | (stays.stop[last] == stays.start[stays.first]))
+    n_censored, n_at_an_event = is_censored.sum(), at_an_event.sum()
+    if n_at_an_event < _LEAST_ENDLESS:
+        return
+    # Those without any event may have been given an end, and the others not.
+    # In a multistate history, that looks like a state that ends follow-up, and has its own warning.
+    suspects = [(is_censored, _LEAST_ENDLESS)]
+    if not is_multistate:
+        had_an_event = is_censored & np.logical_or.reduceat(eventful, stays.first)
+        suspects.append((had_an_event, 2 * _LEAST_ENDLESS))
+    if any(at_an_event[x].sum() >= max(least, _ENDLESS_SHARE * x.sum()) for x, least in suspects):
         warn(
             f"Of the {n_censored:,} subjects who are censored, {n_at_an_event:,} are followed "
             "only until their last event, or not at all. If the table is a log of events, every "

@@ -60,6 +60,8 @@ class Reader:
         self.keys = {argument: key for argument, key in keys.items() if key is not None}
         self.table = _as_table(data, self.keys)
         columns = {name: read_column(self.table, key, name) for name, key in self.keys.items()}
+        if "weights" in columns and options.missing == "raise":
+            columns["weights"] = _given_once(columns["weights"], columns.get("id"))
         if options.origin is not None:
             columns["origin"] = _given_once(self._origin(options.origin), columns.get("id"))
 

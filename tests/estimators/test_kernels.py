@@ -152,6 +152,7 @@ def test_the_two_kernels_agree(method, digits, kind):
         close(pseudo.observations(*arguments, method=method).to_numpy(), fast)
 
 
+@ends_at_events
 @given(randoms, st.integers(1, 12), st.integers(2, 4), weight_kinds, blocks)
 def test_infinitesimal_errors_are_sums_of_squared_derivatives(random, n, n_states, kind, block):
     cohort = random_cohort(random, n, n_states)

@@ -16,6 +16,9 @@ def test_a_log_of_recurrent_events():
     log = pd.DataFrame(rows, columns=["id", "t", "event"])
     with pytest.warns(pseudo.DataWarning, match=f"Of the 60 .* 60 are {ENDLESS}"):
         History.from_recurrent(log, id="id", stop="t", event="event")
+    eventless = pd.DataFrame({"id": range(60, 90), "t": 10, "event": 0})
+    with pytest.warns(pseudo.DataWarning, match=f"Of the 90 .* 60 are {ENDLESS}"):
+        History.from_recurrent(pd.concat([log, eventless]), id="id", stop="t", event="event")
     whole = pd.concat([log, pd.DataFrame({"id": range(60), "t": 10, "event": 0})])
     history = History.from_recurrent(whole, id="id", stop="t", event="event")
     count = pseudo.estimate(history, pseudo.mean_count(), 7.3).to_frame()["estimate"]
@@ -59,6 +62,12 @@ def test_a_value_on_the_first_row_serves_for_the_origin_and_for_by(landmark):
     history = history.landmark(2, "well") if landmark else history
     frame = pseudo.estimate(history, pseudo.survival(), 5, by="arm").to_frame()
     assert frame.set_index("arm")["estimate"].to_dict() == {"a": 0.5, "b": 1.0}
+
+
+def test_a_weight_on_the_first_row():
+    options = {"id": "id", "time": "t", "state": "state", "origin": "enrolled"}
+    history = History.from_states(first_rows_only(), weights="enrolled", **options)
+    close(pseudo.estimate(history, pseudo.survival(), 5).to_frame()["estimate"], 0.9)
 
 
 def test_a_subject_without_any_value_is_still_refused():

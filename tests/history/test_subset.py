@@ -5,12 +5,14 @@ import pandas as pd
 import pytest
 from cohorts import TWO_PATHS, as_frame, close, illness_death, multistate, random_cohort, randoms
 from hypothesis import given
+from marks import ends_at_events
 
 import pseudo
 
 OUTCOMES = [pseudo.occupation("ill"), pseudo.restricted_mean()]
 
 
+@ends_at_events
 @given(randoms)
 def test_it_has_the_stays_of_those_rows(random):
     rows = as_frame(random_cohort(random, 12, 3)).sample(frac=1, random_state=0)
