@@ -1,5 +1,6 @@
 """Predictions, lined up with the records, outcomes and times of pseudo-observations."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import product
@@ -128,15 +129,18 @@ def _columns(po: PseudoObservations, given: Any, model: str, only: int | None) -
 def _in_order(po: PseudoObservations, labels: list[Any], model: str, only: int | None) -> list[int]:
     """Return the places of columns: by name if they are named for the outcomes or times."""
     as_given = list(range(len(labels)))
-    if labels == as_given:  # 0, 1, 2, ... are no names
-        return as_given
     n_cells = len(po.outcomes) * len(po.at)
+    if labels == as_given and len(labels) <= n_cells:  # 0, 1, 2, ... are no names
+        return as_given
     namings: list[list[Any]] = [column_names(po), list(po.outcomes), po.at.tolist()]
     namings = [names for names in namings if len(names) == n_cells]
     if only is not None and len(labels) == 1:
         namings = [[names[only]] for names in namings]
     matches = [[match(name, labels) for name in names] for names in namings]
-    for places in matches:
+    numbers = [_number_in(label) for label in labels]
+    are_distinct = len(set(numbers)) == len(numbers) == len(namings[-1])
+    within_names = [match(name, numbers) if are_distinct else None for name in namings[-1]]
+    for places in (*matches, within_names):
         if None not in places:
             return [place for place in places if place is not None]
 
@@ -151,6 +155,12 @@ def _in_order(po: PseudoObservations, labels: list[Any], model: str, only: int |
             "rename them so."
         )
     return as_given
+
+
+def _number_in(label: Any) -> Any:
+    """Return the time in a name such as "risk_5" or "5y", or else the name."""
+    numbers = re.findall(r"\d+(?:\.\d+)?", str(label))
+    return numbers[0] if len(numbers) == 1 else label
 
 
 def _checked(records: Records, column: Any, model: str, used: Indices, cell: Cell) -> Floats:

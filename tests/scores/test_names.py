@@ -39,3 +39,13 @@ def test_columns_are_chosen_by_their_times(table, times):
 def test_columns_of_other_times_are_noticed(at, given):
     with pytest.warns(pseudo.DataWarning, match=f"have the columns '{given[0]}'.* for {at[0]}"):
         pseudo.score(risks(at), pd.DataFrame(predicted(*given)))
+
+
+@pytest.mark.parametrize("name", ["risk_{}", "{}y", "t={}.0"])
+def test_a_time_may_be_part_of_a_name(name):
+    po = risks([2, 8])
+    table = pd.DataFrame(predicted(8, 2))
+    found, expected = (
+        pseudo.score(po, x).to_frame() for x in (table.rename(columns=name.format), table)
+    )
+    close(found["estimate"], expected["estimate"])
