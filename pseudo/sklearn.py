@@ -12,7 +12,7 @@ try:
     from sklearn import get_config
     from sklearn.base import BaseEstimator, MetaEstimatorMixin, RegressorMixin, clone
     from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
-    from sklearn.utils.validation import check_consistent_length, check_is_fitted
+    from sklearn.utils.validation import check_consistent_length, check_is_fitted, has_fit_parameter
 except ImportError as error:
     raise ImportError(
         "pseudo.sklearn needs the extra 'sklearn' of pseudo-observations: pip install scikit-learn"
@@ -251,10 +251,12 @@ def _is_routing() -> bool:
 def _weight_option(estimator: Any) -> str:
     """Return the name under which `fit` takes weights. A pipeline's go to its last step."""
     path = []
-    while estimator is not None and not _is_routing():
+    while hasattr(estimator, "fit") and not _is_routing():
         if hasattr(estimator, "steps"):
             name, estimator = estimator.steps[-1]
             path.append(name)
+        elif has_fit_parameter(estimator, "sample_weight"):
+            break
         else:  # a search, or another wrapper, passes its options on as they are
             estimator = getattr(estimator, "estimator", getattr(estimator, "regressor", None))
     return "__".join([*path, "sample_weight"])

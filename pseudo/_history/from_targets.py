@@ -64,10 +64,11 @@ def _named(y: Any) -> tuple[Table, str, str]:
     return table, "time", "event"
 
 
-def _likeness_to_an_event(y: Any, name: str) -> tuple[bool, ...]:
+def _likeness_to_an_event(y: Any, name: str) -> tuple[int, ...]:
     """Return the signs that a field is the event, the surest first."""
     return (
         y[name].dtype == bool,
         not any(word in name.lower() for word in _TIME_WORDS),
         any(word in name.lower() for word in _EVENT_WORDS),
+        -len(pd.unique(y[name])),
     )

@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 import sklearn
 from cohorts import close
+from sklearn.ensemble import AdaBoostRegressor
 from sklearn.feature_extraction import FeatureHasher
 from sklearn.kernel_ridge import KernelRidge
 from sklearn.linear_model import Ridge
@@ -27,7 +28,8 @@ WEIGHTS = 1.0 + np.arange(N) % 3
 
 
 def regressor(estimator=None, at=1.0):
-    return PseudoRegressor(estimator or Ridge(), outcome=pseudo.restricted_mean(), at=at)
+    estimator = Ridge() if estimator is None else estimator
+    return PseudoRegressor(estimator, outcome=pseudo.restricted_mean(), at=at)
 
 
 def fitted(estimator=None, y=Y, **options):
@@ -49,6 +51,8 @@ def test_weights_reach_the_learner_however_it_is_wrapped():
     expected = fitted(sample_weight=WEIGHTS)
     search = GridSearchCV(make_pipeline(Ridge()), {"ridge__alpha": [1.0]}, cv=3)
     close(fitted(search, sample_weight=WEIGHTS), expected)
+    boosted = AdaBoostRegressor(make_pipeline(Ridge()), n_estimators=2, random_state=0)
+    assert not np.allclose(fitted(boosted, sample_weight=WEIGHTS), fitted(boosted))
     with sklearn.config_context(enable_metadata_routing=True):
         centre = StandardScaler(with_std=False).set_fit_request(sample_weight=False)
         steps = make_pipeline(centre, Ridge().set_fit_request(sample_weight=True))
@@ -84,7 +88,13 @@ def test_a_stock_scorer_does_not_take_time_and_event_for_two_targets(scoring):
         pl.from_pandas(Y),
         *(
             Y.set_axis(names, axis=1)[order].to_records(index=False)
-            for names in (["days", "status"], ["t", "event"], ["Time", "d"])
+            for names in (
+                ["days", "status"],
+                ["t", "event"],
+                ["Time", "d"],
+                ["time_to_event", "event_5_years"],
+                ["T", "E"],
+            )
             for order in (names, names[::-1])
         ),
     ],
