@@ -29,15 +29,19 @@ def draw_at_risk(ax: "Axes", times: Floats | None, count: CountAtRisk) -> None:
     if times is not None:
         ax.set_xticks(times)  # which widens the axis to hold them
     drawn: list[Any] = []
+    locator = ax.xaxis.get_major_locator()  # ours, unless the user later sets ticks
 
     def follow(_: "Axes") -> None:
+        nonlocal locator
         while drawn:
             drawn.pop().remove()
         low, high = sorted(ax.get_xlim())
-        ticks = _round_times(ax, low, high, count) if times is None else times
+        if times is None and ax.xaxis.get_major_locator() is locator:
+            locator = FixedLocator(_round_times(ax, low, high, count).tolist())
+            ax.xaxis.set_major_locator(locator)
+        ticks = np.asarray(ax.get_xticks(), dtype=np.float64)
         ticks = ticks[(low <= ticks) & (ticks <= high)]
         if len(ticks):
-            ax.xaxis.set_major_locator(FixedLocator(ticks.tolist()))
             before = {*ax.texts, *ax.artists}
             _write(ax, ticks, count)
             drawn.extend({*ax.texts, *ax.artists} - before)
