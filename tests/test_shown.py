@@ -102,11 +102,24 @@ def test_the_numbers_at_risk_follow_the_axis(trial, at_risk):
     ax = Figure().subplots()
     pseudo.estimate(trial, pseudo.survival()).plot(ax=ax, at_risk=at_risk)
     ax.set_xlim(0, 48)
-    ticks = ax.get_xticks()
+    ticks = ax.get_xticks()[ax.get_xticks() <= 48]
     assert len(ticks) >= 3
-    assert ticks.max() <= 48
     shown = {x.get_position()[0]: x.get_text() for x in ax.texts if x.get_text().isdigit()}
     assert shown == dict(zip(ticks, map(str, trial.at_risk(ticks)["at_risk"]), strict=True))
+
+
+def test_the_numbers_at_risk_go_under_the_ticks_that_a_user_sets(trial):
+    ax = pseudo.estimate(trial, pseudo.survival()).plot(ax=Figure().subplots(), at_risk=True)
+    ax.set_xticks([0, 12, 36], ["0", "1y", "3y"])
+    ax.set_xlim(0, 40)
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["0", "1y", "3y"]
+    assert [x.get_position()[0] for x in ax.texts if x.get_text().isdigit()] == [0, 12, 36]
+
+
+def test_a_matrix_of_contrasts_is_not_shown_as_levels():
+    data = {"y": np.arange(12.0) % 5, "k": [1, 2, 3] * 4}
+    table = pseudo.glm("y ~ C(k, np.array([[0, 1], [1, 0], [0, 0]]))", data).table()
+    assert set(table.index.get_level_values("Variable")) == {"k (contrasts)"}
 
 
 def test_figures_can_be_read_in_a_dark_style(trial):

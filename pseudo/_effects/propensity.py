@@ -65,10 +65,14 @@ class Propensity:
             if np.exp(log_probabilities(coefficients, of_target)[arms.compared]).min() > _NO_CHANCE:
                 return coefficients, model.least_curvature
         terms = [name for name in basis.involved(direction) if name != "Intercept"]
+        of_others = ""
+        if arms.in_target.all() and len(arms.compared) < len(arms.levels):
+            of_others = " The levels that are not compared count too, unless target='treated'."
         raise DataError(
             f"{listing(terms or basis.names)} predicts {arms.name!r} perfectly for some "
             "subjects, so nobody like them shows what the other treatment would do. Leave "
             "those subjects out with history.subset, or merge their category with another."
+            f"{of_others}"
         )
 
     def influence(self, level: int, summands: Floats) -> Floats:

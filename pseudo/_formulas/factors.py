@@ -29,6 +29,7 @@ class Coding:
     first: int = 0  # the first of a numeric factor's columns that is kept
     matrix: Floats | None = None  # for categories, the values by [column, level]
     fields: Sequence[Any] = ()  # what tells the columns apart, such as their levels
+    are_contrasts: bool = False  # of categories, and not the indicators of their fields
 
     def column(self, values: Array, position: int) -> Array:
         """Return one column, from what `FittedFactor.evaluate` gives."""
@@ -152,7 +153,9 @@ class FittedFactor:
             )
         except (ValueError, TypeError) as error:
             raise DataError(f"The contrasts of {label} cannot be made. {error}") from error
-        return Coding(names=names, matrix=matrix, fields=fields)
+        indicators = [[field == level for level in levels] for field in fields]
+        are_contrasts = not np.array_equal(matrix, indicators)
+        return Coding(names=names, matrix=matrix, fields=fields, are_contrasts=are_contrasts)
 
     def base(self) -> Any:
         """Return the level that the others are compared with, if there is one."""

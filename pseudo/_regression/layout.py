@@ -12,7 +12,6 @@ import numpy as np
 from .._arrays import Mask
 from .._equations.inference import Row
 from .._errors import show
-from .._formulas.factors import Coding
 from .._formulas.model_matrix import Column, Design, Part
 from .._formulas.names import is_call
 from .._formulas.syntax import Factor, Term
@@ -79,7 +78,7 @@ def rows_of(design: Design, labels: Mapping[Any, str], count: CountSubjects | No
         places = design.terms[term.label]
         variable = labels.get(term.label) or _TIMES.join(map(words.variable, term.factors))
         columns = [design.columns[place] for place in places]
-        if any(_are_contrasts(part.coding) for column in columns for part in column.parts):
+        if any(part.coding.are_contrasts for column in columns for part in column.parts):
             variable += " (contrasts)"
         of_term = [
             Row(
@@ -114,7 +113,7 @@ def _with_levels(
     """Add the reference level of a factor whose coefficients are its levels, and count each."""
     ((factor, coding, _),) = column.parts
     levels = design.factors[factor].levels
-    if levels is None or _are_contrasts(coding) or not set(coding.fields) <= set(levels):
+    if levels is None or coding.are_contrasts:
         return rows
     places = {level: row.place for level, row in zip(coding.fields, rows, strict=True)}
     codes = design.codes(factor)  # [cell, subject]
@@ -126,14 +125,6 @@ def _with_levels(
             row = replace(row, subjects=count((codes == code).any(axis=0)))
         by_level.append(row)
     return by_level
-
-
-def _are_contrasts(coding: Coding) -> bool:
-    """Tell whether the columns of some categories are anything but indicators of their levels."""
-    matrix = coding.matrix
-    if matrix is None:
-        return False
-    return not (np.isin(matrix, (0, 1)).all() and (matrix.sum(axis=1) == 1).all())
 
 
 class _Words:
@@ -173,7 +164,7 @@ class _Words:
     def _part(self, part: Part) -> str:
         """Name a level, or a contrast as its coefficient does: S.a, not a."""
         factor, coding, position = part
-        if _are_contrasts(coding):
+        if coding.are_contrasts:
             return coding.names[position].removeprefix(factor.label)[1:-1]
         return self.level(factor, coding.fields[position])
 
