@@ -44,7 +44,7 @@ _OPERATORS = {
 }
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Expression:
     """An expression with what it learnt in the fit, by the number of the step that learnt it.
 
@@ -61,7 +61,7 @@ class Expression:
         """Return the value in each row."""
         if isinstance(self.tree, ast.Name):
             return columns[self.tree.id]
-        run = _Run(self, columns, n_rows, fitting=fitting)
+        run = _Run(expression=self, columns=columns, n=n_rows, fitting=fitting)
         try:
             value = run.value()
             # What is undefined may be compared only where a guard leaves the result unused.
@@ -84,7 +84,7 @@ class Expression:
             if not len(rows):
                 continue
             columns = {name: whole.columns[name][rows] for name in column_names(self.tree)}
-            part = _Run(self, columns, len(rows))
+            part = _Run(expression=self, columns=columns, n=len(rows))
             try:
                 part.value()
             except _FAILURES:
@@ -95,7 +95,7 @@ class Expression:
         return True
 
 
-@dataclass
+@dataclass(kw_only=True)
 class _Run:
     """One evaluation. Its methods after `value` are the hooks that `compiling.py` calls."""
 

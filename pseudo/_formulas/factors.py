@@ -50,7 +50,7 @@ class FittedFactor:
     def __init__(self, factor: Factor, centred: bool = False) -> None:
         self.factor = factor
         tree = _with_centring(factor.tree) if centred else factor.tree
-        self.expression = Expression(tree, factor.label)
+        self.expression = Expression(tree=tree, label=factor.label)
         self.levels: list[Any] | None = None  # of categories
         self.contrasts: Any = None
         self.fields: list[Any] | None = None  # of numbers in several columns, such as a spline

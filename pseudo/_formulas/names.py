@@ -47,7 +47,17 @@ FUNCTIONS: dict[str, Any] = {
 _MODULES = ("np", "contr")
 _CONTRASTS = ("Diff", "Helmert", "Poly", "Sum", "Treatment")
 # These are given functions or types. Elsewhere an argument such as `max` is a column.
-_TAKE_FUNCTIONS = ("agg", "apply", "astype", "filter", "map", "pipe", "transform", "vectorize")
+_TAKE_FUNCTIONS = (
+    "agg",
+    "apply",
+    "astype",
+    "filter",
+    "getattr",
+    "map",
+    "pipe",
+    "transform",
+    "vectorize",
+)
 _FUNCTION_KEYWORDS = ("dtype", "key")
 _TYPES = ("bool", "float", "int", "object", "str")
 

@@ -56,6 +56,7 @@ def test_an_expression_is_the_column_computed_beforehand(random):
         "[p * q for p, q in zip(x, z)]",
         "[x - z.mean() for x in x]",
         "divmod(age, 10)[1]",
+        "getattr(np, 'abs')(x)",
         "np.maximum(x, np.zeros(len(x)))",
         "np.divide(x, t, out=np.zeros(x.shape), where=t.to_numpy() > 1)",
         "np.multiply(k, k, dtype=np.int64)",
