@@ -71,7 +71,10 @@ def test_hc3_of_an_adjusted_comparison_is_near_leaving_out_each_subject():
 
     def difference(kept):
         y, arm = data["t"].to_numpy(), data["arm"].to_numpy()
-        fits = [np.linalg.lstsq(x[kept & (arm == k)], y[kept & (arm == k)])[0] for k in (0, 1)]
+        fits = [
+            np.linalg.lstsq(x[kept & (arm == k)], y[kept & (arm == k)], rcond=None)[0]
+            for k in (0, 1)
+        ]
         return x[kept].mean(axis=0) @ (fits[1] - fits[0])
 
     changes = [difference(np.arange(n) != i) - plain["estimate"] for i in range(n)]

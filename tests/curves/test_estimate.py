@@ -11,9 +11,12 @@ from cohorts import (
     multistate,
     random_cohort,
 )
+from marks import ends_at_events
 from statsmodels.duration.survfunc import SurvfuncRight
 
 import pseudo
+
+pytestmark = ends_at_events  # as a random cohort may
 
 
 @pytest.fixture(scope="module")

@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 import reference
 from cohorts import as_frame, censored, close, multistate, random_cohort
+from marks import ends_at_events
 
 import pseudo
+
+pytestmark = ends_at_events  # as a random cohort may
 
 WEIGHTED = {"censoring": "x", "method": "infinitesimal"}
 

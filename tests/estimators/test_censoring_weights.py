@@ -23,12 +23,15 @@ from cohorts import (
 )
 from hypothesis import given
 from hypothesis import strategies as st
+from marks import ends_at_events
 from scipy.linalg import expm
 from scipy.optimize import brentq
 from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
 import pseudo
+
+pytestmark = ends_at_events  # as a random cohort may
 
 METHODS = ["jackknife", "infinitesimal"]
 QUIET = ("ignore::pseudo.FollowUpWarning", "ignore::pseudo.WeightWarning")

@@ -6,9 +6,11 @@ import pandas as pd
 import pytest
 import reference
 from cohorts import as_frame, close, illness_death, multistate, random_cohort
-from marks import small_sample
+from marks import ends_at_events, small_sample
 
 import pseudo
+
+pytestmark = ends_at_events  # as a random cohort may
 
 
 @small_sample

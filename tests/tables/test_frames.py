@@ -13,8 +13,11 @@ from cohorts import PA, STAYS, A, as_frame, close, multistate, random_cohort, ra
 from hypothesis import given
 from hypothesis import strategies as st
 from layouts import ONE_CAUSE, table
+from marks import ends_at_events
 
 import pseudo
+
+pytestmark = ends_at_events  # as a random cohort may
 
 NUMBERS = {
     "plain": lambda s: s,
