@@ -12,6 +12,7 @@ from ._threads import one_blas_thread, thread_count
 
 T = TypeVar("T")
 U = TypeVar("U")
+LONG = 100_000  # rows, on which each step of the work is worth a thread
 _FEW = 8  # pieces; no more are worth threads
 _DELAY = 1.0  # seconds before progress is shown
 _POLL = 0.2  # seconds between looks for a Ctrl-C

@@ -240,7 +240,7 @@ class PseudoRegressor(MetaEstimatorMixin, RegressorMixin, BaseEstimator):  # typ
 def _history(X: Any, y: Any, weights: Any, causes: set[int]) -> History:
     history = history_in(y, weights, causes)
     if not isinstance(X, Mapping):
-        check_consistent_length(X, cohort_of(history).table.frame)
+        check_consistent_length(X, cohort_of(history).table.index)
     return history
 
 

@@ -114,7 +114,7 @@ def _complete_cases(cohort: Cohort, formula: str) -> tuple[Cohort, str]:
     incomplete = np.zeros(cohort.n_subjects, dtype=bool)
     lacking = []
     for name in side.names:
-        if name not in cohort.table.frame.columns:
+        if name not in cohort.table.columns:
             continue
         missing = read_column(cohort.table, name, "formula").missing
         if missing.any():

@@ -82,13 +82,13 @@ def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, V
     _, side = parse(formula, response=False)
     stays, original = cohort.stays.with_arrivals(cohort.absorbing)
     rows = cohort.stay_row[original]
-    names = side.variables([*cohort.table.frame.columns, "current"])
+    names = side.variables([*cohort.table.columns, "current"])
     has_weight = stays.spread(cohort.weights).positive
 
     columns = {}
     begins_spell = ~stays.adjoins()
     for name in names:
-        if name in cohort.table.frame.columns:
+        if name in cohort.table.columns:
             columns[name] = _stay_column(cohort, name, stays, rows, has_weight)
             begins_spell |= columns[name].changes
         else:

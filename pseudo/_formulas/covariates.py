@@ -11,13 +11,13 @@ from .._errors import warn
 from .._tables.columns import Column, as_printed, has_decimal_comma, is_number
 from .._tables.labels import (
     as_spelt,
-    case_twins,
     in_order,
     is_padded,
     number,
     refuse_twins,
     warn_of_lookalikes,
 )
+from .._tables.text import case_twins
 
 _FEW = 20  # no more values than this may well be categories
 

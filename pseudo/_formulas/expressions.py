@@ -18,7 +18,7 @@ import pandas as pd
 from .. import _limits
 from .._arrays import Array
 from .._errors import DataError
-from .._tables.frames import UNREADABLE
+from .._tables.foreign import UNREADABLE
 from .compiling import HOOKS, compiled
 from .names import FUNCTIONS, Categories, column_names
 from .operands import as_condition, as_conditions, as_in, as_numbers, comparable, widened

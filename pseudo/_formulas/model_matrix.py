@@ -189,7 +189,7 @@ class Design:
         return self._build(values, grid.n, grid.m), complete
 
     def _require_variables(self, table: Table) -> None:
-        present = table.frame.columns
+        present = table.columns
         for name in self.variables:
             if name not in present:
                 raise DataError(

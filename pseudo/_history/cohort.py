@@ -150,7 +150,7 @@ class Cohort:
 
     def index(self) -> pd.Index:
         """Return the subjects' ids, or else their rows' index."""
-        return self.table.frame.index[self.baseline_rows] if self.ids is None else self.ids
+        return self.table.index[self.baseline_rows] if self.ids is None else self.ids
 
     def name_subjects(self, subjects: Indices) -> str:
         """Name subjects in a message."""

@@ -41,7 +41,7 @@ def history_in(y: Any, weights: Any, causes: set[int]) -> History:
 
 def has_events(y: Any) -> bool:
     """Tell whether `y` is a table with the columns time and event."""
-    return is_table(y) and {"time", "event"} <= set(Table(y).frame.columns)
+    return is_table(y) and {"time", "event"} <= set(Table(y).columns)
 
 
 def _named(y: Any) -> tuple[Table, str, str]:
@@ -50,7 +50,7 @@ def _named(y: Any) -> tuple[Table, str, str]:
     if not (is_table(y) or isinstance(y, Mapping)):
         raise DataError(message)
     table = Table(y)
-    names = list(table.frame.columns)
+    names = list(table.columns)
     if isinstance(y, np.ndarray) and len(names) == 2:
         event, time = names  # scikit-survival's order, unless the fields say otherwise
         if _likeness_to_an_event(y, time) > _likeness_to_an_event(y, event):

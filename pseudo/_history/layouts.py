@@ -106,7 +106,7 @@ def _check_uncensored(reader: Reader, labels: Sequence[Label]) -> None:
 def adam(data: object, parameter: Any, options: Options) -> Cohort:
     """Read one parameter of a CDISC time-to-event table."""
     table = Table(data)
-    names = {str(name).strip().upper(): name for name in table.frame.columns}
+    names = {str(name).strip().upper(): name for name in table.columns}
     if len(table) and (parameter is not None or "PARAMCD" in names):
         column = read_column(table, names.get("PARAMCD", "PARAMCD"), "parameter")
         options = _of_one_parameter(options, column, parameter)

@@ -27,8 +27,9 @@ _LAST_SEEN = (
 def empty_rows(table: Table, candidates: Mask) -> Mask:
     """Tell which of the candidate rows hold nothing at all."""
     rows = np.flatnonzero(candidates)
-    for position in range(table.frame.shape[1]):
-        rows = rows[missing_in(table, table.frame.iloc[rows, position])]
+    for position in range(len(table.columns)):
+        if len(rows):
+            rows = rows[missing_in(table, table.cells(position).iloc[rows])]
     empty = np.zeros(len(table), dtype=bool)
     empty[rows] = True
     return empty

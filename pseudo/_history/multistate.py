@@ -23,12 +23,12 @@ from .._tables.labels import (
     Label,
     as_labels,
     canonical,
-    case_twins,
     check_state_count,
     find,
     match,
     read_states,
 )
+from .._tables.text import case_twins
 from .cohort import Cohort, absent, read_cohort
 from .paths import Episodes
 from .reader import Options, Reader, require
@@ -244,7 +244,7 @@ def _check_initial(reader: Reader, initial: Label, states: Sequence[Label]) -> N
         raise DataError(
             f"initial={initial!r} differs only in case from {twins[1]!r}. Use one spelling."
         )
-    if isinstance(initial, str) and initial in reader.table.frame.columns:
+    if isinstance(initial, str) and initial in reader.table.columns:
         warn(
             f"initial={initial!r} is taken as the name of a state. For the column of that name, "
             f"pass initial=data[{initial!r}]."

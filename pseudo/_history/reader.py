@@ -10,7 +10,7 @@ import pandas as pd
 from .._arrays import Array, Floats, Indices, Mask
 from .._errors import DataError, check_option, counted, listing, warn
 from .._tables.codes import read_indicator
-from .._tables.columns import Column, any_missing, lookup, read_column, refuse_totals
+from .._tables.columns import Column, any_missing, lookup, read_column, read_columns, refuse_totals
 from .._tables.frames import Table, is_array
 from .._tables.labels import read_ids
 from .._tables.times import read_times
@@ -59,7 +59,7 @@ class Reader:
         keys = {**keys, "id": options.id, "weights": options.weights}
         self.keys = {argument: key for argument, key in keys.items() if key is not None}
         self.table = _as_table(data, self.keys)
-        columns = {name: read_column(self.table, key, name) for name, key in self.keys.items()}
+        columns = read_columns(self.table, self.keys)
         if "weights" in columns and options.missing == "raise":
             columns["weights"] = _given_once(columns["weights"], columns.get("id"))
         if options.origin is not None:
@@ -137,9 +137,8 @@ class Reader:
         if not isinstance(name, str) or name.lower() not in _CENSORING_COLUMNS:
             return
         # A Series keeps its name through arithmetic, so it may have been turned round.
-        frame = self.table.frame
-        in_table = name in frame.columns
-        unchanged = in_table and (name is key or np.array_equal(frame[name], key))
+        in_table = name in self.table.columns
+        unchanged = in_table and (name is key or np.array_equal(self.table.frame[name], key))
         remedy = "event_value=0, or event_value=1 if 1 is the event."
         if unchanged and name.lower() == "cnsr":
             raise DataError(
@@ -176,7 +175,7 @@ class Reader:
 
     def _origin(self, origin: Any) -> Column:
         """Read a column of origins, or repeat the one that all rows share."""
-        is_column = isinstance(origin, str) or is_array(origin) or origin in self.table.frame
+        is_column = isinstance(origin, str) or is_array(origin) or origin in self.table.columns
         key = origin if is_column else [origin] * len(self.table)
         return read_column(self.table, key, "origin")
 
@@ -201,7 +200,7 @@ class Reader:
 
     def _check_parameters(self) -> None:
         """An ADaM table has a row per subject and parameter, and each parameter is an analysis."""
-        names = {str(name).upper(): name for name in self.table.frame.columns}
+        names = {str(name).upper(): name for name in self.table.columns}
         if not {"PARAMCD", "AVAL"} <= names.keys():
             return
         try:

@@ -60,16 +60,16 @@ def from_table(
 
     rows = slice(None) if used.all() else used  # a slice copies nothing
     row_weights = all_weights.take(rows)
-    index = table.frame.index[rows]
+    index = table.index[rows]
     if cluster is None:
-        keys = index if table.frame.index.is_unique else pd.Index(np.flatnonzero(used))
+        keys = index if table.index.is_unique else pd.Index(np.flatnonzero(used))
         clusters = Clusters.of_singles(keys, "row", row_weights.copies)
     else:
         codes, keys = read_ids(options["cluster"].without(~used))
         by = "cluster" if is_array(cluster) else str(cluster)
         clusters = Clusters.of_groups(codes[rows], keys, by)
 
-    stored = Stored(table.frame, list(outcomes))
+    stored = Stored(table, list(outcomes))
     if cluster is None:
         stored.check_repeats(used)
     stored.check_weights(weights, weight_type)
@@ -95,7 +95,7 @@ def from_table(
         outcome=(str(left), stored.identity()),
         column=used_rows.column,
         subjects=used_rows.subjects,
-        unkeyed_table=table.frame if cluster is None else None,
+        unkeyed_table=table if cluster is None else None,
         outcome_columns=tuple(outcomes),
     )
 
@@ -136,7 +136,7 @@ class _UsedRows:
 
 
 def _columns_of(side: Side, table: Table) -> dict[str, Column]:
-    names = side.variables(table.frame.columns)
+    names = side.variables(table.columns)
     return {name: read_column(table, name, "formula") for name in names}
 
 
@@ -144,7 +144,7 @@ def _occasions(table: Table, used: Mask) -> Mapping[str, Array]:
     """Return the used rows' outcome and time, where the table has such columns."""
     occasions = {}
     for name in ("outcome", "at"):
-        if name in table.frame.columns:
+        if name in table.columns:
             column = read_column(table, name, name)
             if (column.missing & used).any():
                 column.fail(column.missing & used, "is missing", "It aligns the rows of a cluster.")

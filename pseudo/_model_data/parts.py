@@ -14,6 +14,7 @@ from .._equations.clusters import Clusters
 from .._formulas.model_matrix import Grid
 from .._observations.covariates import Located
 from .._observations.records import Recomputation
+from .._tables.frames import Table
 from .._weights import Weights
 from .used_records import UsedRecords
 
@@ -66,7 +67,7 @@ class Provenance:
     records: UsedRecords | None = None  # unless the rows are those of a table
     source: Source | None = None  # if the rows are pseudo-observations as they were computed
     # If clusters are known only by their rows: the table, and its columns that are outcomes.
-    unkeyed_table: pd.DataFrame | None = None
+    unkeyed_table: Table | None = None
     outcome_columns: tuple[str, ...] = ()
 
 

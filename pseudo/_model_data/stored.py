@@ -13,18 +13,19 @@ import pandas as pd
 from .._arrays import Mask
 from .._errors import LateEntryWarning, WeightWarning, counted, listing, show, warn
 from .._observations.records import LATE_ENTRY, WEIGHT_COLUMN
+from .._tables.frames import Table
 
 _TELLING = 10  # a column with more values than this tells subjects apart
 _ID_NAMES = ("id", "subject", "subject_id", "subjid", "usubjid", "patient", "patient_id", "patid")
 
 
 class Stored:
-    """The descriptions of the `outcomes` among a frame's columns."""
+    """The descriptions of the `outcomes` among a table's columns."""
 
-    def __init__(self, frame: pd.DataFrame, outcomes: Collection[str]) -> None:
-        self.frame = frame
+    def __init__(self, table: Table, outcomes: Collection[str]) -> None:
+        self.table = table
         self.outcomes = outcomes
-        described = frame.attrs.get("pseudo", {})
+        described = table.attrs.get("pseudo", {})
         self.descriptions: list[Mapping[str, Any]] = [
             described[name] for name in outcomes if name in described
         ]
@@ -32,6 +33,10 @@ class Stored:
     def _first(self, key: str) -> Any:
         """Return what the first description that says anything under this key says."""
         return next((entry[key] for entry in self.descriptions if entry.get(key)), None)
+
+    def _column(self, name: Any) -> pd.Series:
+        """Return the first column of this name."""
+        return self.table.cells(list(self.table.columns).index(name))
 
     def label(self) -> str:
         """Return " (survival at 3)", or nothing if that is not known."""
@@ -56,10 +61,10 @@ class Stored:
     def id_column(self) -> Any:
         """Return the name of the column that tells the subjects apart, or None."""
         name = self._first("id")
-        if name in self.frame:
+        if name in self.table.columns:
             return name
         return next(
-            (column for column in self.frame.columns if str(column).lower() in _ID_NAMES), None
+            (column for column in self.table.columns if str(column).lower() in _ID_NAMES), None
         )
 
     def check_outcome(self, covariates: Iterable[str], used: Mask) -> None:
@@ -70,15 +75,16 @@ class Stored:
             names = [
                 kind for kind in self.kinds() if kind in ("cumulative_hazard", "conditional_mean")
             ]
-        elif names and "kind" not in self.descriptions[0] and "outcome" in self.frame:  # long form
-            names = [name for name in names if (self.frame["outcome"][used] == name).any()]
+        elif names and "kind" not in self.descriptions[0] and "outcome" in self.table.columns:
+            of_rows = self._column("outcome")[used]  # in the long form
+            names = [name for name in names if (of_rows == name).any()]
         warn_if_no_means(names or [], covariates, self._first("by") or [])
 
     def check_weights(self, weights: Any, weight_type: str) -> None:
         """Warn of late entry without its weights, and of any weights that the fit ignores."""
         column = self._first("weights")
         kind = self._first("weight_type")
-        if not self.descriptions and WEIGHT_COLUMN in self.frame:
+        if not self.descriptions and WEIGHT_COLUMN in self.table.columns:
             column, kind = WEIGHT_COLUMN, "sampling"
         if column == WEIGHT_COLUMN:
             self._check_entry_weights(weights, kind)
@@ -92,7 +98,7 @@ class Stored:
         else:
             return
         remedy = "Give"
-        if column in self.frame:
+        if column in self.table.columns:
             remedy = f"Pass weights={column!r}, weight_type={kind!r}, or give"
         warn(
             f"These pseudo-observations come from a history with {kind} weights, which the fit "
@@ -121,36 +127,35 @@ class Stored:
 
     def check_repeats(self, used: Mask) -> None:
         """Warn if subjects have several rows, which the fit takes as independent."""
-        frame = self.frame.loc[:, ~self.frame.columns.duplicated()]
         rows = int(used.sum())
         name = self.id_column()
         remedy = "Pass `cluster`, or give glm the result of observations() itself."
         subjects = min((entry.get("subjects", rows) for entry in self.descriptions), default=rows)
         if name is not None:
-            subjects = _distinct(frame[name][used], rows)
+            subjects = _distinct(self._column(name)[used], rows)
             remedy = f"Pass cluster={show(name)}."
         elif subjects >= rows:
-            subjects = min(self._by_cells(frame, used), self._by_index(frame, used))
+            subjects = min(self._by_cells(used), self._by_index(used))
         if rows > subjects:
             warn(
                 f"There are {rows:,} rows for {counted(subjects, 'subject')}, and each is taken "
                 f"as independent. {remedy}"
             )
 
-    def _by_cells(self, frame: pd.DataFrame, used: Mask) -> int:
+    def _by_cells(self, used: Mask) -> int:
         """In the long form, the subjects are as many as the rows of one outcome and time."""
-        cells = [name for name in ("outcome", "at") if name in frame]
+        cells = [name for name in ("outcome", "at") if name in self.table.columns]
         is_wide = bool(self.descriptions) and "kind" in self.descriptions[0]
         if is_wide or "pseudo" not in self.outcomes or "at" not in cells:
             return int(used.sum())
-        return int(frame.loc[used, cells].value_counts(dropna=False).max())
+        frame = pd.DataFrame({name: self._column(name).array for name in cells})
+        return int(frame[used].value_counts(dropna=False).max())
 
-    def _by_index(self, frame: pd.DataFrame, used: Mask) -> int:
+    def _by_index(self, used: Mask) -> int:
         """Rows of one index are one subject if they agree in a column that tells subjects apart."""
-        if not frame.index.is_unique:
-            frame = frame[used]
-        if frame.index.is_unique:
+        if self.table.index.is_unique or self.table.index[used].is_unique:
             return int(used.sum())
+        frame = self.table.frame.loc[used, ~self.table.columns.duplicated()]
         codes, keys = pd.factorize(frame.index.to_flat_index())
         for name in frame.columns.difference(list(self.outcomes), sort=False):
             if frame[name].dtype.kind not in "iufmM":

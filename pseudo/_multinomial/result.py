@@ -143,7 +143,7 @@ class NextState(Inference):
         of_complete, complete = self._design.of_table(table)
         matrix = np.full((len(table), of_complete.size), np.nan)
         matrix[complete] = of_complete.rows()[:, 0].T
-        return matrix, table.frame.index
+        return matrix, table.index
 
     def _probabilities(self, matrix: Floats) -> Floats:
         coefficients = self._estimates.reshape(-1, matrix.shape[1])

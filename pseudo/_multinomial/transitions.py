@@ -80,7 +80,7 @@ def _previous_states(cohort: Cohort) -> Indices:
 
 def _time_is_stop(cohort: Cohort) -> bool:
     """Tell whether the data's column `time`, if there is one, is the stays' own stop time."""
-    if "time" not in cohort.table.frame.columns:
+    if "time" not in cohort.table.columns:
         return False
     values = read_column(cohort.table, "time", "formula").values[cohort.stay_row]
     if values.dtype.kind not in "iuf":

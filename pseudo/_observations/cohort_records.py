@@ -15,7 +15,7 @@ from .._estimators.computation import Computation, Computed
 from .._estimators.second_order import second_order
 from .._history.cohort import Cohort
 from .._history.groups import Sample, read_clusters
-from .._tables.frames import is_array
+from .._tables.frames import Table, is_array
 from .._tables.labels import read_ids
 from .._threads import thread_count
 from .._types import ColumnLike
@@ -115,7 +115,7 @@ class CohortRecords(Records):
         cohort = self._cohort
         copies = cohort.weights.copies
         if cluster is None:
-            unique = cohort.ids is not None or cohort.table.frame.index.is_unique
+            unique = cohort.ids is not None or cohort.table.index.is_unique
             keys = cohort.index() if unique else pd.Index(cohort.baseline_rows)
             by = "row" if cohort.ids is None else str(cohort.ids.name)
             return Clusters.of_singles(keys, by, copies)
@@ -128,8 +128,8 @@ class CohortRecords(Records):
             return Clusters.of_singles(keys[codes], by, copies)
         return Clusters.of_groups(codes, keys, by)
 
-    def unkeyed_table(self) -> pd.DataFrame | None:
-        return self._cohort.table.frame if self._cohort.ids is None else None
+    def unkeyed_table(self) -> Table | None:
+        return self._cohort.table if self._cohort.ids is None else None
 
     def facts(self) -> dict[str, str]:
         facts = super().facts()

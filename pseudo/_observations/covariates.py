@@ -89,15 +89,15 @@ class CohortCovariates(Covariates):
 
     @property
     def names(self) -> list[Any]:
-        added = [] if self._table is None else self._table.frame.columns
-        return list(dict.fromkeys([*self._cohort.table.frame.columns, *added]))
+        added = [] if self._table is None else self._table.columns
+        return list(dict.fromkeys([*self._cohort.table.columns, *added]))
 
     @property
     def absent(self) -> Mask:
         return self._rows < 0
 
     def were_given(self, key: Any) -> bool:
-        return self._table is not None and not is_array(key) and key in self._table.frame.columns
+        return self._table is not None and not is_array(key) and key in self._table.columns
 
     def one(self, key: Any, argument: str) -> Located:
         if self.were_given(key):
@@ -109,7 +109,7 @@ class CohortCovariates(Covariates):
         return self._of_array(key, argument)
 
     def in_history(self, name: Any) -> bool:
-        return name in self._cohort.table.frame.columns and not self.were_given(name)
+        return name in self._cohort.table.columns and not self.were_given(name)
 
     def condition_of_having(self, names: Sequence[Any]) -> str:
         conditions = [self._having(name) for name in names if not self.were_given(name)]
@@ -120,9 +120,9 @@ class CohortCovariates(Covariates):
             if given:
                 table += f".dropna(subset={given!r})"
             id_name = None if self._cohort.ids is None else self._cohort.ids.name
-            if id_name in self._table.frame.columns:
+            if id_name in self._table.columns:
                 conditions.append(f"{data}[{id_name!r}].isin({table}[{id_name!r}])")
-            elif id_name is not None and self._table.frame.index.name == id_name:
+            elif id_name is not None and self._table.index.name == id_name:
                 conditions.append(f"{data}[{id_name!r}].isin({table}.index)")
             else:
                 conditions.append(f"{data}.index.isin({table}.index)")
@@ -164,9 +164,9 @@ class CohortCovariates(Covariates):
         cohort, index = self._cohort, series.index
         indexed_by_id = cohort.ids is not None and index.name == cohort.ids.name
         if not indexed_by_id:
-            if self._table is not None and index.equals(self._table.frame.index):
+            if self._table is not None and index.equals(self._table.index):
                 return self._of_given_table(series, argument)
-            if index.equals(cohort.table.frame.index):
+            if index.equals(cohort.table.index):
                 return self._baseline(series, argument)
         name = f"({argument})"
         return CohortCovariates(cohort, series.to_frame(name), argument).one(name, argument)

@@ -13,13 +13,13 @@ from .._tables.labels import canonical, read_ids
 
 def rows_of_subjects(cohort: Cohort, table: Table, has_index: bool, argument: str) -> Indices:
     """Return each subject's row of a table, or -1 if it has none."""
-    frame, ids = table.frame, cohort.ids
-    if ids is not None and ids.name in frame.columns:
+    ids = cohort.ids
+    if ids is not None and ids.name in table.columns:
         rows = _by_id(ids, read_column(table, ids.name, argument), argument)
-    elif ids is not None and frame.index.name == ids.name:
-        rows = _by_id(ids, from_series("the index", table, frame.index.to_series()), argument)
+    elif ids is not None and table.index.name == ids.name:
+        rows = _by_id(ids, from_series("the index", table, table.index.to_series()), argument)
     else:
-        rows = _by_index(cohort, frame, has_index, argument)
+        rows = _by_index(cohort, table.frame, has_index, argument)
     if (rows < 0).all():
         raise DataError(
             f"No row of `{argument}` is one of the subjects, who are {listing(cohort.index())}."

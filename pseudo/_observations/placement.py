@@ -31,7 +31,7 @@ def check_new_columns(cohort: Cohort, names: Sequence[str], placement: str, repl
     if len(set(names)) < len(names):
         twice = sorted({name for name in names if names.count(name) > 1})
         raise DataError(f"Two new columns would be called {listing(twice)}. Use other names.")
-    taken = [name for name in names if name in cohort.table.frame.columns]
+    taken = [name for name in names if name in cohort.table.columns]
     if taken and not replace:
         raise DataError(
             f"The data already have a column {listing(taken)}. Pass replace=True to overwrite "

@@ -16,6 +16,7 @@ from .._arrays import Floats, Indices
 from .._equations.clusters import Clusters
 from .._errors import listing
 from .._outcomes.quantities import Quantity
+from .._tables.frames import Table
 from .._tables.times import as_shown
 from .._types import ColumnLike
 from .._weights import Weights
@@ -94,7 +95,7 @@ class Records(ABC):
         """Divide the subjects into clusters. Without `cluster`, each is its own."""
 
     @abstractmethod
-    def unkeyed_table(self) -> pd.DataFrame | None:
+    def unkeyed_table(self) -> Table | None:
         """Return the table of subjects who have no ids, and so are known by their rows alone."""
 
     @abstractmethod

@@ -152,7 +152,7 @@ class Fit(Inference):
             return matrix, None, index if matrix.m == 1 else index.repeat(matrix.m)
         table = Table(data)
         matrix, complete = self._model.design.of_table(table)
-        return matrix, complete, table.frame.index
+        return matrix, complete, table.index
 
 
 def _long(values: Floats, complete: Mask | None = None) -> Floats:

@@ -165,7 +165,7 @@ def _check_same_rows(one: Provenance, other: Provenance) -> None:
 
 def _by_row_key(provenance: Provenance) -> pd.DataFrame:
     """Return a fit's table, indexed as its clusters are."""
-    table = provenance.unkeyed_table
-    assert table is not None
+    assert provenance.unkeyed_table is not None
+    table = provenance.unkeyed_table.frame
     table = table.loc[:, ~table.columns.duplicated()]
     return table if table.index.is_unique else table.reset_index(drop=True)

@@ -3,8 +3,7 @@
 import datetime
 import numbers
 import re
-import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any, NoReturn
@@ -12,14 +11,17 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from .. import _codes
 from .._arrays import Array, Floats, Indices, Mask
-from .._errors import DataError, listing
-from .frames import UNREADABLE, Table, as_series
+from .._errors import DataError, listing, show
+from .._tasks import LONG, each
+from .foreign import UNREADABLE
+from .frames import Table, as_series
+from .text import are_plain, plain_text, text_codes
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _WITH_COMMA = re.compile(r"[+-]?\d[\d. ]*,[\d,.]+")
 _DATE = re.compile(r"\d{1,4}[-/. ]?(\d{1,2}|[A-Za-z]{3,9})[-/. ]?\d{2,4}([ T]\d.*)?")
-_INVISIBLE = dict.fromkeys(map(ord, "\0\u00ad\u200b\u2060\ufeff"))
 _SAS_ZERO = 5.397605346934028e-79  # what pandas.read_sas makes of a 0 in a transport file
 _ROWS_ABOVE_TOTAL = 10  # with fewer, a value may be the sum of the others by chance
 _TOTAL_TOLERANCE = 1e-4  # relative; a spreadsheet exports its totals rounded
@@ -54,6 +56,11 @@ class Column:
         if self.levels is None and not self.missing.any():
             codes, levels = pd.factorize(self.values)
             return codes, levels
+        if self.levels is not None and not self.categorical:
+            codes, old = _codes.renumbered(
+                self.values, self.missing.view(np.uint8), len(self.levels)
+            )
+            return codes, self.levels[old]
         codes = np.full(len(self.values), -1, dtype=np.intp)
         present = ~self.missing
         codes[present], levels = pd.factorize(self.values[present], sort=self.categorical)
@@ -153,8 +160,18 @@ def has_decimal_comma(value: object) -> bool:
 
 def read_column(table: Table, key: Any, argument: str) -> Column:
     """Read the column that `key`, a name or an array, stands for."""
+    coded = text_codes(table.text(key, argument), len(table))
+    if coded is not None:
+        return _from_codes(f"column {show(key)}", table, *coded, categorical=False)
     name, series = table.series(key, argument)
     return from_series(name, table, series)
+
+
+def read_columns(table: Table, keys: Mapping[str, Any]) -> dict[str, Column]:
+    """Read the column of each argument, side by side if they are long."""
+    few = 1 if len(table) >= LONG else len(keys)
+    columns = each(lambda argument: read_column(table, keys[argument], argument), list(keys), few)
+    return dict(zip(keys, columns, strict=True))
 
 
 def missing_in(table: Table, cells: pd.Series) -> Mask:
@@ -172,7 +189,7 @@ def from_series(name: str, table: Table, series: pd.Series) -> Column:
         return from_series(name, table, series.sparse.to_dense())
     if isinstance(dtype, pd.CategoricalDtype):
         codes = series.cat.codes.to_numpy()
-        column = _from_codes(name, table, codes, dtype.categories, categorical=True)
+        column = _from_codes(name, table, codes, dtype.categories.tolist(), categorical=True)
         return replace(column, ordered=bool(dtype.ordered))
     if hasattr(getattr(dtype, "pyarrow_dtype", None), "ordered"):  # Arrow's categorical
         return from_series(name, table, as_series(series.array.__arrow_array__(), name))
@@ -180,11 +197,15 @@ def from_series(name: str, table: Table, series: pd.Series) -> Column:
         return _from_numbers(name, table, series)
     if dtype.kind in "mM":
         return _from_times(name, table, series)
+    if isinstance(series.array, pd.arrays.ArrowExtensionArray):
+        coded = text_codes(series.array.__arrow_array__(), len(series))
+        if coded is not None:
+            return _from_codes(name, table, *coded, categorical=False)
     try:
         codes, levels = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:
         raise DataError(f"The cells of {name} must be single values, not lists.") from error
-    return _from_codes(name, table, codes, levels, categorical=False)
+    return _from_codes(name, table, codes, levels.tolist(), categorical=False)
 
 
 def _from_numbers(name: str, table: Table, series: pd.Series) -> Column:
@@ -212,12 +233,15 @@ def _from_times(name: str, table: Table, series: pd.Series) -> Column:
 
 
 def _from_codes(
-    name: str, table: Table, codes: Array, raw_levels: pd.Index, *, categorical: bool
+    name: str, table: Table, codes: Array, raw_levels: list[Any], *, categorical: bool
 ) -> Column:
-    # Levels that look the same once they are tidied become one.
-    tidied = np.fromiter(map(_tidy, raw_levels.tolist()), dtype=object, count=len(raw_levels))
-    new_codes, levels = pd.factorize(tidied)
-    codes = lookup(new_codes, codes, missing=-1)
+    if are_plain(raw_levels):
+        levels = np.fromiter(raw_levels, dtype=object, count=len(raw_levels))
+        codes = codes.astype(np.intp, copy=False)
+    else:  # levels that look the same once they are tidied become one
+        tidied = np.fromiter(map(_tidy, raw_levels), dtype=object, count=len(raw_levels))
+        new_codes, levels = pd.factorize(tidied)
+        codes = lookup(new_codes, codes, missing=-1)
     column = Column(
         name=name,
         table=table,
@@ -261,21 +285,6 @@ def _tidy(value: object) -> object:
     if isinstance(value, str | bytes):
         return plain_text(value) or None
     return value
-
-
-def plain_text(value: str | bytes) -> str:
-    """Return text as it looks: with single plain spaces, none at the ends, and nothing invisible.
-
-    Bytes are UTF-8, or failing that Latin-1.
-    """
-    if isinstance(value, bytes):
-        try:
-            return plain_text(value.decode())
-        except UnicodeDecodeError:
-            return plain_text(value.decode("latin-1"))
-    if not (value.isascii() and value.isprintable()):
-        value = unicodedata.normalize("NFC", value.translate(_INVISIBLE))
-    return " ".join(value.split())
 
 
 def as_printed(values: Array) -> Floats:

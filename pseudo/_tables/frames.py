@@ -2,67 +2,117 @@
 
 import copy
 from collections.abc import Hashable, Mapping
-from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array, Floats, Indices, Mask
+from .._arrays import Floats, Indices, Mask
 from .._errors import DataError, listing, no_such_column, show
+from .foreign import ForeignSource, foreign_frame, from_foreign
+from .pandas_source import COPIES_ON_WRITE, PandasSource
 
-_LONG = 100_000  # rows; a shorter frame is copied faster whole than by columns
-_WIDE = 60  # columns; and so is a frame of this many or more
-# How the libraries refuse an unusual type, such as a date beyond Python's or an unknown zone.
-UNREADABLE = (ArithmeticError, LookupError, NotImplementedError, TypeError, ValueError)
+# A table of more columns and more cells than these is not copied whole.
+_MOST_COLUMNS = 40
+_MOST_CELLS = 10_000_000
+_WITNESSES = 100  # rows of such a table, whose copy shows whether its memory is overwritten
 
 
 class Table:
-    """A private copy of the caller's table, as a pandas frame whatever it came as."""
+    """The caller's table as it was when it was given. A column is converted when it is used.
+
+    The libraries never write into memory that two tables share. Only a numpy array that a column
+    was made from can, which is why a table is copied unless that is costly.
+    """
 
     def __init__(self, data: object) -> None:
-        self._native: Any = None
         self._is_dict = isinstance(data, Mapping)
-        if isinstance(data, pd.DataFrame):
-            self.frame = _own_copy(data)
-        elif isinstance(data, Mapping):
-            self.frame = _from_dict(data)
+        if isinstance(data, Mapping):
+            data = _from_dict(data)
         elif isinstance(data, np.ndarray) and data.dtype.names:
-            self.frame = _from_dict({name: data[name] for name in data.dtype.names})
+            data = _from_dict({name: data[name] for name in data.dtype.names})
+        self._source: PandasSource | ForeignSource
+        if isinstance(data, pd.DataFrame):
+            shared = COPIES_ON_WRITE and _is_costly(data.shape)
+            self._source = PandasSource(data, shared=shared)
         else:
-            foreign = _without_views(_foreign_frame(data))
-            self._native = foreign.to_native()
-            self.frame = pd.DataFrame({name: _readable(foreign[name]) for name in foreign.columns})
+            shared = _is_costly(foreign_frame(data).shape)
+            self._source = ForeignSource(data, shared=shared)
+        self.columns: pd.Index = self._source.columns
+        self.index: pd.Index = self._source.index
+        self.attrs: Mapping[Any, Any] = self._source.attrs
+        self._witnesses = self._first_rows() if shared else None
+        self._copies: dict[int, pd.Series] = {}  # of the shared columns that were used
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return len(self.index)
+
+    def _first_rows(self) -> PandasSource | ForeignSource:
+        return type(self._source)(self._source.head(_WITNESSES), shared=False)
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """All the columns, for the few results that need them."""
+        if self._witnesses is not None:
+            self._check_unchanged(range(len(self.columns)))
+        if isinstance(self._source, PandasSource):
+            return self._source.frame
+        cells = {name: self._source.cells(place) for place, name in enumerate(self.columns)}
+        return pd.DataFrame(cells, copy=False)
+
+    def cells(self, position: int) -> pd.Series:
+        """Return the column in this position."""
+        if self._witnesses is None:
+            return self._source.cells(position)
+        if position not in self._copies:
+            self._check_unchanged([position])
+            self._copies[position] = as_series(self._source.cells(position), "")
+        return self._copies[position]
+
+    def _check_unchanged(self, positions: range | list[int]) -> None:
+        assert self._witnesses is not None
+        now = type(self._source)(self._source.head(_WITNESSES), shared=True)
+        for position in positions:
+            before = self._witnesses.cells(position)
+            if before.dtype.kind in "biufmM" and not before.equals(now.cells(position)):
+                raise DataError(
+                    f"The column {show(self.columns[position])} shares its memory with an array "
+                    "that has been overwritten since. Make the History again."
+                )
 
     def as_typed(self, name: str) -> str:
         """Return what a user types, for a message, to have the table `name` as a pandas frame."""
         if self._is_dict:
             return f"pd.DataFrame({name})"
-        return name if self._native is None else f"{name}.to_pandas()"
+        return name if isinstance(self._source, PandasSource) else f"{name}.to_pandas()"
 
     def series(self, key: Any, argument: str) -> tuple[str, pd.Series]:
         """Return what to call the column `key`, a name or an array, and its values."""
         if not is_array(key):
-            return f"column {show(key)}", self._named(key, argument)
+            return f"column {show(key)}", self.cells(self._position(key, argument))
         values = as_series(key, argument)
         if len(values) != len(self):
             raise DataError(f"`{argument}` has {len(values)} values for {len(self)} rows.")
         if isinstance(key, pd.Series):
-            check_order(key.index, self.frame.index, argument)
+            check_order(key.index, self.index, argument)
         return f"`{argument}`", values
 
-    def _named(self, key: Any, argument: str) -> pd.Series:
-        names = self.frame.columns
-        if not isinstance(key, Hashable) or key not in names:
-            raise DataError(f"`{argument}` names {no_such_column(key, names)}")
-        values = self.frame[key]
-        if isinstance(values, pd.DataFrame):
+    def text(self, key: Any, argument: str) -> Any:
+        """Return a named column of Polars or Arrow as it is stored if it is text, and else None."""
+        return None if is_array(key) else self._source.text(self._position(key, argument))
+
+    def _position(self, key: Any, argument: str) -> int:
+        if not isinstance(key, Hashable) or key not in self.columns:
+            raise DataError(f"`{argument}` names {no_such_column(key, self.columns)}")
+        place = self.columns.get_loc(key)
+        if isinstance(place, int):
+            return place
+        position, *others = np.arange(len(self.columns))[place].tolist()
+        if others:
             raise DataError(f"Several columns are called {show(key)}. Rename all but one.")
-        return values
+        return int(position)
 
     def by_keys(self, by: Any) -> dict[str, Any]:
         """Return the columns that `by` stands for: None, a name, an array, or a list of either."""
@@ -83,20 +133,20 @@ class Table:
             return False
         if len(by) != len(self):
             return True
-        return all(is_array(key) or key in self.frame.columns for key in by)
+        return all(is_array(key) or key in self.columns for key in by)
 
     def name_rows(self, rows: Mask | Indices) -> str:
         """Name rows by their index, or by position where the index repeats."""
         positions = np.flatnonzero(rows) if rows.dtype == bool else np.unique(rows)
         noun = "row" if len(positions) == 1 else "rows"
-        if self.frame.index.is_unique:
-            return f"{noun} {listing(self.frame.index[positions])}"
+        if self.index.is_unique:
+            return f"{noun} {listing(self.index[positions])}"
         return f"{noun} {listing(positions)} (counted from 0)"
 
     def with_columns(self, columns: Mapping[str, Floats], descriptions: Mapping[str, Any]) -> Any:
         """Return a copy of the table, of the kind it came as, with these columns."""
-        if self._native is not None:
-            return _foreign_with_columns(self._native, columns)
+        if isinstance(self._source, ForeignSource):
+            return self._source.with_columns(columns)
         result = self.frame.copy()
         for name in columns.keys() & set(result.columns):
             result[name] = columns[name]
@@ -107,6 +157,11 @@ class Table:
         result.attrs = copy.deepcopy(self.frame.attrs)
         result.attrs["pseudo"] = {**result.attrs.get("pseudo", {}), **descriptions}
         return result
+
+
+def _is_costly(shape: tuple[int, int]) -> bool:
+    n_rows, n_columns = shape
+    return n_columns > _MOST_COLUMNS and n_rows * n_columns > _MOST_CELLS
 
 
 def is_table(data: object) -> bool:
@@ -129,7 +184,7 @@ def as_series(values: Any, argument: str) -> pd.Series:
         values = nw.dependencies.get_pyarrow().chunked_array([values])
     foreign = nw.from_native(values, series_only=True, pass_through=True)
     if isinstance(foreign, nw.Series):
-        return _from_foreign(foreign)
+        return from_foreign(foreign)
     if isinstance(values, set | Mapping) or not is_array(values) or getattr(values, "ndim", 1) != 1:
         raise DataError(f"`{argument}` must be a column's name or a one-dimensional array.")
     if isinstance(values, np.ndarray) and not values.dtype.isnative:
@@ -144,48 +199,6 @@ def check_order(index: pd.Index, expected: pd.Index, argument: str) -> None:
             f"`{argument}` is a Series with the rows in another order than the data. Align it "
             "with .reindex(), or pass .to_numpy() to match by position."
         )
-
-
-def _own_copy(data: pd.DataFrame) -> pd.DataFrame:
-    """Return a copy that shares no values with the caller's frame."""
-    n_rows, n_columns = data.shape
-    frame = _copy_by_columns(data) if n_rows >= _LONG and 0 < n_columns < _WIDE else data.copy()
-    frame.flags.allows_duplicate_labels = True
-    for position, dtype in enumerate(frame.dtypes):
-        if not isinstance(dtype, pd.ArrowDtype):
-            continue
-        cells = frame.iloc[:, position].array
-        try:
-            if dtype.kind in "iufmM":  # which copy() shares
-                frame.isetitem(position, cells.take(np.arange(n_rows)))
-            cells.take(np.arange(min(n_rows, 1)))
-        except NotImplementedError:  # Arrow cannot pick rows of this type
-            frame.isetitem(position, np.fromiter(cells, dtype=object, count=n_rows))
-    return frame
-
-
-def _copy_by_columns(data: pd.DataFrame) -> pd.DataFrame:
-    """Copy each column once. `data.copy()` would copy again, to join the columns of one type."""
-    bare = data.copy(deep=False)
-    bare.index = pd.RangeIndex(len(data))
-    bare.attrs = {}
-    columns = {position: bare.iloc[:, position].copy() for position in range(data.shape[1])}
-    frame = pd.DataFrame(columns, copy=False)
-    frame.index = data.index.copy(deep=True)
-    frame.columns = data.columns
-    frame.attrs = copy.deepcopy(data.attrs)
-    return frame
-
-
-def _without_views(frame: "nw.DataFrame[Any]") -> "nw.DataFrame[Any]":
-    """Copy the columns that may be views of the caller's numpy arrays, which a clone would keep."""
-    rows = np.arange(len(frame), dtype=np.intp)
-    shared = [name for name in frame.columns if _may_be_a_view(frame[name].dtype)]
-    return frame.with_columns(frame[name][rows] for name in shared)
-
-
-def _may_be_a_view(dtype: Any) -> bool:
-    return bool(dtype.is_numeric() or dtype.is_temporal() or dtype == nw.Array)
 
 
 def _from_dict(data: Mapping[Any, Any]) -> pd.DataFrame:
@@ -207,76 +220,3 @@ def _from_dict(data: Mapping[Any, Any]) -> pd.DataFrame:
     by_position = {name: values.reset_index(drop=True) for name, values in columns.items()}
     frame = pd.DataFrame(by_position, copy=False)
     return frame if first_index is None else frame.set_axis(first_index)
-
-
-def _foreign_frame(data: Any) -> "nw.DataFrame[Any]":
-    frame = nw.from_native(data, pass_through=True)
-    if isinstance(frame, nw.DataFrame):
-        return frame
-    remedy = " Collect it first." if isinstance(frame, nw.LazyFrame) else ""
-    if isinstance(data, str) or hasattr(data, "__fspath__"):
-        remedy = " Read the file first, for example with pandas.read_csv."
-    raise DataError(
-        "The data must be a pandas, Polars or Arrow table or a dict of arrays, not "
-        f"{type(data).__name__}.{remedy}"
-    )
-
-
-def _foreign_with_columns(native: Any, columns: Mapping[str, Floats]) -> Any:
-    """Add columns to a Polars or Arrow table, with null in place of NaN."""
-    frame = nw.from_native(native, eager_only=True)
-    added = [
-        nw.new_series(name, values, nw.Float64, backend=frame.implementation)
-        for name, values in columns.items()
-    ]
-    with_nulls = [
-        nw.when(~nw.col(name).is_nan()).then(nw.col(name)).alias(name) for name in columns
-    ]
-    return frame.with_columns(added).with_columns(with_nulls).to_native()
-
-
-def _readable(series: "nw.Series[Any]") -> pd.Series:
-    """Convert a column, or else make one of lists, which is refused only if it is used."""
-    try:
-        return _from_foreign(series)
-    except UNREADABLE:
-        return pd.Series([[]] * len(series), dtype=object)
-
-
-def _from_dictionary(column: Any) -> pd.Series:
-    """Convert Arrow's categories, whose dictionaries may repeat a value or hold a missing one."""
-    with suppress(NotImplementedError, ValueError):
-        return pd.Series(column.to_pandas(), copy=True)
-    listed = pd.concat([chunk.dictionary.to_pandas() for chunk in column.chunks])
-    values = column.cast(column.type.value_type).to_pandas()
-    return pd.Series(pd.Categorical(values, listed.dropna().unique(), column.type.ordered))
-
-
-def _from_foreign(series: "nw.Series[Any]") -> pd.Series:
-    """Convert a Polars or Arrow column, with no need for pyarrow and no loss of large integers."""
-    dtype = series.dtype
-    if isinstance(dtype, nw.Enum):
-        return pd.Series(pd.Categorical(series.to_list(), list(dtype.categories), ordered=True))
-    if dtype == nw.Categorical and series.implementation.is_pyarrow():
-        return _from_dictionary(series.to_native())
-    if dtype == nw.Categorical:  # Polars keeps no order of its own for these
-        series = series.cast(nw.String)
-    elif dtype in (nw.Int128, nw.UInt128):
-        return pd.Series(series.to_list(), dtype=object)
-    elif dtype.is_nested() or dtype in (nw.Unknown, nw.Object):
-        return pd.Series(_cells(series), dtype=object)
-    if (dtype.is_integer() or dtype == nw.Boolean) and series.null_count():
-        null: Array = series.is_null().to_numpy()
-        filled = series.fill_null(False if dtype == nw.Boolean else 0).to_numpy()
-        return pd.Series(pd.array(filled)).mask(null)
-    if isinstance(dtype, nw.Datetime) and dtype.time_zone:
-        utc = pd.Series(series.to_numpy(), copy=True).dt.tz_localize("UTC")
-        return utc.dt.tz_convert(dtype.time_zone)
-    return pd.Series(series.to_numpy(), copy=True)
-
-
-def _cells(series: "nw.Series[Any]") -> list[Any]:
-    try:
-        return series.to_list()
-    except (OverflowError, ValueError, NotImplementedError):  # such as dates beyond Python's
-        return [[]] * len(series)

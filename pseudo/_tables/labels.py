@@ -12,8 +12,9 @@ import pandas as pd
 from .. import _limits
 from .._arrays import Array, Indices, Mask
 from .._errors import DataError, listing, show, suggestion, warn
-from .columns import Column, is_number, lookup, plain_text
+from .columns import Column, is_number, lookup
 from .frames import is_array
+from .text import case_twins, plain_text
 
 Label: TypeAlias = Hashable
 
@@ -212,15 +213,6 @@ def check_state_count(count: int, source: str) -> None:
     """Refuse more states than the kernels can tell apart."""
     if count > _limits.STATES:
         raise DataError(f"There are {count:,} states in {source}; the limit is {_limits.STATES}.")
-
-
-def case_twins(labels: Iterable[Any]) -> tuple[str, str] | None:
-    """Return two labels that differ only in case, if there are any."""
-    seen: dict[str, str] = {}
-    for label in labels:
-        if isinstance(label, str) and seen.setdefault(label.casefold(), label) != label:
-            return seen[label.casefold()], label
-    return None
 
 
 def refuse_twins(column: Column, rows: Mask, twins: tuple[str, str]) -> None:
