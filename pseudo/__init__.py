@@ -11,7 +11,18 @@ __version__ = "0.1.0"
 
 if not all(
     _util.find_spec(f"{__name__}.{name}")
-    for name in ("_aj", "_backward", "_codes", "_glm", "_km", "_risk", "_variance", "_weighted")
+    for name in [
+        "_aj",
+        "_backward",
+        "_coded",
+        "_glm",
+        "_km",
+        "_numbering",
+        "_order",
+        "_risk",
+        "_variance",
+        "_weighted",
+    ]
 ):
     raise ImportError(
         "The kernels of pseudo are not compiled. In this checkout, run `pip install -e .` (which "

@@ -24,6 +24,18 @@ import numpy as np
 from libc.string cimport memcpy, memset
 
 from ._risk cimport LOOK_AHEAD, PREFETCH, Cell, Move, Rewards, Steps, add_scaled, dot, reward
+from ._wide cimport wide
+
+
+cdef enum:
+    BLOCK       # take the next block of steps
+    CATCH_UP    # bring every subject through the finished blocks
+
+
+cdef struct Shape:
+    Py_ssize_t n_states
+    Py_ssize_t width    # the states and the totals
+    Py_ssize_t n_tracks
 
 
 cdef struct Term:
@@ -160,10 +172,7 @@ cdef class Sweep:
         cdef Py_ssize_t begun = self.steps.first_move[self.step]
         with nogil:
             while self.step < self.end_step and self.steps.first_move[self.step] - begun < budget:
-                self.load_block()
-                self.forward()
-                self.backward()
-                self.file_block()
+                do(self, BLOCK)
         return self.steps.first_move[self.step] - begun
 
     def emit(
@@ -174,22 +183,31 @@ cdef class Sweep:
         Returns the estimates.
         """
         cdef Py_ssize_t i, o, width = self.width
-        cdef double* record
         cdef const double[:, ::1] readout = self.rewards.readout
         result = np.empty(rows.shape[0])
         cdef double[::1] estimates = result
         with nogil:
+            do(self, CATCH_UP)
             for o in range(rows.shape[0]):
                 estimates[o] = dot(&self.estimate[0], &readout[o, 0], width)
             for i in range(self.last - self.first):
-                record = &self.records[i, 0]
-                self.cross_blocks(record)
-                record[width] = -1
                 for o in range(rows.shape[0]):
                     out[rows[o], column, self.first + i] = (
-                        estimates[o] + scale * dot(record, &readout[o, 0], width)
+                        estimates[o] + scale * dot(&self.records[i, 0], &readout[o, 0], width)
                     )
         return result
+
+    cdef inline void do_for(self, Shape shape, int work) noexcept nogil:
+        cdef Py_ssize_t i
+        if work == BLOCK:
+            self.load_block(shape)
+            self.forward(shape)
+            self.backward(shape)
+            self.file_block(shape)
+        else:
+            for i in range(self.last - self.first):
+                self.cross_blocks(shape, &self.records[i, 0])
+                self.records[i, shape.width] = -1
 
     cdef inline void extend_totals(self, double* vector, double span) noexcept nogil:
         cdef Py_ssize_t a
@@ -198,19 +216,21 @@ cdef class Sweep:
                 vector, &self.rewards.duration[a, 0], self.n_states
             )
 
-    cdef inline void transfer(self, double* vector, Py_ssize_t t, double amount) noexcept nogil:
+    cdef inline void transfer(
+        self, Shape shape, double* vector, Py_ssize_t t, double amount
+    ) noexcept nogil:
         # Move `amount` along term t.
         cdef Py_ssize_t a
         if self.terms[t].source != self.terms[t].target:
             vector[self.terms[t].source] -= amount
             vector[self.terms[t].target] += amount
-        for a in range(self.width - self.n_states):
-            vector[self.n_states + a] += amount * self.term_rewards[t, a]
+        for a in range(shape.width - shape.n_states):
+            vector[shape.n_states + a] += amount * self.term_rewards[t, a]
 
     cdef inline Py_ssize_t first_term(self, Py_ssize_t j) noexcept nogil:
         return self.steps.first_cell[j] - self.block_cell
 
-    cdef void load_block(self) noexcept nogil:
+    cdef inline void load_block(self, Shape shape) noexcept nogil:
         # Choose the block's steps, turn their cells into terms, and update the estimate.
         cdef Py_ssize_t j = self.step, t, a, limit = self.steps.first_move[j] + self.block_length
         cdef double p, remaining
@@ -234,17 +254,17 @@ cdef class Sweep:
                     # (If some of its weight remains, the hazard does not change.)
                     term.gain, term.force, term.own = -1.0, -p, 0.0
                 self.amounts[t - self.first_term(j)] = p * cell.hazard
-                for a in range(self.rewards.n_totals):
+                for a in range(shape.width - shape.n_states):
                     self.term_rewards[t, a] = reward(
                         self.rewards, a, cell.source, cell.target, remaining
                     )
             for t in range(self.first_term(j), self.first_term(j + 1)):
-                self.transfer(&self.estimate[0], t, self.amounts[t - self.first_term(j)])
+                self.transfer(shape, &self.estimate[0], t, self.amounts[t - self.first_term(j)])
             j += 1
         self.step = j
 
     cdef inline void take_step(
-        self, double* delta, Py_ssize_t j, int state, int target, int repeats
+        self, Shape shape, double* delta, Py_ssize_t j, int state, int target, int repeats
     ) noexcept nogil:
         # Step j for a subject at risk in `state`, which goes to `target` or stays.
         cdef Py_ssize_t t, begin = self.first_term(j), end = self.first_term(j + 1)
@@ -262,48 +282,50 @@ cdef class Sweep:
                     amount += term.own * pull
             self.amounts[t - begin] = amount
         for t in range(begin, end):
-            self.transfer(delta, t, self.amounts[t - begin])
+            self.transfer(shape, delta, t, self.amounts[t - begin])
 
-    cdef inline void cross_blocks(self, double* record) noexcept nogil:
+    cdef inline void cross_blocks(self, Shape shape, double* record) noexcept nogil:
         # Bring a subject that waits at the start of a block through all finished blocks.
-        cdef Py_ssize_t block = -1 - <Py_ssize_t>record[self.width]
-        cdef Py_ssize_t track = self.track[<Py_ssize_t>record[self.width + 1]]
+        cdef Py_ssize_t block = -1 - <Py_ssize_t>record[shape.width]
+        cdef Py_ssize_t track = self.track[<Py_ssize_t>record[shape.width + 1]]
         cdef double* middle = &self.scratch[0]
         if block < self.n_blocks:
-            product(middle, record, 1.0, &self.tails[block, track, 0, 0], self.n_states, self.width)
+            product(
+                middle, record, 1.0, &self.tails[block, track, 0, 0], shape.n_states, shape.width
+            )
             product(
                 record, middle, 1.0, &self.rests[self.level[block], track, 0, 0],
-                self.n_states, self.width,
+                shape.n_states, shape.width,
             )
 
-    cdef void forward(self) noexcept nogil:
+    cdef inline void forward(self, Shape shape) noexcept nogil:
         # Make the block's moves. `prefix` holds the block's steps before j.
-        cdef Py_ssize_t n_states = self.n_states, width = self.width, j, m, d, s, subject
+        cdef Py_ssize_t n_states = shape.n_states, width = shape.width, j, m, d, s, subject
         cdef Py_ssize_t n_moves = self.steps.moves.shape[0]
         cdef double* record
         cdef double* column
         cdef double* result = &self.scratch[0]
         cdef Move move
-        memset(&self.prefix[0, 0, 0], 0, width * self.n_tracks * (n_states + 1) * sizeof(double))
+        memset(&self.prefix[0, 0, 0], 0, width * shape.n_tracks * (n_states + 1) * sizeof(double))
         for d in range(n_states):
-            for s in range(self.n_tracks):
+            for s in range(shape.n_tracks):
                 self.prefix[d, s, d] = 1.0
 
         for j in range(self.block_step, self.step):
             for m in range(self.steps.first_move[j], self.steps.first_move[j + 1]):
                 subject = self.steps.moves[min(m + LOOK_AHEAD, n_moves - 1)].subject
-                if self.first <= subject < self.last:
-                    PREFETCH(&self.records[subject - self.first, 0])
-                    PREFETCH(&self.records[subject - self.first, width + 1])
+                subject = max(min(subject, self.last - 1) - self.first, 0)     # with no branch
+                PREFETCH(&self.records[subject, 0])
+                PREFETCH(&self.records[subject, width + 1])
                 move = self.steps.moves[m]
                 if not self.first <= move.subject < self.last:
                     continue
                 record = &self.records[move.subject - self.first, 0]
                 if record[width] >= 0:
                     for s in range(<Py_ssize_t>record[width], j):
-                        self.take_step(record, s, move.source, move.source, 0)
+                        self.take_step(shape, record, s, move.source, move.source, 0)
                 else:
-                    self.cross_blocks(record)
+                    self.cross_blocks(shape, record)
                     for d in range(width):
                         column = &self.prefix[d, self.track[move.source], 0]
                         result[d] = dot(record, column, n_states) + column[n_states]
@@ -311,16 +333,16 @@ cdef class Sweep:
                         record[d] = result[d] + (record[d] if d >= n_states else 0.0)
                 if self.trailing:
                     memcpy(&self.trail[m, 0, 0], record, width * sizeof(double))
-                self.take_step(record, j, move.source, move.target, move.repeats)
+                self.take_step(shape, record, j, move.source, move.target, move.repeats)
                 if self.trailing:
                     memcpy(&self.trail[m, 1, 0], record, width * sizeof(double))
                 record[width] = j + 1
                 record[width + 1] = move.next
-            self.extend_prefix(j)
+            self.extend_prefix(shape, j)
 
-    cdef inline void extend_prefix(self, Py_ssize_t j) noexcept nogil:
+    cdef inline void extend_prefix(self, Shape shape, Py_ssize_t j) noexcept nogil:
         # prefix = prefix, then step j: `take_step` on every row of every track at once.
-        cdef Py_ssize_t n_states = self.n_states, size = self.n_tracks * (n_states + 1), t, r, a
+        cdef Py_ssize_t n_states = shape.n_states, size = shape.n_tracks * (n_states + 1), t, r, a
         cdef double* mass
         cdef Term* term
         for t in range(self.first_term(j), self.first_term(j + 1)):
@@ -339,24 +361,24 @@ cdef class Sweep:
             if term.source != term.target:
                 add_scaled(&self.prefix[term.source, 0, 0], -term.hazard, mass, size)
                 add_scaled(&self.prefix[term.target, 0, 0], term.hazard, mass, size)
-            for a in range(self.width - n_states):
+            for a in range(shape.width - n_states):
                 if self.term_rewards[t, a] != 0:
                     add_scaled(
                         &self.prefix[n_states + a, 0, 0],
                         term.hazard * self.term_rewards[t, a], mass, size,
                     )
 
-    cdef void backward(self) noexcept nogil:
+    cdef inline void backward(self, Shape shape) noexcept nogil:
         # Bring the block's movers to its end. `suffix` holds the block's steps after j.
-        cdef Py_ssize_t n_states = self.n_states, width = self.width, j, m, d, h, s, subject
-        cdef Py_ssize_t stride = self.n_tracks * width
+        cdef Py_ssize_t n_states = shape.n_states, width = shape.width, j, m, d, h, s, subject
+        cdef Py_ssize_t stride = shape.n_tracks * width
         cdef double value
         cdef double* record
         cdef double* affine
         cdef double* result = &self.scratch[0]
         memset(&self.suffix[0, 0, 0], 0, (n_states + 1) * stride * sizeof(double))
         for h in range(n_states):
-            for s in range(self.n_tracks):
+            for s in range(shape.n_tracks):
                 self.suffix[h, s, h] = 1.0
 
         for j in range(self.step - 1, self.block_step - 1, -1):
@@ -376,12 +398,12 @@ cdef class Sweep:
                 for d in range(width):
                     record[d] = result[d]
                 record[width] = -2 - self.n_blocks
-            self.extend_suffix(j)
+            self.extend_suffix(shape, j)
 
-    cdef inline void extend_suffix(self, Py_ssize_t j) noexcept nogil:
+    cdef inline void extend_suffix(self, Shape shape, Py_ssize_t j) noexcept nogil:
         # suffix = step j, then suffix. change[h] is what one unit in h gains by the step.
-        cdef Py_ssize_t n_states = self.n_states, width = self.width, t, i, s, a
-        cdef Py_ssize_t size = self.n_tracks * width
+        cdef Py_ssize_t n_states = shape.n_states, width = shape.width, t, i, s, a
+        cdef Py_ssize_t size = shape.n_tracks * width
         cdef double* change
         cdef double* source
         cdef double* target
@@ -395,7 +417,7 @@ cdef class Sweep:
             for i in range(size):
                 change[i] += hazard * (target[i] - source[i])
             for a in range(width - n_states):
-                for s in range(self.n_tracks):
+                for s in range(shape.n_tracks):
                     change[s * width + n_states + a] += hazard * self.term_rewards[t, a]
         for t in range(self.first_term(j), self.first_term(j + 1)):
             # The first term of a source spends its change, so that the others add zeros.
@@ -409,11 +431,11 @@ cdef class Sweep:
                 source[i] += change[i]
                 change[i] = 0.0
 
-    cdef void compose(self, double* maps, const double* later) noexcept nogil:
+    cdef inline void compose(self, Shape shape, double* maps, const double* later) noexcept nogil:
         # maps = maps, then later, on every track.
-        cdef Py_ssize_t n_states = self.n_states, width = self.width, s, r
+        cdef Py_ssize_t n_states = shape.n_states, width = shape.width, s, r
         cdef double* row
-        for s in range(self.n_tracks):
+        for s in range(shape.n_tracks):
             for r in range(n_states + 1):
                 row = maps + (s * (n_states + 1) + r) * width
                 product(
@@ -422,26 +444,36 @@ cdef class Sweep:
                 )
                 memcpy(row, &self.scratch[0], width * sizeof(double))
 
-    cdef void file_block(self) noexcept nogil:
+    cdef inline void file_block(self, Shape shape) noexcept nogil:
         # Add the block's map, left in `suffix`, to the groups, as one adds 1 to a binary
         # number. A block is in at most log2(n_blocks) merges.
         cdef Py_ssize_t new = self.n_blocks, level = 0, size, b, s, r, d
-        for s in range(self.n_tracks):
-            for r in range(self.n_states + 1):
-                for d in range(self.width):
+        for s in range(shape.n_tracks):
+            for r in range(shape.n_states + 1):
+                for d in range(shape.width):
                     self.tails[new, s, r, d] = self.suffix[r, s, d]
         while (new >> level) & 1:
             size = (<Py_ssize_t>1) << level
             for b in range(new + 1 - 2 * size, new + 1 - size):
-                self.compose(&self.tails[b, 0, 0, 0], &self.tails[new + 1 - size, 0, 0, 0])
+                self.compose(shape, &self.tails[b, 0, 0, 0], &self.tails[new + 1 - size, 0, 0, 0])
             level += 1
         for b in range(new + 1 - ((<Py_ssize_t>1) << level), new + 1):
             self.level[b] = level
-        for s in range(self.n_tracks):
-            for r in range(self.n_states + 1):
-                for d in range(self.width):
-                    self.rests[level, s, r, d] = r == d and r < self.n_states
+        for s in range(shape.n_tracks):
+            for r in range(shape.n_states + 1):
+                for d in range(shape.width):
+                    self.rests[level, s, r, d] = r == d and r < shape.n_states
         for b in range(level + 1, self.rests.shape[0]):
             if (new >> b) & 1:
-                self.compose(&self.rests[b, 0, 0, 0], &self.tails[new, 0, 0, 0])
+                self.compose(shape, &self.rests[b, 0, 0, 0], &self.tails[new, 0, 0, 0])
         self.n_blocks += 1
+
+
+cdef wide do(Sweep sweep, int work) noexcept nogil:
+    # The illness-death model gets copies of the code in which the loops have known lengths.
+    if sweep.n_states == 3 and sweep.n_tracks == 3 and sweep.width == 3:
+        sweep.do_for(Shape(3, 3, 3), work)
+    elif sweep.n_states == 3 and sweep.n_tracks == 3 and sweep.width == 4:
+        sweep.do_for(Shape(3, 4, 3), work)
+    else:
+        sweep.do_for(Shape(sweep.n_states, sweep.width, sweep.n_tracks), work)

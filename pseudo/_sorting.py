@@ -4,9 +4,30 @@ from typing import Literal
 
 import numpy as np
 
-from ._arrays import Floats, Indices, chunks
+from . import _order
+from ._arrays import Array, Floats, Indices
+from ._tasks import LONG, each, in_pieces
+from ._threads import thread_count
 
+_LONG = 500_000  # values, which are worth a second core
 _SMALL = 2_000  # values; fewer are ordered faster by a plain argsort
+
+
+def sort(values: Array) -> None:
+    """Sort in place. A long array is parted at its median, and each half goes to a core."""
+    if len(values) < _LONG or thread_count(None) == 1:
+        values.sort()
+        return
+    half = len(values) // 2
+    values.partition(half)
+    each(np.ndarray.sort, [values[:half], values[half:]], few=1)
+
+
+def taken(values: Array, order: Indices) -> Array:
+    """Return values[order], from all cores."""
+    result = np.empty(len(order), dtype=values.dtype)
+    in_pieces(lambda x: values.take(order[x], out=result[x], mode="clip"), len(order), LONG)
+    return result
 
 
 def order_by_time(times: Floats) -> Indices:
@@ -17,17 +38,12 @@ def order_by_time(times: Floats) -> Indices:
     """
     if len(times) < _SMALL:
         return np.argsort(times, kind="stable")
-    position_bits = np.int64((1 << (len(times) - 1).bit_length()) - 1)
-    keys = np.arange(len(times), dtype=np.int64)
-    for chunk in chunks(len(times)):
-        keys[chunk] |= times.view(np.int64)[chunk] & ~position_bits
-    keys.sort()
-    order = (keys & position_bits).astype(np.intp, copy=False)
+    position_bits = (1 << (len(times) - 1).bit_length()) - 1
+    keys = _order.packed(times, position_bits)
+    sort(keys)
 
     # Times that differ only in the bits that were given up are still in order of position.
-    keys &= ~position_bits
-    tied = np.flatnonzero(keys[1:] == keys[:-1])
-    descents = tied[times[order[tied]] > times[order[tied + 1]]]
+    order, descents = _order.unpacked(keys, times, position_bits)
     if len(descents):
         unsorted_keys = np.unique(keys[descents])
         first = np.searchsorted(keys, unsorted_keys)
@@ -44,9 +60,20 @@ def order_by_code(codes: Indices) -> Indices:
     # A key holds the code in its upper 32 bits, and the position in its lower 32.
     keys = codes.astype(np.int64) << 32
     keys |= np.arange(len(codes))
-    keys.sort()
+    sort(keys)
     keys &= 2**32 - 1
     return keys.astype(np.intp, copy=False)
+
+
+def order_by_subject_and_time(subjects: Indices, times: Floats) -> Indices:
+    """Return the stable order of rows, whose subjects and times are as above."""
+    order = None
+    if 0 < len(times) < 2**31:
+        order = _order.by_subject_and_time(subjects, times, int(subjects.max()) + 1)
+    if order is None:
+        by_time = order_by_time(times)
+        order = by_time[order_by_code(subjects[by_time])]
+    return order
 
 
 def positions(ordered: Floats, times: Floats, side: Literal["left", "right"] = "left") -> Indices:

@@ -114,7 +114,9 @@ def passed(share: float = 1.0) -> None:
 
 def in_pieces(work: Callable[[slice], T], n: int, length: int) -> list[T]:
     """Apply `work` to consecutive slices of range(n), which do not depend on the threads."""
-    return each(work, [slice(first, first + length) for first in range(0, max(n, 1), length)])
+    if n <= length:
+        return [work(slice(0, length))]
+    return each(work, [slice(first, first + length) for first in range(0, n, length)])
 
 
 def each(
@@ -153,6 +155,11 @@ def each(
             pool.shutdown(cancel_futures=True)
             raise
     return results
+
+
+def side_by_side(work: Callable[[U], T], items: Sequence[U], n_rows: int) -> list[T]:
+    """Return the result of `work` for each item, from all cores if each has many rows."""
+    return each(work, items, few=1) if n_rows >= LONG else [work(item) for item in items]
 
 
 def _in_batches(items: Sequence[U], threads: int) -> list[Sequence[U]]:

@@ -19,22 +19,30 @@ class HeavyRows:
         self._rows = rows
         largest = None if rows is None else rows.records.follow_up.largest_weights()
         self._weights = np.empty(0) if rows is None or largest is None else largest[rows.used]
-        self._heavy: Indices = np.flatnonzero(self._weights > LARGE)
+        self.places: Indices = np.flatnonzero(self._weights > LARGE)
         self._worst = (_DECISIVE_SHARE, "", -1)  # the share, the estimate and the row
 
     def __bool__(self) -> bool:
-        return len(self._heavy) > 0
+        return len(self.places) > 0
+
+    @property
+    def copies(self) -> Floats:
+        """How many subjects each row stands for, heavy or not."""
+        assert self._rows is not None
+        return self._rows.records.copies.take(self._rows.used).values
 
     def weigh(self, labels: Sequence[str], influence: Floats) -> None:
         """Look at some estimates' influences, by [estimate, row]."""
-        if not self or self._rows is None:
-            return
-        copies = self._rows.records.copies.take(self._rows.used).values
-        variances = (influence**2 / copies).sum(axis=1, keepdims=True)
-        of_one_copy = influence[:, self._heavy] / copies[self._heavy]
-        shares = of_one_copy**2 / np.where(variances > 0, variances, np.inf)
+        if self:
+            variances = (influence**2 / self.copies).sum(axis=1)
+            self.weigh_against(labels, influence[:, self.places], variances)
+
+    def weigh_against(self, labels: Sequence[str], of_heavy: Floats, variances: Floats) -> None:
+        """Look at the heavy rows' influences alone, beside the estimates' whole variances."""
+        of_one_copy = of_heavy / self.copies[self.places]
+        shares = of_one_copy**2 / np.where(variances > 0, variances, np.inf)[:, None]
         estimate, row = np.unravel_index(np.argmax(shares), shares.shape)
-        found = (float(shares[estimate, row]), labels[int(estimate)], int(self._heavy[row]))
+        found = (float(shares[estimate, row]), labels[int(estimate)], int(self.places[row]))
         self._worst = max(self._worst, found)
 
     def warn(self) -> None:

@@ -35,8 +35,9 @@ def advice(
     if not causes.terms:
         return " ".join(sentences)
 
+    known = numbers.grid.subjects  # predictions are not among them
     variables = {
-        name: numbers.grid.subjects.get(name, suspects.columns[term.places[0]])
+        name: known[name] if name in known else suspects.columns.dense[term.places[0]]
         for term in causes.terms
         for name in term.names
     }

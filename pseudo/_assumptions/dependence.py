@@ -12,7 +12,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._arrays import Floats
-from .._equations.basis import gram
+from .._equations.basis import products_of
+from .._equations.vectors import Vectors
 from .._estimators.residuals import Residuals
 from .._formulas.model_matrix import Design
 from .._model_data.used_records import UsedRecords
@@ -34,7 +35,7 @@ class Suspect(NamedTuple):
 class Suspects:
     """The terms of an analysis, without those that are the same for all its rows."""
 
-    columns: Floats  # [column, row]; it may hold others too
+    columns: Vectors  # they may hold others too
     terms: Sequence[Suspect]
 
     @classmethod
@@ -42,14 +43,12 @@ class Suspects:
         """Return the designs' terms, less the factors of time and outcome in them."""
         blocks = [design.subject_columns() for design in designs]
         places: dict[tuple[str, tuple[str, ...]], list[int]] = {}
-        first = 0
-        for columns, terms in blocks:
+        columns, joined_places = Vectors.joined([vectors for vectors, _ in blocks])
+        for (_, terms), of_design in zip(blocks, joined_places, strict=True):
             known = set(places)  # from an earlier design
-            for place, term in enumerate(terms, start=first):
+            for place, term in zip(of_design.tolist(), terms, strict=True):
                 if term.names and (term.spelt, term.names) not in known:
                     places.setdefault((term.spelt, term.names), []).append(place)
-            first += len(columns)
-        columns = blocks[0][0] if len(blocks) == 1 else np.vstack([block for block, _ in blocks])
         return cls(columns, [Suspect(*term, tuple(of_term)) for term, of_term in places.items()])
 
 
@@ -75,7 +74,9 @@ def find_causes(residuals: Residuals, rows: UsedRecords, suspects: Suspects) -> 
             kept.remove(term)
     terms = [term for term in kept if term is not membership]
     places = _places(terms)
-    score = test.leading_direction(places) @ suspects.columns[places]
+    direction = np.zeros((1, len(suspects.columns)))
+    direction[0, places] = test.leading_direction(places)
+    (score,) = suspects.columns.combined(direction)
     return Causes(terms=terms, membership=membership in kept, score=score)
 
 
@@ -89,7 +90,7 @@ class _ScoreTest:
     Each column is centred among the rows, so that it is unrelated to membership, and scaled.
     """
 
-    def __init__(self, residuals: Residuals, rows: UsedRecords, columns: Floats) -> None:
+    def __init__(self, residuals: Residuals, rows: UsedRecords, columns: Vectors) -> None:
         records, row_weights = rows.records, rows.row_weights
         used = slice(None) if len(rows.used) == len(records) else rows.used
         weights = records.of_records(records.subject_weights)
@@ -100,11 +101,11 @@ class _ScoreTest:
 
         def sums_of(values: Floats) -> Floats:
             """Sum [period, row] times each column and times 1, to [period, column]."""
-            return np.column_stack([values @ columns.T, values.sum(axis=1)])
+            return np.column_stack([columns.totals(values), values.sum(axis=1)])
 
         scores, sums = sums_of(weighted), sums_of(once)
         products = np.empty((*scores.shape, scores.shape[1]))  # [period, column, column]
-        products[:, :-1, :-1] = [gram(columns, of_period) for of_period in twice]
+        products[:, :-1, :-1] = products_of(columns, twice)
         products[:, -1] = products[:, :, -1] = sums_of(twice) if row_weights.given else sums
         # The residuals sum to 0 over all records, so only a column's spread over them counts.
         totals = _or_one(of_all.sum(axis=1))

@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats, Indices, Mask
+from .._arrays import Array, Floats, Indices, Mask
+from .._equations.vectors import Coded
 from .._errors import counted, show, warn
 from .._model_data.used_records import UsedRecords
+from .._observations.records import Records
 from .._tables.times import until
 
 FEW = 5  # events, with fewer than which a 95% interval often covers under 90%
@@ -28,48 +30,73 @@ class Events:
     all_alike: Mask  # the count is of those seen with the rare outcome, since most have the other
 
 
+def _glance_at(n_rows: int) -> slice:
+    """Return some of many rows, which nearly always show that every level has enough events."""
+    return slice(None, None, n_rows // _GLANCE if n_rows > 2 * _GLANCE else 1)
+
+
 def count_events(rows: UsedRecords, codes: Indices, n_levels: int) -> Events:
     """Count the subjects in each level to whom something was seen to happen, by each time.
 
     A count of FEW or more may be too low, since a glance can settle that.
     """
-    if len(codes) > 2 * _GLANCE:
-        glance = _count(rows, np.arange(0, len(codes), len(codes) // _GLANCE), codes, n_levels)
-        if glance.counts.min() >= FEW:
-            return glance
-    return _count(rows, np.arange(len(codes)), codes, n_levels)
+    return EventCounter(rows).count(codes, n_levels)
 
 
-def _count(rows: UsedRecords, chosen: Indices, codes: Indices, n_levels: int) -> Events:
-    records, follow_up = rows.records, rows.records.follow_up
-    used, codes = rows.used[chosen], codes[chosen]
-    copies = records.copies.take(used)
-    sizes = copies.sum_by(codes, n_levels)
+class EventCounter:
+    """Counts the events of some rows in several divisions of them."""
+
+    def __init__(self, rows: UsedRecords) -> None:
+        self._rows = rows
+        self._first_events: dict[int, Sequence[Floats]] = {}  # by the step between the rows
+
+    def count(self, codes: Indices, n_levels: int) -> Events:
+        """As `count_events`."""
+        glance = _glance_at(len(self._rows.used))
+        events = self._among(glance, codes[glance], n_levels)
+        if glance.step > 1 and events.counts.min() < FEW:
+            events = self._among(slice(None, None, 1), codes, n_levels)
+        return events
+
+    def _among(self, chosen: slice, codes: Indices, n_levels: int) -> Events:
+        records, used = self._rows.records, self._rows.used[chosen]
+        if chosen.step not in self._first_events:
+            self._first_events[chosen.step] = records.follow_up.first_events(used)
+        return _count(records, used, self._first_events[chosen.step], codes, n_levels)
+
+
+def _count(
+    records: Records, used: Indices, first_events: Sequence[Floats], codes: Indices, n_levels: int
+) -> Events:
+    follow_up = records.follow_up
+    # Each level is a vector, which holds the copies of its rows.
+    levels = Coded(codes.astype(np.int32), n_levels, records.copies.take(used).array)
+
+    def count(which: Array) -> Floats:
+        """Sum [..., row] to [..., level]."""
+        by_row = which.reshape(-1, len(used)).astype(float, copy=False)
+        return levels.totals(by_row).reshape(*which.shape[:-1], n_levels)
+
+    sizes = count(np.ones(len(used)))
     shape = (len(records.quantities), len(records.times), n_levels)
     counts, all_alike = np.empty(shape), np.zeros(shape, dtype=bool)
-    at_zero = np.broadcast_to(follow_up.zero_without_events()[:, :, None], shape).copy()
-
-    def count(which: Mask | Floats) -> Floats:
-        return np.bincount(codes, copies.times(which), n_levels).astype(float, copy=False)
-
-    first_events = follow_up.first_events(used)
-    for outcome, time in np.ndindex(shape[:2]):
-        cell = (outcome, time)
-        by_then = first_events[outcome] <= until(records.times[time])  # [side, row]
-        counts[cell] = np.min([count(of_side) for of_side in by_then], axis=0)
-        if not records.quantities[outcome].is_probability:
+    at_zero = np.repeat(follow_up.zero_without_events()[:, :, None], n_levels, axis=2)
+    for outcome, quantity in enumerate(records.quantities):
+        by_then = first_events[outcome][:, None] <= until(records.times)[:, None]
+        counts[outcome] = count(by_then).min(axis=0)  # over the sides of [side, time, level]
+        if not quantity.is_probability:
             continue
         # Where nearly all have had the event, or have left the state again, the others count.
-        n_ones = count(records.values[outcome, time, used])
+        n_ones = count(records.values[outcome].take(used, axis=1))  # [time, level]
         n_rare = np.minimum(n_ones, sizes - n_ones)
-        doubtful = (n_rare < np.minimum(_NEAR_BOUND * sizes, _SURELY_ENOUGH)) & (
-            counts[cell] > 2 * np.maximum(n_rare, 0)
-        )
-        if doubtful.any():
+        is_near_bound = n_rare < np.minimum(_NEAR_BOUND * sizes, _SURELY_ENOUGH)
+        doubtful = is_near_bound & (counts[outcome] > 2 * np.maximum(n_rare, 0))
+        for time in np.flatnonzero(doubtful.any(axis=1)).tolist():
+            cell = (outcome, time)
             seen = follow_up.seen_outcome(outcome, time, used)
-            ones_are_rare = n_ones < sizes / 2
+            ones_are_rare = n_ones[time] < sizes / 2
             n_seen = np.where(ones_are_rare, count(seen == 1), count(seen == 0))
-            all_alike[cell] = doubtful & (n_seen < counts[cell])
+            all_alike[cell] = doubtful[time] & (n_seen < counts[cell])
             counts[cell] = np.where(all_alike[cell], n_seen, counts[cell])
             at_zero[cell] = np.where(all_alike[cell], ones_are_rare, at_zero[cell])
     at_zero &= counts == 0

@@ -127,6 +127,8 @@ def _gaps(values: Any, followed: Mask, lost: Mask) -> Iterator[_Gap]:
 
 def _unfollowed_levels(values: pd.Categorical, followed: Mask, lost: Mask) -> Iterator[_Gap]:
     n_levels = len(values.categories)
+    if np.bincount(values.codes[:_GLANCE][followed[:_GLANCE]], minlength=n_levels).all():
+        return
     n_followed = np.bincount(values.codes[followed], minlength=n_levels)
     n_lost = np.bincount(values.codes[lost], minlength=n_levels)
     for code in np.flatnonzero((n_followed == 0) & (n_lost >= _LEAST))[:_MOST_LEVELS]:

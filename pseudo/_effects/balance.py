@@ -7,16 +7,20 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
+from .._equations.factored import Factored
+from .._equations.vectors import Vectors
 from .._formulas.model_matrix import Design
 from .propensity import Propensity
 
+_ROUNDING = 1e-13  # of a mean square: a smaller variance is 0
+
 
 class _Moments(NamedTuple):
-    """Of one term in one level."""
+    """Of one term, by compared level."""
 
-    mean: float
-    variance: float
-    weighted_mean: float
+    means: Floats
+    variances: Floats
+    weighted_means: Floats
 
 
 def balance(propensity: Propensity, designs: Iterable[Design]) -> pd.DataFrame:
@@ -27,34 +31,23 @@ def balance(propensity: Propensity, designs: Iterable[Design]) -> pd.DataFrame:
     """
     arms = propensity.arms
     reference, *others = arms.compared
-    members = {level: np.flatnonzero(arms.codes == level) for level in arms.compared}
     sizes = {level: arms.effective_size(level, propensity.weights) for level in arms.compared}
-    weights_after = arms.weights.times(propensity.weights)
+    before = np.array([arms.weights_in(level) for level in arms.compared])  # [level, subject]
+    after = before * propensity.weights
+    shares = [weights / weights.sum(axis=1, keepdims=True) for weights in (before, after)]
 
-    def moments(column: Floats, level: int) -> _Moments:
-        values = column[members[level]]
-        weights = arms.weights.take(members[level])
-        mean = weights.mean(values)
-        return _Moments(
-            mean=mean,
-            variance=weights.mean((values - mean) ** 2),
-            weighted_mean=np.average(values, weights=weights_after[members[level]]),
-        )
-
-    columns = {term: column for design in designs for term, column in _columns(design)}
+    of_terms = {term: of_term for design in designs for term, of_term in _terms(design, *shares)}
     rows = []
-    for term, column in columns.items():
-        base = moments(column, reference)
-        for level in others:
-            other = moments(column, level)
-            spread = np.sqrt((other.variance + base.variance) / 2) or np.nan
+    for term, (means, variances, weighted_means) in of_terms.items():
+        for place, level in enumerate(others, start=1):
+            spread = np.sqrt((variances[place] + variances[0]) / 2) or np.nan
             rows.append(
                 {
                     "term": term,
                     "level": arms.levels[level],
                     "reference": arms.levels[reference],
-                    "before": (other.mean - base.mean) / spread,
-                    "after": (other.weighted_mean - base.weighted_mean) / spread,
+                    "before": (means[place] - means[0]) / spread,
+                    "after": (weighted_means[place] - weighted_means[0]) / spread,
                     "ess": sizes[level],
                     "ess_reference": sizes[reference],
                 }
@@ -62,9 +55,9 @@ def balance(propensity: Propensity, designs: Iterable[Design]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _columns(design: Design) -> Iterator[tuple[str, Floats]]:
+def _terms(design: Design, before: Floats, after: Floats) -> Iterator[tuple[str, _Moments]]:
     """Yield the columns of a model, and the base level of a factor with three or more."""
-    columns = design.matrix.rows()[:, 0]  # [coefficient, subject]
+    of_columns = _moments(design.matrix, before, after)
     for term in design.side.terms:
         if not term.factors:  # the intercept
             continue
@@ -73,7 +66,29 @@ def _columns(design: Design) -> Iterator[tuple[str, Floats]]:
         levels = fitted.levels or []
         lacks_its_base = len(term.factors) == 1 and 1 < len(places) < len(levels)
         if lacks_its_base and fitted.base() is not None:
-            in_base = design.codes(factor)[0] == levels.index(fitted.base())
-            yield f"{term.label}[{fitted.base()}]", in_base.astype(np.float64)
+            in_base = design.codes(factor) == levels.index(fitted.base())
+            (of_base,) = _moments(Factored.of(in_base.astype(np.float64)), before, after)
+            yield f"{term.label}[{fitted.base()}]", of_base
         for place in places:
-            yield design.names[place], columns[place]
+            yield design.names[place], of_columns[place]
+
+
+def _moments(matrix: Factored, before: Floats, after: Floats) -> list[_Moments]:
+    """Return those of each column. The subjects' shares in a level are by [level, subject]."""
+    vectors, loadings = matrix.shared, matrix.loadings[0]
+    means = vectors.totals(before)  # [level, vector]
+
+    # The dense vectors are centred, so that no digits are lost in  mean square - squared mean.
+    centre = np.where(np.arange(len(vectors)) < len(vectors.dense), means[0], 0.0)
+
+    def products_in(piece: slice) -> Floats:
+        part = vectors.take(piece)
+        centred = part.dense - centre[: len(part.dense), None]
+        return Vectors(centred, part.coded).products(before[:, piece])
+
+    products = np.asarray(sum(matrix.over_pieces(products_in)))  # [level, vector, vector]
+    mean_squares = ((products @ loadings) * loadings).sum(axis=1)  # [level, column]
+    variances = mean_squares - ((means - centre) @ loadings) ** 2
+    variances[variances <= _ROUNDING * mean_squares] = 0.0
+    columns = (means @ loadings).T, variances.T, (vectors.totals(after) @ loadings).T
+    return [_Moments(*of_column) for of_column in zip(*columns, strict=True)]

@@ -13,6 +13,7 @@ with one step of each model's refit.
 """
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import numpy as np
 
@@ -132,6 +133,13 @@ class ModelledMean(LevelMean):
         observed, effects = y[self.members], np.zeros(len(y))
         if np.ptp(observed) <= _CONSTANT:  # nothing has happened, which a link may be unable to say
             return np.full(len(y), observed[0]), effects
+        if self._link.name == "identity" and not self._arms.hc3:
+            # The basis is orthonormal, so least squares is a mean of products.
+            weighted = self._weights.times(observed)[None]
+            coefficients = self._basis.matrix.totals(weighted)[0] / self._weights.total
+            (predictions,) = self._everybody.linear(coefficients)
+            effects[self.members] = self._linear_effects * (observed - predictions[self.members])
+            return predictions, effects
         equations = Equations(
             basis=self._basis, y=observed[None], weights=self._weights, link=self._link
         )
@@ -143,9 +151,16 @@ class ModelledMean(LevelMean):
         (predictions,), (gradient,) = predicted(self._everybody, coefficients, self._link, d_mean)
         if self._arms.hc3:
             return predictions, self._left_out(equations, coefficients, gradient, d_mean)
-        scores, hessian = equations.scores(coefficients, observed=True)  # scores: [term, member]
-        effects[self.members] = np.linalg.solve(hessian, gradient) @ scores
+        (row_scores,), hessian = equations.row_scores(coefficients, observed=True)
+        (along,) = self._basis.matrix.linear(np.linalg.solve(hessian, gradient))
+        effects[self.members] = along * row_scores
         return predictions, effects
+
+    @cached_property
+    def _linear_effects(self) -> Floats:
+        """Each member's effect per unit of its residual, under the identity link."""
+        (gradient,) = self._everybody.totals((self._shares - self._residual_shares)[None])
+        return self._weights.times(self._basis.matrix.linear(gradient / self._weights.total)[0])
 
     def _left_out(
         self, equations: Equations, coefficients: Floats, gradient: Floats, d_mean: Floats
@@ -156,7 +171,9 @@ class ModelledMean(LevelMean):
         """
         clusters = self._arms.clusters
         of_members = clusters.take(self.members)
-        influence = self._basis.from_terms @ sandwich(equations, coefficients, of_members, "hc3")
+        influence = sandwich(equations, coefficients, of_members, "hc3").along(
+            self._basis.from_terms
+        )
         changes = np.zeros((len(coefficients), len(clusters.keys)))  # [term, cluster]
         changes[:, clusters.places_of(of_members, self.members)] = of_members.per_copy(influence)
 

@@ -11,7 +11,7 @@ from .._errors import DataError, show
 from .._observations.records import Records
 from .._outcomes.combinations import Undefined
 from .._outcomes.quantities import Quantity, parts_of
-from .._tasks import passed
+from .._tasks import LONG, each, passed
 from .means import LevelMean
 
 _DIGITS = 12  # of a mean that are more than rounding
@@ -45,16 +45,22 @@ def moments(records: Records, y: Floats, levels: Sequence[LevelMean]) -> Iterato
     for quantity, first in zip(records.quantities, first_parts, strict=True):
         means = np.empty((len(quantity.parts), n_times, len(levels)))  # [part, time, level]
         influence = np.empty((*means.shape, levels[0].n_clusters))  # and [..., cluster]
-        for part, time, level in np.ndindex(means.shape):
-            cell = (part, time, level)
-            means[cell], influence[cell] = levels[level].of(y[first + part, time])
-            passed()
+        _fill(means, influence, levels, y[first:])
         estimates, influence = _combined(quantity, records, levels, means, influence)
         yield _without_rounding(
             quantity.name,
             estimates.reshape(n_times, len(levels)),
             influence.reshape(n_times, len(levels), -1),
         )
+
+
+def _fill(means: Floats, influence: Floats, levels: Sequence[LevelMean], y: Floats) -> None:
+    def fill(cell: tuple[int, ...]) -> None:
+        part, time, level = cell
+        means[cell], influence[cell] = levels[level].of(y[part, time])
+
+    cells = list(np.ndindex(means.shape))
+    each(fill, cells, few=1 if y.shape[2] >= LONG else len(cells), advance=passed)
 
 
 def _combined(

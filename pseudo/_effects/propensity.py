@@ -7,11 +7,11 @@ import numpy as np
 
 from .._arrays import Floats
 from .._equations.basis import Basis
-from .._equations.factored import Subjects
 from .._equations.sandwich import leave_clusters_out
+from .._equations.vectors import Subjects
 from .._errors import DataError, WeightWarning, listing, warn
 from .._formulas.model_matrix import Design
-from .._multinomial.solver import Multinomial, NoSolution, log_probabilities
+from .._multinomial.solver import Multinomial, NoSolution
 from .arms import Arms
 
 _NO_CHANCE = 1e-6  # a propensity that is 0 in the limit ends far below this
@@ -30,9 +30,8 @@ class Propensity:
     def __init__(self, arms: Arms, design: Design) -> None:
         self.arms = arms
         basis = Basis.of(design.matrix, arms.weights, design.names)
-        self._terms = basis.matrix.rows()[:, 0]  # [term, subject]
-        model = Multinomial(
-            vectors=self._terms,
+        self._model = model = Multinomial(
+            matrix=basis.matrix,
             category=arms.codes,
             weights=arms.weights.values,
             n_categories=len(arms.levels),
@@ -43,9 +42,10 @@ class Propensity:
         self._information = model.information(point.probabilities)
         self._information += floor * np.eye(len(self._information))
 
-        self.propensities = np.exp(log_probabilities(coefficients, self._terms))  # [level, subject]
+        self.propensities = np.exp(model.log_probabilities(coefficients))  # [level, subject]
         np.maximum(self.propensities, np.finfo(float).tiny, out=self.propensities)
         self._of_target = self.propensities[arms.in_target].sum(axis=0)  # P(target | Z)
+        self._shares_of_target = (self.propensities * arms.in_target[:, None] / self._of_target)[1:]
         of_own_level = self.propensities[arms.codes, np.arange(len(arms.codes))]
         self.weights = self._of_target / of_own_level
 
@@ -61,8 +61,8 @@ class Propensity:
             direction = error.direction
         with suppress(NoSolution):
             coefficients = model.solve(to_the_limit=True)
-            of_target = self._terms[:, arms.in_target[arms.codes]]
-            if np.exp(log_probabilities(coefficients, of_target)[arms.compared]).min() > _NO_CHANCE:
+            of_target = model.log_probabilities(coefficients)[:, arms.in_target[arms.codes]]
+            if np.exp(of_target[arms.compared]).min() > _NO_CHANCE:
                 return coefficients, model.least_curvature
         terms = [name for name in basis.involved(direction) if name != "Intercept"]
         of_others = ""
@@ -83,18 +83,21 @@ class Propensity:
         """
         # The weight of level a is P(target | Z) / e_a. In the linear predictor of level k,
         #     d log(weight) / d eta_k = e_k [k in target] / P(target | Z) - [k = a].
-        in_target = self.arms.in_target[:, None]
-        dlog_weight = self.propensities * in_target / self._of_target  # [level, subject]
-        dlog_weight[level] -= 1.0
-        gradient = (dlog_weight[1:] * summands) @ self._terms.T  # [level after the first, term]
+        is_level = np.arange(1, len(self.propensities)) == level
+        dlog_weight = self._shares_of_target - is_level[:, None]  # [level after the first, subject]
+        gradient = self._model.totals(dlog_weight * summands)  # [level after the first, term]
         if self.arms.hc3:
-            own_gradients = (dlog_weight[1:] * summands)[:, None] * self._terms
+            own_gradients = (dlog_weight * summands)[:, None] * self._model.vectors
             return self.arms.clusters.effects_on_others(
                 gradient.ravel(), own_gradients.reshape(gradient.size, -1), self._changes
             )
-        solved = np.linalg.solve(self._information, gradient.ravel()).reshape(gradient.shape)
+        solved = np.linalg.solve(self._information, gradient.ravel()).astype(float)
         # A subject's score for level k is its residual for k times its terms.
-        return np.asarray(np.einsum("ks,ks->s", solved @ self._terms, self._residuals))
+        return np.asarray(
+            np.einsum(
+                "ks,ks->s", self._model.combined(solved.reshape(gradient.shape)), self._residuals
+            )
+        )
 
     @cached_property
     def _changes(self) -> Floats:
@@ -105,15 +108,16 @@ class Propensity:
         """
         clusters, n_levels = self.arms.clusters, len(self.propensities)
         weights = clusters.of_one_copy(self.arms.weights.values)
+        terms = self._model.vectors  # [term, subject]
         whiten = np.linalg.inv(np.linalg.cholesky(self._information))
 
         def rows_of(subjects: Subjects) -> Floats:
             e = self.propensities[:, subjects]
             d = np.eye(n_levels)[1:, :, None] - e[1:, None]  # [level after the first, k, subject]
-            rows = (d * np.sqrt(e * weights[subjects]))[:, None] * self._terms[:, None, subjects]
+            rows = (d * np.sqrt(e * weights[subjects]))[:, None] * terms[:, None, subjects]
             return np.asarray(np.tensordot(whiten, rows.reshape(len(whiten), *e.shape), 1))
 
-        scores = np.vstack([clusters.sum(residual * self._terms) for residual in self._residuals])
+        scores = np.vstack([clusters.sum(residual * terms) for residual in self._residuals])
         leave_clusters_out(scores, whiten, rows_of, clusters, n_levels, np.eye(len(whiten)))
         return np.asarray(scores / clusters.copies.values)
 

@@ -1,15 +1,17 @@
 """An orthonormal basis for a model's terms, so that their scales do not trouble a solver."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .. import _limits
 from .._arrays import Floats
 from .._errors import DataError, listing
 from .._tasks import in_pieces
 from .._weights import Weights
 from .factored import PIECE, Factored
+from .vectors import Vectors
 
 _LEAST_WIDTH = 8  # vectors that a piece is sized for, even if there are fewer
 _SHORTEST_PIECE = 1_024  # subjects, below which a product of matrices is not worth its call
@@ -20,6 +22,8 @@ _NEARLY_COLLINEAR = 1e-6  # a column with less than this of its own gets a close
 _COLLINEAR = 1e-9  # one with less than this is refused
 _LEAST_PARTNER = 1e-6  # the smallest coefficient by which another column is named as the cause
 _LEAST_EIGENVALUE = 1e-7  # of their products; below it, squaring has lost too many digits
+_WELL_CONDITIONED = 1e-5  # above it, the vectors can be used as they are
+_NULL_COMBINATION = 1e-10  # the length of a combination of coded vectors that is rounding alone
 _NULL_DIRECTION = 1e-13  # a singular value that is rounding alone
 
 _INVOLVED = 0.1  # a term is named if it changes by this share of the largest change
@@ -39,6 +43,13 @@ def gram(vectors: Floats, weights: Floats | None = None) -> Floats:
     return sum(in_pieces(products_in, n_subjects, length), np.zeros((n_vectors, n_vectors)))
 
 
+def products_of(vectors: Vectors, weights: Floats) -> Floats:
+    """Return `vectors.products(weights)`, from pieces of the subjects."""
+    length = max(PIECE // max(vectors.n_nonzero, _LEAST_WIDTH), len(vectors) ** 2 // _LEAST_WIDTH)
+    parts = in_pieces(lambda x: vectors.take(x).products(weights[:, x]), vectors.n, length)
+    return sum(parts[1:], parts[0])
+
+
 @dataclass(frozen=True, kw_only=True)
 class Basis:
     """A model matrix times `to_terms`, whose columns are orthogonal and of mean square 1."""
@@ -53,8 +64,8 @@ class Basis:
         """Orthonormalise a model matrix, naming any columns that are collinear."""
         if not len(names):
             raise DataError("The formula has no terms. Write 'pseudo ~ 1' for the mean alone.")
-        matrix = _with_orthonormal_vectors(matrix, weights)
-        rows = _equivalent_rows(matrix, weights)
+        matrix, root = _conditioned(matrix, weights)
+        rows = _equivalent_rows(matrix, root, weights)
         norms = np.linalg.norm(rows, axis=0)
         norms[norms == 0] = 1.0
         # With X / norms = Q R, the basis is Q = X (R norms)^-1.
@@ -75,38 +86,104 @@ class Basis:
         return [self.names[j] for j in np.flatnonzero(change > _INVOLVED * change.max()).tolist()]
 
 
+def _conditioned(matrix: Factored, weights: Weights) -> tuple[Factored, Floats]:
+    """Return the same matrix from vectors whose products lose few digits, and their root.
+
+    The root is a matrix R, where R'R holds the mean products of the shared vectors. It is an upper
+    triangle if some vectors are steady.
+    """
+    root = None if len(matrix.own) else _shared_root(matrix, weights, _WELL_CONDITIONED)
+    if root is not None:
+        return matrix, root
+    if matrix.shared.coded:
+        coded = _with_orthonormal_vectors(matrix, weights)
+        root = _shared_root(coded, weights, _LEAST_EIGENVALUE)
+        if root is not None:
+            return coded, root
+        n_values = matrix.n * matrix.n_vectors
+        _limits.check_output(n_values, "Nearly collinear terms", "Remove one of them.")
+    matrix = _with_orthonormal_vectors(matrix.expanded(), weights)
+    return matrix, np.eye(len(matrix.shared))
+
+
+def _shared_root(matrix: Factored, weights: Weights, least: float) -> Floats | None:
+    """Return the root, or None if some combination of the vectors is short without being 0."""
+    products = products_of(matrix.shared, weights.values[None])[0] / weights.total
+    if not np.isfinite(products).all():
+        return None
+    norms = np.sqrt(products.diagonal())
+    used = np.flatnonzero((norms > 0) & matrix.loadings.any(axis=(0, 2)))  # unlike a base level
+    eigenvalues, eigenvectors = np.linalg.eigh((products / _outer(norms))[used][:, used])
+    is_long = eigenvalues > least
+    if not is_long.all():
+        # Squaring has hidden how short they are, so the subjects' own values are looked at.
+        short = np.zeros((np.count_nonzero(~is_long), len(norms)))
+        short[:, used] = eigenvectors.T[~is_long] / norms[used]
+        if not matrix.shared.coded or not _are_null(matrix, short):
+            return None
+    root = np.zeros((np.count_nonzero(is_long), len(norms)))
+    root[:, used] = (eigenvectors[:, is_long] * np.sqrt(eigenvalues[is_long])).T * norms[used]
+    return root if matrix.n_changing is None else np.asarray(np.linalg.qr(root, "r"))
+
+
+def _outer(norms: Floats) -> Floats:
+    divisors = np.where(norms > 0, norms, 1.0)
+    return divisors[:, None] * divisors
+
+
+def _are_null(matrix: Factored, combinations: Floats) -> bool:
+    """Tell whether some combinations of the shared vectors are 0 for every subject."""
+
+    def squares_in(piece: slice) -> Floats:
+        values = matrix.shared.take(piece).combined(combinations)
+        return np.asarray(np.einsum("ks,ks->k", values, values))
+
+    length = max(PIECE // len(combinations), 1)
+    squares = np.asarray(sum(in_pieces(squares_in, matrix.n, length)))
+    return bool(squares.max() < matrix.n * _NULL_COMBINATION**2)
+
+
 def _with_orthonormal_vectors(matrix: Factored, weights: Weights) -> Factored:
-    """Return the same matrix from orthonormal shared vectors, and own ones orthogonal to those."""
-    root, to_orthonormal = _root(matrix.shared, weights)
-    shared = np.empty((len(root), matrix.n))
+    """Return the same matrix from orthonormal dense vectors, and own ones orthogonal to those."""
+    given = matrix.shared.dense
+    root, to_orthonormal = _root(given, weights)
+    n_changing = matrix.n_changing
+    if n_changing is not None:  # with a triangular root, the later vectors stay steady
+        rotation, root = np.linalg.qr(root)
+        to_orthonormal = rotation.T @ to_orthonormal
+        n_changing = min(n_changing, len(root))
+    dense = np.empty((len(root), matrix.n))
 
     def fill(piece: slice) -> None:
-        np.matmul(to_orthonormal, matrix.shared[:, piece], out=shared[:, piece])
+        np.matmul(to_orthonormal, given[:, piece], out=dense[:, piece])
 
     matrix.over_pieces(fill)
-    on_shared, on_own = _split_loadings(matrix)
-    loadings = np.concatenate([root @ on_shared, on_own], axis=1)
+    on_dense, on_others = matrix.loadings[:, : len(given)], matrix.loadings[:, len(given) :]
+    loadings = np.concatenate([root @ on_dense, on_others], axis=1)
     own = matrix.own.copy()
     if len(own):
         for cell in range(matrix.m):
-            # What an own vector has in common with the shared ones moves to their loadings.
-            overlap = weights.times(own[:, cell]) @ shared.T / weights.total  # [own, shared]
-            own[:, cell] -= overlap @ shared
-            loadings[cell, : len(shared)] += overlap.T @ on_own[cell]
-    return Factored(shared=shared, own=own, loadings=loadings, offset=matrix.offset)
+            # What an own vector has in common with the dense ones moves to their loadings.
+            overlap = weights.times(own[:, cell]) @ dense.T / weights.total  # [own, dense]
+            own[:, cell] -= overlap @ dense
+            loadings[cell, : len(dense)] += overlap.T @ on_others[cell]
+    shared = Vectors(dense, matrix.shared.coded)
+    return replace(matrix, shared=shared, own=own, loadings=loadings, n_changing=n_changing)
 
 
-def _equivalent_rows(matrix: Factored, weights: Weights) -> Floats:
+def _equivalent_rows(matrix: Factored, root: Floats, weights: Weights) -> Floats:
     """Return a few rows whose products are the mean products of all the rows of the matrix.
 
-    Its shared vectors must be orthonormal, and its own ones orthogonal to those.
+    `root` is that of its shared vectors, and its own ones must be orthogonal to those.
     """
     on_shared, on_own = _split_loadings(matrix)
-    rows = [on_shared.reshape(-1, matrix.size)]
+    n_changing = len(root) if matrix.n_changing is None else matrix.n_changing
+    rows = [(root[:n_changing] @ on_shared).reshape(-1, matrix.size)]
+    rows.append(np.sqrt(matrix.m) * root[n_changing:] @ on_shared[0])  # the same in every cell
     if len(matrix.own):
         for cell in range(matrix.m):
-            root, _ = _root(matrix.own[:, cell], weights)
-            rows.append(root @ on_own[cell])
+            own_root, _ = _root(matrix.own[:, cell], weights)
+            rows.append(own_root @ on_own[cell])
     return np.asarray(np.vstack(rows) / np.sqrt(matrix.m))
 
 
@@ -148,14 +225,17 @@ def _without_squaring(vectors: Floats, weights: Weights, norms: Floats) -> tuple
 
 def _refuse_collinear(triangle: Floats, names: Sequence[str]) -> None:
     """Refuse columns of norm 1 that depend on earlier ones."""
-    kept: list[int] = []
-    problems = []
-    for j, column in enumerate(triangle.T):
-        earlier = triangle[:, kept]
-        coefficients = np.linalg.lstsq(earlier, column, rcond=None)[0]
-        if np.linalg.norm(column - earlier @ coefficients) > _COLLINEAR:
-            kept.append(j)
-            continue
+    kept = list(range(len(names)))
+    problems: list[str] = []
+    while kept and len(problems) <= _MOST_PROBLEMS:
+        # The diagonal holds what the earlier columns leave of each, up to the first that is 0.
+        remaining = np.asarray(np.linalg.qr(triangle[:, kept], "r"))
+        lengths = np.abs(np.append(np.diag(remaining), 0.0))
+        place = int(np.argmax(lengths <= _COLLINEAR))
+        if place == len(kept):
+            break
+        j = kept.pop(place)
+        coefficients = np.linalg.solve(remaining[:place, :place], remaining[:place, place])
         partners = [names[kept[k]] for k in np.flatnonzero(np.abs(coefficients) > _LEAST_PARTNER)]
         if partners:
             problems.append(f"{names[j]!r} is collinear with {listing(partners)}")

@@ -71,6 +71,10 @@ class Clusters:
 
     def alone(self, values: Any) -> list[Any]:
         """Return those of the rows' `values` that occur in a single cluster."""
+        if self.codes is None and isinstance(values, pd.Categorical):
+            n_rows = np.bincount(values.codes, minlength=len(values.categories))
+            if n_rows.min() > 1:
+                return []
         codes, levels = pd.factorize(values)
         cluster = self.of_rows()
         some_cluster = np.empty(len(levels), dtype=np.intp)  # any one that has each level

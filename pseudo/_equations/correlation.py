@@ -10,7 +10,8 @@ import pandas as pd
 from .._arrays import Floats, Indices, Mask
 from .._errors import DataError
 from .basis import gram
-from .factored import Factored, Subjects
+from .factored import Factored
+from .vectors import Coded, Subjects
 
 CORRELATIONS = ("independence", "exchangeable", "ar1", "unstructured")
 _SINGULAR = 1e-8  # a correlation matrix with a smaller eigenvalue counts as singular
@@ -118,13 +119,18 @@ class Exchangeable:
     def information(self, plain: Floats, matrix: Factored, slopes: Floats) -> Floats:
         """Return the expected Hessian, from the `plain` one of independence."""
         # D' R^-1 D = (D'D - shrinkage(1) (D'1)(D'1)') / (1 - alpha), summed over the blocks.
-        between = gram(self._block_sums(matrix, slopes), self.blocks.weights * self._shrinkage(1.0))
+        weights = self.blocks.weights * self._shrinkage(1.0)
+        if self.blocks.block is None:
+            between = matrix.subject_products(slopes, weights)
+        else:
+            between = gram(self._block_sums(matrix, slopes), weights)
         return (plain - between) / (1 - self.alpha)
 
     def _block_sums(self, matrix: Factored, slopes: Floats) -> Floats:
         """Return the sums of the derivatives of the mean, by [term, block]."""
-        sums = matrix.by_subject(slopes)
-        return sums if self.blocks.block is None else np.array([self._sums(row) for row in sums])
+        assert self.blocks.block is not None
+        groups = Coded(self.blocks.block.astype(np.int32), len(self.blocks.weights))
+        return matrix.by_group(slopes, groups.times(self.blocks.repeats))
 
     def describe(self) -> str:
         description = f"exchangeable, {self.alpha:.4g}"

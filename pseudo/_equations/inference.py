@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -337,7 +338,7 @@ class Inference(Printable):
         )
 
     def _series(self, values: Floats) -> pd.Series:
-        return pd.Series(values, self._names, copy=True)
+        return pd.Series(values, _index_of(tuple(self._names)).copy(), copy=True)
 
     def _errors(self) -> Floats:
         return self._reported(np.sqrt(np.diag(self._covariance)))
@@ -371,6 +372,12 @@ def layout_of(result: Inference, labels: Mapping[Any, str] | None) -> Layout:
     if not isinstance(result, Inference):
         raise TypeError(f"A fit is needed, not {type(result).__name__}.")
     return result._layout({} if labels is None else dict(labels))  # noqa: SLF001
+
+
+@lru_cache(maxsize=64)
+def _index_of(names: tuple[str, ...]) -> pd.Index:
+    """To copy an index of text is several times quicker than to make one."""
+    return pd.Index(names)
 
 
 def _standardised(effects: Floats, errors: Floats) -> Floats:

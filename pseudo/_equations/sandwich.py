@@ -1,7 +1,4 @@
-"""Sandwich variances, as each cluster's influence on the coefficients.
-
-An influence is by [term, cluster], scaled so that the covariance is its product with itself.
-"""
+"""Sandwich variances, as each cluster's influence on the coefficients."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -9,18 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _limits
 from .._arrays import Array, Floats, Indices, Mask
 from .._errors import DataError
 from .._sorting import offsets_of, order_by_code
-from .._tasks import each, in_pieces
+from .._tasks import each
 from .._weights import Weights
 from .basis import Basis
 from .clusters import Clusters
-from .factored import PIECE, Subjects
+from .factored import PIECE
+from .influence import FromScores, Influence, Kept
 from .solver import Equations
+from .vectors import Subjects
 
 _ARRAYS_AT_ONCE = 4  # of a piece's size, which the work on it may need
-_SHORTEST_PIECE = 1_024  # clusters, below which a product of matrices is not worth its call
 
 # A cluster's leverage is its share of the bread. At 1, it alone determines a coefficient.
 _SMALL_LEVERAGE = 0.01  # below this, a few terms of a geometric series give the inverse
@@ -37,16 +36,23 @@ class _Batch(NamedTuple):
     subjects: Subjects
 
 
-def sandwich(equations: Equations, coefficients: Floats, clusters: Clusters, kind: str) -> Floats:
+def sandwich(
+    equations: Equations, coefficients: Floats, clusters: Clusters, kind: str
+) -> Influence:
     """Return the influence for `robust`, `hc0` or `hc3`."""
-    scores, bread = equations.scores(coefficients, observed=kind == "robust")
-    scores = clusters.sum(scores)  # [term, cluster]; it becomes the influence in place
+    matrix = equations.basis.matrix
+    row_scores, bread = equations.row_scores(coefficients, observed=kind == "robust")
     if kind == "hc3":
+        _limits.check_output(matrix.size * matrix.n, "cov_type='hc3'", "Use the default variance.")
+        scores = clusters.sum(matrix.by_subject(row_scores))  # it becomes the influence in place
         _solve_hc3(scores, bread, equations, coefficients, clusters)
-    else:
-        to_influence = inflation(clusters, kind) * equations.basis.to_terms @ np.linalg.inv(bread)
-        _multiply_in_place(to_influence, scores)
-    return clusters.per_copy(scores)
+        return Kept(clusters.per_copy(scores))
+    to_influence = inflation(clusters, kind) * equations.basis.to_terms @ np.linalg.inv(bread)
+    if matrix.size * matrix.n <= PIECE:
+        return Kept(clusters.per_copy(to_influence @ clusters.sum(matrix.by_subject(row_scores))))
+    return FromScores(
+        matrix=matrix, row_scores=row_scores, clusters=clusters, to_influence=to_influence
+    )
 
 
 def inflation(clusters: Clusters, kind: str) -> float:
@@ -54,14 +60,6 @@ def inflation(clusters: Clusters, kind: str) -> float:
     if kind != "robust":
         return 1.0
     return float(np.sqrt(clusters.count / (clusters.count - 1)))
-
-
-def _multiply_in_place(matrix: Floats, scores: Floats) -> None:
-    def multiply(piece: slice) -> None:
-        scores[:, piece] = matrix @ scores[:, piece]
-
-    n_terms, n_clusters = scores.shape
-    in_pieces(multiply, n_clusters, max(PIECE // n_terms // _ARRAYS_AT_ONCE, _SHORTEST_PIECE))
 
 
 def _solve_hc3(

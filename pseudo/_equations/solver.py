@@ -7,7 +7,7 @@ squares. The link is applied to means only: single pseudo-observations may lie a
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -17,9 +17,9 @@ from .._errors import ConvergenceError, listing
 from .._weights import Weights
 from .basis import Basis
 from .correlation import Derivatives, Exchangeable, Working
-from .factored import Subjects
 from .line_search import halve_until_better
 from .links import Link
+from .vectors import Subjects
 
 _ITERATIONS = 200  # a fit that needs more is taken to diverge
 _MANY = 100_000  # subjects; among more, a part of them gives the starting point
@@ -39,6 +39,8 @@ _STALE_DISTANCE = 0.02
 _FAST_SHRINKING = 0.2
 _NEAR_ROOT = 1e-4
 _SAFE_SHRINKING = 0.5
+
+Eigen: TypeAlias = tuple[Floats, Floats]  # a matrix, as its eigenvalues and eigenvectors
 
 
 class Point(NamedTuple):
@@ -125,15 +127,15 @@ class Equations:
         if matrix.offset is not None:
             linear -= matrix.offset
         # In an orthonormal basis, least squares is a mean of products.
-        totals: Floats = matrix.totals(self.weights.times(linear)).sum(axis=0)
+        totals: Floats = matrix.total(self.weights.times(linear))
         return totals / self._total_weight
 
     def independent(
-        self, coefficients: Floats, observed: bool, scores: Floats | None = None
+        self, coefficients: Floats, observed: bool, kept: Floats | None = None
     ) -> Point:
         """Evaluate without the working correlation, with the observed or expected Hessian.
 
-        `scores` receives each subject's estimating function, by [term, subject].
+        `kept` receives the rows' weights in the estimating function, by [cell, subject].
         """
 
         def point_of(piece: slice) -> Point:
@@ -144,17 +146,14 @@ class Equations:
             loss, curvature = _glm.least_squares(
                 self.link.code, row_scores, self.y[:, piece], weights, observed
             )
-            if scores is not None:
-                scores[:, piece] = part.by_subject(row_scores)
-            score = part.totals(row_scores).sum(axis=0)
-            return Point(loss=loss, score=score, hessian=part.products(curvature))
+            if kept is not None:
+                kept[:, piece] = row_scores
+            score = part.total(row_scores)
+            return Point(loss=loss, score=score, hessian=part.vector_products(curvature))
 
         points = self.basis.matrix.over_pieces(point_of)
-        return Point(
-            loss=sum(point.loss for point in points),
-            score=np.asarray(sum(point.score for point in points)),
-            hessian=np.asarray(sum(point.hessian for point in points)),
-        )
+        loss, score, products = (sum(parts[1:], parts[0]) for parts in zip(*points, strict=True))
+        return Point(loss=loss, score=score, hessian=self.basis.matrix.in_terms(products))
 
     def linearised(self, coefficients: Floats) -> tuple[Floats, Floats]:
         """Return the residuals, and the slope of the mean in the linear predictor."""
@@ -170,19 +169,19 @@ class Equations:
         self.basis.matrix.over_pieces(fill)
         return residuals, slopes
 
-    def scores(self, coefficients: Floats, observed: bool) -> tuple[Floats, Floats]:
-        """Return the estimating functions by [term, subject], and the Hessian.
+    def row_scores(self, coefficients: Floats, observed: bool) -> tuple[Floats, Floats]:
+        """Return w slope R^-1 (y - mean) by [cell, subject], and the Hessian.
 
-        With a working correlation, it is always the expected one.
+        A subject's estimating function is the sum of its rows times these. With a working
+        correlation, the Hessian is always the expected one.
         """
-        matrix = self.basis.matrix
         if self.working is None:
-            scores = np.empty((matrix.size, matrix.n))
-            return scores, self.independent(coefficients, observed, scores).hessian
+            row_scores = np.empty(self.y.shape)
+            return row_scores, self.independent(coefficients, observed, row_scores).hessian
         residuals, slopes = self.linearised(coefficients)
         hessian = self._information(slopes, self.working)
-        slopes *= self._divided(residuals, self.working)  # w D' R^-1 r, with D = slope * row
-        return matrix.by_subject(slopes), hessian
+        slopes *= self._divided(residuals, self.working)
+        return slopes, hessian
 
     def derivatives(self, slopes: Floats) -> Derivatives:
         """Return the function that gives some subjects' decorrelated derivatives of the mean."""
@@ -202,13 +201,9 @@ class Equations:
     def _information(self, slopes: Floats, working: Working) -> Floats:
         """Return the expected Hessian, the sum of w D' R^-1 D."""
         matrix = self.basis.matrix
-
-        def plain(piece: slice) -> Floats:
-            curvature = self.weights.take(piece).times(slopes[:, piece] ** 2)
-            return matrix.take(piece).products(curvature)
-
         if isinstance(working, Exchangeable):  # which has a shorter way
-            return working.information(np.asarray(sum(matrix.over_pieces(plain))), matrix, slopes)
+            plain = matrix.products(self.weights.times(slopes**2))
+            return working.information(plain, matrix, slopes)
         derivatives = self.derivatives(slopes)
 
         def decorrelated(piece: slice) -> Floats:
@@ -227,16 +222,21 @@ class Equations:
     def _descend(self, coefficients: Floats, close: bool) -> Floats:
         """Take Newton's steps. Unless the start is `close`, the first two are Gauss-Newton's."""
         observed = close
+        last_newton = 0.0  # the length of the step before, if it was a short one of Newton's
         point = self.independent(coefficients, observed)
         for iteration in range(_ITERATIONS):
-            hessian = point.hessian
-            if observed and np.linalg.eigvalsh(hessian)[0] <= 0:  # Newton's step may not descend
+            hessian = np.linalg.eigh(point.hessian)
+            if observed and hessian.eigenvalues[0] <= 0:  # Newton's step may not descend
                 observed = False
-                hessian = self.independent(coefficients, observed).hessian
+                hessian = np.linalg.eigh(self.independent(coefficients, observed).hessian)
             step = self._step(point.score, hessian, iteration)
-            tolerance = _NEWTON_TOLERANCE if observed else _TOLERANCE
-            if np.linalg.norm(step) <= tolerance * self.unit:
+            length = float(np.linalg.norm(step)) / (self.unit or 1.0)
+            if length <= (_NEWTON_TOLERANCE if observed else _TOLERANCE):
                 return np.asarray(coefficients + step)
+            # Each of Newton's steps is a constant times the square of the one before.
+            if observed and length < _NEAR_ROOT and length**3 < _TOLERANCE / 10 * last_newton**2:
+                return np.asarray(coefficients + step)
+            last_newton = length if observed and length < _LONG_STEP else 0.0
             observed = close or iteration > 0
             evaluate = partial(self.independent, observed=observed)
             coefficients, point = halve_until_better(
@@ -253,12 +253,12 @@ class Equations:
             working.update(residuals)
             # The Hessian only sets the pace, so an old one serves while the steps shrink fast.
             if moved > _STALE_DISTANCE * self.unit or length > _FAST_SHRINKING * previous_length:
-                hessian = self._information(slopes, working)
+                hessian = np.linalg.eigh(self._information(slopes, working))
                 moved = 0.0
             divided = self._divided(residuals, working)
             loss = _half_product(divided, residuals)
             divided *= slopes
-            score = self.basis.matrix.totals(divided).sum(axis=0)
+            score = self.basis.matrix.total(divided)
             step = self._step(score, hessian, iteration)
 
             previous_length = length
@@ -281,9 +281,9 @@ class Equations:
         loss = _half_product(self._divided(residuals, working), residuals)
         return CorrelatedPoint(loss=loss, residuals=residuals, slopes=slopes)
 
-    def _step(self, score: Floats, hessian: Floats, iteration: int) -> Floats:
+    def _step(self, score: Floats, hessian: Eigen, iteration: int) -> Floats:
         """Return hessian^-1 score, shortened if it would leap to where the mean is flat."""
-        curvatures, directions = np.linalg.eigh(hessian)
+        curvatures, directions = hessian
         if not curvatures[0] > _SINGULAR * max(curvatures[-1], self._usual_curvature):
             raise self._diverged(directions[:, 0])
         step: Floats = directions @ (score @ directions / curvatures)

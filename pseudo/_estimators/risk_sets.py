@@ -8,7 +8,7 @@ from .. import _aj, _backward, _risk, _variance
 from .._arrays import Array, Floats, Indices, Mask, States
 from .._history.groups import Sample
 from .._outcomes.quantities import Linear
-from .._sorting import order_by_time
+from .._sorting import order_by_time, taken
 from .._tables.times import until
 
 BLOCK_LENGTH = 256  # moves; the least, since the tables of a block grow with the states
@@ -143,10 +143,10 @@ def _sorted_moves(sample: Sample, part: Linear, horizon: float) -> tuple[Array, 
         moved = chosen[source, target] * (source != target)
         moves["repeats"] = moves["repeats"] * chosen[source, source] + moved
         moves["target"] = source
-    at_risk = np.bincount(stays.source, minlength=n_states + 1) > 0
-    at_risk[n_states] = True
+    at_risk = np.zeros(n_states + 1, dtype=bool)
+    at_risk[stays.source] = at_risk[n_states] = True
     track = np.maximum(np.cumsum(at_risk, dtype=np.intp) - 1, 0)
-    return moves.take(order_by_time(np.ascontiguousarray(moves["time"]))), initial, track
+    return taken(moves, order_by_time(moves["time"])), initial, track
 
 
 def batches(parts: Sequence[Linear]) -> Iterator[list[int]]:

@@ -114,7 +114,7 @@ def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, V
     design = Design(side, Grid(subjects=values, n=len(used_stays)))
     terms = {term: numbers for term, numbers in design.terms.items() if term != "1"}
     kept = [j for numbers in terms.values() for j in numbers]  # all columns but the intercept
-    matrix = design.matrix.shared.T @ design.matrix.loadings[0][:, kept]
+    matrix = design.matrix.shared.expanded().T @ design.matrix.loadings[0][:, kept]
     if used is not None:
         matrix = _among_zeros(matrix, used, len(first_stays))
     covariates = CensoringCovariates(

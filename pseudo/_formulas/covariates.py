@@ -1,6 +1,6 @@
 """Columns as a formula should see them: plain numbers or clean categories."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -22,6 +22,7 @@ from .._tables.text import case_twins
 _FEW = 20  # no more values than this may well be categories
 
 Rows: TypeAlias = Indices | Mask | slice
+RowsWith: TypeAlias = Callable[[Mask], Indices]
 
 
 def clean(column: Column, rows: Rows, as_category: bool = False) -> Any:
@@ -31,30 +32,30 @@ def clean(column: Column, rows: Rows, as_category: bool = False) -> Any:
     """
     if column.levels is None:
         return _clean_numbers(column, rows)
-    unused = np.ones(len(column.values), dtype=bool)
-    unused[rows] = False
-    column = column.without(unused)
-    codes, levels = column.coded()
+    codes, levels = column.coded_in(rows)
+
+    def rows_with(chosen: Mask) -> Indices:
+        """Return the table's rows that have these levels."""
+        return np.arange(len(column.values))[rows][chosen[codes]]
 
     if column.categorical:
         labels = list(levels)
     else:  # text or other objects, which may spell something else
-        spelt = _what_text_spells(column, codes, levels, as_category)
+        spelt = _what_text_spells(column, rows_with, levels, as_category)
         if spelt is not None:
-            return spelt[codes[rows]]
+            return spelt[codes]
         labels = as_spelt(levels)
         warn_of_lookalikes(labels, column.name, "different labels")
     twins = case_twins(levels)
     if twins:
-        refuse_twins(column, codes == list(levels).index(twins[1]), twins)
+        refuse_twins(column, rows_with(levels == twins[1]), twins)
 
     if column.ordered:  # a comparison may name a level that nobody has
-        codes, levels = column.coded(declared=True)
-        return pd.Categorical.from_codes(codes[rows], list(levels), ordered=True)
+        return pd.Categorical.from_codes(column.values[rows], list(column.levels), ordered=True)
     categories = labels if column.categorical else in_order(labels)
     code_of = {label: code for code, label in enumerate(categories)}
     new_codes = np.array([code_of[label] for label in labels], dtype=np.intp)
-    return pd.Categorical.from_codes(new_codes[codes[rows]], categories)
+    return pd.Categorical.from_codes(new_codes[codes], categories)
 
 
 def _clean_numbers(column: Column, rows: Rows) -> Array:
@@ -72,7 +73,7 @@ def _clean_numbers(column: Column, rows: Rows) -> Array:
 
 
 def _what_text_spells(
-    column: Column, codes: Indices, levels: Array, as_category: bool
+    column: Column, rows_with: RowsWith, levels: Array, as_category: bool
 ) -> Array | None:
     """Return the levels as booleans or as numbers, or None if they are categories."""
     if all(isinstance(level, bool | np.bool_) for level in levels):
@@ -81,7 +82,7 @@ def _what_text_spells(
     if numeric.all():
         return _numbers(column, levels, as_category)
     if not as_category:
-        _refuse_measurements(column, codes, levels, numeric)
+        _refuse_measurements(column, rows_with, levels, numeric)
     return None
 
 
@@ -121,16 +122,15 @@ def _warn_of_text(column: Column, levels: Any, numbers: Array) -> None:
         warn_of_lookalikes(levels, column.name, "one number")
 
 
-def _refuse_measurements(column: Column, codes: Indices, levels: Any, numeric: Mask) -> None:
+def _refuse_measurements(column: Column, rows_with: RowsWith, levels: Any, numeric: Mask) -> None:
     """Refuse what would silently turn a measurement into many categories."""
     n_numbers = numeric.sum()
     n_commas = sum(map(has_decimal_comma, levels))
     numbers_but_for_commas = n_commas > 0 and n_commas + n_numbers == len(levels)
     mostly_numbers = n_numbers > len(levels) - n_numbers
     if numbers_but_for_commas or mostly_numbers or n_commas > _FEW:
-        is_text = np.append(~numeric, False)[codes]  # the code -1 of a missing value finds False
         advice = " If they are categories, wrap the column in C()."
-        column.refuse_text(is_text, levels[~numeric], advice)
+        column.refuse_text(rows_with(~numeric), levels[~numeric], advice)
 
 
 def own_names(

@@ -5,7 +5,6 @@ rows is tried on some of them apart.
 """
 
 import ast
-import inspect
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -15,14 +14,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .. import _limits
 from .._arrays import Array
 from .._errors import DataError
 from .._tables.foreign import UNREADABLE
 from .compiling import HOOKS, compiled
 from .names import FUNCTIONS, Categories, column_names
-from .operands import as_condition, as_conditions, as_in, as_numbers, comparable, widened
-from .unpublished import is_stateful, named_columns, unwrapped, with_state
+from .operands import as_condition, as_conditions, as_in, comparable, widened
+from .transforms import transform
+from .unpublished import is_stateful, named_columns, unwrapped
 
 _PROBED_ROWS = 40  # evaluated apart from the rest, to see whether a value depends on other rows
 _PROBE_TOLERANCE = 1e-12  # relative: a probed row may differ by rounding alone
@@ -179,7 +178,7 @@ class _Run:
             return _numpy_isin
         if is_stateful(function):
             state = {} if step is None else self.expression.states.setdefault(step, {})
-            return partial(_transform, function, state)
+            return partial(transform, function, state)
         return function
 
 
@@ -196,21 +195,6 @@ def _numpy_isin(element: Any, test_elements: Any, *more: Any, **options: Any) ->
     labels = [test_elements] if isinstance(test_elements, str) else test_elements
     spelt = np.array(as_in(element, labels), dtype=np.asarray(element).dtype)
     return np.isin(element, spelt, *more, **options)
-
-
-def _transform(function: Any, state: dict[str, Any], /, *values: Any, **options: Any) -> Any:
-    """Apply one of formulaic's transforms to floats, unless it would be too wide."""
-    data, *others = values or [options.pop("x" if "x" in options else "data")]
-    if not isinstance(data, dict):
-        data = np.asarray(as_numbers(data), np.float64)
-        given = inspect.signature(function).bind_partial(data, *others, **options).arguments
-        width = max(given.get("df") or 0, given.get("degree") or 0, np.size(given.get("knots", ())))
-        if width > _limits.COEFFICIENTS:
-            raise DataError(
-                f"It would have {width:,} coefficients, and the limit is {_limits.COEFFICIENTS:,}."
-            )
-        _limits.check_output(data.size * width, "It", "Use fewer degrees of freedom.")
-    return with_state(function, state)(data, *others, **options)
 
 
 def _shape(value: Any) -> tuple[int, ...]:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
@@ -13,13 +13,15 @@ import pandas as pd
 from .. import _limits
 from .._arrays import Array, Floats, Mask
 from .._equations.factored import Factored
+from .._equations.vectors import Vectors
 from .._errors import DataError, listing, show, suggestion
 from .._tables.columns import any_missing, is_number, read_column
 from .._tables.frames import Table
 from .._tables.labels import number
+from .assembly import Assembly, Column, FactorValues, Part, undefined
 from .covariates import clean
-from .factors import Coding, FittedFactor, recoded
-from .names import is_plain
+from .factors import FittedFactor, recoded
+from .names import is_plain, is_plain_spline
 from .syntax import Factor, Side, Term, as_typed
 from .unpublished import full_rank_blocks
 
@@ -27,8 +29,6 @@ from .unpublished import full_rank_blocks
 Use: TypeAlias = tuple[int, bool]
 # For each term its blocks of columns. A block has every product of the columns of its factors.
 Structure: TypeAlias = list[list[tuple[Use, ...]]]
-# Each factor's values by [column, cell, subject]. An axis on which it is constant has length 1.
-FactorValues: TypeAlias = Mapping[Factor, Array]
 # `FittedFactor.fit` or `FittedFactor.evaluate`.
 Evaluator: TypeAlias = Callable[[Mapping[str, Any], int], Array]
 
@@ -55,30 +55,6 @@ class Grid:
         if name in self.cells:
             return self.cells[name][np.tile(np.arange(self.m), self.n)]
         return self.subjects[name] if self.m == 1 else self.subjects[name].repeat(self.m)
-
-
-class Part(NamedTuple):
-    """One of the columns of a factor's coding."""
-
-    factor: Factor
-    coding: Coding
-    position: int
-
-
-@dataclass(frozen=True)
-class Column:
-    """One coefficient: its term, and the factors' columns whose product it is."""
-
-    name: str
-    term: int
-    parts: tuple[Part, ...]
-
-
-class _Vector(NamedTuple):
-    """The product of those parts of a column that differ between subjects."""
-
-    parts: Sequence[Part]
-    varies_by_cell: bool
 
 
 class SubjectTerm(NamedTuple):
@@ -111,7 +87,8 @@ class Design:
             term.label: [j for j, column in enumerate(self.columns) if column.term == t]
             for t, term in enumerate(side.terms)
         }
-        self.matrix = self._build(self._values, grid.n, grid.m)
+        self._assembly = Assembly(self.columns, self._values, grid.n, grid.m)
+        self.matrix = self._assembly.matrix(self._offset(self._values, grid.n, grid.m))
 
     def levels(self, variable: str) -> list[Any] | None:
         """Return the levels that a variable had, its base first, if it is categorical."""
@@ -132,22 +109,15 @@ class Design:
         """Return a factor's values by [column, cell, subject], of length 1 where it is constant."""
         return self._values[factor]
 
-    def subject_columns(self) -> tuple[Floats, list[SubjectTerm]]:
-        """Return what differs between the subjects, by [column, subject], and each column's term.
+    def subject_columns(self) -> tuple[Vectors, list[SubjectTerm]]:
+        """Return what differs between the subjects, and each vector's term.
 
         The factors of time and outcome are left out, so that the intercept's term has no names.
+        Nor has that of a base level.
         """
-        vectors, _, _ = self._separate(self._values, self.grid.m)
-        terms = []
-        for vector in vectors:
-            factors = [part.factor for part in vector.parts]
-            factors = [factor for factor in factors if set(factor.names) - set(self.grid.cells)]
-            term = Term(tuple(factors))
-            names = tuple(name for name in term.names if name not in self.grid.cells)
-            spelt = term.spelt if names == term.names else " + ".join(map(as_typed, names))
-            terms.append(SubjectTerm(spelt, names))
-        shared, own = self.matrix.shared, self.matrix.own
-        others = list(own[:, -1])
+        shared, assembly = self.matrix.shared, self._assembly
+        terms = [self._subject_term(vector.parts) for vector in (*assembly.dense, *assembly.own)]
+        others = list(self.matrix.own[:, -1])
         for offset in self.side.offsets:
             names = tuple(name for name in offset.names if name not in self.grid.cells)
             if names:
@@ -155,7 +125,19 @@ class Design:
                 inside = offset.spelt.removeprefix("offset")
                 spelt = f"I{inside}" if names == offset.names else " + ".join(map(as_typed, names))
                 terms.append(SubjectTerm(spelt, names))
-        return np.vstack([shared, *others]) if others else shared, terms
+        for (places, _), block in zip(shared.blocks(), assembly.blocks, strict=True):
+            term = self._subject_term(block[0].parts)
+            is_used = np.asarray(self.matrix.loadings[:, places].any(axis=(0, 2)))
+            terms += [term if used else SubjectTerm("", ()) for used in is_used]
+        dense = np.vstack([shared.dense, *others]) if others else shared.dense
+        return Vectors(dense, shared.coded), terms
+
+    def _subject_term(self, parts: Sequence[Part]) -> SubjectTerm:
+        cells = self.grid.cells
+        term = Term(tuple(part.factor for part in parts if set(part.factor.names) - set(cells)))
+        names = tuple(name for name in term.names if name not in cells)
+        spelt = term.spelt if names == term.names else " + ".join(map(as_typed, names))
+        return SubjectTerm(spelt, names)
 
     def with_value(self, variable: str, value: Any) -> Factored:
         """Return the matrix of the fitted rows, had everybody this value of a variable."""
@@ -212,7 +194,7 @@ class Design:
     def _fit(self, factor: Factor) -> Array:
         """Return a factor's values by [column, cell, subject], of length 1 where it is constant."""
         fitted = self.factors[factor]
-        if is_plain(factor.tree):
+        if is_plain(factor.tree) or is_plain_spline(factor.tree):
             return _in_short_form(fitted.fit, factor, self.grid)
         # Statistics and knots are those of the long form.
         values = _in_long_form(fitted.fit, factor, self.grid)
@@ -267,12 +249,13 @@ class Design:
         choices = {use: self._parts(use) for use in _uses(structure)}
         columns = []
         for term, blocks in enumerate(structure):
+            scale = self.side.terms[term].scale
             for block in blocks:
                 # In itertools' product the last factor changes fastest. Here the first must.
                 for backwards in itertools.product(*(choices[use] for use in reversed(block))):
                     parts = backwards[::-1]
                     name = ":".join(part.coding.names[part.position] for part in parts)
-                    columns.append(Column(name or "Intercept", term, parts))
+                    columns.append(Column(name or "Intercept", term, parts, scale))
         return columns
 
     def _parts(self, use: Use) -> list[Part]:
@@ -296,58 +279,7 @@ class Design:
 
     def _build(self, values: FactorValues, n: int, m: int) -> Factored:
         """Return the matrix of n subjects and m cells, from the factors' values."""
-        vectors, vector_of, multipliers = self._separate(values, m)
-        n_own = sum(vector.varies_by_cell for vector in vectors)
-        n_shared = len(vectors) - n_own
-        _limits.check_output(n * (n_shared + m * n_own), "The model matrix", "Use fewer terms.")
-
-        shared = np.empty((n_shared, n))
-        own = np.empty((n_own, m, n))
-        is_finite = np.empty(len(vectors), dtype=bool)
-        for v, vector in enumerate(vectors):
-            out = own[v - n_shared] if vector.varies_by_cell else shared[v : v + 1]
-            _multiply(vector.parts, values, out)
-            is_finite[v] = np.isfinite(out).all()
-
-        size = len(self.columns)
-        loadings = np.zeros((m, len(vectors), size))
-        loadings[:, vector_of, np.arange(size)] = multipliers
-        offset = self._offset(values, n, m)
-
-        broken = ~is_finite[vector_of] | ~np.isfinite(multipliers).all(axis=0)  # [column]
-        if broken.any():
-            undefined = np.asarray(~(np.isfinite(shared).all(0) & np.isfinite(own).all(0)))
-            undefined |= ~np.isfinite(multipliers).all(axis=1, keepdims=True)  # [cell, subject]
-            raise _undefined([self.names[j] for j in np.flatnonzero(broken).tolist()], undefined)
-        return Factored(shared=shared, own=own, loadings=loadings, offset=offset)
-
-    def _separate(self, values: FactorValues, m: int) -> tuple[list[_Vector], list[int], Floats]:
-        """Write column j in cell c as vectors[vector_of[j]] * multipliers[c, j].
-
-        Columns such as age:C(at)[1] and age:C(at)[2] share a vector. The vectors that vary by
-        cell come last.
-        """
-        multipliers = np.ones((m, len(self.columns)))
-        vectors: dict[Hashable, _Vector] = {}
-        keys: list[Hashable] = []
-        for j, column in enumerate(self.columns):
-            key: Hashable
-            if m == 1:
-                key = j
-                vectors[key] = _Vector(column.parts, varies_by_cell=False)
-            else:
-                of_cells = [part for part in column.parts if values[part.factor].shape[2] == 1]
-                rest = [part for part in column.parts if values[part.factor].shape[2] != 1]
-                _multiply(of_cells, values, out=multipliers[:, j : j + 1])
-                key = tuple((id(part.coding), part.position) for part in rest)
-                varies_by_cell = any(values[part.factor].shape[1] > 1 for part in rest)
-                vectors[key] = _Vector(rest, varies_by_cell)
-            keys.append(key)
-        multipliers *= [self.side.terms[column.term].scale for column in self.columns]
-
-        order = sorted(vectors, key=lambda key: vectors[key].varies_by_cell)
-        rank = {key: v for v, key in enumerate(order)}
-        return [vectors[key] for key in order], [rank[key] for key in keys], multipliers
+        return Assembly(self.columns, values, n, m).matrix(self._offset(values, n, m))
 
     def _offset(self, values: FactorValues, n: int, m: int) -> Floats | None:
         """Return the sum of the offsets by [cell, subject], if there are any."""
@@ -358,7 +290,7 @@ class Design:
                 raise DataError(f"{factor.label} must be one number for each row.")
             finite = np.isfinite(values[factor][0])
             if not finite.all():
-                raise _undefined([factor.label], np.broadcast_to(~finite, (m, n)))
+                raise undefined([factor.label], np.broadcast_to(~finite, (m, n)))
         total = sum(values[factor][0].astype(float) for factor in self.side.offsets)
         return np.broadcast_to(total, (m, n))
 
@@ -390,26 +322,10 @@ def _in_long_form(evaluate: Evaluator, factor: Factor, grid: Grid) -> Array:
     return np.asarray(values.reshape(len(values), grid.n, grid.m).transpose(0, 2, 1))
 
 
-def _multiply(parts: Sequence[Part], values: FactorValues, out: Floats) -> None:
-    """Write the product of the parts into `out`, by [cell, subject]. That of none is 1."""
-    columns = (part.coding.column(values[part.factor], part.position) for part in parts)
-    out[...] = next(columns, 1.0)
-    with np.errstate(all="ignore"):
-        for column in columns:
-            out *= column
-
-
 def _too_many(coefficients: str) -> DataError:
     return DataError(
         f"The model would have {coefficients}, and the limit is {_limits.COEFFICIENTS:,}. Is an "
         "id, or a number stored as text, among the terms?"
-    )
-
-
-def _undefined(names: Sequence[str], rows: Mask) -> DataError:
-    return DataError(
-        f"The term {listing(names)} is infinite or undefined in {rows.sum():,} of the rows. Look "
-        "for the logarithm of 0 or an infinite value."
     )
 
 

@@ -4,7 +4,7 @@ import ast
 import builtins
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -154,9 +154,21 @@ def reads_columns(node: ast.AST) -> bool:
     return next(column_names(node), None) is not None
 
 
+@lru_cache(maxsize=1024)
 def is_plain(tree: ast.AST) -> bool:
     """Tell whether an expression can be seen to take each row by itself, with nothing fitted."""
     return all(is_plain_step(node) for node in ast.walk(tree))
+
+
+def is_plain_spline(tree: Any) -> bool:
+    """Tell whether it is a natural or cyclic spline of a plain column.
+
+    Its knots and centre stay as they are if every row is repeated.
+    """
+    if not is_call(tree, "cr", "cs", "cc"):
+        return False
+    options = [*tree.args[1:], *tree.keywords]
+    return is_plain(tree.args[0]) and not any(map(reads_columns, options))
 
 
 def is_plain_step(node: ast.AST) -> bool:

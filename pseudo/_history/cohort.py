@@ -168,6 +168,8 @@ class Cohort:
         differs = values != values.take(self._baseline_of_row)
         if missing is not None and missing.any():
             differs = (differs | missing[self._baseline_of_row]) & ~missing
+        if not differs.any():
+            return np.empty(0, dtype=np.intp)
         subjects = self.row_subject[differs]
         return np.unique(subjects[subjects >= 0])
 
@@ -421,7 +423,8 @@ def _warn_if_linked(stays: Stays) -> None:
 
 def absent(codes: Array | Indices, n_states: int) -> Mask:
     """Tell for each state whether it is never among `codes`."""
-    never: Mask = np.bincount(codes, minlength=n_states) == 0
+    never = np.ones(max(n_states, int(codes.max(initial=0)) + 1), dtype=bool)
+    never[codes] = False
     return never
 
 

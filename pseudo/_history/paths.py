@@ -1,14 +1,15 @@
 """From rows in any order to each subject's path, refusing paths that cannot be."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NoReturn
 
 import numpy as np
 
 from .._arrays import Array, Floats, Indices, Mask, States
 from .._errors import DataError, counted, warn
-from .._sorting import offsets_of, order_by_code, order_by_time
+from .._sorting import offsets_of, order_by_subject_and_time
+from .._tasks import side_by_side
 from .reader import Reader
 from .stays import Stays
 
@@ -46,15 +47,9 @@ class Episodes:
 
     def take(self, which: Indices | Mask) -> "Episodes":
         """Return these episodes."""
-        return Episodes(
-            row=self.row[which],
-            subject=self.subject[which],
-            start=None if self.start is None else self.start[which],
-            stop=self.stop[which],
-            source=self.source[which],
-            target=self.target[which],
-            repeats=None if self.repeats is None else self.repeats[which],
-        )
+        arrays = {name: values for name, values in vars(self).items() if values is not None}
+        taken = side_by_side(lambda values: values[which], list(arrays.values()), len(which))
+        return replace(self, **dict(zip(arrays, taken, strict=True)))
 
     def continues(self) -> Mask:
         """Tell for each episode but the first whether it has the subject of the one before."""
@@ -63,8 +58,7 @@ class Episodes:
 
     def by_subject_and_stop(self) -> "Episodes":
         """Return a copy that is sorted by subject and then by stop. Ties keep their order."""
-        order = order_by_time(self.stop)
-        return self.take(order[order_by_code(self.subject[order])])
+        return self.take(order_by_subject_and_time(self.subject, self.stop))
 
 
 class Paths:

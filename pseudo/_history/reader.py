@@ -85,8 +85,7 @@ class Reader:
         """Return these columns as times on one scale."""
         origin = self._columns.get("origin")
         if origin is not None and self.ids is not None:
-            codes, _ = origin.coded()
-            self.per_subject(origin, codes)  # refuses an origin that changes within a subject
+            self.per_subject(origin, origin.values)  # refuses one that changes within a subject
         return read_times([self[name] for name in arguments], origin, self.options.time_unit)
 
     def unit(self, argument: str) -> str | None:
@@ -117,13 +116,15 @@ class Reader:
 
     def per_subject(self, column: Column, values: Array) -> Array:
         """Return one value per subject, refusing a column that changes within a subject."""
-        rows = np.flatnonzero(self.used)
         if self.ids is None:
-            return values[rows]
+            return values[self.used]
+        rows = slice(None) if self.used.all() else self.used
+        subjects = self.subject[rows]
         result = np.empty(len(self.ids), dtype=values.dtype)
-        result[self.subject[rows]] = values[rows]
-        changes = rows[result[self.subject[rows]] != values[rows]]
-        if len(changes):
+        result[subjects] = values[rows]
+        differs = result[subjects] != values[rows]
+        if differs.any():
+            changes = np.flatnonzero(self.used)[differs]
             raise DataError(
                 f"The value of {column.name} changes within {self.name_subjects(changes)}. "
                 "Give each subject one value."

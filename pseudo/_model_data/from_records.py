@@ -34,7 +34,7 @@ def from_records(
     """Read the columns that the formula names. No row is made for each outcome and time."""
     table = records.covariates(covariates)
     in_data = _names_in_data(left, right, table)
-    columns = {name: table.one(column, "formula") for name, column in in_data.items()}
+    columns = dict(zip(in_data, table.several(list(in_data.values()), "formula"), strict=True))
     needed = list(columns.values())
     added_weights = Weights.ones(len(records))
     if weights is not None:

@@ -101,7 +101,7 @@ def next_state(
     design = Design(side, Grid(subjects=used.variables, n=len(subject)))
     basis = Basis.of(design.matrix, weights, design.names)
     model = Multinomial(
-        vectors=basis.matrix.rows()[:, 0],
+        matrix=basis.matrix,
         category=category_of_state[targets],
         weights=weights.values,
         n_categories=len(order),

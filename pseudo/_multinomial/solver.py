@@ -4,7 +4,9 @@ Row i falls in category k with the probability p_ik, which is proportional to ex
 Category 0 is the reference, and has b_0 = 0. The `others` are the remaining categories.
 """
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +14,13 @@ import numpy as np
 from .._arrays import Floats, Indices
 from .._equations.basis import gram
 from .._equations.clusters import Clusters
+from .._equations.factored import Factored
 from .._equations.line_search import halve_until_better
+from .._equations.vectors import Subjects
 
 _MOST_ITERATIONS = 100
+_MANY = 100_000  # rows; among more, one in so many ...
+_STRIDE = 17  # ... gives the starting point
 _STEP_TOLERANCE = 1e-7  # what Newton's step leaves is about its square
 _FLAT = 1e-13  # information per unit of weight, below which a direction is not determined
 
@@ -51,17 +57,45 @@ def log_shares(linear: Floats) -> Floats:
 class Multinomial:
     """The data of a model whose coefficients are by [other category, term]."""
 
-    vectors: Floats  # an orthonormal basis of the terms, by [term, row]
+    matrix: Factored  # an orthonormal basis of the terms, in one cell
     category: Indices
     weights: Floats
     n_categories: int
+
+    @cached_property
+    def vectors(self) -> Floats:
+        """The basis by [term, row], which is large where the terms are categories."""
+        return self.matrix.rows()[:, 0]
+
+    def combined(self, coefficients: Floats) -> Floats:
+        """Return b_k . x_i by [other category, row]."""
+        return self.matrix.shared.combined(coefficients @ self.matrix.loadings[0].T)
+
+    def totals(self, values: Floats) -> Floats:
+        """Return the sums of values_ki x_i, by [other category, term]."""
+        return np.asarray(self.matrix.shared.totals(values) @ self.matrix.loadings[0])
+
+    def log_probabilities(self, coefficients: Floats) -> Floats:
+        """Return log p by [category, row], the reference included."""
+        return log_shares(np.vstack([np.zeros(self.matrix.n), self.combined(coefficients)]))
+
+    def take(self, rows: Subjects) -> "Multinomial":
+        matrix = self.matrix.take(rows)
+        return replace(
+            self, matrix=matrix, category=self.category[rows], weights=self.weights[rows]
+        )
 
     @property
     def least_curvature(self) -> float:
         return _FLAT * float(self.weights.sum())
 
     def evaluate(self, coefficients: Floats) -> Point:
-        logs = log_probabilities(coefficients, self.vectors)
+        parts = self.matrix.over_pieces(lambda piece: self.take(piece).evaluate_whole(coefficients))
+        losses, probabilities, residuals = zip(*parts, strict=True)
+        return Point(sum(losses), np.hstack(probabilities), np.hstack(residuals))
+
+    def evaluate_whole(self, coefficients: Floats) -> Point:
+        logs = self.log_probabilities(coefficients)
         chosen = np.arange(self.n_categories)[:, None] == self.category  # [category, row]
         probabilities = np.exp(logs[1:])
         loglik = float(((logs * chosen).sum(axis=0) * self.weights).sum())
@@ -73,7 +107,7 @@ class Multinomial:
 
         def block(a: int, b: int) -> Floats:
             covariance = probabilities[a] * ((a == b) - probabilities[b])
-            return gram(self.vectors, self.weights * covariance)
+            return self.matrix.products((self.weights * covariance)[None])
 
         others = range(len(probabilities))
         return np.block([[block(a, b) for b in others] for a in others])
@@ -83,7 +117,10 @@ class Multinomial:
 
         `to_the_limit` follows coefficients that are infinite until their chances are all but 0.
         """
-        shape = (self.n_categories - 1, len(self.vectors))
+        shape = (self.n_categories - 1, self.matrix.size)
+        if start is None and self.matrix.n > _MANY:
+            with suppress(NoSolution):
+                start = self.take(np.arange(0, self.matrix.n, _STRIDE)).solve()
         coefficients = np.zeros(shape) if start is None else start
         point = self.evaluate(coefficients)
         for _ in range(_MOST_ITERATIONS):
@@ -92,7 +129,7 @@ class Multinomial:
             if is_flat[0] and not to_the_limit:
                 raise self._no_solution(directions[:, 0].reshape(shape))
             curvatures[is_flat] = np.inf  # no step is taken that way
-            score = (point.residuals @ self.vectors.T).ravel()
+            score = self.totals(point.residuals).ravel()
             step = (directions @ (score @ directions / curvatures)).reshape(shape)
             if np.abs(step).max() < _STEP_TOLERANCE:
                 return np.asarray(coefficients + step)

@@ -14,6 +14,7 @@ from .._formulas.covariates import clean
 from .._history.cohort import Cohort
 from .._tables.columns import Column, missing_in, read_column
 from .._tables.frames import Table, is_array
+from .._tasks import side_by_side
 from .matching import rows_of_subjects
 
 
@@ -26,7 +27,8 @@ class Located:
 
     @property
     def missing(self) -> Mask:
-        return np.asarray(self.column.missing[self.rows] | (self.rows < 0))
+        absent = self.rows < 0
+        return self.column.missing[self.rows] | absent if self.column.missing.any() else absent
 
     def take(self, records: Indices) -> "Located":
         """Return the column for these records, which are distinct and in order."""
@@ -63,6 +65,10 @@ class Covariates(ABC):
     @abstractmethod
     def one(self, key: Any, argument: str) -> Located:
         """Read a name, a Series by its index, or an array in the order of the records."""
+
+    def several(self, names: Sequence[Any], argument: str) -> list[Located]:
+        """Read some columns by name."""
+        return [self.one(name, argument) for name in names]
 
     @abstractmethod
     def in_history(self, name: Any) -> bool:
@@ -108,6 +114,12 @@ class CohortCovariates(Covariates):
             return self._of_series(key, argument)
         return self._of_array(key, argument)
 
+    def several(self, names: Sequence[Any], argument: str) -> list[Located]:
+        own = [name for name in names if not self.were_given(name)]
+        read = side_by_side(lambda name: self._read(name, argument), own, len(self._cohort.table))
+        of_own = {name: self._reported(*found) for name, found in zip(own, read, strict=True)}
+        return [of_own.get(name) or self._of_given_table(name, argument) for name in names]
+
     def in_history(self, name: Any) -> bool:
         return name in self._cohort.table.columns and not self.were_given(name)
 
@@ -143,11 +155,19 @@ class CohortCovariates(Covariates):
 
     def _baseline(self, key: Any, argument: str) -> Located:
         """Read from the history's table. An array of one value per row may not change."""
-        cohort = self._cohort
-        column = cohort.carried(read_column(cohort.table, key, argument))
-        changing = cohort.changing(column.values, column.missing)
+        column, changing = self._read(key, argument)
         if len(changing) and is_array(key):
-            raise DataError(f"`{argument}` changes within {cohort.name_subjects(changing)}.")
+            raise DataError(f"`{argument}` changes within {self._cohort.name_subjects(changing)}.")
+        return self._reported(column, changing)
+
+    def _read(self, key: Any, argument: str) -> tuple[Column, Indices]:
+        """Return a column of the history's table, and the subjects within whom it changes."""
+        column = self._cohort.carried(read_column(self._cohort.table, key, argument))
+        return column, self._cohort.changing(column.values, column.missing)
+
+    def _reported(self, column: Column, changing: Indices) -> Located:
+        """Warn of the value that is used where it changes."""
+        cohort = self._cohort
         if len(changing):
             which = "baseline value, that of the earliest stay"
             if cohort.landmark:

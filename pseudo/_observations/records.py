@@ -7,6 +7,7 @@ independent: they are resampled, clustered and counted. A subject may have sever
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -137,7 +138,7 @@ class Records(ABC):
         """Return the outcome and the time of each cell. The times of an outcome are adjacent."""
         codes = np.repeat(np.arange(len(self.outcomes)), len(self.times))
         return {
-            "outcome": pd.Categorical.from_codes(codes, self.outcomes),
+            "outcome": pd.Categorical.from_codes(codes, dtype=_categories(self.outcomes)),
             "at": np.tile(as_shown(self.times), len(self.outcomes)),
         }
 
@@ -155,6 +156,12 @@ class Records(ABC):
         if self.by:
             method += f", by {', '.join(self.by)}"
         return {"Outcome": f"{outcomes} at {listing(self.times, 10)}", "Method": method}
+
+
+@lru_cache(maxsize=64)
+def _categories(outcomes: tuple[str, ...]) -> pd.CategoricalDtype:
+    """To make the type takes a twentieth of a small analysis."""
+    return pd.CategoricalDtype(outcomes)
 
 
 def _spelt(quantity: Quantity) -> str:

@@ -11,7 +11,7 @@ from .._assumptions import small_samples
 from .._assumptions.deciding_weights import HeavyRows
 from .._assumptions.default_check import Moves, check_by_default
 from .._assumptions.dependence import Suspects
-from .._equations.basis import gram
+from .._equations.influence import FromScores
 from .._equations.sandwich import leverage_traces, rest_on_one
 from .._equations.solver import Equations
 from .._errors import listing, warn
@@ -72,15 +72,20 @@ class Checks:
         if other.working is None:
             _, score, bread = other.independent(coefficients, observed=False)
         else:
-            scores, bread = other.scores(coefficients, observed=False)
-            score = scores.sum(axis=1)
+            row_scores, bread = other.row_scores(coefficients, observed=False)
+            score = other.basis.matrix.total(row_scores)
         to_changes = equations.basis.to_terms @ np.linalg.inv(bread)
 
         def change_errors() -> Floats:
-            differences, _ = other.scores(coefficients, observed=False)  # [term, row]
-            differences -= equations.scores(coefficients, observed=False)[0]
-            of_clusters = clusters.per_copy(clusters.sum(differences))
-            return np.sqrt(np.diag(to_changes @ gram(of_clusters) @ to_changes.T))
+            differences, _ = other.row_scores(coefficients, observed=False)  # [cell, row]
+            differences -= equations.row_scores(coefficients, observed=False)[0]
+            influence = FromScores(
+                matrix=equations.basis.matrix,
+                row_scores=differences,
+                clusters=clusters,
+                to_influence=to_changes,
+            )
+            return np.sqrt(np.diag(influence.covariance()))
 
         return Moves(
             labels=self._labels,
@@ -141,7 +146,7 @@ class Checks:
         variance.covariance[constant] = 0.0
         variance.covariance[:, constant] = 0.0
         if variance.influence is not None:
-            variance.influence[constant] = 0.0
+            variance.influence.clear(constant)
         if not quietly:
             terms = [basis.names[term] for term in np.flatnonzero(constant).tolist()]
             warn(
@@ -188,9 +193,13 @@ class Checks:
 
     def _deciding_weights(self) -> None:
         heavy = HeavyRows(self._data.provenance.records)
-        if heavy:
-            scores, bread = self._equations.scores(self._coefficients, observed=False)
-            heavy.weigh(
-                self._labels, self._equations.basis.to_terms @ np.linalg.solve(bread, scores)
-            )
-            heavy.warn()
+        if not heavy:
+            return
+        basis = self._equations.basis
+        row_scores, bread = self._equations.row_scores(self._coefficients, observed=False)
+        to_influence = basis.to_terms @ np.linalg.inv(bread)
+        meat = basis.matrix.subject_products(row_scores, 1 / heavy.copies)
+        of_heavy = basis.matrix.take(heavy.places).by_subject(row_scores[:, heavy.places])
+        variances = np.diag(to_influence @ meat @ to_influence.T)
+        heavy.weigh_against(self._labels, to_influence @ of_heavy, variances)
+        heavy.warn()

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from .. import _limits
 from .._arrays import Floats
 from .._equations.basis import gram
 from .._equations.clusters import Clusters
+from .._equations.influence import Kept
 from .._equations.solver import Equations
 from .._model_data.parts import Source
 from .model import Variance
@@ -21,7 +23,10 @@ def corrected(
     """
     basis = equations.basis
     residuals, slopes = equations.linearised(coefficients)
-    scores, bread = equations.scores(coefficients, observed=False)
+    row_scores, bread = equations.row_scores(coefficients, observed=False)
+    _limits.check_output(
+        len(bread) * row_scores.size, "cov_type='corrected'", "Use the default variance."
+    )
 
     # The score of a term is the sum of weight * direction * residual. The terms themselves are
     # sparser than the basis, which saves passes.
@@ -36,12 +41,12 @@ def corrected(
     all_clusters = source.subject_clusters
     places = all_clusters.places_of(clusters, source.subject)
     total = basis.to_terms.T @ all_clusters.sum(source.subject_weights.times(effects))  # h
-    total[:, places] += clusters.sum(scores)  # U
+    total[:, places] += clusters.sum(basis.matrix.by_subject(row_scores))  # U
     influence = basis.to_terms @ np.linalg.solve(bread, all_clusters.per_copy(total))
     return Variance(
         covariance=gram(influence),
         description="corrected",
-        influence=influence,
+        influence=Kept(influence),
         keys=all_clusters.keys,
         places=places,
     )

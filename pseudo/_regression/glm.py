@@ -3,7 +3,7 @@
 from typing import cast, get_args
 
 from .._arrays import Floats
-from .._equations.basis import Basis, gram
+from .._equations.basis import Basis
 from .._equations.clusters import Clusters
 from .._equations.correlation import CORRELATIONS, Working, working_correlation
 from .._equations.links import LINKS
@@ -251,7 +251,7 @@ def _sandwich(
 ) -> Variance:
     influence = sandwich(equations, coefficients, clusters, cov_type)
     return Variance(
-        covariance=gram(influence),
+        covariance=influence.covariance(),
         description=cov_type,
         influence=influence,
         keys=clusters.keys,

@@ -117,7 +117,7 @@ def _stacked_influence(models: Sequence[Model]) -> tuple[Floats, bool]:
         if model.variance.influence is None or model.variance.keys is None:
             raise DataError("Bootstrap fits cannot be combined. Use cov_type='corrected' instead.")
         keys.append(model.variance.keys.to_flat_index())
-        influences.append(model.variance.influence)
+        influences.append(model.variance.influence.along(np.eye(len(model.estimates))))
     all_keys = keys[0].append(keys[1:]).unique()
     stacked = np.zeros((sum(map(len, influences)), len(all_keys)))
     first = 0

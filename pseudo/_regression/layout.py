@@ -12,7 +12,8 @@ import numpy as np
 from .._arrays import Mask
 from .._equations.inference import Row
 from .._errors import show
-from .._formulas.model_matrix import Column, Design, Part
+from .._formulas.assembly import Column, Part
+from .._formulas.model_matrix import Design
 from .._formulas.names import is_call
 from .._formulas.syntax import Factor, Term
 from .._tables.labels import match

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._arrays import Indices, Mask
-from .._assumptions.few_events import FEW, Events, Scarce, count_events, warn_of_few_events
+from .._arrays import Array, Indices, Mask
+from .._assumptions.few_events import FEW, EventCounter, Events, Scarce, warn_of_few_events
 from .._equations.solver import Equations
 from .._errors import listing, show
 from .._formulas.model_matrix import Design
@@ -38,6 +38,7 @@ def check_events(
     if rows is None:
         return noise, False
     link, is_plain = equations.link, data.provenance.source is not None
+    counter = EventCounter(rows)
     scarce = []
     counted: dict[tuple[Factor, ...], tuple[_Levels, Events]] = {}
     enough: list[set[Factor]] = []  # divisions with enough events, as any coarser one then has
@@ -46,7 +47,7 @@ def check_events(
             continue
         if of_rows not in counted:
             levels = _crossed(design, of_rows, of_cells=False)
-            counted[of_rows] = levels, count_events(rows, levels.codes, len(levels.names))
+            counted[of_rows] = levels, counter.count(levels.codes, len(levels.names))
         levels, events = counted[of_rows]
         if events.counts.min() >= FEW:
             enough.append(set(of_rows))
@@ -92,9 +93,15 @@ def _is_discrete(design: Design, factor: Factor) -> bool:
     if design.factors[factor].levels is not None:
         return True
     values = design.values(factor)
-    if len(values) != 1:
-        return False
-    return all(len(pd.unique(part)) <= 2 for part in (values.ravel()[:_GLANCE], values.ravel()))
+    if len(values) != 1 or values.dtype == bool:
+        return len(values) == 1
+    return all(_has_two_values(part) for part in (values.ravel()[:_GLANCE], values.ravel()))
+
+
+def _has_two_values(values: Array) -> bool:
+    """Tell whether there are no more than two."""
+    others = values[values != values[0]]
+    return bool((others == others[:1]).all())
 
 
 def _crossed(design: Design, factors: Sequence[Factor], of_cells: bool) -> _Levels:
@@ -103,16 +110,27 @@ def _crossed(design: Design, factors: Sequence[Factor], of_cells: bool) -> _Leve
     codes = np.zeros(design.grid.m if of_cells else design.grid.n, dtype=np.intp)
     names = [""]
     for factor in factors:
-        own_codes, values = pd.factorize(design.values(factor)[0][along])
+        own_codes, values = _factorized(design, factor, along)
         levels = design.factors[factor].levels
         labels: list[Any] = values.tolist() if levels is None else [levels[k] for k in values]
         texts = [f"{factor.column or factor.label} = {show(label)}" for label in labels]
         if len(names) == 1 and not names[0]:
             codes, names = own_codes, texts
             continue
-        codes, pairs = pd.factorize(codes * len(texts) + own_codes)
+        codes, pairs = pd.factorize(codes.astype(np.intp) * len(texts) + own_codes)
         names = [f"{names[pair // len(texts)]}, {texts[pair % len(texts)]}" for pair in pairs]
     return _Levels(codes, names)
+
+
+def _factorized(design: Design, factor: Factor, along: Any) -> tuple[Array, Array]:
+    """Return codes into the values that occur. Those of a category or a condition are at hand."""
+    values = design.values(factor)[0][along]
+    levels = design.factors[factor].levels
+    if levels is not None and np.bincount(values, minlength=len(levels)).all():
+        return values, np.arange(len(levels))
+    if values.dtype == bool and values.any() and not values.all():
+        return values.view(np.uint8), np.array([False, True])
+    return pd.factorize(values)  # type: ignore[no-any-return]
 
 
 def _setting_apart(equations: Equations, members: Mask, cells: Indices) -> Mask:
@@ -120,7 +138,7 @@ def _setting_apart(equations: Equations, members: Mask, cells: Indices) -> Mask:
     basis, weights = equations.basis, equations.weights
     indicator = np.zeros(equations.y.shape)
     indicator[cells] = weights.times(members) / weights.total / len(indicator)
-    projection = basis.matrix.totals(indicator).sum(axis=0)  # on the basis, which is orthonormal
+    projection = basis.matrix.total(indicator)  # on the basis, which is orthonormal
     if projection @ projection < (1 - _SPANNED) * indicator.sum():  # the model cannot do that
         return np.zeros(len(basis.names), dtype=bool)
     change = np.abs(basis.to_terms @ projection) * np.linalg.norm(basis.from_terms, axis=0)

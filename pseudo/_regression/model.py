@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from .._arrays import Floats, Indices, Mask
+from .._equations.influence import Influence
 from .._equations.links import Link
 from .._formulas.model_matrix import Design
 from .._model_data.parts import ModelData
@@ -17,7 +18,7 @@ class Variance:
 
     covariance: Floats
     description: str
-    influence: Floats | None = None  # [term, cluster]
+    influence: Influence | None = None
     keys: pd.Index | None = None  # of these clusters, which may be more than the fit has
     places: Indices | slice | None = None  # of the fit's own clusters among them
     inflation: float = 1.0  # the small-sample factor that the influence holds

@@ -128,11 +128,11 @@ def _covariance(means: Sequence[_Mean], variance: Variance) -> Floats:
     gradients = np.array([mean.gradient for mean in means])  # [level, term]
     of_covariates = np.array([mean.influence for mean in means])  # [level, cluster]
     of_covariates *= variance.inflation
-    covariance: Floats = gradients @ variance.covariance @ gradients.T + gram(of_covariates)
-    if variance.influence is not None:
-        cross = gradients @ (variance.influence[:, variance.places] @ of_covariates.T)
-        covariance += cross + cross.T
-    return covariance
+    if variance.influence is None:
+        return np.asarray(gradients @ variance.covariance @ gradients.T + gram(of_covariates))
+    influence = variance.influence.along(gradients)
+    influence[:, variance.places] += of_covariates
+    return gram(influence)
 
 
 def _strata(grid: Grid, names: Sequence[str]) -> dict[tuple[Any, ...], Indices]:

@@ -14,6 +14,7 @@ from .._assumptions.remedies import has_few_levels
 from .._equations.basis import Basis
 from .._equations.factored import Factored
 from .._equations.sandwich import leverage_traces
+from .._equations.vectors import Vectors
 from .._errors import show, warn
 from .._formulas.syntax import as_typed
 from .._model_data.parts import ModelData, Numbers
@@ -99,7 +100,7 @@ def _suspects(cells: Sequence[Cell]) -> Suspects:
         Suspect(spelt=_as_term(name, r), names=(name,), places=(place,))
         for place, (name, r) in enumerate(columns.items())
     ]
-    return Suspects(np.array(list(columns.values())), terms)
+    return Suspects(Vectors(np.array(list(columns.values()))), terms)
 
 
 def _as_term(name: str, predictions: Floats) -> str:

@@ -147,6 +147,7 @@ def _calibration(
     except ConvergenceError:
         return _absent("the regression on the predictions has no finite solution")
     # The intercept's model is wrong unless the slope is 1, and so needs the observed Hessian.
-    scores, hessian = equations.scores(coefficients, observed=not slope)  # scores: [term, subject]
+    row_scores, hessian = equations.row_scores(coefficients, observed=not slope)
+    scores = basis.matrix.by_subject(row_scores)  # [term, subject]
     last_term = basis.to_terms[-1]  # as a combination of the basis
     return Measure(float(last_term @ coefficients), np.linalg.solve(hessian, last_term) @ scores)

@@ -11,10 +11,10 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
-from .. import _codes
+from .. import _numbering
 from .._arrays import Array, Floats, Indices, Mask
 from .._errors import DataError, listing, show
-from .._tasks import LONG, each
+from .._tasks import side_by_side
 from .foreign import UNREADABLE
 from .frames import Table, as_series
 from .text import are_plain, plain_text, text_codes
@@ -56,15 +56,21 @@ class Column:
         if self.levels is None and not self.missing.any():
             codes, levels = pd.factorize(self.values)
             return codes, levels
-        if self.levels is not None and not self.categorical:
-            codes, old = _codes.renumbered(
+        if self.levels is not None:
+            codes, old = _numbering.renumbered(
                 self.values, self.missing.view(np.uint8), len(self.levels)
             )
-            return codes, self.levels[old]
+            if not self.categorical:
+                return codes, self.levels[old]
+            return lookup(np.argsort(np.argsort(old)), codes, missing=-1), self.levels[np.sort(old)]
         codes = np.full(len(self.values), -1, dtype=np.intp)
         present = ~self.missing
-        codes[present], levels = pd.factorize(self.values[present], sort=self.categorical)
-        return codes, levels if self.levels is None else self.levels[levels]
+        codes[present], levels = pd.factorize(self.values[present])
+        return codes, levels
+
+    def coded_in(self, rows: Indices | Mask | slice) -> tuple[Indices, Array]:
+        """Return what `coded` gives for some rows alone."""
+        return replace(self, values=self.values[rows], missing=self.missing[rows]).coded()
 
     def numeric(self) -> Array:
         """Return numbers, in the column's own dtype if it has one. Missing rows hold anything."""
@@ -89,7 +95,7 @@ class Column:
             self.fail(np.isinf(values), "is infinite", "Give a finite number.")
         return values
 
-    def refuse_text(self, rows: Mask, texts: Array, other: str = "") -> NoReturn:
+    def refuse_text(self, rows: Mask | Indices, texts: Array, other: str = "") -> NoReturn:
         """Explain why text that is not a number stands where numbers should."""
         first = str(texts[0])
         remedy = "Correct these values, or make them missing." + other
@@ -169,8 +175,9 @@ def read_column(table: Table, key: Any, argument: str) -> Column:
 
 def read_columns(table: Table, keys: Mapping[str, Any]) -> dict[str, Column]:
     """Read the column of each argument, side by side if they are long."""
-    few = 1 if len(table) >= LONG else len(keys)
-    columns = each(lambda argument: read_column(table, keys[argument], argument), list(keys), few)
+    columns = side_by_side(
+        lambda name: read_column(table, keys[name], name), list(keys), len(table)
+    )
     return dict(zip(keys, columns, strict=True))
 
 
@@ -209,13 +216,13 @@ def from_series(name: str, table: Table, series: pd.Series) -> Column:
 
 
 def _from_numbers(name: str, table: Table, series: pd.Series) -> Column:
-    missing = series.isna().to_numpy()
     if isinstance(series.dtype, np.dtype):
         values = series.to_numpy()
+        missing = np.isnan(values) if values.dtype.kind == "f" else np.zeros(len(values), bool)
     else:
         numpy_dtype = series.dtype.numpy_dtype
         values = series.to_numpy(numpy_dtype, na_value=numpy_dtype.type(0))
-        missing = missing | (values != values)  # a nullable dtype may hold NaN as well as NA
+        missing = series.isna().to_numpy() | (values != values)  # it may hold NaN as well as NA
     if not values.dtype.isnative:
         values = values.astype(values.dtype.newbyteorder("="))
     if values.dtype == np.float64 and (values == _SAS_ZERO).any():

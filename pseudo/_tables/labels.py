@@ -12,6 +12,7 @@ import pandas as pd
 from .. import _limits
 from .._arrays import Array, Indices, Mask
 from .._errors import DataError, listing, show, suggestion, warn
+from .._tasks import side_by_side
 from .columns import Column, is_number, lookup
 from .frames import is_array
 from .text import case_twins, plain_text
@@ -129,7 +130,7 @@ def read_labels(
 
     Where there may be `most` labels, those that a categorical declares count too, if they fit.
     """
-    coded = [_coded(column, most) for column in columns]
+    coded = side_by_side(lambda column: _coded(column, most), columns, len(columns[0].values))
     levels_by_column = [levels for _, levels in coded]
     for column, levels in zip(columns, levels_by_column, strict=True):
         if most is not None and len(levels) > most:
@@ -144,7 +145,8 @@ def read_labels(
     codes = []
     for (column_codes, _), column_labels in zip(coded, labels_by_column, strict=True):
         common_codes = np.array([code_of[label] for label in column_labels], dtype=np.intp)
-        codes.append(lookup(common_codes, column_codes, missing=-1))
+        same = np.array_equal(common_codes, np.arange(len(common_codes)))
+        codes.append(column_codes if same else lookup(common_codes, column_codes, missing=-1))
 
     _check_case(columns, codes, labels)
     if not any(column.categorical for column in columns):
@@ -215,7 +217,7 @@ def check_state_count(count: int, source: str) -> None:
         raise DataError(f"There are {count:,} states in {source}; the limit is {_limits.STATES}.")
 
 
-def refuse_twins(column: Column, rows: Mask, twins: tuple[str, str]) -> None:
+def refuse_twins(column: Column, rows: Mask | Indices, twins: tuple[str, str]) -> None:
     """Raise the error for labels that differ only in case."""
     column.fail(
         rows,

@@ -5,6 +5,8 @@ import copy
 import numpy as np
 import pandas as pd
 
+from .._tasks import side_by_side
+
 _LONG = 100_000  # rows; a shorter frame is copied faster whole than by columns
 _WIDE = 60  # columns; and so is a frame of this many or more
 COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -18,12 +20,13 @@ class PandasSource:
         self.frame.flags.allows_duplicate_labels = True
         _detach_arrow_columns(self.frame, shared)
         self.columns = self.frame.columns
+        self._names = self.columns.tolist()
         self.index = self.frame.index
         self.attrs = self.frame.attrs
 
     def cells(self, position: int) -> pd.Series:
         if self.columns.is_unique:  # by name is several times quicker
-            return self.frame[self.columns[position]]
+            return self.frame[self._names[position]]
         return self.frame.iloc[:, position]
 
     def text(self, position: int) -> None:
@@ -57,8 +60,10 @@ def _copy_by_columns(data: pd.DataFrame) -> pd.DataFrame:
     bare = data.copy(deep=False)
     bare.index = pd.RangeIndex(len(data))
     bare.attrs = {}
-    columns = {position: bare.iloc[:, position].copy() for position in range(data.shape[1])}
-    frame = pd.DataFrame(columns, copy=False)
+    views = [bare.iloc[:, position] for position in range(data.shape[1])]
+    frame = pd.DataFrame(
+        dict(enumerate(side_by_side(pd.Series.copy, views, len(data)))), copy=False
+    )
     frame.index = data.index.copy(deep=True)
     frame.columns = data.columns
     frame.attrs = copy.deepcopy(data.attrs)

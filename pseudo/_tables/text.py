@@ -4,7 +4,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
-from .. import _codes
+from .. import _numbering
 from .._arrays import Indices
 
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u00ad\u200b\u2060\ufeff"))
@@ -15,7 +15,7 @@ def text_codes(column: Any, n_rows: int) -> tuple[Indices, list[str]] | None:
     """Return the codes and the distinct values of a column, if it is text in Arrow's form."""
     if not hasattr(column, "__arrow_c_stream__") or n_rows >= _MOST_ROWS:
         return None
-    return _codes.of_text(column.__arrow_c_stream__(), n_rows)
+    return _numbering.of_text(column.__arrow_c_stream__(), n_rows)
 
 
 def plain_text(value: str | bytes) -> str:
@@ -61,7 +61,9 @@ def _surely_no_twins(labels: list[Any]) -> bool:
         joined = "\0".join(labels)
     except TypeError:
         return False
-    if joined.isascii() and joined in (joined.upper(), joined.lower()):  # all are in one case
+    if joined.isascii() and (
+        joined == joined.upper() or joined == joined.lower()
+    ):  # all are in one case
         return True
     folded = joined.casefold().split("\0")
     return len(set(folded)) == len(folded)

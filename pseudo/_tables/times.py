@@ -11,6 +11,8 @@ import pandas as pd
 
 from .._arrays import Array, Floats, chunks
 from .._errors import DataError, check_option, listing, show
+from .._sorting import sort
+from .._tasks import side_by_side
 from .columns import Column
 from .frames import is_array
 
@@ -66,6 +68,7 @@ def read_times(
         times = _from_dates_or_durations(columns, origin)
         rounding_error = 0.0
 
+    are_whole = kind != "numbers" and all(map(_are_whole_days, times))  # and so never nearly tied
     for column, time in zip(columns, times, strict=True):
         if (time < 0).any():
             column.fail(
@@ -76,8 +79,13 @@ def read_times(
         time += 0.0  # -0.0 becomes 0.0
         if time_unit is not None:
             time /= unit_length(time_unit)
-    _merge_near_ties(times, slack=_ERRORS_APART * rounding_error / unit_length(time_unit))
+    if not are_whole:
+        _merge_near_ties(times, slack=_ERRORS_APART * rounding_error / unit_length(time_unit))
     return times
+
+
+def _are_whole_days(days: Floats) -> bool:
+    return all((np.floor(days[chunk]) == days[chunk]).all() for chunk in chunks(len(days)))
 
 
 def _common_kind(columns: Sequence[Column]) -> str:
@@ -117,7 +125,7 @@ def _from_dates_or_durations(columns: Sequence[Column], origin: Column | None) -
     if origin is not None and _are_local_dates([*columns, origin]):
         columns = [_on_local_clock(column) for column in columns]
         origin = _on_local_clock(origin)
-    return [_days(column, origin) for column in columns]
+    return side_by_side(lambda column: _days(column, origin), columns, len(columns[0].values))
 
 
 def _on_local_clock(column: Column) -> Column:
@@ -217,7 +225,7 @@ def _all_in_order(times: Sequence[Floats]) -> Floats:
         if (start == 0).any():
             parts.append(np.zeros(1))
     ordered = np.concatenate(parts)
-    ordered.sort()
+    sort(ordered)
     return ordered
 
 
