@@ -1,17 +1,15 @@
 """The whole way from the frame to the fit, the effect or the score."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import pseudo
 
 from . import workloads
-from .plan import Plan, Row
+from .plan import Plan, Row, memory, sort_of
 
 TERMS = " + ".join(workloads.COVARIATES)
 TIME = 3.0
@@ -26,17 +24,13 @@ def _fit(po: pseudo.PseudoObservations, **options: Any) -> pseudo.Fit:
     return pseudo.glm(f"pseudo ~ C(at) + {TERMS}", po, link="logit", check=False, **options)
 
 
-def _frame_to_fit(plan: Plan, data: pd.DataFrame, n: int, most: float) -> Row:
-    sort = partial(np.argsort, data["stop"].to_numpy())
-    return plan.ratio(f"Frame to fit, {n:,}", lambda: _fit(_values(data)), sort, "the sort", most)
-
-
-def whole(plan: Plan) -> Iterator[Row]:
+def clean(plan: Plan) -> Iterator[Row]:
     data = workloads.dependent(n := plan.size(1_000_000))
-    po, sort = _values(data), partial(np.argsort, data["stop"].to_numpy())
-    yield _frame_to_fit(plan, data, n, 15)
+    po, sort = _values(data), sort_of(data)
+    work = f"Clean table: frame to fit, {n:,}, `check=False`"
+    yield plan.ratio(work, lambda: _fit(_values(data)), sort, "the sort", 15)
     row = plan.ratio(f"`glm` alone, {n:,}", partial(_fit, po), sort, "the sort", 8)
-    yield from (row, Row(row.work, None, None, "MB", row.peak_mb, ("at most", 600)))
+    yield from (row, memory(row, 600))
     for work, call, most in (
         ("The same with `exchangeable`", partial(_fit, po, correlation="exchangeable"), 16),
         ("The same with `hc3`", partial(_fit, po, cov_type="hc3"), 16),
@@ -66,16 +60,6 @@ def checked(plan: Plan) -> Iterator[Row]:
         yield plan.ratio(
             f"Frame to fit, {n:,}, where the check {work}", with_it, without, "that without", most
         )
-
-
-def largest(plan: Plan) -> Iterator[Row]:
-    data = workloads.dependent(n := plan.size(10_000_000))
-    row = _frame_to_fit(replace(plan, repeats=min(plan.repeats, 3)), data, n, 15)
-    assert row.peak_mb is not None
-    yield from (
-        row,
-        Row(row.work, None, None, "GB beyond the table", row.peak_mb / 1000, ("at most", 8)),
-    )
 
 
 def resampled(plan: Plan) -> Iterator[Row]:
@@ -130,13 +114,13 @@ def others(plan: Plan) -> Iterator[Row]:
         ("R mets binregATE", "Doubly robust effect", _effect, 100_000, 20),
         ("R riskRegression Score", "Brier score and AUC, with errors", _scores, 100_000, 5),
     ):
-        data = workloads.registry(n := max(plan.size(n), 1000))
+        data = workloads.treated(n := max(plan.size(n), 1000))
         found = ours(data)
         errors, estimates = found["se"].to_numpy(), found["estimate"].to_numpy()
         yield plan.against(
             task, f"{work}, {n:,}", data, partial(ours, data), errors, target, estimates
         )
-    larger, smaller = (partial(_scores, workloads.registry(plan.size(n))) for n in (10**6, 10**5))
+    larger, smaller = (partial(_scores, workloads.treated(plan.size(n))) for n in (10**6, 10**5))
     yield plan.ratio(
         f"Scores, {plan.size(10**6):,}", larger, smaller, "that of a tenth as many", 15
     )

@@ -12,14 +12,14 @@ import pandas as pd
 
 import pseudo
 
-from . import analysis, workloads
+from . import analysis, registry_cases, workloads
 from .measure import peak_bytes, seconds
-from .plan import Plan, Row
+from .plan import Plan, Row, sort_of
 
 
 def survival(plan: Plan) -> Iterator[Row]:
     data = workloads.exits(plan.size(1_000_000))
-    work, sort = f"Survival, {len(data):,}", partial(np.argsort, data["time"].to_numpy())
+    work, sort = f"Survival, {len(data):,}", sort_of(data)
     yield plan.ratio(work, partial(workloads.survival, data), sort, "the sort", 8)
     risks = f"Competing risks, {len(data):,}"
     yield plan.ratio(risks, partial(workloads.incidence, data), sort, "the sort", 10)
@@ -45,7 +45,7 @@ def multistate(plan: Plan) -> Iterator[Row]:
     n = plan.size(1_000_000)
     data = workloads.stays(n)
     work, ours = f"Illness-death, {n:,} ({len(data):,} stays)", partial(workloads.multistate, data)
-    row = plan.ratio(work, ours, partial(np.argsort, data["stop"].to_numpy()), "the sort", 20)
+    row = plan.ratio(work, ours, sort_of(data), "the sort", 4.5)
     yield row
     assert row.peak_mb is not None
     extra = (row.peak_mb * 1e6 - ours().to_numpy().nbytes) / len(data)
@@ -130,11 +130,13 @@ def importing(plan: Plan) -> Iterator[Row]:
 CASES = {
     case.__name__: case
     for case in (
-        analysis.whole,
+        registry_cases.whole,
+        registry_cases.categories,
+        registry_cases.largest,
+        analysis.clean,
         analysis.resampled,
         analysis.others,
         analysis.checked,
-        analysis.largest,
         survival,
         multistate,
         awkward,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -62,3 +63,13 @@ class Plan:
         time, base = seconds(ours, other, repeats=self.repeats)
         measure = f"times {what} ({base:.3g} s)"
         return Row(work, time, peak_bytes(ours) / 1e6, measure, time / base, ("at most", most))
+
+
+def sort_of(stays: pd.DataFrame) -> Callable[[], Any]:
+    """Return the baseline of most ratios: a sort of as many random floats as there are stays."""
+    return partial(np.argsort, np.random.default_rng(0).random(len(stays)))
+
+
+def memory(row: Row, most: float) -> Row:
+    """Return the line that holds a row's memory to a target in MB."""
+    return Row(row.work, None, None, "MB", row.peak_mb, ("at most", most))

@@ -93,7 +93,7 @@ def regression(n: int, size: int = 1) -> pd.DataFrame:
     return frame.assign(y=y, id=np.arange(n).repeat(size))
 
 
-def registry(n: int) -> pd.DataFrame:
+def treated(n: int) -> pd.DataFrame:
     """Return time, cause, nine covariates, a confounded treatment a, and a predicted risk.
 
     Given the covariates, the odds of cause 1 by time 3 follow a logit model.

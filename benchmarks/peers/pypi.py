@@ -1,4 +1,4 @@
-"""The adapter for the peers on PyPI: survival, SurPyval and statsmodels."""
+"""The adapter for the peers on PyPI: survival, SurPyval, statsmodels and glum."""
 
 import importlib
 import importlib.metadata
@@ -53,6 +53,16 @@ def gee(sm: Any, data: pd.DataFrame) -> Any:
     working = sm.cov_struct.Exchangeable()
     equations = sm.GEE(**model, groups=data["id"].to_numpy(), cov_struct=working)
     return equations.fit(start_params=_start(model), ddof_scale=0).params
+
+
+def hospitals(glum: Any, data: pd.DataFrame) -> Any:
+    # Its robust covariance is computed too, as ours is.
+    terms = data[["drug", "hospital", "age"]].astype({"hospital": "category"})
+    model = glum.GeneralizedLinearRegressor(
+        family="normal", link="log", alpha=0, drop_first=True, gradient_tol=1e-9, robust=True
+    )
+    model.fit(terms, data["pseudo"], store_covariance_matrix=True)
+    return np.append(model.intercept_, model.coef_)
 
 
 def main(folder: Path, task: str, repeats: int) -> None:
