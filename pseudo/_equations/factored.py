@@ -74,6 +74,8 @@ class Factored:
 
     def over_pieces(self, work: Callable[[slice], T], rows: bool = False) -> list[T]:
         """Apply `work` to pieces of the subjects, smaller ones if it builds their `rows`."""
+        if self.n * self.loadings.size <= PIECE:
+            return [work(slice(None))]
         width = self.size if rows else self.shared.n_nonzero + len(self.own)
         fit_in_cache = PIECE // (self.m * max(width, _LEAST_WIDTH))
         worth_a_piece = _SUBJECTS_PER_TERM * min(self.size, _MOST_TERMS_COUNTED)
@@ -116,8 +118,8 @@ class Factored:
             changes = (slopes - slopes[0])[:, : self.n_changing]
             linear = np.dot(changes, self.shared.dense[: self.n_changing])
             linear += self.shared.combined(slopes[:1])
-        for slope, vector in zip(slopes.T[self.n_vectors - len(self.own) :], self.own, strict=True):
-            linear += slope[:, None] * vector
+        if len(self.own):
+            linear += np.einsum("cv,vcs->cs", slopes[:, len(self.shared) :], self.own)
         if offset and self.offset is not None:
             linear += self.offset
         return linear
@@ -134,16 +136,25 @@ class Factored:
 
     def totals(self, values: Floats) -> Floats:
         """Sum the rows times `values` over the subjects, to [cell, term]."""
-        sums = self.shared.totals(values)  # [cell, vector]
-        if len(self.own):
-            sums = np.hstack([sums, np.einsum("cs,vcs->cv", values, self.own)])
-        totals: Floats = (sums[:, None] @ self.loadings)[:, 0]
+        totals: Floats = (self._vector_totals(values)[:, None] @ self.loadings)[:, 0]
         return totals
+
+    def _vector_totals(self, values: Floats) -> Floats:
+        """Sum the vectors times `values` over the subjects, to [cell, vector]."""
+        of_shared = self.shared.totals(values)
+        if not len(self.own):
+            return of_shared
+        return np.hstack([of_shared, np.einsum("cs,vcs->cv", values, self.own)])
+
+    @property
+    def _stacked_loadings(self) -> Floats:
+        """The loadings by [cell and vector, term]."""
+        return self.loadings.reshape(-1, self.size)
 
     def total(self, values: Floats) -> Floats:
         """Sum the rows times `values` over the subjects and the cells."""
         if self.n_changing is None:
-            return np.asarray(self.totals(values).sum(axis=0))
+            return np.asarray(self._vector_totals(values).ravel() @ self._stacked_loadings)
         k = self.n_changing
         of_changing = Vectors(self.shared.dense[:k]).totals(values)  # [cell, vector]
         (of_all,) = self.shared.totals(values.sum(axis=0)[None])
@@ -187,7 +198,7 @@ class Factored:
     def in_terms(self, products: Floats) -> Floats:
         """Turn `vector_products` into those of the terms."""
         if self.n_changing is None:
-            loadings = self.loadings.reshape(-1, self.size)  # [cell and vector, term]
+            loadings = self._stacked_loadings
             return np.asarray(loadings.T @ (products @ self.loadings).reshape(loadings.shape))
         k = self.n_changing
         changing, steady = self.loadings[:, :k], self.loadings[0, k:]

@@ -4,6 +4,7 @@ These are the normal equations of nonlinear least squares, so a step must lower 
 squares. The link is applied to means only: single pseudo-observations may lie anywhere.
 """
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -230,7 +231,7 @@ class Equations:
                 observed = False
                 hessian = np.linalg.eigh(self.independent(coefficients, observed).hessian)
             step = self._step(point.score, hessian, iteration)
-            length = float(np.linalg.norm(step)) / (self.unit or 1.0)
+            length = math.sqrt(step @ step) / (self.unit or 1.0)
             if length <= (_NEWTON_TOLERANCE if observed else _TOLERANCE):
                 return np.asarray(coefficients + step)
             # Each of Newton's steps is a constant times the square of the one before.
@@ -287,7 +288,7 @@ class Equations:
         if not curvatures[0] > _SINGULAR * max(curvatures[-1], self._usual_curvature):
             raise self._diverged(directions[:, 0])
         step: Floats = directions @ (score @ directions / curvatures)
-        if self.link.name != "identity" and np.linalg.norm(step) > _LONG_STEP:
+        if self.link.name != "identity" and step @ step > _LONG_STEP**2:
             step *= min(1.0, (_FIRST_REACH + iteration) / self._reach(step))
         return step
 

@@ -20,6 +20,8 @@ from .names import Categories, is_call
 from .operands import is_categorical
 from .syntax import Factor
 
+_SHORT = 1_000  # whole numbers, which are sorted faster than they are hashed
+
 
 @dataclass(frozen=True, kw_only=True)
 class Coding:
@@ -239,7 +241,10 @@ def _in_own_order(values: pd.Categorical) -> tuple[Indices, list[Any], list[int]
 
 def _in_sorted_order(values: Array) -> tuple[Indices, list[Any], list[int]]:
     """Return the codes, the levels, and the codes in the order that sorts the levels."""
-    codes, distinct = pd.factorize(values)
+    if values.dtype.kind in "biu" and len(values) <= _SHORT:
+        distinct, codes = np.unique(values, return_inverse=True)
+    else:
+        codes, distinct = pd.factorize(values)
     levels = distinct.tolist()
     if distinct.dtype.kind in "biuf":
         return codes, levels, np.argsort(distinct).tolist()

@@ -150,7 +150,10 @@ class Cohort:
 
     def index(self) -> pd.Index:
         """Return the subjects' ids, or else their rows' index."""
-        return self.table.index[self.baseline_rows] if self.ids is None else self.ids
+        if self.ids is not None:
+            return self.ids
+        all_rows = self.n_subjects == len(self.table)  # which without ids are in their order
+        return self.table.index if all_rows else self.table.index[self.baseline_rows]
 
     def name_subjects(self, subjects: Indices) -> str:
         """Name subjects in a message."""

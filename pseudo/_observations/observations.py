@@ -1,6 +1,7 @@
 """`observations`: from a history, through an estimator, to its result."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import nullcontext
 from functools import partial
 from typing import get_args
 
@@ -18,6 +19,7 @@ from .._estimators.estimator import Estimator
 from .._estimators.jackknife import Jackknife
 from .._estimators.late_entry import LateEntry
 from .._formulas.censoring import read_censoring
+from .._history.cohort import Cohort
 from .._history.groups import Sample, read_groups, samples_of
 from .._history.history import History, cohort_of
 from .._outcomes.outcomes import Outcome
@@ -35,7 +37,6 @@ _METHODS: dict[str, Estimator] = {
 }
 
 
-@one_blas_thread()
 def observations(
     history: History,
     outcomes: Outcome | Sequence[Outcome] | Mapping[str, Outcome],
@@ -105,7 +106,34 @@ def observations(
     >>> pseudo.observations(history, pseudo.survival(), at=3).to_numpy()[1:, 0, 0].round(3)
     array([ 0.667, -0.333,  1.167,  1.167])
     """
-    cohort = cohort_of(history)
+    # Only the weights use linear algebra.
+    with nullcontext() if censoring is None and late_entry is None else one_blas_thread():
+        return observe(
+            cohort_of(history),
+            outcomes,
+            at,
+            by=by,
+            method=method,
+            censoring=censoring,
+            late_entry=late_entry,
+            threads=threads,
+            progress=progress,
+        )
+
+
+def observe(
+    cohort: Cohort,
+    outcomes: Outcome | Sequence[Outcome] | Mapping[str, Outcome],
+    at: Times,
+    *,
+    by: ColumnLike | None,
+    method: JackknifeMethod,
+    censoring: str | None,
+    late_entry: LateEntryRule | None,
+    threads: int | None,
+    progress: Progress,
+) -> PseudoObservations:
+    """Do the work of `observations`."""
     check_option("method", method, _METHODS)
     if late_entry is not None:
         check_option("late_entry", late_entry, get_args(LateEntryRule))

@@ -128,8 +128,9 @@ def _factorized(design: Design, factor: Factor, along: Any) -> tuple[Array, Arra
     levels = design.factors[factor].levels
     if levels is not None and np.bincount(values, minlength=len(levels)).all():
         return values, np.arange(len(levels))
-    if values.dtype == bool and values.any() and not values.all():
-        return values.view(np.uint8), np.array([False, True])
+    if levels is None:  # there are two values at most
+        differs = values != values[0]
+        return differs.view(np.uint8), values[[0, differs.argmax()][: 1 + int(differs.any())]]
     return pd.factorize(values)  # type: ignore[no-any-return]
 
 
