@@ -6,7 +6,8 @@ BIN := $(VENV)/bin
 ON_PATH := PATH="$(abspath $(BIN)):$$PATH"
 KERNELS := $(wildcard pseudo/*.pyx pseudo/*.pxd)
 KERNEL_TESTS := tests/estimators/test_kernels.py tests/estimators/test_by_hand.py tests/curves \
-	tests/estimators/test_censoring_weights.py tests/regression/test_glm.py
+	tests/estimators/test_censoring_weights.py tests/regression/test_glm.py \
+	tests/regression/test_coded.py tests/tables/test_long_tables.py
 
 .PHONY: demo test lint checked sanitize bench bench-quick studies docs wheel install-test oldest clean
 

@@ -25,6 +25,7 @@ from .vectors import Subjects
 _ITERATIONS = 200  # a fit that needs more is taken to diverge
 _MANY = 100_000  # subjects; among more, a part of them gives the starting point
 _STRIDE = 17  # that part has one subject in so many: a prime, unlike most cycles in the rows
+_PER_TERM = 40  # subjects that it needs, or some category would have no events in it
 _SINGULAR = 1e-14  # a Hessian's least eigenvalue, over the largest or the usual one
 _ROUNDING = 1e-30  # the squared residual that rounding leaves of a perfect fit
 
@@ -113,7 +114,8 @@ class Equations:
     def _solve_independent(self, near: Floats | None) -> Floats:
         """Try a start that should be close. If there is none or it fails, start flat."""
         n_subjects = self.basis.matrix.n
-        if near is None and n_subjects > _MANY and self.link.name != "identity":
+        are_many = n_subjects > max(_MANY, _STRIDE * _PER_TERM * self.basis.matrix.size)
+        if near is None and are_many and self.link.name != "identity":
             with suppress(ConvergenceError):
                 near = self._part(np.arange(0, n_subjects, _STRIDE)).solve()
         if near is not None:

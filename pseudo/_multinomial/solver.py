@@ -20,7 +20,8 @@ from .._equations.vectors import Subjects
 
 _MOST_ITERATIONS = 100
 _MANY = 100_000  # rows; among more, one in so many ...
-_STRIDE = 17  # ... gives the starting point
+_STRIDE = 17  # ... gives the starting point,
+_PER_TERM = 40  # if that leaves so many for each term
 _STEP_TOLERANCE = 1e-7  # what Newton's step leaves is about its square
 _FLAT = 1e-13  # information per unit of weight, below which a direction is not determined
 
@@ -118,7 +119,7 @@ class Multinomial:
         `to_the_limit` follows coefficients that are infinite until their chances are all but 0.
         """
         shape = (self.n_categories - 1, self.matrix.size)
-        if start is None and self.matrix.n > _MANY:
+        if start is None and self.matrix.n > max(_MANY, _STRIDE * _PER_TERM * self.matrix.size):
             with suppress(NoSolution):
                 start = self.take(np.arange(0, self.matrix.n, _STRIDE)).solve()
         coefficients = np.zeros(shape) if start is None else start

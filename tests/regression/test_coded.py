@@ -47,6 +47,7 @@ def coded(analysis):
         patch.setattr("pseudo._formulas.assembly._MANY_SUBJECTS", 0)
         patch.setattr("pseudo._formulas.transforms._MANY", 0)
         patch.setattr("pseudo._multinomial.solver._MANY", 500)
+        patch.setattr("pseudo._multinomial.solver._PER_TERM", 1)
         for name in ("factored", "basis", "sandwich", "influence"):
             patch.setattr(f"pseudo._equations.{name}.PIECE", 2**12)
         return analysis()

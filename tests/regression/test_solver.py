@@ -98,6 +98,7 @@ def test_pieces_and_threads_change_nothing(monkeypatch):
     monkeypatch.setattr("pseudo._multinomial.jackknife.PIECE", 2**11)
     for name in ("_equations.solver._MANY", "_regression.bootstrap._MANY"):
         monkeypatch.setattr(f"pseudo.{name}", 1000)
+    monkeypatch.setattr("pseudo._equations.solver._PER_TERM", 1)
     for name in ("_assumptions.term_tests._MANY", "_estimators.second_order.LARGE"):
         monkeypatch.setattr(f"pseudo.{name}", 0)
     results = []
