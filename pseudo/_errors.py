@@ -4,7 +4,10 @@ import difflib
 import inspect
 import os
 import warnings
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeAlias
 
 import numpy as np
 
@@ -43,8 +46,26 @@ class WeightWarning(PseudoWarning):
     """Weights are ignored, cannot stand for some subjects, or let a few decide the result."""
 
 
+Held: TypeAlias = list[tuple[str, type[PseudoWarning]]]
+_held: ContextVar[Held | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def holding_warnings() -> Iterator[Held]:
+    """Keep this thread's warnings in a list, for the caller to pass on as it sees fit."""
+    held: Held = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
+
+
 def warn(message: str, category: type[PseudoWarning] = DataWarning) -> None:
     """Warn, pointing at the caller's own line however deep the call is."""
+    if (held := _held.get()) is not None:
+        held.append((message, category))
+        return
     package = os.path.dirname(__file__) + os.sep
     frame = inspect.currentframe()
     level = 1

@@ -6,6 +6,7 @@ STATES = 200  # the kernels keep a state in one byte
 COEFFICIENTS = 2_000
 NUMLIST = 10_000
 OUTPUT_VALUES = 1_000_000_000
+RECORD_VALUES = 16  # numbers that a stacked record takes, besides its values
 EXACT_WEIGHTED_SUBJECTS = 5_000
 WEIGHT_RATIO = 1e16  # beyond it, a small weight is lost in the rounding of a large one
 WEIGHT_SCALE = 1e100  # beyond it, or its inverse, squares overflow

@@ -75,3 +75,29 @@ def unpacked(int64_t[::1] keys, const double[:] times, int64_t position_bits):
                 descents[n_descents] = i
                 n_descents += 1
     return result, descents_array[:n_descents]
+
+
+def last_up_to(
+    const Py_ssize_t[::1] offsets,
+    const double[::1] times,
+    const Py_ssize_t[:] subjects,
+    const double[:] moments,
+):
+    """Return the place of each subject's last time at or before its moment, or -1.
+
+    Subject i has the sorted times[offsets[i]:offsets[i + 1]].
+    """
+    cdef Py_ssize_t i, low, high, middle
+    result = np.empty(subjects.shape[0], dtype=np.intp)
+    cdef Py_ssize_t[::1] places = result
+    with nogil:
+        for i in range(subjects.shape[0]):
+            low, high = offsets[subjects[i]], offsets[subjects[i] + 1]
+            while low < high:
+                middle = (low + high) // 2
+                if times[middle] <= moments[i]:
+                    low = middle + 1
+                else:
+                    high = middle
+            places[i] = low - 1 if low > offsets[subjects[i]] else -1
+    return result

@@ -66,12 +66,14 @@ def order_by_code(codes: Indices) -> Indices:
 
 
 def order_by_subject_and_time(subjects: Indices, times: Floats) -> Indices:
-    """Return the stable order of rows, whose subjects and times are as above."""
+    """Return the stable order of rows, whose subjects are not negative, nor their times NaN."""
     order = None
     if 0 < len(times) < 2**31:
         order = _order.by_subject_and_time(subjects, times, int(subjects.max()) + 1)
     if order is None:
-        by_time = order_by_time(times)
+        by_time = (
+            order_by_time(times) if times.min(initial=0) >= 0 else times.argsort(kind="stable")
+        )
         order = by_time[order_by_code(subjects[by_time])]
     return order
 
@@ -99,3 +101,11 @@ def offsets_of(counts: Indices) -> Indices:
     offsets = np.zeros(len(counts) + 1, dtype=np.intp)
     np.cumsum(counts, out=offsets[1:])
     return offsets
+
+
+def last_up_to(offsets: Indices, times: Floats, subjects: Indices, moments: Floats) -> Indices:
+    """Return the place of each subject's last time at or before its moment, or -1.
+
+    Subject i has the sorted times[offsets[i]:offsets[i + 1]].
+    """
+    return _order.last_up_to(offsets, times, subjects, moments)

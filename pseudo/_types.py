@@ -4,7 +4,7 @@ They are for annotations only. Every function also checks its options when it ru
 """
 
 import datetime
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any, Literal, Protocol, SupportsFloat, TypeAlias
 
 import numpy as np
@@ -37,6 +37,9 @@ MissingRule: TypeAlias = Literal["raise", "drop"]
 TimeUnit: TypeAlias = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
 Origin: TypeAlias = ColumnLike | float | datetime.date | np.datetime64  # or one value for all
 KeepRule: TypeAlias = Literal["highest", "latest"]
+StateRule: TypeAlias = (
+    Literal["latest", "highest", "count", "recurrent"] | Callable[[frozenset[Any]], Hashable]
+)
 
 # Pseudo-observations
 JackknifeMethod: TypeAlias = Literal["jackknife", "infinitesimal"]

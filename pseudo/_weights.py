@@ -1,5 +1,6 @@
 """Weights of subjects, records or clusters: one type, which knows its kind and may be all 1."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeAlias
 
@@ -31,6 +32,15 @@ class Weights:
     @classmethod
     def of(cls, values: Floats, kind: Kind = "sampling") -> "Weights":
         return cls(size=len(values), kind=kind, array=values)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Weights"]) -> "Weights":
+        """Return those of all the parts. If any are sampling weights, all are."""
+        given = [part for part in parts if part.given]
+        if not given:
+            return cls.ones(sum(part.size for part in parts))
+        kind = "sampling" if any(part.sampling for part in given) else given[0].kind
+        return cls.of(np.concatenate([part.values for part in parts]), kind)
 
     @property
     def given(self) -> bool:

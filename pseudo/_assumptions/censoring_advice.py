@@ -133,6 +133,8 @@ class Advisor:
         if len(names) != 1 or not names <= set(self.variables.baseline) or self.groups.labels:
             return []
         (name,) = names
+        if name in self.variables.measured:  # the table has no such column to cut
+            return []
         values = self.variables.baseline[name]
         if isinstance(values, pd.Categorical) or name in self.variables.groups.values():
             return []

@@ -8,14 +8,13 @@ import pandas as pd
 from .._errors import DataError, counted, listing
 from .._estimators.proportional_hazards import standardised
 from .._estimators.spells import Spells, entry_model
-from .._formulas.censoring import CensoringCovariates, read_censoring
+from .._formulas.censoring import CensoringCovariates, read_censoring, split_for
 from .._history.cohort import Cohort
 from .._history.groups import Sample, read_groups, samples_of
 from .._history.history import History, cohort_of
 from .._history.support import Support
-from .._observations.covariates import CohortCovariates
+from .._observations.covariates import CohortCovariates, Located
 from .._report import Printable, Report
-from .._tables.columns import read_column
 from .._tasks import showing
 from .._types import ColumnLike, Times
 from .censoring_advice import Advisor
@@ -103,7 +102,7 @@ def check_censoring(
     horizon = np.inf if at is None else float(cohort.requested(at).max())
     with showing("Checking the censoring:"):
         cohort, left_out = _complete_cases(cohort, formula)
-        return _check(cohort, formula, horizon, by, left_out)
+        return _check(split_for(cohort, formula, horizon), formula, horizon, by, left_out)
 
 
 def _complete_cases(cohort: Cohort, formula: str) -> tuple[Cohort, str]:
@@ -114,23 +113,23 @@ def _complete_cases(cohort: Cohort, formula: str) -> tuple[Cohort, str]:
     incomplete = np.zeros(cohort.n_subjects, dtype=bool)
     lacking = []
     for name in side.names:
-        if name not in cohort.table.columns:
+        if name not in cohort.names:
             continue
-        missing = read_column(cohort.table, name, "formula").missing
-        if missing.any():
-            missing = missing[cohort.rows_at_origin(missing)] & cohort.weights.positive
-            incomplete |= missing
+        column = cohort.read(name, "formula")
+        missing = Located(column, cohort.rows_of(name, column)).missing & cohort.weights.positive
+        incomplete |= missing
         if missing.any():
             lacking.append(name)
     if not lacking:
         return cohort, ""
     if not (cohort.weights.positive & ~incomplete).any():
         raise DataError(f"No subject has all of {listing(lacking, 10)}. Leave some of them out.")
-    condition = CohortCovariates(cohort).condition_of_having(lacking)
-    left_out = (
-        f"The tests leave out {counted(int(incomplete.sum()), 'subject')} without "
-        f"{listing(lacking, 10)}, and are for history.subset({condition})."
-    )
+    left_out = f"The tests leave out {counted(int(incomplete.sum()), 'subject')} without "
+    if any(name in cohort.measured for name in lacking):
+        left_out += f"{listing(lacking, 10)} at entry. A model of the censoring needs them all."
+    else:
+        condition = CohortCovariates(cohort).condition_of_having(lacking)
+        left_out += f"{listing(lacking, 10)}, and are for history.subset({condition})."
     return cohort.take(np.flatnonzero(~incomplete)), left_out
 
 

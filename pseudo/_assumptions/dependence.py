@@ -17,6 +17,7 @@ from .._equations.vectors import Vectors
 from .._estimators.residuals import Residuals
 from .._formulas.model_matrix import Design
 from .._model_data.used_records import UsedRecords
+from .._observations.records import Records
 
 _LEVEL = 0.001  # of the test of all the columns
 _CAUSE_LEVEL = 0.005  # at which a term is named as a cause, given the others
@@ -39,9 +40,9 @@ class Suspects:
     terms: Sequence[Suspect]
 
     @classmethod
-    def of(cls, *designs: Design) -> "Suspects":
-        """Return the designs' terms, less the factors of time and outcome in them."""
-        blocks = [design.subject_columns() for design in designs]
+    def of(cls, records: Records, *designs: Design) -> "Suspects":
+        """Return the designs' terms, less the factors of time, outcome and landmark in them."""
+        blocks = [design.subject_columns(records.same_in_sample) for design in designs]
         places: dict[tuple[str, tuple[str, ...]], list[int]] = {}
         columns, joined_places = Vectors.joined([vectors for vectors, _ in blocks])
         for (_, terms), of_design in zip(blocks, joined_places, strict=True):

@@ -17,7 +17,7 @@ from .._estimators.accrued_weights import accrued_weights
 from .._estimators.computation import undefined
 from .._estimators.curves import SCALES, curve_columns, event_times
 from .._estimators.datta_satten import DattaSatten, WeightedCurves
-from .._formulas.censoring import read_censoring
+from .._formulas.censoring import read_censoring, split_for
 from .._history.cohort import Cohort
 from .._history.groups import Sample, read_groups, samples_of
 from .._history.history import History, cohort_of
@@ -133,6 +133,7 @@ def estimate(
     if greenwood:
         _check_greenwood(quantities, censoring)
     groups = read_groups(cohort, by)
+    cohort = split_for(cohort, censoring, np.inf if at is None else cohort.requested(at).max())
     samples = samples_of(cohort, groups)
     clusters = read_subject_clusters(cohort, cluster)
     times = None if at is None else cohort.requested(at)

@@ -68,7 +68,7 @@ class Checks:
 
     def of_censoring(self, designs: Sequence[Design]) -> None:
         """Warn if censoring or entry depends on the designs' terms, and it matters."""
-        check_by_default(self._data, Suspects.of(*designs), self._moves)
+        check_by_default(self._data, Suspects.of(self._records, *designs), self._moves)
 
     def _labels(self) -> Iterator[str]:
         """Name the estimates of `Moments.with_differences`, for each outcome in turn."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import DataError, WeightWarning, show, warn
-from .._formulas.censoring import read_censoring
+from .._formulas.censoring import read_censoring, split_for
 from .._history.cohort import Cohort
 from .._history.groups import Groups, read_groups, samples_of
 from .._tables.times import TOLERANCE, until
@@ -27,6 +27,7 @@ def accrued_weights(cohort: Cohort, formula: str | None, by: Any) -> Weights:
     censored = stays.leaves() & ~whole.absorbing[stays.target]
     if not (censored & (stays.stop <= until(cohort.origin))).any():
         return none
+    whole = split_for(whole, formula, cohort.origin)
     try:
         covariates, _ = read_censoring(whole, formula)
     except DataError as error:

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Indices, Mask
+from .._errors import DataError, show
 from .._history.cohort import Cohort
 from .._history.groups import Sample
+from .._history.measurements import split_at_measurements
 from .._history.stays import Stays
 from .._sorting import ranges
 from .._tables.columns import Column, read_column
@@ -51,6 +53,7 @@ class Variables:
     """What checks and advice need to know of a censoring formula."""
 
     baseline: dict[str, Any]  # the columns that are constant within subjects, per subject
+    measured: set[str]  # the columns that are not in the history's table
     uses: dict[str, tuple[str, ...]]  # the columns of each term
     spelt: dict[str, str]  # each term as it must be typed
     groups: dict[str, str]  # the terms that `by` could stand for, and their columns
@@ -71,10 +74,20 @@ class _StayColumn:
     complete: bool  # whether every row of the subjects has a value
 
 
+def split_for(cohort: Cohort, formula: str | None, horizon: float) -> Cohort:
+    """Cut the stays wherever a measurement in a formula changes before the horizon."""
+    if formula is None or not cohort.measured:
+        return cohort
+    from .syntax import parse  # formulaic is slow to import
+
+    return split_at_measurements(cohort, parse(formula, response=False)[1].names, horizon)
+
+
 def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, Variables]:
     """Evaluate a right-hand side in each stay. A missing value is the last one that was given.
 
-    Unless the table has such a column, `current` is the state of the stay.
+    Unless the table has such a column, `current` is the state of the stay. The cohort must be
+    `split_for` the formula.
     """
     from .model_matrix import Design, Grid  # formulaic is slow to import
     from .syntax import parse
@@ -82,17 +95,20 @@ def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, V
     _, side = parse(formula, response=False)
     stays, original = cohort.stays.with_arrivals(cohort.absorbing)
     rows = cohort.stay_row[original]
-    names = side.variables([*cohort.table.columns, "current"])
+    names = side.variables([*cohort.names, "current"])
     has_weight = stays.spread(cohort.weights).positive
 
     columns = {}
     begins_spell = ~stays.adjoins()
     for name in names:
-        if name in cohort.table.columns:
+        if name in cohort.measured:
+            columns[name] = _measured_column(cohort, name, stays, original, has_weight)
+        elif name in cohort.table.columns:
             columns[name] = _stay_column(cohort, name, stays, rows, has_weight)
-            begins_spell |= columns[name].changes
-        else:
-            begins_spell |= _changes(stays.source, stays, has_weight)
+        is_state = name not in columns
+        begins_spell |= (
+            _changes(stays.source, stays, has_weight) if is_state else columns[name].changes
+        )
     first_stays = np.flatnonzero(begins_spell)  # of the spells
     offsets = np.cumsum(np.append(0, begins_spell), dtype=np.intp)[stays.offsets]
 
@@ -126,7 +142,7 @@ def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, V
         terms={term: [kept.index(j) for j in numbers] for term, numbers in terms.items()},
     )
     complete = [name for name, column in columns.items() if column.complete]
-    return covariates, _variables(side, terms, baseline, complete)
+    return covariates, _variables(side, terms, baseline, complete, cohort.measured)
 
 
 def _stay_column(
@@ -139,6 +155,24 @@ def _stay_column(
     rows = _last_given(column, rows, stays, has_weight)
     changes = _changes(column.values[rows], stays, has_weight)
     return _StayColumn(column=column, rows=rows, changes=changes, complete=not has_gaps)
+
+
+def _measured_column(
+    cohort: Cohort, name: str, stays: Stays, original: Indices | slice, has_weight: Mask
+) -> _StayColumn:
+    """Take the latest measurement at the start of each of the `original` stays, however old."""
+    measured = cohort.measured[name]
+    subjects = cohort.declared_subjects[cohort.stays.subjects()]
+    rows = measured.rows_at(subjects, cohort.stays.start, expires=False)[original]
+    lacking = (rows < 0) & has_weight
+    if lacking.any():
+        raise DataError(
+            f"{name!r} is not yet measured at time {show(stays.start[lacking].min())} for "
+            f"{cohort.name_subjects(stays.subjects()[lacking])}. The censoring model needs every "
+            "subject: give these a first value, or leave them out with history.subset."
+        )
+    changes = _changes(measured.column.values[rows], stays, has_weight)
+    return _StayColumn(column=measured.column, rows=rows, changes=changes, complete=True)
 
 
 def _last_given(column: Column, rows: Indices, stays: Stays, has_weight: Mask) -> Indices:
@@ -190,13 +224,18 @@ def _among_zeros(rows: Floats, used: Indices, n_rows: int) -> Floats:
 
 
 def _variables(
-    side: "Side", terms: Collection[str], baseline: dict[str, Any], complete: Collection[str]
+    side: "Side",
+    terms: Collection[str],
+    baseline: dict[str, Any],
+    complete: Collection[str],
+    measured: Collection[str],
 ) -> Variables:
     """Describe the formula. `by` could take a `complete` baseline column with few values."""
     groupable = [name for name in complete if name in baseline and _has_few(baseline[name])]
     column_of = {term: side.wrapped.get(term, term) for term in terms}
     return Variables(
         baseline=baseline,
+        measured=set(measured),
         uses={term.label: term.names for term in side.terms},
         spelt={term.label: term.spelt for term in side.terms},
         groups={term: name for term, name in column_of.items() if name in groupable},

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple, TypeAlias
@@ -109,35 +109,29 @@ class Design:
         """Return a factor's values by [column, cell, subject], of length 1 where it is constant."""
         return self._values[factor]
 
-    def subject_columns(self) -> tuple[Vectors, list[SubjectTerm]]:
+    def subject_columns(self, common: Collection[str] = ()) -> tuple[Vectors, list[SubjectTerm]]:
         """Return what differs between the subjects, and each vector's term.
 
         The factors of time and outcome are left out, so that the intercept's term has no names.
-        Nor has that of a base level.
+        Nor has that of a base level. The `common` variables are left out in the same way.
         """
         shared, assembly = self.matrix.shared, self._assembly
-        terms = [self._subject_term(vector.parts) for vector in (*assembly.dense, *assembly.own)]
+        common = {*common, *self.grid.cells}
+        terms = [_subject_term(vector.parts, common) for vector in (*assembly.dense, *assembly.own)]
         others = list(self.matrix.own[:, -1])
         for offset in self.side.offsets:
-            names = tuple(name for name in offset.names if name not in self.grid.cells)
+            names = tuple(name for name in offset.names if name not in common)
             if names:
                 others.append(self._values[offset][0, -1])
                 inside = offset.spelt.removeprefix("offset")
                 spelt = f"I{inside}" if names == offset.names else " + ".join(map(as_typed, names))
                 terms.append(SubjectTerm(spelt, names))
         for (places, _), block in zip(shared.blocks(), assembly.blocks, strict=True):
-            term = self._subject_term(block[0].parts)
+            term = _subject_term(block[0].parts, common)
             is_used = np.asarray(self.matrix.loadings[:, places].any(axis=(0, 2)))
             terms += [term if used else SubjectTerm("", ()) for used in is_used]
         dense = np.vstack([shared.dense, *others]) if others else shared.dense
         return Vectors(dense, shared.coded), terms
-
-    def _subject_term(self, parts: Sequence[Part]) -> SubjectTerm:
-        cells = self.grid.cells
-        term = Term(tuple(part.factor for part in parts if set(part.factor.names) - set(cells)))
-        names = tuple(name for name in term.names if name not in cells)
-        spelt = term.spelt if names == term.names else " + ".join(map(as_typed, names))
-        return SubjectTerm(spelt, names)
 
     def with_value(self, variable: str, value: Any) -> Factored:
         """Return the matrix of the fitted rows, had everybody this value of a variable."""
@@ -162,13 +156,18 @@ class Design:
         complete = ~any_missing(columns.values(), len(table))
         if not complete.any():
             return Factored.of(np.empty((len(self.names), 0))), complete
-        conformed = {
-            name: self._conform(name, clean(column, complete, True))
-            for name, column in columns.items()
-        }
-        grid = Grid(subjects=conformed, n=int(complete.sum()))
+        values = {name: clean(column, complete, True) for name, column in columns.items()}
+        return self.of_grid(Grid(subjects=values, n=int(complete.sum()))), complete
+
+    def of_grid(self, grid: Grid) -> Factored:
+        """Return the matrix of other subjects and cells, whose columns are clean."""
+        subjects, cells = (
+            {name: self._conform(name, x) for name, x in columns.items() if name in self.variables}
+            for columns in (grid.subjects, grid.cells)
+        )
+        grid = replace(grid, subjects=subjects, cells=cells)
         values = {factor: self._evaluate(factor, grid) for factor in self.factors}
-        return self._build(values, grid.n, grid.m), complete
+        return self._build(values, grid.n, grid.m)
 
     def _require_variables(self, table: Table) -> None:
         present = table.columns
@@ -293,6 +292,13 @@ class Design:
                 raise undefined([factor.label], np.broadcast_to(~finite, (m, n)))
         total = sum(values[factor][0].astype(float) for factor in self.side.offsets)
         return np.broadcast_to(total, (m, n))
+
+
+def _subject_term(parts: Sequence[Part], common: set[str]) -> SubjectTerm:
+    term = Term(tuple(part.factor for part in parts if set(part.factor.names) - common))
+    names = tuple(name for name in term.names if name not in common)
+    spelt = term.spelt if names == term.names else " + ".join(map(as_typed, names))
+    return SubjectTerm(spelt, names)
 
 
 def _as_numbers(name: str, values: Any) -> Array:

@@ -1,7 +1,7 @@
 """Everything a History knows: the stays, their labels, and the way back to the table."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,20 +9,19 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Array, Floats, Indices, Mask
-from .._errors import DataError, counted, listing, show, warn
+from .._errors import DataError, counted, listing, no_such_column, show, warn
 from .._sorting import order_by_code
-from .._tables.columns import Column
-from .._tables.frames import Table
+from .._tables.columns import Column, lookup, read_column
+from .._tables.frames import Table, is_array
 from .._tables.labels import Label, as_labels, find
-from .._tables.times import TOLERANCE, requested_times, unit_length, until
+from .._tables.times import TOLERANCE, Clock, requested_times, until
 from .._weights import Weights
-from .paths import Episodes, Paths
-from .reader import Reader, name_ids
+from .measured import Measured
+from .reader import name_ids
 from .stays import Stays
 
+STACK_COLUMNS = ("landmark", "current")
 _ENDINGS_PER_STAY = 2  # with so many exits on arrival for each stay, a state is nearly absorbing
-_LEAST_ENDLESS = 5  # subjects whose follow-up ends at an event ...
-_ENDLESS_SHARE = 0.9  # ... and their share of the censored, which chance does not explain
 _MOST_SPANS = 4  # of time, in one message
 
 
@@ -47,6 +46,16 @@ class Uncut(NamedTuple):
     subjects: Indices
 
 
+class Declared(NamedTuple):
+    """The subjects as the constructor read them, to which other tables are matched."""
+
+    ids: pd.Index | None
+    stays: Stays
+    stay_row: Indices
+    row_subject: Indices
+    clock: Clock
+
+
 @dataclass(frozen=True, kw_only=True)
 class Cohort:
     """A checked data set. `kind` is survival, competing risks, recurrent events or multistate."""
@@ -65,6 +74,10 @@ class Cohort:
     row_stop: Floats  # when each row's stay stops
     time_unit: str | None
     inferred: bool  # `absorbing` was read off the stays, not declared
+    declared: Declared
+    measured: Mapping[Any, Measured] = field(default_factory=dict)  # they replace any columns
+    dated_rows: tuple[tuple[str, str], ...] = ()  # where those of other tables fell, for a report
+    is_stacked: bool = False  # it is one of several landmarks, and so has the STACK_COLUMNS
     landmark: Landmark | None = None
     earlier: EarlierRows | None = None
     uncut: Uncut | None = None
@@ -93,12 +106,71 @@ class Cohort:
             return {"Landmark": f"{show(self.origin)}, in {listing(self.landmark.states, 10)}"}
         return {"Origin": show(self.origin)} if self.origin else {}
 
+    @cached_property
+    def declared_subjects(self) -> Indices:
+        """Each subject's number among those that were declared."""
+        return self.declared.row_subject[self.baseline_rows]
+
+    @property
+    def names(self) -> list[Any]:
+        """The covariates that there are."""
+        return list(dict.fromkeys([*self.table.columns, *self.measured]))
+
+    def is_measured(self, key: Any) -> bool:
+        return not is_array(key) and isinstance(key, Hashable) and key in self.measured
+
+    def _is_ours(self, key: Any) -> bool:
+        return self.is_stacked and isinstance(key, str) and key in STACK_COLUMNS
+
+    def unstacked(self) -> "Cohort":
+        """Return it without the STACK_COLUMNS, so that the data's own of those names show."""
+        return replace(self, is_stacked=False)
+
+    def read(self, key: Any, argument: str) -> Column:
+        """Return a covariate as it is stored: in the table, or among the measurements."""
+        if self._is_ours(key):
+            is_state = key == "current"
+            return Column(
+                name=f"column {key!r}",
+                table=self.table,
+                values=np.arange(len(self.states)) if is_state else np.array([self.origin]),
+                missing=np.zeros(len(self.states) if is_state else 1, dtype=bool),
+                levels=np.fromiter(self.states, dtype=object) if is_state else None,
+                categorical=is_state,
+            )
+        if self.is_measured(key):
+            return self.measured[key].column
+        if self.measured and isinstance(key, str) and key not in self.table.columns:
+            raise DataError(f"`{argument}` names {no_such_column(key, self.names)}")
+        return read_column(self.table, key, argument)
+
+    def rows_of(self, key: Any, column: Column) -> Indices:
+        """Return where in what `read` gave each subject's baseline value is, or -1."""
+        if self._is_ours(key):
+            states = self.stays.source[self.stays.first].astype(np.intp)
+            return states if key == "current" else np.zeros_like(states)
+        if self.is_measured(key):
+            entries = self.stays.start[self.stays.first]
+            return self.measured[key].rows_at(self.declared_subjects, entries)
+        return self.rows_at_origin(column.missing)
+
+    def column(self, key: Any, argument: str) -> Column:
+        """Return a covariate by row of the table, with each baseline value in its baseline row.
+
+        Among stacked landmarks, only the value at the landmark counts, and is in every row.
+        """
+        column = self.read(key, argument)
+        if not (self.is_stacked or self.is_measured(key)):
+            return self.carried(column)
+        rows = lookup(self.rows_of(key, column), self.row_subject, missing=-1)
+        return replace(column.take(rows), table=self.table)
+
     def rows_at_origin(self, missing: Mask) -> Indices:
         """Return the row that holds each subject's baseline value, of a column with these gaps.
 
         Who lacks a value at a landmark has the last one that was given before it.
         """
-        if self.earlier is None:
+        if self.earlier is None or not missing.any():
             return self.baseline_rows
         rows, subjects = self.earlier
         fills_a_gap = ~missing[rows] & missing[self.baseline_rows[subjects]]
@@ -181,7 +253,7 @@ class Cohort:
         """For each row of the table, the baseline row of its subject."""
         return self.baseline_rows[self.row_subject]
 
-    def per_subject(self, column: Column, codes: Indices, noun: str) -> Indices:
+    def per_subject(self, column: Column, codes: Indices, noun: str, advice: str = "") -> Indices:
         """Return each subject's code in a column that must give it exactly one `noun`."""
         rows = np.flatnonzero(~column.missing & (self.row_subject >= 0))
         of_subjects = np.full(self.n_subjects, -1, dtype=codes.dtype)
@@ -193,7 +265,7 @@ class Cohort:
         if len(changing):
             raise DataError(
                 f"The {noun} in {column.name} changes within {self.name_subjects(changing)}. "
-                f"Give each subject one {noun}, such as its first."
+                f"Give each subject one {noun}, such as its first.{advice}"
             )
         return of_subjects
 
@@ -325,111 +397,3 @@ class Cohort:
         if len(span_starts) > _MOST_SPANS:
             spans.append("and later")
         return f"Somebody is there {', '.join(spans)}."
-
-
-def read_cohort(
-    reader: Reader,
-    episodes: Episodes,
-    *,
-    kind: str,
-    states: Sequence[Label],
-    times: Sequence[str],
-    row_stop: Floats | None = None,
-    absorbing: Mask | None = None,
-) -> Cohort:
-    """Check the episodes and build the cohort. `times` are the arguments that gave the times.
-
-    A multistate history's `absorbing` states, unless given, are those in which no time is spent.
-    """
-    is_multistate = kind == "multistate"
-    inferred = is_multistate and absorbing is None
-    if row_stop is None:
-        row_stop = episodes.stop
-    paths = Paths(
-        reader,
-        times=_names(reader, times),
-        states=_names(reader, ("from_state", "to_state", "state", "event", "terminal")),
-    )
-    stays, stay_row = paths.trace(episodes, terminal=not is_multistate)
-    weights = reader.weights()
-
-    if is_multistate:
-        counting = stays.take(np.flatnonzero(weights.positive)) if weights.given else stays
-        final = absent(counting.source[counting.source != counting.target], len(states))
-        if absorbing is None:
-            absorbing = final & absent(counting.source[counting.stop > 0], len(states))
-        if reader.ids is None and "start" in reader:
-            _warn_if_linked(stays)
-    else:
-        final = np.arange(len(states)) > 0
-        absorbing = final
-
-    if kind in ("multistate", "recurrent events"):
-        _warn_if_endless(stays, absorbing, is_multistate)
-
-    row_subject = reader.subject if reader.used.all() else np.where(reader.used, reader.subject, -1)
-    return Cohort(
-        kind=kind,
-        states=tuple(states),
-        stays=stays,
-        weights=weights,
-        absorbing=absorbing,
-        final=final,
-        days_per_unit=unit_length(reader.options.time_unit),
-        table=reader.table,
-        ids=reader.ids,
-        stay_row=stay_row,
-        row_subject=row_subject,
-        row_stop=row_stop,
-        time_unit=reader.unit(times[-1]),
-        inferred=inferred,
-    )
-
-
-def _warn_if_endless(stays: Stays, absorbing: Mask, is_multistate: bool) -> None:
-    """Warn of a log of events that has no rows for the end of follow-up."""
-    last, eventful = stays.last, stays.eventful()
-    is_censored = ~absorbing[stays.target[last]]
-    at_an_event = is_censored & (eventful[last] | (stays.stop[last] == stays.start[stays.first]))
-    n_censored, n_at_an_event = is_censored.sum(), at_an_event.sum()
-    if n_at_an_event < _LEAST_ENDLESS:
-        return
-    # Those without any event may have been given an end, and the others not.
-    # In a multistate history, that looks like a state that ends follow-up, and has its own warning.
-    suspects = [(is_censored, _LEAST_ENDLESS)]
-    if not is_multistate:
-        had_an_event = is_censored & np.logical_or.reduceat(eventful, stays.first)
-        suspects.append((had_an_event, 2 * _LEAST_ENDLESS))
-    if any(at_an_event[x].sum() >= max(least, _ENDLESS_SHARE * x.sum()) for x, least in suspects):
-        warn(
-            f"Of the {n_censored:,} subjects who are censored, {n_at_an_event:,} are followed "
-            "only until their last event, or not at all. If the table is a log of events, every "
-            "rate will be too high. Give each subject a last row, at the end of its follow-up."
-        )
-
-
-def _warn_if_linked(stays: Stays) -> None:
-    """Warn if rows that were given no id look like the successive stays of subjects."""
-    late = stays.start > 0
-    if not late.any():
-        return
-    moved = stays.source != stays.target
-    # A complex number holds a pair of time and state, so that one search matches both.
-    entries = stays.start[late] + 1j * stays.source[late]
-    arrivals = stays.stop[moved] + 1j * stays.target[moved]
-    if np.isin(entries, arrivals).all():
-        warn(
-            "No `id` was given, so each row is a subject. But every row that starts after 0 "
-            "starts where another ends: pass `id` if they belong together."
-        )
-
-
-def absent(codes: Array | Indices, n_states: int) -> Mask:
-    """Tell for each state whether it is never among `codes`."""
-    never = np.ones(max(n_states, int(codes.max(initial=0)) + 1), dtype=bool)
-    never[codes] = False
-    return never
-
-
-def _names(reader: Reader, arguments: Sequence[str]) -> str:
-    return " and ".join(reader[name].name for name in arguments if name in reader) or "the events"

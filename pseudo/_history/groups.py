@@ -11,12 +11,16 @@ import pandas as pd
 from .._arrays import Indices
 from .._errors import show, warn
 from .._sorting import offsets_of, order_by_code
-from .._tables.columns import read_column
 from .._tables.frames import is_array
 from .._tables.labels import Label, read_ids, read_labels
 from .._weights import Weights
 from .cohort import Cohort
 from .stays import Stays
+
+_IMMORTAL = (
+    " To group by what happens later would give immortal time. For an exposure that begins during "
+    "follow-up, use pseudo.landmark_observations, which takes it as it is at each landmark."
+)
 
 
 @dataclass(frozen=True)
@@ -123,16 +127,16 @@ def read_groups(cohort: Cohort, by: Any) -> Groups:
 
 def _read_by_column(cohort: Cohort, key: Any) -> tuple[Indices, list[Label]]:
     """Return each subject's code in one by-column, and the labels."""
-    column = cohort.carried(read_column(cohort.table, key, "by"))
+    column = cohort.column(key, "by")
     (codes,), labels = read_labels([column.without(cohort.row_subject < 0)])
     if column.values.dtype == bool:
         labels = [bool(label) for label in labels]
-    return cohort.per_subject(column, codes, "by-group"), labels
+    return cohort.per_subject(column, codes, "by-group", _IMMORTAL), labels
 
 
 def read_clusters(cohort: Cohort, cluster: Any) -> tuple[Indices, pd.Index]:
     """Return each subject's cluster in a column of the table, and the clusters' keys."""
-    column = cohort.carried(read_column(cohort.table, cluster, "cluster"))
+    column = cohort.column(cluster, "cluster")
     codes, keys = read_ids(column.without(cohort.row_subject < 0))
     return cohort.per_subject(column, codes, "cluster"), keys
 

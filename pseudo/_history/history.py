@@ -15,6 +15,7 @@ from .._types import (
     Labels,
     MissingRule,
     Origin,
+    StateRule,
     TableLike,
     Time,
     Times,
@@ -23,7 +24,9 @@ from .._types import (
 )
 from . import layouts, multistate
 from .cohort import Cohort
+from .events import dated_events
 from .groups import read_groups, samples_of
+from .measurements import with_measurements
 from .reader import Options
 from .subset import subset
 from .support import numbers_at_risk
@@ -764,6 +767,170 @@ class History(Printable):
         )
         return cls(multistate.msdata(data, keys, options))
 
+    @classmethod
+    def from_events(
+        cls,
+        people: TableLike,
+        events: TableLike,
+        *,
+        id: str,
+        exit: ColumnLike,
+        time: ColumnLike,
+        event: ColumnLike,
+        final: Mapping[Any, ColumnLike] | None = None,
+        kinds: Labels | None = None,
+        state: StateRule = "latest",
+        initial: Hashable = "initial",
+        entry: ColumnLike | None = None,
+        weights: ColumnLike | None = None,
+        weight_type: WeightType = "frequency",
+        missing: MissingRule = "raise",
+        origin: Origin | None = None,
+        time_unit: TimeUnit | float | None = None,
+    ) -> Self:
+        """Read a table of people and a table of their dated events, as a registry has them.
+
+        Events up to the day of entry set the first state. Those after the exit are ignored. Events
+        on one day make one jump, and on the day of exit a final state wins. The printed history
+        says where the rows fell.
+
+        Parameters
+        ----------
+        people : table
+            A row per subject. Its columns are the covariates.
+        events : table
+            A row per event.
+        id : str
+            The column with the subject, in both tables.
+        exit : column
+            In `people`, the end of follow-up.
+        time : column
+            In `events`, the time or date of the event.
+        event : column
+            In `events`, the kind of event.
+        final : dict, optional
+            Each absorbing state, with the column of `people` that is 1 if follow-up ended in it,
+            as in ``{"dead": "status"}``.
+        kinds : list, optional
+            The kinds of event that count, in their order. By default all do.
+        state : {"latest", "highest", "count", "recurrent"} or function, default "latest"
+            What a subject's state is: the kind of its latest event, and of several on one day the
+            last in `kinds`; the highest kind so far; the number of different kinds so far; or a
+            function of the frozenset of the kinds so far. With ``"recurrent"``, each day with an
+            event is a recurrence.
+        initial : label, default "initial"
+            The state before any event. A count begins at 0, and a function names its own.
+        entry : column, optional
+            In `people`, the beginning of follow-up; by default time 0.
+        weights : column, optional
+            In `people`, a weight per subject; see `History`.
+        weight_type : {"frequency", "sampling"}, default "frequency"
+            What the weights stand for; see `History`.
+        missing : {"raise", "drop"}, default "raise"
+            Whether incomplete rows of either table are refused, or left out with a warning.
+        origin : column or date, optional
+            In `people`, each subject's time 0, which dates need; see `History`.
+        time_unit : str or float, optional
+            The unit of time, or a number to divide by; see `History`.
+
+        Returns
+        -------
+        History
+            The checked data.
+
+        Raises
+        ------
+        DataError
+            If the two tables have different types of id or time, or a kind never occurs.
+
+        Warns
+        -----
+        DataWarning
+            If many events have an id that is not among the people, or lie after the exit.
+
+        See Also
+        --------
+        History.with_measurements : Add covariates that change.
+
+        Examples
+        --------
+        >>> people = {"id": [1, 2], "end": [9, 7], "died": [1, 0]}
+        >>> events = {"id": [1, 2, 2], "day": [4, -30, 8], "kind": ["stroke", "stroke", "stroke"]}
+        >>> history = pseudo.History.from_events(
+        ...     people, events, id="id", exit="end", time="day", event="kind",
+        ...     final={"dead": "died"},
+        ... )
+        >>> history.to_frame()
+           id  start  stop     from      to
+        0   1    0.0   4.0  initial  stroke
+        1   1    4.0   9.0   stroke    dead
+        2   2    0.0   7.0   stroke  stroke
+        """
+        keys = {"entry": entry, "exit": exit, "time": time, "event": event}
+        options = Options(
+            id=id,
+            weights=weights,
+            weight_type=weight_type,
+            missing=missing,
+            origin=origin,
+            time_unit=time_unit,
+        )
+        return cls(
+            dated_events(
+                people, events, keys, options, final=final, kinds=kinds, rule=state, initial=initial
+            )
+        )
+
+    def with_measurements(
+        self, table: TableLike, *, time: ColumnLike, max_age: Time | None = None
+    ) -> Self:
+        """Return the history with time-varying covariates, from a table of dated measurements.
+
+        A value holds from its time until the next. Where a value is missing, the earlier one holds
+        on. An analysis uses the value at its origin or landmark, and a model of the censoring uses
+        each value in its time. No value is ever used before its time.
+
+        Parameters
+        ----------
+        table : table
+            A row per subject and time, with the history's id. Its other columns become covariates,
+            in place of any of the same name.
+        time : column
+            The time of each row, as a date or in the unit that the constructor was given.
+        max_age : float or timedelta, optional
+            How long a value holds at most, in the history's unit of time. After that it is
+            missing, but a model of the censoring still uses it.
+
+        Returns
+        -------
+        History
+            The same subjects and stays, with the new covariates.
+
+        Raises
+        ------
+        DataError
+            If the history has no ids, or the table has another type of id or time.
+
+        Warns
+        -----
+        DataWarning
+            If two values at one time differ, or many rows have an unknown id.
+
+        See Also
+        --------
+        landmark_observations : Regress on the values as they were at several landmarks.
+
+        Examples
+        --------
+        >>> people = {"id": [1, 2], "end": [9, 7], "died": [1, 0]}
+        >>> history = pseudo.History.from_survival(people, id="id", time="end", event="died")
+        >>> visits = {"id": [1, 1, 2], "day": [0, 3, 0], "hdl": [50, 42, 61]}
+        >>> later = history.with_measurements(visits, time="day").starting_at(5)
+        >>> pseudo.observations(later, pseudo.survival(), at=6).to_long()["hdl"].tolist()
+        [42, 61]
+        """
+        return type(self)(with_measurements(self._cohort, table, time, max_age))
+
     @property
     def states(self) -> tuple[Hashable, ...]:
         """The states, in a categorical column's order or else sorted."""
@@ -990,6 +1157,8 @@ class History(Printable):
         n_late = np.count_nonzero(stays.start[stays.first] > cohort.origin)
         if n_late:
             facts["Late entries"] = f"{n_late:,}"
+        for name, rows in cohort.dated_rows:
+            facts[name] = f"{facts[name]}. And {rows}" if name in facts else rows
         return Report(title=f"History ({cohort.kind})", facts=facts, table=table[~cohort.absorbing])
 
 

@@ -21,7 +21,8 @@ from .._tables.columns import Column, is_number, lookup, read_column
 from .._tables.frames import Table
 from .._tables.labels import Label, check_state_count, find, match, read_labels, read_states
 from .._tables.times import DAYS, unit_length
-from .cohort import Cohort, read_cohort
+from .building import read_cohort
+from .cohort import Cohort
 from .paths import Episodes
 from .reader import Options, Reader, require
 

@@ -29,7 +29,8 @@ from .._tables.labels import (
     read_states,
 )
 from .._tables.text import case_twins
-from .cohort import Cohort, absent, read_cohort
+from .building import absent, read_cohort
+from .cohort import Cohort
 from .paths import Episodes
 from .reader import Options, Reader, require
 

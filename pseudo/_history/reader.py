@@ -13,7 +13,7 @@ from .._tables.codes import read_indicator
 from .._tables.columns import Column, any_missing, lookup, read_column, read_columns, refuse_totals
 from .._tables.frames import Table, is_array
 from .._tables.labels import read_ids
-from .._tables.times import read_times
+from .._tables.times import Clock, read_times
 from .._tables.weights import read_weights
 from .._weights import Kind, Weights
 from .missing import empty_rows, loses_the_censored
@@ -87,6 +87,10 @@ class Reader:
         if origin is not None and self.ids is not None:
             self.per_subject(origin, origin.values)  # refuses one that changes within a subject
         return read_times([self[name] for name in arguments], origin, self.options.time_unit)
+
+    def clock(self, argument: str) -> Clock:
+        """Return how the times are read, of which this is a column."""
+        return Clock.of(self[argument], self._columns.get("origin"), self.options.time_unit)
 
     def unit(self, argument: str) -> str | None:
         """Return the name of the unit of time, where the data or the options tell it."""

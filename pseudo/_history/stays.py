@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._arrays import Array, Floats, Indices, Mask, States
-from .._sorting import offsets_of, ranges
+from .._sorting import last_up_to, offsets_of, order_by_subject_and_time, ranges
 from .._tables.times import until
 from .._weights import Weights
 
@@ -106,6 +106,26 @@ class Stays:
         stays.source[added] = stays.target[added]
         if stays.repeats is not None:
             stays.repeats[added] = 0
+        return stays, original
+
+    def split(self, subjects: Indices, times: Floats) -> tuple["Stays", Indices]:
+        """Cut these subjects' stays at these times. Also return the stay that each part is of."""
+        stay = last_up_to(self.offsets, self.start, subjects, times)
+        inside = (stay >= 0) & (until(self.start[stay]) < times) & (until(times) < self.stop[stay])
+        original = np.append(np.arange(len(self)), stay[inside])
+        start = np.append(self.start, times[inside])
+        order = order_by_subject_and_time(original, start)
+        original, start = original[order], start[order]
+        is_new = np.append(True, (np.diff(original) > 0) | (start[1:] > until(start[:-1])))
+        original, start = original[is_new], start[is_new]
+
+        stays = self.select(original, np.searchsorted(original, self.offsets))
+        goes_on = np.flatnonzero(np.diff(original) == 0)  # nothing happens where these stop
+        stays.start[:] = start
+        stays.stop[goes_on] = start[goes_on + 1]
+        stays.target[goes_on] = stays.source[goes_on]
+        if stays.repeats is not None:
+            stays.repeats[goes_on] = 0
         return stays, original
 
     def eventful(self) -> Mask:

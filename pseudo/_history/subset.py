@@ -21,13 +21,12 @@ def subset(cohort: Cohort, where: Any) -> Cohort:
         column = read_column(Table({"where": _by_subject(cohort, where)}), "where", "where")
         chosen = _condition(column, np.arange(cohort.n_subjects))
         return _nonempty(cohort, chosen)
-    column = read_column(cohort.table, where, "where")
-    subjects = _nonempty(cohort, _by_row(cohort, column))
-    if cohort.uncut is None:
+    subjects = _nonempty(cohort, _by_row(cohort, where))
+    if cohort.uncut is None or cohort.is_measured(where):
         return subjects
     # Censoring before a landmark is best modelled among subjects like these, if they can be told.
     try:
-        return subjects.cut_from(_by_row(cohort.uncut.cohort, column))
+        return subjects.cut_from(_by_row(cohort.uncut.cohort, where))
     except DataError:
         return subjects
 
@@ -51,8 +50,8 @@ def _by_subject(cohort: Cohort, where: Any) -> Any:
     return where if index.equals(where.index) else where.reindex(index)
 
 
-def _by_row(cohort: Cohort, column: Column) -> Mask:
-    column = cohort.carried(column)
+def _by_row(cohort: Cohort, where: Any) -> Mask:
+    column = cohort.column(where, "where")
     chosen = _condition(column, cohort.baseline_rows)
     changing = cohort.changing(column.values, column.missing)
     if len(changing):

@@ -10,7 +10,8 @@ from .._arrays import Floats, Indices, Mask
 from .._errors import DataError, check_option, counted, show, warn
 from .._tables.codes import may_mean_censored, means_censored, read_indicator
 from .._tables.labels import Label, as_labels, canonical, check_state_count, find
-from .cohort import Cohort, read_cohort
+from .building import read_cohort
+from .cohort import Cohort
 from .paths import Episodes
 from .reader import Options, Reader
 

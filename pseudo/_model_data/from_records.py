@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Mask
+from .._arrays import Indices, Mask
 from .._errors import DataError, show
 from .._formulas.covariates import clean, own_names
 from .._formulas.model_matrix import Grid
@@ -19,7 +19,7 @@ from .._weights import Weights
 from .common import require_some_rows, used_and_dropped
 from .parts import Display, ModelData, Numbers, Provenance, Source
 from .stored import warn_if_no_means, warn_of_late_entry
-from .used_records import UsedRecords
+from .used_records import Among, UsedRecords
 
 
 def from_records(
@@ -30,9 +30,10 @@ def from_records(
     cluster: ColumnLike | None = None,
     covariates: object = None,
     weights: ColumnLike | None = None,
+    among: Among | None = None,
 ) -> ModelData:
     """Read the columns that the formula names. No row is made for each outcome and time."""
-    table = records.covariates(covariates)
+    table = covariates if isinstance(covariates, Covariates) else records.covariates(covariates)
     in_data = _names_in_data(left, right, table)
     columns = dict(zip(in_data, table.several(list(in_data.values()), "formula"), strict=True))
     needed = list(columns.values())
@@ -43,7 +44,8 @@ def from_records(
         given = read_weights(located.column, "sampling")[located.rows]
         added_weights = Weights.of(np.where(located.missing, 0.0, given))
 
-    counts = records.weights.positive
+    n_records = len(records) if among is None else int(among.records.sum())
+    counts = records.weights.positive if among is None else records.weights.positive & among.records
     absent = counts & table.absent
     incomplete = np.zeros(len(records), dtype=bool)
     for located in needed:
@@ -80,6 +82,7 @@ def from_records(
         row_weights=source.row_weights,
         incomplete=_lacking(columns, in_data, incomplete),
         unfollowed=unfollowed,
+        subgroup=() if among is None else among.columns,
     )
     y = used_records.response(records.values if everybody else records.values.take(used, axis=2))
     cells = records.cells()
@@ -102,7 +105,7 @@ def from_records(
         unkeyed_table=records.unkeyed_table() if cluster is None else None,
     )
 
-    n_dropped = len(records) - len(used)
+    n_dropped = n_records - len(used)
     dropped = {
         "incomplete": int(incomplete.sum()),
         "of weight 0": n_dropped - int(incomplete.sum()) - int(absent.sum()),
@@ -115,7 +118,7 @@ def from_records(
     display = Display(
         facts={
             **records.facts(),
-            "Subjects": used_and_dropped(len(used), dropped),
+            **_counts(records, source.subject, dropped),
             "Rows": f"{y.size:,} used, {n_dropped * len(y):,} dropped",
         },
         weight_kinds=", and ".join(weight_kinds),
@@ -124,6 +127,13 @@ def from_records(
         time_unit=records.time_unit,
     )
     return ModelData(numbers, provenance, display)
+
+
+def _counts(records: Records, subjects: Indices, dropped: dict[str, int]) -> dict[str, str]:
+    counts = used_and_dropped(len(subjects), dropped)
+    if records.landmarks is None:
+        return {"Subjects": counts}
+    return {"Subjects": f"{np.count_nonzero(np.bincount(subjects)):,}", "Records": counts}
 
 
 def _names_in_data(left: Side, right: Side, table: Covariates) -> dict[str, Any]:
@@ -149,13 +159,15 @@ def _lacking(columns: dict[str, Located], in_data: dict[str, Any], incomplete: M
 def _warn_of_misuse(records: Records, values: dict[str, Any]) -> None:
     if records.late_entry and LATE_ENTRY not in records.weighted_for:
         warn_of_late_entry()
-    warn_if_no_means(records.no_means, values, records.by)
+    warn_if_no_means(records.no_means, values, [*records.by, *records.same_in_sample])
 
 
 def _identity(records: Records, left: Side) -> Hashable:
     """Return the outcomes, their origins and their times, the times but for rounding."""
     outcomes = tuple((quantity.name, quantity.outcome) for quantity in records.quantities)
-    return str(left), outcomes, tuple(map(show, records.times)), tuple(map(show, records.elapsed))
+    landmarks = np.empty(0) if records.landmarks is None else records.landmarks
+    times = (records.times, records.elapsed, landmarks)
+    return str(left), outcomes, *(tuple(map(show, each)) for each in times)
 
 
 def _notes(records: Records, right: Side) -> tuple[str, ...]:

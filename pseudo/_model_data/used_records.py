@@ -2,16 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import Floats, Indices
+from .._arrays import Floats, Indices, Mask
 from .._formulas.syntax import Side
 from .._observations.covariates import Covariates, Located
 from .._observations.records import Records
 from .._weights import Weights
 from .common import response
+
+
+class Among(NamedTuple):
+    """The records to which an analysis is confined, and the columns that pick them, if any do."""
+
+    records: Mask
+    columns: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +32,7 @@ class UsedRecords:
     row_weights: Weights  # those that were given for this analysis alone
     incomplete: Sequence[Any]  # the columns for want of which records were left out
     unfollowed: bool  # nobody of some kind reaches the last time, and there was a warning
+    subgroup: tuple[str, ...] = ()  # the columns whose subgroup these are
 
     @property
     def are_all(self) -> bool:

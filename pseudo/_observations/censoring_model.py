@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
@@ -13,21 +14,10 @@ from .._report import Printable, Report
 class CensoringModel(Printable):
     """The Cox model behind weighted pseudo-observations, fitted in each by-group."""
 
-    def __init__(
-        self,
-        formula: str,
-        names: Sequence[str],
-        fits: Mapping[int, CensoringFit],
-        groups: Groups,
-        times: Floats,
-    ) -> None:
+    def __init__(self, formula: str, coefficients: pd.DataFrame, weights: pd.DataFrame) -> None:
         self._formula = formula
-        coefficients, weights = [], []
-        for group, fit in sorted(fits.items()):
-            coefficients.append((group, {"term": names, "estimate": fit.estimate, "se": fit.se}))
-            weights.append((group, {"at": times, "weight": fit.largest_weight}))
-        self._coefficients = groups.stack(coefficients)
-        self._weights = groups.stack(weights)
+        self._coefficients = coefficients
+        self._weights = weights
 
     def to_frame(self) -> pd.DataFrame:
         """Return the log hazard ratios of being censored.
@@ -52,6 +42,38 @@ class CensoringModel(Printable):
         return Report(
             title="Cox model of the censoring times", facts=facts, table=self._coefficients
         )
+
+
+def model_of_groups(
+    formula: str,
+    names: Sequence[str],
+    fits: Mapping[int, CensoringFit],
+    groups: Groups,
+    times: Floats,
+) -> CensoringModel:
+    coefficients, weights = [], []
+    for group, fit in sorted(fits.items()):
+        coefficients.append((group, {"term": names, "estimate": fit.estimate, "se": fit.se}))
+        weights.append((group, {"at": times, "weight": fit.largest_weight}))
+    return CensoringModel(formula, groups.stack(coefficients), groups.stack(weights))
+
+
+def model_of_landmarks(
+    formula: str, models: Mapping[float, CensoringModel], windows: Floats
+) -> CensoringModel:
+    """Stack the models of several landmarks, behind a column that tells them apart."""
+    coefficients = {landmark: model.to_frame() for landmark, model in models.items()}
+    weights = {landmark: model.largest_weights for landmark, model in models.items()}
+    for frame in weights.values():
+        frame["at"] = np.resize(windows, len(frame))
+
+    def stacked(frames: Mapping[float, pd.DataFrame]) -> pd.DataFrame:
+        frame = pd.concat(frames, names=["landmark", None]).drop(
+            columns="landmark", errors="ignore"
+        )
+        return frame.reset_index("landmark").reset_index(drop=True)
+
+    return CensoringModel(formula, stacked(coefficients), stacked(weights))
 
 
 def describe_weights(model: CensoringModel) -> str:

@@ -112,21 +112,7 @@ class CohortRecords(Records):
         return CohortCovariates(self._cohort, table)
 
     def clusters(self, cluster: ColumnLike | None, covariates: Covariates) -> Clusters:
-        cohort = self._cohort
-        copies = cohort.weights.copies
-        if cluster is None:
-            unique = cohort.ids is not None or cohort.table.index.is_unique
-            keys = cohort.index() if unique else pd.Index(cohort.baseline_rows)
-            by = "row" if cohort.ids is None else str(cohort.ids.name)
-            return Clusters.of_singles(keys, by, copies)
-        if covariates.were_given(cluster):
-            codes, keys = _given_clusters(covariates.one(cluster, "cluster"))
-        else:
-            codes, keys = read_clusters(cohort, cluster)
-        by = "cluster" if is_array(cluster) else str(cluster)
-        if len(keys) == cohort.n_subjects and not copies.given:
-            return Clusters.of_singles(keys[codes], by, copies)
-        return Clusters.of_groups(codes, keys, by)
+        return clusters_of(self._cohort, cluster, covariates)
 
     def unkeyed_table(self) -> Table | None:
         return self._cohort.table if self._cohort.ids is None else None
@@ -161,6 +147,24 @@ class CohortRecords(Records):
         if lack:
             warn(lack.message(), FollowUpWarning)
         return lack is not None
+
+
+def clusters_of(cohort: Cohort, cluster: ColumnLike | None, covariates: Covariates) -> Clusters:
+    """Divide a cohort's subjects into clusters."""
+    copies = cohort.weights.copies
+    if cluster is None:
+        unique = cohort.ids is not None or cohort.table.index.is_unique
+        keys = cohort.index() if unique else pd.Index(cohort.baseline_rows)
+        by = "row" if cohort.ids is None else str(cohort.ids.name)
+        return Clusters.of_singles(keys, by, copies)
+    if covariates.were_given(cluster):
+        codes, keys = _given_clusters(covariates.of_subjects(cluster, "cluster"))
+    else:
+        codes, keys = read_clusters(cohort, cluster)
+    by = "cluster" if is_array(cluster) else str(cluster)
+    if len(keys) == cohort.n_subjects and not copies.given:
+        return Clusters.of_singles(keys[codes], by, copies)
+    return Clusters.of_groups(codes, keys, by)
 
 
 def _given_clusters(located: Located) -> tuple[Indices, pd.Index]:

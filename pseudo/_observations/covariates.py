@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,6 +75,14 @@ class Covariates(ABC):
     def in_history(self, name: Any) -> bool:
         """Tell whether a column is the history's own, so that `observations` can read it."""
 
+    def is_measured(self, name: Any) -> bool:
+        """Tell whether a column is from dated measurements, and so not in the history's table."""
+        return False
+
+    def of_subjects(self, key: Any, argument: str) -> Located:
+        """Read a column of the table that a user gave, with a row for each subject."""
+        return self.one(key, argument)
+
     @abstractmethod
     def condition_of_having(self, names: Sequence[Any]) -> str:
         """Return what a user would type, for `History.subset`, to keep those with these columns.
@@ -88,19 +97,19 @@ class CohortCovariates(Covariates):
     def __init__(self, cohort: Cohort, table: object = None, argument: str = "covariates") -> None:
         self._cohort = cohort
         self._table = None if table is None else Table(table)
-        self._rows = cohort.baseline_rows  # in the user's table, if there is one
+        self.rows = cohort.baseline_rows  # in the user's table, if there is one
         if self._table is not None:
             has_index = isinstance(table, pd.DataFrame)
-            self._rows = rows_of_subjects(cohort, self._table, has_index, argument)
+            self.rows = rows_of_subjects(cohort, self._table, has_index, argument)
 
     @property
     def names(self) -> list[Any]:
         added = [] if self._table is None else self._table.columns
-        return list(dict.fromkeys([*self._cohort.table.columns, *added]))
+        return list(dict.fromkeys([*self._cohort.names, *added]))
 
     @property
     def absent(self) -> Mask:
-        return self._rows < 0
+        return self.rows < 0
 
     def were_given(self, key: Any) -> bool:
         return self._table is not None and not is_array(key) and key in self._table.columns
@@ -121,7 +130,10 @@ class CohortCovariates(Covariates):
         return [of_own.get(name) or self._of_given_table(name, argument) for name in names]
 
     def in_history(self, name: Any) -> bool:
-        return name in self._cohort.table.columns and not self.were_given(name)
+        return name in self._cohort.names and not self.were_given(name)
+
+    def is_measured(self, name: Any) -> bool:
+        return name in self._cohort.measured and not self.were_given(name)
 
     def condition_of_having(self, names: Sequence[Any]) -> str:
         conditions = [self._having(name) for name in names if not self.were_given(name)]
@@ -151,7 +163,7 @@ class CohortCovariates(Covariates):
 
     def _of_given_table(self, key: Any, argument: str) -> Located:
         assert self._table is not None
-        return Located(read_column(self._table, key, argument), self._rows)
+        return Located(read_column(self._table, key, argument), self.rows)
 
     def _baseline(self, key: Any, argument: str) -> Located:
         """Read from the history's table. An array of one value per row may not change."""
@@ -162,7 +174,7 @@ class CohortCovariates(Covariates):
 
     def _read(self, key: Any, argument: str) -> tuple[Column, Indices]:
         """Return a column of the history's table, and the subjects within whom it changes."""
-        column = self._cohort.carried(read_column(self._cohort.table, key, argument))
+        column = self._cohort.column(key, argument)
         return column, self._cohort.changing(column.values, column.missing)
 
     def _reported(self, column: Column, changing: Indices) -> Located:
@@ -196,7 +208,7 @@ class CohortCovariates(Covariates):
         fits_given_table = self._table is not None and len(values) == len(self._table)
         if len(values) == cohort.n_subjects:
             rows = np.arange(len(values), dtype=np.intp)
-            if fits_given_table and (self._rows != rows).any():
+            if fits_given_table and (self.rows != rows).any():
                 raise DataError(
                     f"`{argument}` could be in the order of the subjects or of `covariates`. Make "
                     "it a column of `covariates`."
@@ -215,11 +227,19 @@ def baseline_table(cohort: Cohort) -> pd.DataFrame:
     """Return a row per subject of the history's table, with the values that a formula reads."""
     frame = cohort.table.frame
     baseline = frame.iloc[cohort.baseline_rows]
-    if cohort.earlier is None:
-        return baseline
-    baseline = baseline.copy()
-    for position in range(frame.shape[1]):
-        cells = frame.iloc[:, position]
-        missing = missing_in(cohort.table, cells)
-        baseline.isetitem(position, cells.array[cohort.rows_at_origin(missing)])
+    if cohort.earlier is not None:
+        baseline = baseline.copy()
+        for position in range(frame.shape[1]):
+            cells = frame.iloc[:, position]
+            missing = missing_in(cohort.table, cells)
+            baseline.isetitem(position, cells.array[cohort.rows_at_origin(missing)])
+    if cohort.measured:
+        baseline = baseline.copy()
+    for name, measured in cohort.measured.items():
+        with suppress(DataError):  # such as a column of lists
+            rows = cohort.rows_of(name, measured.column)
+            _, cells = measured.table.series(name, "measurements")
+            baseline[name] = cells.reset_index(drop=True).reindex(rows).array
+    if cohort.ids is not None and cohort.ids.name not in baseline.columns:
+        baseline = baseline.assign(**{cohort.ids.name: cohort.ids})
     return baseline

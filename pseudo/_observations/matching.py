@@ -33,9 +33,14 @@ def _by_id(ids: pd.Index, column: Column, argument: str) -> Indices:
     if len(keys) < len(rows):
         repeated = rows[np.bincount(codes[rows])[codes[rows]] > 1]
         column.fail(repeated, "repeats", f"`{argument}` must have one row for each subject.")
-    if (keys.dtype.kind in "iuf") != (ids.dtype.kind in "iuf"):  # numbers, and the text of them
-        keys, ids = _as_text(keys), _as_text(ids)
-    return np.asarray(np.append(rows, -1)[keys.get_indexer(ids)])
+    return np.asarray(np.append(rows, -1)[places_among(keys, ids)])
+
+
+def places_among(known: pd.Index, ids: pd.Index) -> Indices:
+    """Return where each id is among the distinct `known` ones, or -1."""
+    if (known.dtype.kind in "iuf") != (ids.dtype.kind in "iuf"):  # numbers, and the text of them
+        known, ids = _as_text(known), _as_text(ids)
+    return np.asarray(known.get_indexer(ids))
 
 
 def _as_text(ids: pd.Index) -> pd.Index:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import partial
 from typing import get_args
 
@@ -18,15 +19,15 @@ from .._estimators.datta_satten import DattaSatten
 from .._estimators.estimator import Estimator
 from .._estimators.jackknife import Jackknife
 from .._estimators.late_entry import LateEntry
-from .._formulas.censoring import read_censoring
+from .._formulas.censoring import read_censoring, split_for
 from .._history.cohort import Cohort
 from .._history.groups import Sample, read_groups, samples_of
 from .._history.history import History, cohort_of
 from .._outcomes.outcomes import Outcome
-from .._outcomes.quantities import parts_of, read_outcomes
+from .._outcomes.quantities import Quantity, parts_of, read_outcomes
 from .._threads import one_blas_thread, thread_count
 from .._types import ColumnLike, JackknifeMethod, LateEntryRule, Progress, Times
-from .censoring_model import CensoringModel
+from .censoring_model import CensoringModel, model_of_groups
 from .cohort_records import CohortRecords
 from .records import Records
 from .result import PseudoObservations
@@ -35,6 +36,23 @@ _METHODS: dict[str, Estimator] = {
     "jackknife": Jackknife(exact=True),
     "infinitesimal": Jackknife(exact=False),
 }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Those of `observations`."""
+
+    by: ColumnLike | None
+    method: JackknifeMethod
+    censoring: str | None
+    late_entry: LateEntryRule | None
+    threads: int | None
+    progress: Progress
+
+    def __post_init__(self) -> None:
+        check_option("method", self.method, _METHODS)
+        if self.late_entry is not None:
+            check_option("late_entry", self.late_entry, get_args(LateEntryRule))
 
 
 def observations(
@@ -91,6 +109,7 @@ def observations(
 
     See Also
     --------
+    landmark_observations : The same from several landmarks, for covariates that change.
     glm : Regress the values on covariates.
     compare : Compare their means between treatments.
     check_censoring : Test whether `by`, `censoring` or `late_entry` is needed.
@@ -106,55 +125,51 @@ def observations(
     >>> pseudo.observations(history, pseudo.survival(), at=3).to_numpy()[1:, 0, 0].round(3)
     array([ 0.667, -0.333,  1.167,  1.167])
     """
-    # Only the weights use linear algebra.
-    with nullcontext() if censoring is None and late_entry is None else one_blas_thread():
-        return observe(
-            cohort_of(history),
-            outcomes,
-            at,
-            by=by,
-            method=method,
-            censoring=censoring,
-            late_entry=late_entry,
-            threads=threads,
-            progress=progress,
-        )
+    cohort = cohort_of(history)
+    options = Options(
+        by=by,
+        method=method,
+        censoring=censoring,
+        late_entry=late_entry,
+        threads=threads,
+        progress=progress,
+    )
+    quantities = read_outcomes(outcomes, cohort)
+    records, model = observe(cohort, quantities, cohort.requested(at), options)
+    named = isinstance(outcomes, Mapping)
+    return PseudoObservations(records, cohort, named=named, censoring_model=model)
 
 
 def observe(
-    cohort: Cohort,
-    outcomes: Outcome | Sequence[Outcome] | Mapping[str, Outcome],
-    at: Times,
-    *,
-    by: ColumnLike | None,
-    method: JackknifeMethod,
-    censoring: str | None,
-    late_entry: LateEntryRule | None,
-    threads: int | None,
-    progress: Progress,
-) -> PseudoObservations:
-    """Do the work of `observations`."""
-    check_option("method", method, _METHODS)
-    if late_entry is not None:
-        check_option("late_entry", late_entry, get_args(LateEntryRule))
-    quantities = read_outcomes(outcomes, cohort)
-    times = cohort.requested(at)
+    cohort: Cohort, quantities: Sequence[Quantity], times: Floats, options: Options
+) -> tuple[CohortRecords, CensoringModel | None]:
+    """Compute a cohort's values, and warn of what is wrong with them."""
+    uses_linear_algebra = options.censoring is not None or options.late_entry is not None
+    with one_blas_thread() if uses_linear_algebra else nullcontext():
+        return _observe(cohort, quantities, times, options)
+
+
+def _observe(
+    cohort: Cohort, quantities: Sequence[Quantity], times: Floats, options: Options
+) -> tuple[CohortRecords, CensoringModel | None]:
+    censoring, late_entry = options.censoring, options.late_entry
     _limits.check_output(
         cohort.n_subjects * len(quantities) * len(times),
         f"{cohort.n_subjects:,} subjects, {len(quantities)} outcomes and {len(times):,} times",
         "Ask for fewer times: five to ten are enough for a regression.",
     )
-    groups = read_groups(cohort, by)
-    samples = samples_of(cohort, groups)
-
-    horizon = float(times.max())
-    estimator = _METHODS[method]
     if censoring is not None or late_entry is not None:
         cohort.warn_if_nearly_absorbing("the weighting")
+    horizon = float(times.max())
+    cohort = split_for(cohort, censoring, horizon if late_entry is None else np.inf)
+    groups = read_groups(cohort, options.by)
+    samples = samples_of(cohort, groups)
+
+    estimator = _METHODS[options.method]
     if censoring is not None:
         covariates, variables = read_censoring(cohort, censoring)
         estimator = weighted = DattaSatten(
-            exact=method == "jackknife",
+            exact=options.method == "jackknife",
             covariates=covariates,
             absorbing=cohort.absorbing,
             horizon=horizon,
@@ -163,7 +178,7 @@ def observe(
         estimator = LateEntry(plain=estimator, absorbing=cohort.absorbing, horizon=horizon)
     estimator.check(samples)
 
-    accrued = accrued_weights(cohort, censoring, by)
+    accrued = accrued_weights(cohort, censoring, options.by)
     computation = Computation(
         estimator=estimator,
         stays=cohort.stays,
@@ -174,7 +189,9 @@ def observe(
         origin=cohort.origin,
     )
     weighted_samples = computation.samples() if accrued.given else samples
-    computed = computation.compute(weighted_samples, thread_count(threads), progress)
+    computed = computation.compute(
+        weighted_samples, thread_count(options.threads), options.progress
+    )
     some_enter_late = any(sample.has_late_entry() for sample in samples)
     records = CohortRecords.of(cohort, computation, computed, accrued, some_enter_late, censoring)
 
@@ -185,9 +202,8 @@ def observe(
     if censoring is not None:
         fitted = [(sample, computed.fitted[sample.group]) for sample in samples]
         warn_of_censoring_weights(weighted, variables, fitted, times, partial(_influence, records))
-        model = CensoringModel(censoring, covariates.names, computed.fitted, groups, times)
-    named = isinstance(outcomes, Mapping)
-    return PseudoObservations(records, cohort, named=named, censoring_model=model)
+        model = model_of_groups(censoring, covariates.names, computed.fitted, groups, times)
+    return records, model
 
 
 def _influence(records: Records, sample: Sample, time: int) -> Floats:

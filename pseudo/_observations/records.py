@@ -8,14 +8,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Indices
 from .._equations.clusters import Clusters
-from .._errors import listing
+from .._errors import listing, show
 from .._outcomes.quantities import Quantity
 from .._tables.frames import Table
 from .._tables.times import as_shown
@@ -70,6 +70,7 @@ class Records(ABC):
     method: str
     recomputation: Recomputation
     follow_up: FollowUp
+    landmarks: Floats | None = None  # if they are stacked; `times` are then the windows
 
     @abstractmethod
     def subjects_of(self, records: Indices) -> Indices:
@@ -111,6 +112,20 @@ class Records(ABC):
 
         Tell whether there are any.
         """
+
+    def by_landmark(self) -> list["AtLandmark"]:
+        """Return the records of each landmark, or else all of them as one."""
+        return [AtLandmark(labels={}, records=self, places=slice(None))]
+
+    @property
+    def same_in_sample(self) -> tuple[str, ...]:
+        """The columns that are the same for all whose values were computed together, `by` apart."""
+        return () if self.landmarks is None else ("landmark",)
+
+    @property
+    def maker(self) -> str:
+        """The function that made them, for a remedy."""
+        return "observations" if self.landmarks is None else "landmark_observations"
 
     def __len__(self) -> int:
         return int(self.values.shape[2])
@@ -156,6 +171,16 @@ class Records(ABC):
         if self.by:
             method += f", by {', '.join(self.by)}"
         return {"Outcome": f"{outcomes} at {listing(self.times, 10)}", "Method": method}
+
+
+class AtLandmark(NamedTuple):
+    labels: dict[str, Any]  # the columns that tell it from the others in a result
+    records: Records
+    places: slice  # of its records among all
+
+    @property
+    def words(self) -> str:
+        return "".join(f"at landmark {show(landmark)}" for landmark in self.labels.values())
 
 
 @lru_cache(maxsize=64)

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .. import _limits
 from .._arrays import Floats
+from .._errors import listing
 from .._formulas.covariates import own_names
 from .._history.cohort import Cohort
 from .._outcomes.outcomes import Outcome, terms_of
@@ -26,6 +27,8 @@ class PseudoObservations(Printable):
     """The result of `observations`: a value per subject, outcome and time.
 
     Subjects come in order of first appearance, and outcomes and times in the order asked for.
+    From `landmark_observations`, a record takes the place of a subject, and is indexed by id and
+    landmark.
     """
 
     def __init__(
@@ -108,15 +111,13 @@ class PseudoObservations(Printable):
             pseudo, and pseudo_weight where `weights` says so. A column of the data with one
             of these names is kept as ``<name>_data``.
         """
-        records, ids = self._records, self._cohort.ids
-        baseline = baseline_table(self._cohort)
-        if ids is not None and ids.name not in baseline.columns:
-            baseline = baseline.assign(**{ids.name: ids})
+        records = self._records
         _limits.check_output(
-            records.values.size * (baseline.shape[1] + len(LONG_COLUMNS)),
+            records.values.size * (len(self._cohort.names) + len(LONG_COLUMNS)),
             "The long form",
             "Use to_frame(), or give the History only the columns that are needed.",
         )
+        baseline = self._baseline()
         weights = self._weight_column()
         reserved = (*LONG_COLUMNS, *weights)
         names = own_names(baseline.columns, reserved, reserved)
@@ -167,6 +168,9 @@ class PseudoObservations(Printable):
         values = dict(zip(names, self._records.values.reshape(len(names), -1), strict=True))
         return place(self._cohort, values | weights, self._descriptions(atnumbers), placement)
 
+    def _baseline(self) -> pd.DataFrame:
+        return baseline_table(self._cohort)
+
     def _columns(self, atnumbers: bool = False) -> list[str]:
         stubs, times = list(self.outcomes), self._records.times
         if not self._named and len(stubs) == 1:
@@ -215,12 +219,17 @@ class PseudoObservations(Printable):
     def _report(self) -> Report:
         records = self._records
         facts = {**records.facts(), "Subjects": f"{records.subject_weights.size:,}"}
+        noun = "subjects"
+        if records.landmarks is not None:
+            noun = "records"
+            sizes = [len(part.records) for part in records.by_landmark()]
+            facts["Records"] = f"{len(records):,}: {listing(sizes, 10)} at the landmarks"
         if self._censoring_model is not None:
             facts["Largest weights"] = describe_weights(self._censoring_model)
         index = records.index()[:_SHOWN_SUBJECTS]
         head = records.values[:, :, : len(index)].reshape(-1, len(index)).T
         table = pd.DataFrame(head, index, self._columns()).iloc[:, :_SHOWN_COLUMNS]
-        notes = ["The first five subjects are shown."] if len(records) > len(index) else []
+        notes = [f"The first five {noun} are shown."] if len(records) > len(index) else []
         return Report(title="Pseudo-observations", facts=facts, table=table, notes=notes)
 
 

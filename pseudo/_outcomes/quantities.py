@@ -285,7 +285,7 @@ def _transitions(outcome: Outcome, cohort: Cohort) -> Linear:
     if not is_recurrent:
         np.fill_diagonal(chosen, False)
     elif target is None:
-        target = 0
+        target = cohort.states[0]
     if source is not None:
         chosen &= cohort.state_mask([source])[:, None]
     if target is not None:

@@ -62,8 +62,10 @@ class Checks:
 
     def of_censoring(self, noise: Mask) -> None:
         """Warn if censoring or entry depends on the terms, or on who is fitted, and it matters."""
-        if self._data.provenance.records is not None:
-            check_by_default(self._data, Suspects.of(self._design), partial(self._moves, noise))
+        rows = self._data.provenance.records
+        if rows is not None:
+            suspects = Suspects.of(rows.records, self._design)
+            check_by_default(self._data, suspects, partial(self._moves, noise))
 
     def _moves(self, noise: Mask, y: Floats, weights: Weights) -> Moves:
         """Take one step of Gauss and Newton's method towards the fit to other values."""

@@ -19,6 +19,7 @@ from .._observations.result import PseudoObservations, records_of
 from .._tasks import showing
 from .._types import ColumnLike, CorrelationName, CovType, LinkName, TableLike, WeightType
 from .bootstrap import Analysis, bootstrap
+from .changing import check_covariates
 from .checks import Checks
 from .corrected import corrected
 from .fit import Fit
@@ -71,7 +72,7 @@ def glm(
         The column of independent groups, such as hospitals.
     correlation : {"independence", "exchangeable", "ar1", "unstructured"}, default "independence"
         The working correlation: ``"exchangeable"`` within a cluster, ``"ar1"`` over a subject's
-        times, or ``"unstructured"`` over its outcomes and times.
+        times, or ``"unstructured"`` over its outcomes and times. Stacked landmarks take none.
     covariates : table, optional
         With the result of `observations`: a table with a row per subject, such as an imputed
         one, matched by id or else by index. It adds or replaces columns. Subjects who are not
@@ -176,6 +177,7 @@ def glm(
         basis = Basis.of(design.matrix, numbers.weights, design.names)
         blocks = working = None
         if correlated:
+            check_covariates(model_data, correlation)
             blocks = working_blocks(correlation, numbers)
             working = working_correlation(correlation, blocks, numbers.y.shape)
         equations = Equations(

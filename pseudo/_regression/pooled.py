@@ -233,3 +233,8 @@ class Pooled(Inference):
         counts = np.mean([[row.subjects or 0 for row in each.rows] for each in layouts], axis=0)
         rows = [replace(row, subjects=n) for row, n in zip(layouts[0].rows, counts, strict=True)]
         return replace(layouts[0], rows=rows)
+
+
+def fits_of(pooled: Pooled) -> list[Fit]:
+    """Return the fits that were pooled."""
+    return pooled._fits  # noqa: SLF001

@@ -49,6 +49,12 @@ class Column:
         """Return the column with these rows missing, so that no check sees them."""
         return replace(self, missing=self.missing | rows)
 
+    def take(self, rows: Indices) -> "Column":
+        """Return a column of these rows. Where a row is -1, it is missing."""
+        local = None if self.local is None else self.local[rows]
+        missing = self.missing[rows] | (rows < 0)
+        return replace(self, values=self.values[rows], missing=missing, local=local)
+
     def coded(self, declared: bool = False) -> tuple[Indices, Array]:
         """Return codes, -1 where missing, and the values that occur, or that are `declared`."""
         if declared and self.categorical and self.levels is not None:

@@ -3,13 +3,13 @@
 import datetime
 import numbers
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Array, Floats, chunks
+from .._arrays import Array, Floats, Indices, chunks
 from .._errors import DataError, check_option, listing, show
 from .._sorting import sort
 from .._tasks import side_by_side
@@ -80,8 +80,46 @@ def read_times(
         if time_unit is not None:
             time /= unit_length(time_unit)
     if not are_whole:
-        _merge_near_ties(times, slack=_ERRORS_APART * rounding_error / unit_length(time_unit))
+        merge_near_ties(times, slack=_ERRORS_APART * rounding_error / unit_length(time_unit))
     return times
+
+
+@dataclass(frozen=True, kw_only=True)
+class Clock:
+    """How a history's times were read, so that those of another table can be read alike."""
+
+    kind: str  # numbers, dates or durations
+    column: str  # what a message calls one of its columns of times
+    origin: Column | None  # by row of the history's table
+    time_unit: str | float | None
+
+    @classmethod
+    def of(cls, column: Column, origin: Column | None, time_unit: str | float | None) -> "Clock":
+        timed = column if origin is None else origin
+        kind = _KINDS.get(timed.values.dtype.kind, "numbers")
+        if timed.local is not None:
+            kind += " with a time zone"
+        return cls(kind=kind, column=column.name, origin=origin, time_unit=time_unit)
+
+    def read(self, column: Column, rows: Indices, table: str) -> tuple[Floats, float]:
+        """Return times that may be negative, and how far apart rounding may put two equal ones.
+
+        `rows` has, for each of the column's, a row of its subject in the history's table.
+        """
+        kind = _kind_of(column) if not column.missing.all() else self.kind
+        if kind != self.kind:
+            raise DataError(
+                f"In {table}, {column.name} holds {kind}, but the history's {self.column} holds "
+                f"{self.kind}. Give both in the same way, and count numbers from the same time 0."
+            )
+        origin = None if self.origin is None else self.origin.take(rows)
+        error = 0.0
+        if kind == "numbers":
+            (times,), error = _from_numbers([column], origin)
+        else:
+            (times,) = _from_dates_or_durations([column], origin)
+        length = unit_length(self.time_unit)
+        return times / length + 0.0, _ERRORS_APART * error / length
 
 
 def _are_whole_days(days: Floats) -> bool:
@@ -196,7 +234,7 @@ def _seven_digits(values: Floats) -> Floats:
     return rounded
 
 
-def _merge_near_ties(times: Sequence[Floats], slack: float) -> None:
+def merge_near_ties(times: Sequence[Floats], slack: float) -> None:
     """Replace, in place, each run of nearly equal times by its smallest. `slack` is absolute."""
     ordered = _all_in_order(times)
     pairs = []
@@ -218,7 +256,8 @@ def _merge_near_ties(times: Sequence[Floats], slack: float) -> None:
 def _all_in_order(times: Sequence[Floats]) -> Floats:
     """Return a sorted array that holds each of the times at least once."""
     parts = list(times)
-    if len(times) == 2:  # most starts are 0 or the stop before, and need no sorting of their own
+    if len(times) == 2 and len(times[0]) == len(times[1]):
+        # most starts are 0 or the stop before, and need no sorting of their own
         start, stop = times
         is_new = (start[1:] != stop[:-1]) & (start[1:] != 0)
         parts[0] = np.append(start[1:][is_new], start[:1])

@@ -1,0 +1,132 @@
+"""From checked episodes to a cohort, with the warnings that need all of them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._arrays import Array, Floats, Indices, Mask
+from .._errors import warn
+from .._tables.labels import Label
+from .._tables.times import unit_length
+from .cohort import Cohort, Declared
+from .paths import Episodes, Paths
+from .reader import Reader
+from .stays import Stays
+
+_LEAST_ENDLESS = 5  # subjects whose follow-up ends at an event ...
+_ENDLESS_SHARE = 0.9  # ... and their share of the censored, which chance does not explain
+
+
+def read_cohort(
+    reader: Reader,
+    episodes: Episodes,
+    *,
+    kind: str,
+    states: Sequence[Label],
+    times: Sequence[str],
+    row_stop: Floats | None = None,
+    absorbing: Mask | None = None,
+) -> Cohort:
+    """Check the episodes and build the cohort. `times` are the arguments that gave the times.
+
+    A multistate history's `absorbing` states, unless given, are those in which no time is spent.
+    """
+    is_multistate = kind == "multistate"
+    inferred = is_multistate and absorbing is None
+    if row_stop is None:
+        row_stop = episodes.stop
+    paths = Paths(
+        reader,
+        times=_names(reader, times),
+        states=_names(reader, ("from_state", "to_state", "state", "event", "terminal")),
+    )
+    stays, stay_row = paths.trace(episodes, terminal=not is_multistate)
+    weights = reader.weights()
+
+    if is_multistate:
+        counting = stays.take(np.flatnonzero(weights.positive)) if weights.given else stays
+        final = absent(counting.source[counting.source != counting.target], len(states))
+        if absorbing is None:
+            absorbing = final & absent(counting.source[counting.stop > 0], len(states))
+        if reader.ids is None and "start" in reader:
+            _warn_if_linked(stays)
+    else:
+        final = np.arange(len(states)) > 0
+        absorbing = final
+
+    if kind in ("multistate", "recurrent events"):
+        _warn_if_endless(stays, absorbing, is_multistate)
+
+    row_subject = reader.subject if reader.used.all() else np.where(reader.used, reader.subject, -1)
+    return Cohort(
+        kind=kind,
+        states=tuple(states),
+        stays=stays,
+        weights=weights,
+        absorbing=absorbing,
+        final=final,
+        days_per_unit=unit_length(reader.options.time_unit),
+        table=reader.table,
+        ids=reader.ids,
+        stay_row=stay_row,
+        row_subject=row_subject,
+        row_stop=row_stop,
+        time_unit=reader.unit(times[-1]),
+        inferred=inferred,
+        declared=Declared(
+            ids=reader.ids,
+            stays=stays,
+            stay_row=stay_row,
+            row_subject=row_subject,
+            clock=reader.clock(times[-1]),
+        ),
+    )
+
+
+def _warn_if_endless(stays: Stays, absorbing: Mask, is_multistate: bool) -> None:
+    """Warn of a log of events that has no rows for the end of follow-up."""
+    last, eventful = stays.last, stays.eventful()
+    is_censored = ~absorbing[stays.target[last]]
+    at_an_event = is_censored & (eventful[last] | (stays.stop[last] == stays.start[stays.first]))
+    n_censored, n_at_an_event = is_censored.sum(), at_an_event.sum()
+    if n_at_an_event < _LEAST_ENDLESS:
+        return
+    # Those without any event may have been given an end, and the others not.
+    # In a multistate history, that looks like a state that ends follow-up, and has its own warning.
+    suspects = [(is_censored, _LEAST_ENDLESS)]
+    if not is_multistate:
+        had_an_event = is_censored & np.logical_or.reduceat(eventful, stays.first)
+        suspects.append((had_an_event, 2 * _LEAST_ENDLESS))
+    if any(at_an_event[x].sum() >= max(least, _ENDLESS_SHARE * x.sum()) for x, least in suspects):
+        warn(
+            f"Of the {n_censored:,} subjects who are censored, {n_at_an_event:,} are followed "
+            "only until their last event, or not at all. If the table is a log of events, every "
+            "rate will be too high. Give each subject a last row, at the end of its follow-up."
+        )
+
+
+def _warn_if_linked(stays: Stays) -> None:
+    """Warn if rows that were given no id look like the successive stays of subjects."""
+    late = stays.start > 0
+    if not late.any():
+        return
+    moved = stays.source != stays.target
+    # A complex number holds a pair of time and state, so that one search matches both.
+    entries = stays.start[late] + 1j * stays.source[late]
+    arrivals = stays.stop[moved] + 1j * stays.target[moved]
+    if np.isin(entries, arrivals).all():
+        warn(
+            "No `id` was given, so each row is a subject. But every row that starts after 0 "
+            "starts where another ends: pass `id` if they belong together."
+        )
+
+
+def absent(codes: Array | Indices, n_states: int) -> Mask:
+    """Tell for each state whether it is never among `codes`."""
+    never = np.ones(max(n_states, int(codes.max(initial=0)) + 1), dtype=bool)
+    never[codes] = False
+    return never
+
+
+def _names(reader: Reader, arguments: Sequence[str]) -> str:
+    return " and ".join(reader[name].name for name in arguments if name in reader) or "the events"

@@ -1,0 +1,269 @@
+"""A table of people with a table of dated events, read by the rules of R's tmerge."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Floats, Indices
+from .._errors import DataError, counted, listing, show, suggestion, warn
+from .._sorting import last_up_to, offsets_of, order_by_code, order_by_subject_and_time
+from .._tables.codes import read_indicator
+from .._tables.columns import Column, any_missing, lookup, read_columns
+from .._tables.frames import Table, is_array
+from .._tables.labels import Label, as_labels, canonical, check_state_count, match, read_labels
+from .._tables.times import merge_near_ties, until
+from .building import read_cohort
+from .cohort import Cohort
+from .dated import at_the_same_time, described, naming, placement, subjects_of
+from .event_states import Reached, states_after
+from .paths import Episodes
+from .reader import Options, Reader, require
+
+_EVENTS = "`events`"
+
+
+@dataclass(frozen=True, kw_only=True)
+class _People:
+    """Each has one entry per subject."""
+
+    rows: Indices
+    entries: Floats
+    exits: Floats
+    ending: Indices  # its place among the final states, or -1 for a censoring
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Events:
+    """Those up to their subject's exit, sorted by subject, time and kind."""
+
+    subjects: Indices
+    times: Floats
+    kinds: Indices
+    labels: list[Label]  # of the kinds
+    description: str
+
+
+def dated_events(
+    people_data: object,
+    event_data: object,
+    keys: Mapping[str, Any],
+    options: Options,
+    *,
+    final: Mapping[Any, Any] | None,
+    kinds: Any,
+    rule: Any,
+    initial: Any,
+) -> Cohort:
+    """Read `entry` and `exit` of the people, and `time` and `event` of the events."""
+    require({**keys, "id": options.id}, but=("entry",))
+    if is_array(options.id):
+        raise DataError("`id` must be the name of a column that both tables have.")
+    if not isinstance(final, Mapping | None):
+        raise DataError("`final` maps each absorbing state to a column, as in {'dead': 'status'}.")
+    indicators = {f"final[{show(state)}]": key for state, key in (final or {}).items()}
+    require(indicators)
+    with naming("`people`"):
+        reader = Reader(
+            people_data, {"entry": keys["entry"], "exit": keys["exit"], **indicators}, options
+        )
+        people = _read_people(reader, list(indicators))
+    with naming(_EVENTS):
+        events = _read_events(
+            reader, people, event_data, keys, kinds, needs_order=rule == "highest"
+        )
+
+    reached = states_after(rule, events.subjects, events.kinds, events.labels, canonical(initial))
+    states = _all_states(reached.states, [canonical(state) for state in final or {}])
+    with naming("`people`"):
+        cohort = read_cohort(
+            reader,
+            _episodes(people, events, reached, recurrent=rule == "recurrent"),
+            kind="recurrent events" if rule == "recurrent" else "multistate",
+            states=states,
+            times=("entry", "exit"),
+            row_stop=lookup(people.exits, reader.subject, missing=np.nan),
+            absorbing=np.arange(len(states)) >= len(reached.states),
+        )
+    return replace(cohort, dated_rows=(("Events", events.description),))
+
+
+def _read_people(reader: Reader, indicators: Sequence[str]) -> _People:
+    reader.check_one_row_each("`people`", "Keep one row for each, and put the others in `events`.")
+    rows = np.flatnonzero(reader.used)
+    *entries, exits = reader.times(*(name for name in ("entry", "exit") if name in reader))
+    ending = np.full(len(rows), -1)
+    advice = "Give a condition, such as people['status'] == 2."
+    for place, name in enumerate(indicators):
+        ends_so = read_indicator(reader[name], advice=advice)[rows]
+        twice = ends_so & (ending >= 0)
+        if twice.any():
+            reader[name].fail(rows[twice], "is a second final state", "Only one can come first.")
+        ending[ends_so] = place
+    return _People(
+        rows=rows,
+        entries=entries[0][rows] if entries else np.zeros(len(rows)),
+        exits=exits[rows],
+        ending=ending,
+    )
+
+
+def _read_events(
+    reader: Reader,
+    people: _People,
+    data: object,
+    keys: Mapping[str, Any],
+    wanted: Any,
+    needs_order: bool,
+) -> _Events:
+    assert reader.ids is not None
+    table = Table(data)
+    columns = read_columns(
+        table, {"id": reader.keys["id"], **{x: keys[x] for x in ("time", "event")}}
+    )
+    kinds, labels = _read_kinds(columns["event"], wanted, needs_order)
+    of_other_kinds = (kinds < 0) & ~columns["event"].missing
+    incomplete = any_missing(columns.values(), len(table)) & ~of_other_kinds
+    if incomplete.any():
+        _drop_or_refuse(list(columns.values()), np.flatnonzero(incomplete), reader.options.missing)
+    unused = of_other_kinds | incomplete
+    subjects = subjects_of(columns["id"].without(unused), reader.ids, _EVENTS, "`people`")
+    rows_of_people = lookup(people.rows, subjects, missing=-1)
+    times, slack = reader.clock("exit").read(
+        columns["time"].without(subjects < 0), rows_of_people, _EVENTS
+    )
+
+    known = np.flatnonzero(subjects >= 0)
+    subjects, times, kinds = subjects[known], times[known], kinds[known]
+    merge_near_ties([people.entries, people.exits, times], slack)
+    places = placement(times, people.entries[subjects], people.exits[subjects])
+    is_final = people.ending[subjects] >= 0
+    counts = {}
+    for place, rows in places.items():
+        if place == "at exit":
+            counts["at a censoring"] = int(np.count_nonzero(rows & ~is_final))
+            counts["at a final event"] = int(np.count_nonzero(rows & is_final))
+        else:
+            counts[place] = int(np.count_nonzero(rows))
+    counts["with an unknown id"] = int(np.count_nonzero(~unused)) - len(known)
+    counts["incomplete"] = int(incomplete.sum())
+    counts["of other kinds"] = int(of_other_kinds.sum())
+    _warn_if_late(counts["after exit"], len(known), columns["time"], reader["exit"])
+
+    order = np.flatnonzero(~places["after exit"])
+    order = order[order_by_code(kinds[order])]
+    order = order[order_by_subject_and_time(subjects[order], times[order])]
+    n_tied = int(at_the_same_time(subjects[order], times[order]).sum())
+    return _Events(
+        subjects=subjects[order],
+        times=times[order],
+        kinds=kinds[order],
+        labels=labels,
+        description=described(len(table), counts, n_tied),
+    )
+
+
+def _read_kinds(column: Column, wanted: Any, needs_order: bool) -> tuple[Indices, list[Label]]:
+    """Return each row's place among the kinds that are wanted, or -1, and those kinds."""
+    (codes,), labels = read_labels([column])
+    if wanted is None:
+        if needs_order and not column.categorical and any(isinstance(x, str) for x in labels):
+            raise DataError(
+                f"state='highest' needs the order of the kinds in {column.name}. List them in "
+                f"`kinds`, from the lowest: they are {listing(labels, 12)}."
+            )
+        return codes, labels
+    if needs_order and isinstance(wanted, set | frozenset):
+        raise DataError("state='highest' needs `kinds` as a list, from the lowest to the highest.")
+    chosen = []
+    for kind in as_labels(wanted):
+        place = match(kind, labels)
+        if place is None:
+            raise DataError(
+                f"The kind {show(kind)} never occurs in {column.name}.{suggestion(kind, labels)} "
+                "Correct it, or leave it out of `kinds`. "
+                f"There are {listing(labels, 12) or 'none'}."
+            )
+        chosen.append(place)
+    new_codes = np.full(len(labels), -1)
+    new_codes[chosen] = np.arange(len(chosen))
+    return lookup(new_codes, codes, missing=-1), [labels[place] for place in chosen]
+
+
+def _drop_or_refuse(columns: Sequence[Column], rows: Indices, rule: str) -> None:
+    lacking = [column for column in columns if column.missing[rows].any()]
+    if rule == "raise":
+        remedy = "Fill in the values, or pass missing='drop' to leave these rows out."
+        lacking[0].fail(rows[lacking[0].missing[rows]], "is missing", remedy)
+    warn(
+        f"Left out {counted(len(rows), 'row')} of {_EVENTS} because of missing values in "
+        f"{' or '.join(column.name for column in lacking)}: {columns[0].table.name_rows(rows)}."
+    )
+
+
+def _warn_if_late(n_late: int, n_rows: int, time: Column, exit: Column) -> None:
+    if n_late > max(0.9 * n_rows, 10):
+        warn(
+            f"{n_late:,} of the {n_rows:,} events lie after their subject's exit, and are ignored. "
+            f"Check that {time.name} and {exit.name} have the same unit and the same time 0."
+        )
+
+
+def _all_states(transient: list[Label], final: list[Label]) -> list[Label]:
+    states = [*transient, *final]
+    twice = [state for place, state in enumerate(states) if state in states[:place]]
+    if twice:
+        raise DataError(
+            f"Two states would be called {show(twice[0])}. Give `initial` and the states in "
+            "`final` their own names. If such rows of `events` end follow-up, leave them out of "
+            "`kinds`."
+        )
+    check_state_count(len(states), "`events` and `final`")
+    return states
+
+
+def _episodes(people: _People, events: _Events, reached: Reached, recurrent: bool) -> Episodes:
+    """Begin a stay at each entry, and at each later time before the exit when something happens."""
+    n = len(people.rows)
+    offsets = offsets_of(np.bincount(events.subjects, minlength=n))
+
+    def state_at(moments: Floats) -> Indices:
+        latest = last_up_to(offsets, events.times, np.arange(n), until(moments))
+        return lookup(reached.after, latest, missing=0)
+
+    # Of a subject's events at one time, the last has the state that they leave it in.
+    is_last = ~at_the_same_time(events.subjects, events.times)
+    subjects, times, after = events.subjects[is_last], events.times[is_last], reached.after[is_last]
+    before = np.where(np.diff(subjects, prepend=-1) == 0, np.roll(after, 1), 0)
+    happens = (times > until(people.entries[subjects])) & (recurrent | (after != before))
+    at_exit = happens & (until(times) >= people.exits[subjects])
+    inside = happens & ~at_exit
+
+    # A subject's stays are one for each such event, and a last one up to its exit.
+    last = np.cumsum(np.bincount(subjects[inside], minlength=n) + 1) - 1
+    ends_in_event = np.ones(last[-1] + 1, dtype=bool)
+    ends_in_event[last] = False
+    first = np.append(0, last[:-1] + 1)
+    stop, target = np.empty(len(ends_in_event)), np.empty(len(ends_in_event), dtype=np.uint8)
+    stop[ends_in_event], stop[last] = times[inside], people.exits
+    target[ends_in_event] = after[inside]
+    final_states = len(reached.states) + people.ending
+    target[last] = np.where(people.ending >= 0, final_states, state_at(people.exits))
+    start, source = np.roll(stop, 1), np.roll(target, 1)
+    start[first], source[first] = people.entries, state_at(people.entries)
+
+    repeats = None
+    if recurrent:
+        repeats = ends_in_event.astype(np.intc)
+        repeats[last[subjects[at_exit]]] = 1
+    subject = np.repeat(np.arange(n), last - first + 1)
+    return Episodes(
+        row=people.rows[subject],
+        subject=subject,
+        start=start,
+        stop=stop,
+        source=source,
+        target=target,
+        repeats=repeats,
+    )
