@@ -19,6 +19,7 @@ from .._errors import ConvergenceError, DataError
 from .._sorting import order_by_time
 from .._weights import Weights
 
+_SAME = 1e-14  # relatively: a product of matrices may round two equal rows differently
 _NO_VARIANCE = 1e-12  # of an outcome that is 0 for all, or 1 for all, but for rounding
 
 
@@ -99,7 +100,7 @@ def _auc(y: Floats, r: Floats, shares: Floats, self_shares: Floats) -> Measure:
     """
     order = order_by_time(r + 0.0)  # adding 0 turns -0.0 into 0.0
     r, y, shares, self_shares = r[order], y[order], shares[order], self_shares[order]
-    rank = np.cumsum(np.append(False, r[1:] != r[:-1]))  # tied predictions share one
+    rank = np.cumsum(np.append(False, np.diff(r) > _SAME * r[1:]))  # tied predictions share one
     cases = np.bincount(rank, shares * y)  # [rank]
     controls = np.bincount(rank, shares * (1 - y))
     self_as_case = self_shares * y  # [subject]

@@ -3,24 +3,28 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, Indices
-from .._errors import DataError, listing, show, warn
+from .._arrays import Floats, Indices, Mask
+from .._errors import DataError, counted, listing, show, warn
 from .._formulas.syntax import parse
 from .._model_data.from_records import from_records
 from .._model_data.parts import ModelData
-from .._observations.records import Records
+from .._model_data.used_records import Among
+from .._observations.covariates import Located
+from .._observations.records import AtLandmark, Records
 from .._observations.result import PseudoObservations, column_names, records_of
 from .._outcomes.quantities import Quantity
+from .._regression.fit import Fit
+from .._regression.pooled import Pooled
 from .._tables.columns import is_number
 from .._tables.frames import Table, is_table
 from .._tables.labels import match
 from .._types import ColumnLike
+from .from_fit import predictions_of
 
 _ROUNDING = 1e-7  # of an outcome's upper bound: float32 predictions may pass a bound by so much
 
@@ -38,28 +42,75 @@ class Cell:
     unfollowed: bool = False  # nobody with some predictions reaches the time
 
 
-def read_predictions(
-    po: PseudoObservations, predictions: Any, cluster: ColumnLike | None, only: int | None = None
-) -> tuple[ModelData, list[Cell]]:
-    """Return the records that have any weight, and the cells, or the `only` one wanted."""
+class Predicted(NamedTuple):
+    """One model's predictions of one cell."""
+
+    name: str  # of their column, or one that it could be given
+    located: Located
+
+
+def line_up(
+    po: PseudoObservations, predictions: Any, only: int | None = None
+) -> dict[int, dict[str, Predicted]]:
+    """Return each model's predictions for each cell, or for the `only` one wanted."""
     records = records_of(po)
     if records.no_means:
         raise DataError(
             f"{listing(records.no_means)} is not the mean of something that each subject has, so "
             "there is nothing to hold a prediction against. Score a probability, time or count."
         )
-    models = _by_model(predictions)
+    n_cells = len(records.outcomes) * len(records.times)
+    by_cell: dict[int, dict[str, Predicted]] = {x: {} for x in range(n_cells) if only in (None, x)}
+    covariates = records.covariates()
+    for model, given in _by_model(predictions).items():
+        if isinstance(given, Fit | Pooled):
+            given = predictions_of(given, records, model).T
+        columns = _columns(po, given, model, only)
+        for cell, by_model in by_cell.items():
+            located = covariates.one(columns[cell], "predictions")
+            by_model[model] = Predicted(_column_name(columns[cell], model), located)
+    return by_cell
+
+
+def with_predictions(records: Records, by_cell: Mapping[int, Mapping[str, Predicted]]) -> Mask:
+    """Tell which records have every prediction. Only stacked ones may lack any."""
+    counts = records.weights.positive
+    lacking = np.zeros(len(records), dtype=bool)
+    for by_model in by_cell.values():
+        for model, predicted in by_model.items():
+            lacking |= predicted.located.missing & counts
+            if lacking.any() and records.landmarks is None:
+                raise DataError(
+                    f"The prediction of {model!r} is missing for "
+                    f"{records.name(np.flatnonzero(lacking))}. Give every subject one, or leave "
+                    "these subjects out with history.subset."
+                )
+    if lacking.any():
+        warn(
+            f"Left out {counted(lacking.sum(), 'record')} without a prediction: "
+            f"{records.name(np.flatnonzero(lacking))}."
+        )
+    return ~lacking
+
+
+def read_cells(
+    part: AtLandmark,
+    by_cell: Mapping[int, Mapping[str, Predicted]],
+    complete: Mask,
+    cluster: ColumnLike | None,
+) -> tuple[ModelData, list[Cell]]:
+    """Return those of some records that have any weight, and their cells."""
+    records = part.records
     left, right = parse("pseudo ~ 1", response=True)
     assert left is not None
-    data = from_records(left, right, records, cluster=cluster)
+    data = from_records(left, right, records, cluster=cluster, among=Among(complete[part.places]))
     assert data.provenance.source is not None
     used = data.provenance.source.used
-    columns = {model: _columns(po, given, model, only) for model, given in models.items()}
 
     cells = []
-    for place, (quantity, when) in enumerate(product(records.quantities, range(len(po.at)))):
-        if only not in (None, place):
-            continue
+    for place, by_model in by_cell.items():
+        outcome, when = divmod(place, len(records.times))
+        quantity = records.quantities[outcome]
         (low,), (high,) = quantity.bounds(records.elapsed[[when]])
         cell = Cell(
             quantity=quantity,
@@ -67,10 +118,11 @@ def read_predictions(
             bounds=(low, high),
             y=data.numbers.y[place],
             predictions={},
-            columns={model: _column_name(columns[model][place], model) for model in models},
+            columns={model: predicted.name for model, predicted in by_model.items()},
         )
-        for model in models:
-            cell.predictions[model] = _checked(records, columns[model][place], model, used, cell)
+        for model, (_, located) in by_model.items():
+            values = located.column.floats()[located.rows[part.places][used]]
+            cell.predictions[model] = _checked(records, values, model, used, cell)
         named = {f"prediction of {model}": r for model, r in cell.predictions.items()}
         cells.append(replace(cell, unfollowed=records.warn_if_unfollowed(named, used, cell.time)))
     return data, cells
@@ -163,15 +215,8 @@ def _number_in(label: Any) -> Any:
     return numbers[0] if len(numbers) == 1 else label
 
 
-def _checked(records: Records, column: Any, model: str, used: Indices, cell: Cell) -> Floats:
-    """Read the predictions of the `used` records, and refuse missing or impossible ones."""
-    located = records.covariates().one(column, "predictions").take(used)
-    if located.missing.any():
-        raise DataError(
-            f"The prediction of {model!r} is missing for {records.name(used[located.missing])}. "
-            "Give every subject one, or leave these subjects out with history.subset."
-        )
-    values = located.column.floats()[located.rows]
+def _checked(records: Records, values: Floats, model: str, used: Indices, cell: Cell) -> Floats:
+    """Refuse impossible predictions of the `used` records."""
     low, high = cell.bounds
     slack = _ROUNDING * high if np.isfinite(high) else 0.0
     outside = (values < low - slack) | (values > high + slack)

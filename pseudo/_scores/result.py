@@ -1,11 +1,16 @@
 """The result of `score`."""
 
 from collections.abc import Mapping, Sequence
+from itertools import product
+from typing import Any
 
 import pandas as pd
 
 from .._errors import DataError
 from .._report import Printable, Report
+from .._threads import one_blas_thread
+from .._types import ArrayLike
+from .net_benefit import Decisions, read_thresholds
 
 
 class Scores(Printable):
@@ -17,7 +22,11 @@ class Scores(Printable):
         differences: pd.DataFrame | None,
         facts: Mapping[str, str],
         notes: Sequence[str],
+        decisions: Sequence[Decisions],
+        critical: float,
     ) -> None:
+        self._decisions = decisions
+        self._critical = critical
         self._frame = frame
         self._differences = differences
         self._facts = facts
@@ -31,6 +40,7 @@ class Scores(Printable):
         pandas.DataFrame
             The columns are model, outcome, at, measure, estimate, se, lower and upper. A measure
             that does not exist for these predictions is NaN, and the printed result says why.
+            Stacked landmarks add the column landmark, here and in the other tables.
         """
         return self._frame.copy()
 
@@ -47,8 +57,42 @@ class Scores(Printable):
             raise DataError("Differences need several models. Give score a dict that names them.")
         return self._differences.copy()
 
+    def net_benefit(self, thresholds: float | ArrayLike) -> pd.DataFrame:
+        """Return the net benefit of treating those whose predicted risk reaches a threshold.
+
+        It is the share of true positives, less that of false positives times the odds of the
+        threshold. A model is of use where it beats both treating all, and treating none, which
+        gives 0.
+
+        Parameters
+        ----------
+        thresholds : float or list of float
+            The risks at which one would treat.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are model, outcome, at, threshold, estimate, se, lower, upper and treat_all.
+            Where a model treats nobody there is no interval.
+        """
+        if not self._decisions:
+            raise DataError(
+                "Net benefit is for the prediction of a probability, such as failure() or "
+                "cumulative_incidence()."
+            )
+        risks = read_thresholds(thresholds)
+        models = list(self._decisions[0].predictions)
+        with one_blas_thread():
+            rows = [
+                row
+                for model, decisions in product(models, self._decisions)
+                for row in decisions.rows(model, risks, self._critical)
+            ]
+        return by_model(rows, models, self._frame["outcome"].cat.categories)
+
     def _report(self) -> Report:
-        keys = [key for key in ("model", "outcome", "at") if self._frame[key].nunique() > 1]
+        keys = [key for key in ("model", "landmark", "outcome", "at") if key in self._frame]
+        keys = [key for key in keys if self._frame[key].nunique() > 1]
         table = self._frame.set_index([*keys, "measure"])[["estimate", "se", "lower", "upper"]]
         return Report(
             title="Scores of predictions",
@@ -57,3 +101,11 @@ class Scores(Printable):
             notes=self._notes,
             whole=False,
         )
+
+
+def by_model(
+    rows: list[dict[str, Any]], models: list[str], outcomes: Sequence[str]
+) -> pd.DataFrame:
+    """Return the rows of each model in turn."""
+    frame = pd.DataFrame(sorted(rows, key=lambda row: models.index(row["model"])))
+    return frame.assign(outcome=pd.Categorical(frame["outcome"], outcomes))

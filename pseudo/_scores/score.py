@@ -1,24 +1,29 @@
 """`score`: the measures of each model at each outcome and time, with intervals and differences."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import expit, logit
 
 from .._equations.clusters import Clusters
 from .._errors import DataError
 from .._intervals import critical_value, two_sided_p
 from .._model_data.parts import Numbers
+from .._observations.records import AtLandmark, Records
 from .._observations.result import PseudoObservations, records_of
+from .._regression.fit import Fit, model_of
+from .._regression.pooled import Pooled
+from .._repeats import Repeats
 from .._tasks import passed, showing
 from .._types import ColumnLike, TableLike
 from .checks import check_censoring, check_inference, warn_if_complement
 from .measures import Measure, measures, standard_error
-from .predictions import Cell, read_predictions
-from .result import Scores
+from .net_benefit import Decisions
+from .predictions import Cell, line_up, read_cells, with_predictions
+from .result import Scores, by_model
 
 _LARGEST_EXPONENT = 700.0  # beyond it, exp overflows
 _NO_ERROR = 1e-14  # the standard error of a difference between equal predictions
@@ -26,7 +31,7 @@ _NO_ERROR = 1e-14  # the standard error of a difference between equal prediction
 
 def score(
     po: PseudoObservations,
-    predictions: ColumnLike | TableLike,
+    predictions: ColumnLike | TableLike | Fit | Pooled,
     *,
     cluster: ColumnLike | None = None,
     check: bool = True,
@@ -41,10 +46,10 @@ def score(
     Parameters
     ----------
     po : PseudoObservations
-        The result of `observations`. Its weights are used.
-    predictions : str, array, table or dict
-        Those of the same outcome: a column's name, a Series, which is matched by its index, or
-        an array in the order of the subjects. For several outcomes and times, a list of names or
+        The result of `observations`. Its weights are used. Stacked landmarks are scored one by one.
+    predictions : Fit, str, array, table or dict
+        Those of the same outcome: a fit, a column's name, a Series, which is matched by its index,
+        or an array in the order of the subjects. For several outcomes and times, a list of names or
         a column each, in the order of ``po.to_frame()``. A dict of these names several models.
     cluster : str or array, optional
         The column of independent groups, such as hospitals.
@@ -57,7 +62,7 @@ def score(
     Returns
     -------
     Scores
-        The measures with their intervals, and the differences between the models.
+        The measures with their intervals, the differences between the models, and the net benefit.
 
     Warns
     -----
@@ -81,40 +86,83 @@ def score(
     [0.185, 0.26, 0.75]
     """
     records = records_of(po)
-    critical = float(critical_value(alpha))
-    rows, differences, notes = [], [], []
-    with showing("Scoring:"):
-        data, cells = read_predictions(po, predictions, cluster)
-        clusters = data.numbers.clusters
-        if clusters.count < 2:
-            raise DataError("A standard error needs at least two independent subjects or clusters.")
-        check_inference(data, cells)
-        for cell, at in zip(cells, records.cells()["at"], strict=True):
-            by_model = {model: _measures(model, cell, data.numbers) for model in cell.predictions}
-            where = {"outcome": cell.quantity.name, "at": at}
-            for model, by_name in by_model.items():
-                for name, measure in by_name.items():
-                    columns = _with_interval(name, measure, clusters, critical)
-                    rows.append({"model": model, **where, "measure": name, **columns})
-                    if measure.reason:
-                        notes.append(f"{model} has no {name} at {at:g}: {measure.reason}.")
-            for reference, model in combinations(by_model, 2):
-                pair = {"model": model, "reference": reference}
-                for name, measure in by_model[model].items():
-                    columns = _difference(measure, by_model[reference][name], clusters, critical)
-                    differences.append({**pair, **where, "measure": name, **columns})
-        if check and not any(cell.unfollowed for cell in cells):
-            check_censoring(data, cells)
+    tables = _Tables(critical=float(critical_value(alpha)))
+    with showing("Scoring:"), Repeats() as repeats:
+        by_cell = line_up(po, predictions)
+        complete = with_predictions(records, by_cell)
+        for part in records.by_landmark():
+            with repeats.at(part.words):
+                data, cells = read_cells(part, by_cell, complete, cluster)
+                if data.numbers.clusters.count < 2:
+                    raise DataError(
+                        "A standard error needs at least two independent subjects or clusters."
+                    )
+                check_inference(data, cells)
+                for cell, at in zip(cells, records.cells()["at"], strict=True):
+                    tables.add(part, cell, at, data.numbers)
+                if check and not any(cell.unfollowed for cell in cells):
+                    check_censoring(data, cells)
 
-    models = list(cells[0].predictions)
-    facts = {**records.facts(), "Subjects": f"{data.numbers.grid.n:,}", **data.design_facts()}
+    models = list(by_cell[0])
+    scored = np.flatnonzero(complete & records.weights.positive)
+    n_subjects = np.count_nonzero(np.bincount(records.subjects_of(scored)))
+    facts = {**records.facts(), "Subjects": f"{n_subjects:,}", **data.design_facts()}
     facts["Intervals"] = f"{100 * (1 - alpha):g}%"
+    differences = tables.differences
     return Scores(
-        frame=_by_model(rows, models, records.outcomes),
-        differences=_by_model(differences, models, records.outcomes) if differences else None,
+        frame=by_model(tables.rows, models, records.outcomes),
+        differences=by_model(differences, models, records.outcomes) if differences else None,
         facts=facts,
-        notes=notes,
+        notes=[*tables.notes, *_of_own_subjects(predictions, records)],
+        decisions=tables.decisions,
+        critical=tables.critical,
     )
+
+
+@dataclass(kw_only=True)
+class _Tables:
+    """The rows of the result, as they are found."""
+
+    critical: float
+    rows: list[dict[str, Any]] = field(default_factory=list)
+    differences: list[dict[str, Any]] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    decisions: list[Decisions] = field(default_factory=list)
+
+    def add(self, part: AtLandmark, cell: Cell, at: Any, numbers: Numbers) -> None:
+        clusters = numbers.clusters
+        of_models = {model: _measures(model, cell, numbers) for model in cell.predictions}
+        where = {**part.labels, "outcome": cell.quantity.name, "at": at}
+        for model, by_name in of_models.items():
+            for name, measure in by_name.items():
+                columns = _with_interval(name, measure, clusters, self.critical)
+                self.rows.append({"model": model, **where, "measure": name, **columns})
+                if measure.reason:
+                    when = f"at {at:g} {part.words}".strip()
+                    self.notes.append(f"{model} has no {name} {when}: {measure.reason}.")
+        for reference, model in combinations(of_models, 2):
+            pair = {"model": model, "reference": reference}
+            for name, measure in of_models[model].items():
+                columns = _difference(measure, of_models[reference][name], clusters, self.critical)
+                self.differences.append({**pair, **where, "measure": name, **columns})
+        if cell.quantity.is_probability:
+            self.decisions.append(
+                Decisions(
+                    keys=where,
+                    y=cell.y,
+                    predictions=cell.predictions,
+                    weights=numbers.weights,
+                    clusters=clusters,
+                )
+            )
+
+
+def _of_own_subjects(predictions: Any, records: Records) -> list[str]:
+    given = predictions.values() if isinstance(predictions, Mapping) else [predictions]
+    fitted = [model_of(fit).data.provenance.records for fit in given if isinstance(fit, Fit)]
+    if not any(rows is not None and rows.records is records for rows in fitted):
+        return []
+    return ["A fit is scored on the subjects that it was fitted to, which flatters it."]
 
 
 def _measures(model: str, cell: Cell, numbers: Numbers) -> dict[str, Measure]:
@@ -123,13 +171,6 @@ def _measures(model: str, cell: Cell, numbers: Numbers) -> dict[str, Measure]:
     warn_if_complement(model, cell, by_name, numbers)
     passed()
     return by_name
-
-
-def _by_model(
-    rows: list[dict[str, Any]], models: list[str], outcomes: Sequence[str]
-) -> pd.DataFrame:
-    frame = pd.DataFrame(sorted(rows, key=lambda row: models.index(row["model"])))
-    return frame.assign(outcome=pd.Categorical(frame["outcome"], outcomes))
 
 
 def _with_interval(

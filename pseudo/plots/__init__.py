@@ -6,8 +6,18 @@ a fixed sample of 4,000 points at most, and their smoothers use all.
 """
 
 from ._calibration import calibration
+from ._decision import decision
 from ._fits import forest, residuals
 from ._histories import diagram, stacked
 from ._values import scatter, trajectories
 
-__all__ = ["calibration", "diagram", "forest", "residuals", "scatter", "stacked", "trajectories"]
+__all__ = [
+    "calibration",
+    "decision",
+    "diagram",
+    "forest",
+    "residuals",
+    "scatter",
+    "stacked",
+    "trajectories",
+]

@@ -20,12 +20,14 @@ from .._drawing.common import (
 )
 from .._drawing.smoothers import FEW_VALUES, Values
 from .._errors import check_count
-from .._observations.result import PseudoObservations
+from .._observations.result import PseudoObservations, records_of
 from .._types import ColumnLike, TableLike
-from ._choice import cell_title, choose_cell
+from ._choice import cell_title, choose_cell, choose_landmark
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from .._regression.fit import Fit
 
 _SIZE = (4.6, 4.6)  # inches
 _HISTOGRAM_BINS = 60
@@ -39,10 +41,11 @@ _HISTOGRAM_HEIGHT = 0.12
 
 def calibration(
     po: PseudoObservations,
-    predictions: ColumnLike | TableLike,
+    predictions: "ColumnLike | TableLike | Fit",
     *,
     outcome: str | None = None,
     at: float | None = None,
+    landmark: float | None = None,
     groups: int = 10,
     cluster: ColumnLike | None = None,
     ax: "Axes | None" = None,
@@ -63,6 +66,8 @@ def calibration(
         The outcome's name, if `po` has several.
     at : float, optional
         The time, if `po` has several.
+    landmark : float, optional
+        Of stacked landmarks, the one to draw. By default all their records are drawn together.
     groups : int, default 10
         The number of groups. With 0 there is only the curve.
     cluster : str or array, optional
@@ -93,13 +98,15 @@ def calibration(
     >>> pseudo.plots.calibration(po, fit.predict(bmt), groups=4).get_ylabel()
     'Observed'
     """
-    from .._scores.predictions import read_predictions  # formulaic and scipy are slow to import
+    # formulaic and scipy are slow to import.
+    from .._scores.predictions import line_up, read_cells, with_predictions
 
     check_count("groups", groups, least=0)
     outcome_index, time_index = choose_cell(po, outcome, at)
     cell_index = outcome_index * len(po.at) + time_index
-    data, cells = read_predictions(po, predictions, cluster, cell_index)
-    cell = cells[0]
+    by_cell = line_up(po, predictions, cell_index)
+    complete = with_predictions(records_of(po), by_cell)
+    data, (cell,) = read_cells(choose_landmark(po, landmark), by_cell, complete, cluster)
     clusters = data.numbers.clusters
     observed = Values(
         y=cell.y,
@@ -107,7 +114,7 @@ def calibration(
         cluster=clusters.codes,
         copies=clusters.copies.take(clusters.of_rows()),
     )
-    title = cell_title(po, outcome_index, time_index)
+    title = cell_title(po, outcome_index, time_index, landmark)
     with fitted_in(axes(ax, _SIZE), grow=ax is None) as ax:
         for number, (model, predicted) in enumerate(cell.predictions.items()):
             name = text(model) if len(cell.predictions) > 1 else None

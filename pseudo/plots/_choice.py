@@ -1,6 +1,7 @@
 """Which of the outcomes and times of pseudo-observations a figure shows."""
 
 from .._errors import DataError, listing
+from .._observations.records import AtLandmark
 from .._observations.result import PseudoObservations, records_of
 from .._outcomes.titles import title_of
 from .._tables.labels import find
@@ -25,10 +26,25 @@ def choose_cell(po: PseudoObservations, outcome: str | None, at: float | None) -
     return outcome_index, time_index
 
 
-def cell_title(po: PseudoObservations, outcome_index: int, time_index: int) -> str:
+def choose_landmark(po: PseudoObservations, landmark: float | None) -> AtLandmark:
+    """Return the records of one landmark, or without one all of them."""
+    records = records_of(po)
+    if landmark is None:
+        return AtLandmark(labels={}, records=records, places=slice(None))
+    if records.landmarks is None:
+        raise DataError("`landmark` is for the result of landmark_observations.")
+    return records.by_landmark()[find(landmark, records.landmarks.tolist(), "landmark")]
+
+
+def cell_title(
+    po: PseudoObservations, outcome_index: int, time_index: int, landmark: float | None = None
+) -> str:
     """Return a title such as "Survival at 5 years"."""
     records = records_of(po)
     unit = records.time_unit
     time = po.at[time_index]
-    when = f"{time:g} {unit}" if unit else f"time {time:g}"
-    return f"{title_of(records.quantities[outcome_index], unit)} at {when}"
+    title = title_of(records.quantities[outcome_index], unit)
+    if records.landmarks is not None:
+        start = "the landmark" if landmark is None else f"landmark {landmark:g}"
+        return f"{title}, {time:g}{f' {unit}' if unit else ''} after {start}"
+    return f"{title} at {time:g} {unit}" if unit else f"{title} at time {time:g}"

@@ -14,7 +14,7 @@ from .._observations.result import PseudoObservations, records_of
 from .._outcomes.titles import title_of
 from .._tables.frames import is_array
 from .._types import ColumnLike, Labels, LinkName
-from ._choice import cell_title, choose_cell, choose_outcome
+from ._choice import cell_title, choose_cell, choose_landmark, choose_outcome
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,6 +28,8 @@ def trajectories(
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the pseudo-observations of some subjects over time.
+
+    Stacked records are drawn over their landmarks, for the longest window.
 
     Parameters
     ----------
@@ -65,18 +67,34 @@ def trajectories(
     """
     records = records_of(po)
     index = records.index()
+    if records.landmarks is not None:
+        index = index.get_level_values(0)
     wanted = _as_list(subjects)
     absent = [subject for subject in wanted if subject not in index]
     if absent:
-        raise DataError(f"There is no subject {listing(absent)}. They are {listing(index)}.")
+        raise DataError(
+            f"There is no subject {listing(absent)}. They are {listing(index.unique())}."
+        )
     outcome_index = choose_outcome(po, outcome)
     by_time = np.argsort(po.at)
     title = title_of(records.quantities[outcome_index], records.time_unit)
     with fitted_in(axes(ax), grow=ax is None) as ax:
-        for number, record in enumerate(index.get_indexer_for(wanted)):
-            values = records.values[outcome_index, by_time, record]
-            ax.plot(po.at[by_time], values, label=text(index[record]), **line(number))
-        name_axes(ax, time_title(records.time_unit), f"{title}: pseudo-observation")
+        axis = time_title(records.time_unit)
+        if records.landmarks is None:
+            for number, record in enumerate(index.get_indexer_for(wanted)):
+                values = records.values[outcome_index, by_time, record]
+                ax.plot(po.at[by_time], values, label=text(index[record]), **line(number))
+        else:
+            axis = axis.replace("Time", "Landmark")
+            title = cell_title(po, outcome_index, int(by_time[-1]))
+            for number, subject in enumerate(wanted):
+                own = index.get_indexer_for([subject])
+                own = own[np.argsort(records.origins[own])]
+                values = records.values[outcome_index, by_time[-1], own]
+                ax.plot(
+                    records.origins[own], values, marker=".", label=text(subject), **line(number)
+                )
+        name_axes(ax, axis, f"{title}: pseudo-observation")
         legend_above(ax, index.name or "Subject")
     return ax
 
@@ -87,6 +105,7 @@ def scatter(
     *,
     outcome: str | None = None,
     at: float | None = None,
+    landmark: float | None = None,
     link: LinkName | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
@@ -105,6 +124,8 @@ def scatter(
         The outcome's name, if `po` has several.
     at : float, optional
         The time, if `po` has several.
+    landmark : float, optional
+        Of stacked landmarks, the one to draw. By default all their records are drawn together.
     link : {"identity", "log", "logit", "probit", "cloglog", "loglog"}, optional
         A link of `pseudo.glm`. With any but the identity the smoother alone is drawn, on that
         scale: it is straight if the covariate can enter such a model as it is.
@@ -133,7 +154,7 @@ def scatter(
     >>> pseudo.plots.scatter(po, "age", link="cloglog").get_xlabel()
     'age'
     """
-    records = records_of(po)
+    records = choose_landmark(po, landmark).records
     outcome_index, time_index = choose_cell(po, outcome, at)
     covariates = records.covariates()
     x, shown = covariates.one(covariate, "covariate").drawable(records.weights.positive)
@@ -144,7 +165,7 @@ def scatter(
         cluster=records.clusters(None, covariates).take(subjects).codes,
         copies=records.copies.take(shown),
     )
-    title = cell_title(po, outcome_index, time_index)
+    title = cell_title(po, outcome_index, time_index, landmark)
     scale = None
     if link is not None and link != "identity":
         scale = partial(_on_link_scale, link)
