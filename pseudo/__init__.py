@@ -31,6 +31,7 @@ if not all(
     )
 
 from ._assumptions.check_censoring import CensoringCheck, check_censoring
+from ._assumptions.check_markov import MarkovCheck, check_markov
 from ._curves.estimate import estimate
 from ._curves.result import Estimate
 from ._curves.transition_probabilities import transition_probabilities
@@ -46,6 +47,7 @@ from ._errors import (
 )
 from ._history.history import History
 from ._observations.censoring_model import CensoringModel
+from ._observations.landmarks import landmark_observations
 from ._observations.observations import observations
 from ._observations.result import PseudoObservations
 from ._outcomes.outcomes import (
@@ -77,6 +79,7 @@ __all__ = [
     "History",
     "Inference",
     "LateEntryWarning",
+    "MarkovCheck",
     "NextState",
     "Outcome",
     "Pooled",
@@ -85,6 +88,7 @@ __all__ = [
     "Scores",
     "WeightWarning",
     "check_censoring",
+    "check_markov",
     "compare",
     "conditional_mean",
     "cumulative_hazard",
@@ -94,6 +98,7 @@ __all__ = [
     "failure",
     "glm",
     "joint",
+    "landmark_observations",
     "length_of_stay",
     "mean_count",
     "next_state",

@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -36,6 +36,7 @@ KEY_LENGTH = 2.8  # of the line that stands for a series in a legend, in font si
 _NARROW = 300  # a figure of less is about one column of a journal wide
 _SHORTEST_LINE = 8  # letters: no label is wrapped to fewer
 _Y_LABELS_WIDTH = 60  # what the ticks and the title of the y axis take from the legend's width
+_MARGINS_WIDTH = 15  # what a legend of the whole figure leaves free
 _LABELS_INCHES = 0.75  # the height of labels that a new figure has room for
 _PAGE_MARGIN = 0.01  # the share of the figure that stays clear on each side
 _LEAST_SHARE = 0.1  # of the figure's width and height, to which axes may be shrunk
@@ -54,6 +55,47 @@ def axes(ax: "Axes | None", size: tuple[float, float] | None = None) -> "Axes":
     _, ax = plt.subplots(figsize=size, layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def panels(count: int, size: tuple[float, float], share_y: bool = False) -> list["Axes"]:
+    """Return the axes of a new figure, each of this size in inches, in rows of up to three.
+
+    Where the style's figures are one column wide, the panels are too, and stand above each other.
+    """
+    figure: Any = axes(None).figure
+    narrow = figure.get_figwidth() * POINTS_PER_INCH < _NARROW
+    n_columns = 1 if narrow else 2 if count == 4 else min(count, 3)
+    n_rows = -(-count // n_columns)
+    width = figure.get_figwidth() if narrow else size[0]
+    figure.clear()
+    figure.set_size_inches(width * n_columns, size[1] * min(width / size[0], 1.0) * n_rows)
+    grid = figure.subplots(n_rows, n_columns, sharey=share_y, squeeze=False).ravel()
+    for ax in grid[count:]:
+        ax.remove()
+    for ax in grid[:count]:
+        ax.spines[["top", "right"]].set_visible(False)
+    return list(grid[:count])
+
+
+def name_panel(ax: "Axes", title: str) -> None:
+    """Give one of several panels its title."""
+    size = font_size(ax) + 1
+    ax.set_title(wrapped(title, 0.85 * width_of(ax), size), loc="left", fontsize=size)
+
+
+def legend_of_figure(panels: Sequence["Axes"], title: str | None = None) -> None:
+    """Put one legend above all the panels, with each label once."""
+    figure: Any = panels[0].figure
+    entries: dict[str, Any] = {}
+    for ax in panels:
+        handles, labels = ax.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+    if not entries:
+        return
+    width = figure.get_figwidth() * POINTS_PER_INCH - _MARGINS_WIDTH
+    options = _legend_options(list(entries), title, width, font_size(panels[0]))
+    legend = figure.legend(handles=list(entries.values()), loc="outside upper center", **options)
+    figure.set_figheight(figure.get_figheight() + legend.get_window_extent().height / figure.dpi)
 
 
 def colour(number: int) -> str:
@@ -140,31 +182,36 @@ def name_axes(ax: "Axes", x: str, y: str) -> None:
 
 def legend_above(ax: "Axes", title: str | None = None) -> None:
     """Put the legend above the data, in as many columns as fit."""
-    size = font_size(ax)
-    width = width_of(ax) - _Y_LABELS_WIDTH
     handles, labels = ax.get_legend_handles_labels()
+    options = _legend_options(labels, title, width_of(ax) - _Y_LABELS_WIDTH, font_size(ax))
+    ax.legend(handles=handles, loc="lower left", bbox_to_anchor=(0, 1), **options)
+
+
+def _legend_options(
+    labels: Sequence[str], title: str | None, width: float, size: float
+) -> dict[str, Any]:
     # An entry's key takes about 4 font sizes, and 4.4 with the space between two columns.
     labels = [_in_lines(label, width - 4 * size, size) for label in labels]
-    longest = max(len(part) for label in labels for part in label.split("\n"))
-    column_width = (LETTER_WIDTH * longest + 4.4) * size
-    n_columns = min(len(labels), int(width / column_width))
-    ax.legend(
-        handles,
-        labels,
-        title=wrapped(title, width, size) if title else title,
-        ncols=max(1, n_columns),
-        loc="lower left",
-        bbox_to_anchor=(0, 1),
-        frameon=False,
-        alignment="left",
-        fontsize=size,
-        title_fontsize=size,
-        handlelength=KEY_LENGTH,
-        handletextpad=0.5,
-        columnspacing=1.1,
-        labelspacing=0.25,
-        borderpad=0,
-    )
+    widths = [(LETTER_WIDTH * max(map(len, label.split("\n"))) + 4.4) * size for label in labels]
+    fitting = [
+        n_columns
+        for n_columns in range(1, len(labels) + 1)
+        if sum(column.max() for column in np.array_split(np.array(widths), n_columns)) <= width
+    ]
+    return {
+        "labels": labels,
+        "title": wrapped(title, width, size) if title else title,
+        "ncols": max(fitting, default=1),
+        "frameon": False,
+        "alignment": "left",
+        "fontsize": size,
+        "title_fontsize": size,
+        "handlelength": KEY_LENGTH,
+        "handletextpad": 0.5,
+        "columnspacing": 1.1,
+        "labelspacing": 0.25,
+        "borderpad": 0,
+    }
 
 
 @contextmanager
