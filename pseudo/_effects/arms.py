@@ -12,10 +12,14 @@ from .._equations.clusters import Clusters
 from .._errors import DataError, listing, show
 from .._model_data.parts import Numbers
 from .._tables.frames import is_array
-from .._tables.labels import find
+from .._tables.labels import find, match
 from .._weights import Weights
 
 _MOST_LEVELS = 20
+
+
+class Incomparable(DataError):
+    """These subjects lack a level of the treatment, or have it in one cluster only."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +52,19 @@ class Arms:
         weights = self.weights_in(level) * treatment_weights
         squares = weights**2 / self.copies.values  # c copies of the weight w / c
         return float(weights.sum() ** 2 / squares.sum())
+
+
+def levels_of(values: Any) -> list[Any]:
+    """Return the levels that occur, in their order."""
+    return pd.factorize(values, sort=True)[1].tolist()  # type: ignore[no-any-return]
+
+
+def require_levels(numbers: Numbers, treatment: str, wanted: Sequence[Any]) -> None:
+    """Refuse a subgroup that lacks some of the levels that are compared."""
+    levels = levels_of(numbers.grid.subjects[treatment])
+    lacking = [level for level in wanted if match(level, levels) is None]
+    if lacking:
+        raise Incomparable(f"Nobody has {treatment} = {listing(lacking)}.")
 
 
 def read_arms(numbers: Numbers, treatment: str, values: Any, target: str, hc3: bool) -> Arms:
@@ -101,7 +118,7 @@ def _compared(levels: list[Any], values: Any) -> list[int]:
 def _check_clusters(arms: Arms, clusters: Clusters) -> None:
     lone = [arms.levels[level] for level in clusters.alone(arms.codes) if level in arms.compared]
     if lone:
-        raise DataError(
+        raise Incomparable(
             f"Only one {'subject' if clusters.own else 'cluster'} has {arms.name} = "
             f"{listing(lone)}, so it has no standard error. Correct the label, merge it with "
             "another, or leave it out with history.subset."

@@ -39,7 +39,7 @@ class Checks:
         self._events = count_events(of_outcomes, self._arms.codes, len(self._arms.levels))
         names = [self._arms.describe(level) for level in range(len(self._arms.levels))]
         self._scarce = scarce_in(self._events, names, self._arms.compared)
-        self._of_outcomes = of_outcomes
+        self.of_outcomes = of_outcomes
 
     @property
     def eventless(self) -> Mask:
@@ -61,7 +61,7 @@ class Checks:
         withheld = "interval of it" if self.eventless.any() else ""
         if self.at_zero.any():
             withheld = "interval of it, and no ratio"
-        has_few_events = warn_of_few_events(self._of_outcomes, self._scarce, withheld)
+        has_few_events = warn_of_few_events(self.of_outcomes, self._scarce, withheld)
         if not (self._arms.clusters.own and (has_few_events or overlaps_poorly)):
             self._small_sample(df)
         self._deciding_weights()

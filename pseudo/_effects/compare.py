@@ -1,34 +1,26 @@
 """`compare`: from pseudo-observations and a treatment to its effects."""
 
 from collections.abc import Sequence
-from typing import Any, get_args
+from typing import get_args
 
-import pandas as pd
+import numpy as np
 
 from .._equations.links import LINKS
 from .._errors import DataError, check_alpha, check_option, listing
-from .._formulas.model_matrix import Design
 from .._formulas.syntax import Side, parse
-from .._model_data.from_records import from_records
-from .._model_data.parts import ModelData
-from .._observations.records import Records
 from .._observations.result import PseudoObservations, records_of
-from .._outcomes.titles import titles_of
-from .._tasks import showing
 from .._types import ArrayLike, ColumnLike, EffectCovType, EffectMethod, LinkName, TableLike, Target
-from .arms import read_arms
-from .balance import balance
-from .checks import Checks
-from .estimator import EffectEstimator
-from .moments import moments
+from .analysis import Options
+from .findings import Findings
 from .result import Comparison
-from .table import Intervals, contrast_rows
+from .subgroups import by_columns
 
 
 def compare(
     po: PseudoObservations,
     treatment: str,
     *,
+    by: str | Sequence[str] | None = None,
     adjust: str | None = None,
     propensity: str | None = None,
     method: EffectMethod = "doubly_robust",
@@ -49,9 +41,12 @@ def compare(
     ----------
     po : PseudoObservations
         The result of `observations`. Its weights are used. For a ratio of outcomes, the two
-        parts are adjusted and then divided.
+        parts are adjusted and then divided. Stacked landmarks are compared one by one.
     treatment : str
         The column with each subject's treatment, of two or more levels.
+    by : str or list of str, optional
+        A column whose subgroups are compared apart, with the same values. Of a list, each column's
+        subgroups are taken in turn. The models leave out the subgroup's own column.
     adjust : str, optional
         The right-hand side of a model of the outcome, fitted apart for each level, outcome and
         time. Without it or `propensity`, the means are the plain ones.
@@ -87,7 +82,7 @@ def compare(
     Returns
     -------
     Comparison
-        The means, differences and ratios at each time, and the balance of the covariates.
+        The means, differences and ratios at each time, with their tests, table and balance.
 
     Warns
     -----
@@ -121,91 +116,74 @@ def compare(
         raise DataError("method='regression' needs `adjust`, the terms of the outcome model.")
     if propensity is None:
         propensity = adjust
-    formulas = [formula for formula in (adjust, propensity) if formula is not None]
-    sides = {formula: parse(formula, response=False)[1] for formula in formulas}
-
-    with showing("Comparing:"):
-        data, of_treatment = _read(records, treatment, list(sides.values()), cluster, covariates)
-        numbers = data.numbers
-        arms = read_arms(numbers, treatment, values, target, hc3=cov_type == "hc3")
-        grid = numbers.grid.of_subjects()
-        designs = {formula: Design(side, grid) for formula, side in sides.items()}
-        estimator = EffectEstimator(
-            arms=arms,
-            outcome_model=None if method == "weighting" or adjust is None else designs[adjust],
-            link=LINKS[link],
-            propensity_model=None if propensity is None else designs[propensity],
-            weighted=method != "regression",
-        )
-        df = numbers.residual_df(estimator.n_coefficients) if use_t else None
-        intervals = Intervals(alpha=alpha, df=df, simultaneous=simultaneous)
-        checks = Checks(records, data, estimator)
-
-        levels = [arms.levels[level] for level in arms.compared]
-        rows: list[dict[str, Any]] = []
-        by_outcome = moments(records, numbers.y, estimator.levels)
-        for of_outcome, eventless, at_zero in zip(
-            by_outcome, checks.eventless, checks.at_zero, strict=True
-        ):
-            rows += contrast_rows(of_outcome, records.times, levels, intervals, eventless, at_zero)
-        differences = None
-        if estimator.propensity is not None:
-            differences = balance(estimator.propensity, designs.values())
-        checks.of_inference(df)
-        if check:
-            checks.of_censoring([Design(of_treatment, grid), *designs.values()])
-    frame = pd.DataFrame(rows)
-    frame["outcome"] = pd.Categorical(frame["outcome"], records.outcomes)
-
-    facts = {**records.facts(), "Subjects": data.display.facts["Subjects"], "Treatment": treatment}
-    facts["Adjustment"] = "none"
-    if designs:
-        how = "weighting" if estimator.outcome_model is None else method.replace("_", " ")
-        whom = "everybody"
-        if target == "treated":
-            whom = f"the treated ({treatment} = {listing(levels[1:], 20)})"
-        facts["Adjustment"] = f"{how}, for {whom}"
-    if estimator.outcome_model is not None:
-        facts["Outcome model"] = f"{adjust}; {link} link"
-    if propensity is not None and estimator.weighted:
-        facts["Propensity model"] = str(propensity)
-    facts |= data.design_facts()
-    if cov_type != "hc0":
-        facts["Variance"] = cov_type
-    facts["Intervals"] = f"{100 * (1 - alpha):g}%"
-    if df is not None:
-        facts["Intervals"] += f", from t with {df:,.0f} degrees of freedom"
-    if simultaneous:
-        facts["Intervals"] += ", simultaneous over the times"
-    return Comparison(frame, differences, facts, titles_of(records.quantities, records.time_unit))
+    sides = [None if x is None else parse(x, response=False)[1] for x in (adjust, propensity)]
+    _check_names(treatment, [side for side in sides if side is not None])
+    options = Options(
+        treatment=treatment,
+        adjust=sides[0],
+        propensity=sides[1],
+        method=method,
+        link=link,
+        target=target,
+        values=values,
+        cluster=cluster,
+        hc3=cov_type == "hc3",
+        use_t=use_t,
+        check=check,
+        simultaneous=simultaneous,
+        alpha=alpha,
+    )
+    findings = Findings(
+        records=records,
+        covariates=[part.records.covariates(covariates) for part in records.by_landmark()],
+        options=options,
+        by=by_columns(by, treatment),
+    ).analysed()
+    return Comparison(findings, _facts(findings, adjust, propensity))
 
 
-def _read(
-    records: Records,
-    treatment: str,
-    sides: Sequence[Side],
-    cluster: ColumnLike | None,
-    covariates: object,
-) -> tuple[ModelData, Side]:
-    """Return the subjects who have the treatment and all covariates, with the outcomes' parts.
-
-    Also return the treatment as a formula's side.
-    """
+def _check_names(treatment: str, sides: Sequence[Side]) -> None:
     if not isinstance(treatment, str):
         raise TypeError("`treatment` is the name of a column. Add a new one through `covariates`.")
-    left, right = parse(f"pseudo ~ 0 + C(Q({treatment!r}))", response=True)
-    assert left is not None
-    terms = list(right.terms)
-    for side in sides:
-        terms += side.terms
-        for name in side.names:
-            if name in (treatment, "at", "outcome"):
-                raise DataError(
-                    f"Leave {name!r} out of the models: they are fitted apart for each treatment, "
-                    "outcome and time."
-                )
+    for name in (name for side in sides for name in side.names):
+        if name in (treatment, "at", "outcome"):
+            raise DataError(
+                f"Leave {name!r} out of the models: they are fitted apart for each treatment, "
+                "outcome and time."
+            )
     if treatment in ("at", "outcome"):
         raise DataError(f"The name {treatment!r} is ours here. Rename the treatment's column.")
-    all_terms = Side(terms=tuple(terms), offsets=())
-    data = from_records(left, all_terms, records.of_parts(), cluster=cluster, covariates=covariates)
-    return data, right
+
+
+def _facts(findings: Findings, adjust: str | None, propensity: str | None) -> dict[str, str]:
+    options, first = findings.options, findings.strata[0].analysis
+    facts = findings.records.facts()
+    subjects = first.data.display.facts["Subjects"]
+    if findings.keys:
+        used = [x.analysis.rows.records.subjects_of(x.analysis.rows.used) for x in findings.strata]
+        subjects = f"{np.count_nonzero(np.bincount(np.concatenate(used))):,} used"
+    facts |= {"Subjects": subjects, "Treatment": options.treatment, "Adjustment": "none"}
+    has_outcome_model = adjust is not None and options.method != "weighting"
+    if propensity is not None:
+        how = options.method.replace("_", " ") if has_outcome_model else "weighting"
+        whom = "everybody"
+        if options.target == "treated":
+            whom = f"the treated ({options.treatment} = {listing(first.levels[1:], 20)})"
+        facts["Adjustment"] = f"{how}, for {whom}"
+    if has_outcome_model:
+        facts["Outcome model"] = f"{adjust}; {options.link} link"
+    if propensity is not None and options.method != "regression":
+        facts["Propensity model"] = propensity
+    facts |= first.data.design_facts()
+    if findings.keys and "Clusters" in facts:
+        facts["Clusters"] = first.arms.clusters.by
+    if options.hc3:
+        facts["Variance"] = "hc3"
+    facts["Intervals"] = f"{100 * (1 - options.alpha):g}%"
+    if first.df is not None:
+        facts["Intervals"] += ", from t"
+        if not findings.keys:
+            facts["Intervals"] += f" with {first.df:,.0f} degrees of freedom"
+    if options.simultaneous:
+        facts["Intervals"] += ", simultaneous over the times"
+    return facts

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import ndtri
 
 from .._arrays import Floats, Mask
 from .._intervals import critical_value, two_sided_p
@@ -11,6 +12,7 @@ _LARGEST_EXPONENT = 700.0  # exp overflows a little above this
 # The normal draws behind a simultaneous quantile come in batches, to save memory.
 _BATCHES = 10
 _DRAWS_PER_BATCH = 20_000
+_DRAWS = _BATCHES * _DRAWS_PER_BATCH
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,10 +82,24 @@ def simultaneous_quantile(covariance: Floats, alpha: float) -> float:
     It comes from a fixed sample of 200,000, and so is right to about 0.004.
     """
     pointwise = float(critical_value(alpha))
+    if np.count_nonzero(np.diag(covariance) > 0) < 2:
+        return pointwise
+    return max(float(np.quantile(_largest_z(covariance), 1 - alpha)), pointwise)
+
+
+def simultaneous_p(covariance: Floats, pointwise: float) -> float:
+    """Return the level at which that quantile has this two-sided tail."""
+    n_varying = int(np.count_nonzero(np.diag(covariance) > 0))
+    if n_varying < 2 or not 0 < pointwise < 1:
+        return pointwise
+    share = float(np.mean(_largest_z(covariance) >= -ndtri(pointwise / 2)))
+    # Beyond the sample, Bonferroni's bound is all that is known.
+    return max(share, pointwise) if share > 0 else min(n_varying * pointwise, 1 / _DRAWS)
+
+
+def _largest_z(covariance: Floats) -> Floats:
     errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     varies = errors > 0
-    if varies.sum() < 2:
-        return pointwise
     correlation = covariance[np.ix_(varies, varies)] / np.outer(errors[varies], errors[varies])
     # The symmetric root changes little when the correlation does.
     eigenvalues, eigenvectors = np.linalg.eigh(correlation)
@@ -94,4 +110,4 @@ def simultaneous_quantile(covariance: Floats, alpha: float) -> float:
     for _ in range(_BATCHES):
         z = root @ random.standard_normal((len(root), _DRAWS_PER_BATCH))  # [estimate, draw]
         largest.append(np.abs(z).max(axis=0))
-    return max(float(np.quantile(np.concatenate(largest), 1 - alpha)), pointwise)
+    return np.concatenate(largest)

@@ -122,6 +122,16 @@ class Side:
             if factor.column and is_call(factor.tree, "C")
         }
 
+    def given(self, names: Collection[str]) -> "Side":
+        """Return the side for rows in which these variables are constant, without their factors."""
+        if not set(names) & set(self.names):
+            return self
+        terms: dict[frozenset[Factor], Term] = {}
+        for term in self.terms:
+            factors = tuple(x for x in term.factors if not x.names or set(x.names) - set(names))
+            terms.setdefault(frozenset(factors), Term(factors, term.scale))
+        return Side(tuple(sorted(terms.values(), key=lambda x: len(x.factors))), self.offsets)
+
     def variables(self, columns: Collection[Any]) -> list[str]:
         """Return the names that it reads, and refuse those that are no columns."""
         for name in self.names:

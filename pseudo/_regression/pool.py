@@ -1,11 +1,10 @@
-"""`pool`: fits to imputed tables, and the checks that they are of one model."""
+"""Pooling fits to imputed tables, and the checks that they are of one model."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from .._equations.inference import Inference
 from .._errors import DataError, listing, warn
 from .._formulas.expressions import Expression
 from .._formulas.names import is_call, is_plain
@@ -18,42 +17,8 @@ _MARGIN = 0.5  # of one table's range, by which the values of another may pass i
 _DIGITS = 3  # of the range, to which knots are advised
 
 
-def pool(fits: Iterable[Fit]) -> Pooled:
-    """Combine fits of one model to several imputed tables, by Rubin's rules.
-
-    Intervals and tests use the degrees of freedom of Barnard and Rubin (1999). Compute the
-    pseudo-observations once, and give each table to `glm` as `covariates`.
-
-    Parameters
-    ----------
-    fits : iterable of Fit
-        Two or more results of `glm`, with the same formula, outcome and link.
-
-    Returns
-    -------
-    Pooled
-        The pooled coefficients, with their tests, predictions and tables.
-
-    Warns
-    -----
-    DataWarning
-        If a term takes its centre or knots from each table, or the fits are identical or differ in
-        their rows.
-
-    See Also
-    --------
-    glm : Fit the model to one table.
-    joint : Combine fits of different models.
-
-    Examples
-    --------
-    >>> y = [0.1, 0.3, 0.7, 0.9, 0.4, 0.6]
-    >>> imputed = ([0, 0, 1, 1, 0, x] for x in (0, 1, 1))
-    >>> pooled = pseudo.pool(pseudo.glm("y ~ x", {"y": y, "x": x}) for x in imputed)
-    >>> pooled.params.round(3).to_dict()
-    {'Intercept': 0.294, 'x': 0.461}
-    """
-    fits = [fits] if isinstance(fits, Inference) else list(fits)  # type: ignore[list-item]
+def pool_fits(fits: Sequence[Fit]) -> Pooled:
+    """Check that the fits are of one model, and combine them."""
     models = [model_of(fit) for fit in fits]
     if len(models) < 2:
         raise DataError("Pooling needs the fits to two or more imputed tables.")

@@ -11,7 +11,7 @@ from .._arrays import Floats, Mask
 from .._equations.inference import Inference, Layout, layout_of
 from .._errors import DataError
 from .._intervals import critical_value
-from .._report import Report
+from .._report import DIGITS, Report
 from .._types import Labels, TableLike
 from .fit import Fit, model_of
 
@@ -20,7 +20,7 @@ _LEAST_INCREASE = 1e-12  # in variance through the imputations, which keeps them
 _NUMBERS = ["estimate", "se", "lower", "upper"]
 
 
-class _Rubin(NamedTuple):
+class Rubin(NamedTuple):
     """For each quantity."""
 
     variance: Floats  # T = W + (1 + 1/M) B, from those within and between the tables
@@ -28,14 +28,14 @@ class _Rubin(NamedTuple):
     missing_share: Floats  # (1 + 1/M) B / T
 
 
-def _rubin(estimates: Floats, variances: Floats, complete_df: float) -> _Rubin:
+def rubin(estimates: Floats, variances: Floats, complete_df: float) -> Rubin:
     """Pool `estimates` and their `variances` within a table, both by [table, quantity]."""
     n_tables = len(estimates)
     between = (1 + 1 / n_tables) * estimates.var(axis=0, ddof=1)
     total = variances.mean(axis=0) + between
     share = between / np.where(total > 0, total, 1.0)
     df = _barnard_rubin(share, n_tables - 1, complete_df)
-    return _Rubin(variance=total, df=df, missing_share=share)
+    return Rubin(variance=total, df=df, missing_share=share)
 
 
 def _barnard_rubin(missing_share: Any, between_df: float, complete_df: float) -> Any:
@@ -67,6 +67,7 @@ class Pooled(Inference):
             df=self._complete_df,
             notes=first.data.display.notes,
             noise=np.any([model.noise for model in models], axis=0),
+            aliases=first.design.aliases(),
         )
 
     @property
@@ -103,7 +104,7 @@ class Pooled(Inference):
         frame = super().to_frame(eform=eform, alpha=alpha)
         return frame.assign(df=self.df.to_numpy(), fmi=self.fmi.to_numpy())
 
-    def summary(self, eform: bool = False, *, alpha: float = 0.05) -> Report:
+    def summary(self, eform: bool = False, *, alpha: float = 0.05, digits: int = DIGITS) -> Report:
         """Return a table to print, with each coefficient's df and fmi.
 
         Parameters
@@ -112,13 +113,15 @@ class Pooled(Inference):
             Exponentiate the estimates and limits.
         alpha : float, default 0.05
             Intervals have the level 1 - alpha.
+        digits : int, default 4
+            The number of significant digits.
 
         Returns
         -------
         Report
             It prints as text, and in a notebook as HTML. It has ``as_text`` and ``as_html``.
         """
-        report = super().summary(eform, alpha=alpha)
+        report = super().summary(eform, alpha=alpha, digits=digits)
         added = {"df": self.df.map("{:.1f}".format), "fmi": self.fmi.map("{:.2f}".format)}
         return replace(report, table=report.table.assign(**added))
 
@@ -190,7 +193,7 @@ class Pooled(Inference):
         np.divide(errors, estimates, out=errors, where=on_log_scale)
         np.log(estimates, out=estimates, where=on_log_scale)
 
-        pooled = _rubin(estimates, errors**2, self._complete_df)
+        pooled = rubin(estimates, errors**2, self._complete_df)
         centre, se = estimates.mean(axis=0), np.sqrt(pooled.variance)
         margin = critical_value(alpha, pooled.df) * se
         interval = np.array([centre, centre - margin, centre + margin])
@@ -198,10 +201,10 @@ class Pooled(Inference):
         se = np.where(on_log_scale, se * estimate, se)
         return frames[0].assign(estimate=estimate, se=se, lower=lower, upper=upper)
 
-    def _combinations(self, matrix: Floats) -> _Rubin:
+    def _combinations(self, matrix: Floats) -> Rubin:
         """Pool the combination of coefficients in each row."""
         within = ((matrix @ self._within) * matrix).sum(axis=1)
-        return _rubin(self._each @ matrix.T, within[None], self._complete_df)
+        return rubin(self._each @ matrix.T, within[None], self._complete_df)
 
     def _df_of(self, matrix: Floats) -> Floats:
         return self._combinations(matrix).df
@@ -232,6 +235,9 @@ class Pooled(Inference):
         layouts = [layout_of(fit, labels) for fit in self._fits]
         counts = np.mean([[row.subjects or 0 for row in each.rows] for each in layouts], axis=0)
         rows = [replace(row, subjects=n) for row, n in zip(layouts[0].rows, counts, strict=True)]
+        if rows and rows[0].events is not None:
+            events = np.mean([[row.events for row in each.rows] for each in layouts], axis=0)  # type: ignore[arg-type]
+            rows = [replace(row, events=n) for row, n in zip(rows, events, strict=True)]
         return replace(layouts[0], rows=rows)
 
 
