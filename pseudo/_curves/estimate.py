@@ -38,6 +38,7 @@ from .covariances import (
     thinning_fact,
 )
 from .result import Estimate
+from .subjects import Subjects
 
 N_NUMBERS = 5  # in a row of the result: at, estimate, se, lower and upper
 
@@ -189,7 +190,7 @@ def estimate(
         facts=facts,
         titles=titles_of(quantities, cohort.time_unit),
         whole=whole,
-        subjects=(cohort, groups),
+        subjects=Subjects(cohort, groups, quantities),
     )
 
 

@@ -11,15 +11,15 @@ from .common import KEY_LENGTH, LETTER_WIDTH, font_size, line, marker, text, wid
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Gives each group's label, and its numbers at risk at some times.
-CountAtRisk: TypeAlias = Callable[[Floats], list[tuple[str, Floats]]]
+# Gives each group's label, and its numbers at some times, as text.
+CountAtRisk: TypeAlias = Callable[[Floats], list[tuple[str, list[str]]]]
 
 _DIGIT_WIDTH = 0.62  # in font sizes
 _LINE_HEIGHT = 1.35  # in font sizes
 _LABEL_SHARE = 0.2  # of the width: longer labels do not fit to the left of the numbers
 
 
-def draw_at_risk(ax: "Axes", times: Floats | None, count: CountAtRisk) -> None:
+def draw_at_risk(ax: "Axes", times: Floats | None, count: CountAtRisk, heading: str) -> None:
     """Write each group's numbers under the ticks, which are put at `times` if those are given.
 
     They are written again whenever the limits of the axis change.
@@ -43,14 +43,14 @@ def draw_at_risk(ax: "Axes", times: Floats | None, count: CountAtRisk) -> None:
         ticks = ticks[(low <= ticks) & (ticks <= high)]
         if len(ticks):
             before = {*ax.texts, *ax.artists}
-            _write(ax, ticks, count)
+            _write(ax, ticks, count, heading)
             drawn.extend({*ax.texts, *ax.artists} - before)
 
     follow(ax)
     ax.callbacks.connect("xlim_changed", follow)
 
 
-def _write(ax: "Axes", times: Floats, count: CountAtRisk) -> None:
+def _write(ax: "Axes", times: Floats, count: CountAtRisk, heading: str) -> None:
     size = font_size(ax)
     groups = count(times)
 
@@ -62,8 +62,7 @@ def _write(ax: "Axes", times: Floats, count: CountAtRisk) -> None:
     legend_names_groups = len(groups) > 1 and len(groups) == len(legend_handles)
 
     style: dict[str, Any] = {"fontsize": size, "va": "center", "clip_on": False}
-    heading = _under(ax, ax.transAxes, row=0)
-    ax.text(0, 0, "Number at risk", transform=heading, weight="bold", **style)
+    ax.text(0, 0, heading, transform=_under(ax, ax.transAxes, row=0), weight="bold", **style)
     row = 1
     for number, (label, at_risk) in enumerate(groups):
         beside = _under(ax, ax.transAxes, row, shift=label_end)
@@ -77,7 +76,7 @@ def _write(ax: "Axes", times: Floats, count: CountAtRisk) -> None:
             row += 1
         by_time = _under(ax, ax.get_xaxis_transform(), row)
         for time, n_at_risk in zip(times, at_risk, strict=True):
-            ax.text(time, 0, f"{n_at_risk:,.0f}", transform=by_time, ha="center", **style)
+            ax.text(time, 0, n_at_risk, transform=by_time, ha="center", **style)
         row += 1
 
 
@@ -86,18 +85,20 @@ def _round_times(ax: "Axes", low: float, high: float, count: CountAtRisk) -> Flo
     from matplotlib.ticker import MaxNLocator
 
     first, last = np.clip(ax.dataLim.intervalx, low, high)
-    digits = max(_most_digits(count(np.array([first]))), 4)
+    digits = max(4, *(len(x) for _, texts in count(np.linspace(first, last, 4)) for x in texts))
     column_width = (_DIGIT_WIDTH * digits + 1.5) * font_size(ax)
     n_intervals = int(np.clip(0.7 * width_of(ax) / column_width, 2, 7))
-    locator = MaxNLocator(n_intervals, steps=[1, 2, 2.5, 5, 10])
-    ticks = np.asarray(locator.tick_values(first, last))
-    within: Floats = ticks[(ticks >= first) & (ticks <= last)]
+    for steps in ([1, 2, 2.5, 5, 10], [1, 1.5, 2, 2.5, 3, 4, 5, 10]):  # the rounder if they serve
+        ticks = np.asarray(MaxNLocator(n_intervals, steps=steps).tick_values(first, last))
+        within: Floats = ticks[(ticks >= first) & (ticks <= last)]
+        if len(within) > 2:
+            break
     return within
 
 
-def _most_digits(groups: Sequence[tuple[str, Floats]]) -> int:
+def _most_digits(groups: Sequence[tuple[str, list[str]]]) -> int:
     """Return the length of the longest number at the first time, as it is written."""
-    return max(len(f"{at_risk[0]:,.0f}") for _, at_risk in groups)
+    return max(len(texts[0]) for _, texts in groups)
 
 
 def _under(ax: "Axes", transform: Any, row: int, shift: float = 0) -> Any:

@@ -68,6 +68,7 @@ def panels(count: int, size: tuple[float, float], share_y: bool = False) -> list
     n_rows = -(-count // n_columns)
     width = figure.get_figwidth() if narrow else size[0]
     figure.clear()
+    figure.get_layout_engine().set(wspace=0.06)
     figure.set_size_inches(width * n_columns, size[1] * min(width / size[0], 1.0) * n_rows)
     grid = figure.subplots(n_rows, n_columns, sharey=share_y, squeeze=False).ravel()
     for ax in grid[count:]:
@@ -88,6 +89,9 @@ def legend_of_figure(panels: Sequence["Axes"], title: str | None = None) -> None
     figure: Any = panels[0].figure
     entries: dict[str, Any] = {}
     for ax in panels:
+        place = ax.get_subplotspec()
+        if place and not place.is_first_col() and ax.get_shared_y_axes().joined(ax, panels[0]):
+            ax.set_ylabel("")  # the first of the row says it
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
     if not entries:

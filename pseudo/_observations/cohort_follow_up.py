@@ -15,7 +15,7 @@ from .._history.groups import Groups, Sample, samples
 from .._history.stays import Stays
 from .._history.support import Support
 from .._outcomes.combinations import Undefined
-from .._outcomes.quantities import Linear, Quantity
+from .._outcomes.quantities import Linear, Quantity, events_in, what_matters
 from .._tables.times import TOLERANCE, until
 from .._threads import thread_count
 from .._weights import Weights
@@ -134,10 +134,8 @@ class CohortFollowUp(FollowUp):
         return [numerator, others] if others and needs_events else [numerator]
 
     def _first_events(self, stays: Stays, parts: Sequence[Linear]) -> Floats:
-        differs, counts = _what_matters(parts)
-        matters = (differs | counts)[stays.source, stays.target] & (stays.source != stays.target)
-        if stays.repeats is not None:
-            matters |= np.diag(counts)[stays.source] & (stays.repeats > 0)
+        differs, _ = what_matters(parts)
+        matters = events_in(stays, parts)
         first_events = np.minimum.reduceat(np.where(matters, stays.stop, np.inf), stays.first)
         # To begin in another state than most do is as telling as to move there.
         unusual = differs[self._usual_state, stays.source[stays.first]]
@@ -183,13 +181,3 @@ class CohortFollowUp(FollowUp):
             for sample in self._samples():
                 largest[sample.members] *= self.fits[sample.group].largest_of_subjects
         return np.asarray(largest)
-
-
-def _what_matters(parts: Sequence[Linear]) -> tuple[Mask, Mask]:
-    """Tell by [state, state] whether an outcome differs between them, and counts that move."""
-    n_states = len(parts[0].level)
-    differs, counts = np.zeros((2, n_states, n_states), dtype=bool)
-    for part in parts:
-        differs |= (part.level != part.level[:, None]) | (part.duration != part.duration[:, None])
-        counts |= part.count != 0
-    return differs, counts

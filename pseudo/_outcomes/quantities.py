@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._arrays import Floats, Mask
+from .._arrays import Array, Floats, Mask
 from .._errors import DataError, listing, show, warn
 from .._history.cohort import Cohort
+from .._history.stays import Stays
 from .._tables.labels import find, match
 from .._weights import Weights
 from .combinations import Ratio, Sum
@@ -136,6 +137,23 @@ class Quantity:
         if numerator.hazard or denominator.hazard:
             return False
         return not denominator.plus(-1, numerator).subtracts
+
+
+def what_matters(parts: Sequence[Linear]) -> tuple[Mask, Mask]:
+    """Tell by [state, state] whether an outcome differs between them, and counts that move."""
+    n_states = len(parts[0].level)
+    differs, counts = np.zeros((2, n_states, n_states), dtype=bool)
+    for part in parts:
+        differs |= (part.level != part.level[:, None]) | (part.duration != part.duration[:, None])
+        counts |= part.count != 0
+    return differs, counts
+
+
+def events_in(stays: Stays, parts: Sequence[Linear]) -> Array:
+    """Count for each stay the events that end it, and can change an outcome of these parts."""
+    differs, counts = what_matters(parts)
+    moves: Array = (differs | counts)[stays.source, stays.target] & (stays.source != stays.target)
+    return moves if stays.repeats is None else moves + np.diag(counts)[stays.source] * stays.repeats
 
 
 def _subtracts(combination: Sum) -> bool:

@@ -13,6 +13,11 @@ def title_of(quantity: Quantity, time_unit: str | None = None) -> str:
     return f"{name} ({time_unit})" if time_unit and quantity.is_time else name
 
 
+def outcomes_title(quantities: Sequence[Quantity], time_unit: str | None) -> str:
+    """Return the names of all these outcomes."""
+    return "; ".join(title_of(quantity, time_unit) for quantity in quantities)
+
+
 def titles_of(quantities: Sequence[Quantity], time_unit: str | None) -> Titles:
     """Return the words for a figure of these outcomes."""
     if len(quantities) == 1:

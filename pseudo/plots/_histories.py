@@ -4,35 +4,55 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._drawing.common import axes, colour, fitted_in, grey, legend_above, name_axes, text, thinned
+from .._drawing.common import (
+    axes,
+    colour,
+    fitted_in,
+    grey,
+    legend_above,
+    legend_of_figure,
+    name_axes,
+    name_panel,
+    panels,
+    text,
+    thinned,
+)
 from .._drawing.curves import time_title
+from .._errors import DataError
 from .._estimators.curves import event_times, linear_curves
-from .._history.groups import Groups, samples_of
+from .._history.cohort import Cohort
+from .._history.groups import Sample, read_groups, samples_of
 from .._history.history import History, cohort_of
 from .._outcomes.quantities import Linear
+from .._types import ColumnLike
 from ._diagram import draw_diagram
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_PANEL = (3.3, 2.8)  # inches
 # These tell the states apart in grey.
 _HATCHES = ("", "///", "...", "\\\\\\", "xxx", "|||", "ooo", "---")
 
 
-def stacked(history: History, *, ax: "Axes | None" = None) -> "Axes":
+def stacked(history: History, *, by: ColumnLike | None = None, ax: "Axes | None" = None) -> "Axes":
     """Stack the state occupation probabilities over time.
+
+    The absorbing states lie on top, in grey.
 
     Parameters
     ----------
     history : History
         The subjects' paths through the states.
+    by : str, array or list, optional
+        Columns whose groups each get a panel, in a new figure.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure is made.
 
     Returns
     -------
     matplotlib.axes.Axes
-        The axes that were drawn on.
+        The axes that were drawn on, or the first of several.
 
     See Also
     --------
@@ -47,28 +67,47 @@ def stacked(history: History, *, ax: "Axes | None" = None) -> "Axes":
     'Probability'
     """
     cohort = cohort_of(history)
-    (sample,) = samples_of(cohort, Groups(None, {}))
+    groups = read_groups(cohort, by)
+    samples = samples_of(cohort, groups)
+    if len(samples) == 1:
+        with fitted_in(axes(ax), grow=ax is None) as ax:
+            _draw_stack(ax, cohort, samples[0])
+            legend_above(ax)
+        return ax
+    if ax is not None:
+        raise DataError("Each group needs a panel. Leave `ax` out, or draw a history.subset on it.")
+    all_axes = panels(len(samples), _PANEL, share_y=True)
+    for panel, sample in zip(all_axes, samples, strict=True):
+        _draw_stack(panel, cohort, sample)
+        panel.set_xlim(cohort.origin, max(each.end for each in samples))
+        labels = (f"{name} = {values[sample.group]}" for name, values in groups.labels.items())
+        name_panel(panel, ", ".join(labels))
+    legend_of_figure(all_axes)
+    return all_axes[0]
+
+
+def _draw_stack(ax: "Axes", cohort: Cohort, sample: Sample) -> None:
     times = event_times(sample)
     times = times[thinned(times)]
-    parts = [Linear.occupation(state) for state in np.eye(len(cohort.states), dtype=bool)]
-    probabilities = linear_curves(sample, parts, times)[0]  # [state, time]
-    with fitted_in(axes(ax), grow=ax is None) as ax:
-        areas = ax.stackplot(
-            times,
-            probabilities,
-            labels=[text(state) for state in cohort.states],
-            colors=[colour(number) for number in range(len(parts))],
-            step="post",
-            edgecolor=grey(1.0),
-            linewidth=0.4,
-        )
-        for number, area in enumerate(areas):
-            area.set_hatch(_HATCHES[number % len(_HATCHES)])
-        name_axes(ax, time_title(cohort.time_unit), "Probability")
-        ax.set_ylim(0, 1)
-        ax.margins(x=0)
-        legend_above(ax)
-    return ax
+    order = np.argsort(cohort.absorbing, kind="stable")
+    parts = [Linear.occupation(state) for state in np.eye(len(order), dtype=bool)[order]]
+    n_absorbing = int(cohort.absorbing.sum())
+    n_transient = len(order) - n_absorbing
+    palenesses = np.linspace(0.88, 0.62, n_absorbing)[::-1]
+    areas = ax.stackplot(
+        times,
+        linear_curves(sample, parts, times)[0],  # [state, time]
+        labels=[text(cohort.states[state]) for state in order],
+        colors=[*map(colour, range(n_transient)), *map(grey, palenesses)],
+        step="post",
+        edgecolor=grey(1.0),
+        linewidth=0.4,
+    )
+    for number, area in enumerate(areas[:n_transient]):
+        area.set_hatch(_HATCHES[number % len(_HATCHES)])
+    name_axes(ax, time_title(cohort.time_unit), "Probability")
+    ax.set_ylim(0, 1)
+    ax.margins(x=0)
 
 
 def diagram(history: History, *, ax: "Axes | None" = None) -> "Axes":

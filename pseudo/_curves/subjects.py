@@ -1,0 +1,46 @@
+"""What a figure or a summary counts among the subjects behind some curves."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._arrays import Floats
+from .._history.cohort import Cohort
+from .._history.groups import Groups, Sample, samples_of
+from .._history.support import Support
+from .._outcomes.quantities import Quantity, events_in
+from .._tables.times import until
+
+
+@dataclass(frozen=True)
+class Subjects:
+    cohort: Cohort
+    groups: Groups
+    quantities: Sequence[Quantity]
+
+    @cached_property
+    def samples(self) -> list[Sample]:
+        """Those of the groups, in the order of the curves."""
+        return samples_of(self.cohort, self.groups)
+
+    def label(self, sample: Sample) -> str:
+        return ", ".join(str(labels[sample.group]) for labels in self.groups.labels.values())
+
+    def at_risk(self, sample: Sample, times: Floats) -> Floats:
+        """Return the numbers at risk in any state."""
+        at_risk = Support(sample).at_risk(times, len(self.cohort.states))  # [state, time]
+        return np.asarray(at_risk[~self.cohort.absorbing].sum(axis=0))
+
+    def events(self, sample: Sample, quantities: Sequence[Quantity], times: Floats) -> Floats:
+        """Return the number of events up to each time that bear on any of these outcomes."""
+        stays = sample.stays
+        events = events_in(stays, [part for quantity in quantities for part in quantity.parts])
+        events = stays.spread(sample.weights.copies).times(events)
+        return np.array([events[stays.stop <= until(time)].sum() for time in times], dtype=float)
+
+    def censorings(self, sample: Sample) -> Floats:
+        """Return the distinct times at which somebody was censored."""
+        stays = sample.stays
+        return np.unique(stays.stop[stays.leaves() & ~self.cohort.absorbing[stays.target]])
