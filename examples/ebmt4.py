@@ -23,4 +23,4 @@ fits = {
 print(history)
 for name, fit in fits.items():
     print()
-    print(fit.summary(eform=name == "occupation"))
+    print(fit.summary(eform=name == "occupation", digits=7))

@@ -75,6 +75,7 @@ __all__ = [
     "DataWarning",
     "Estimate",
     "Fit",
+    "FitCheck",
     "FollowUpWarning",
     "History",
     "Inference",
@@ -88,6 +89,7 @@ __all__ = [
     "Scores",
     "WeightWarning",
     "check_censoring",
+    "check_fit",
     "check_markov",
     "compare",
     "conditional_mean",
@@ -123,10 +125,11 @@ if _typing.TYPE_CHECKING:
     from ._equations.inference import Inference
     from ._multinomial.next_state import next_state
     from ._multinomial.result import NextState
+    from ._pool import pool
+    from ._regression.check_fit import FitCheck, check_fit
     from ._regression.fit import Fit
     from ._regression.glm import glm
     from ._regression.joint import joint
-    from ._regression.pool import pool
     from ._regression.pooled import Pooled
     from ._scores.result import Scores
     from ._scores.score import score
@@ -135,15 +138,17 @@ else:
     _HOMES = {
         "Comparison": "._effects.result",
         "Fit": "._regression.fit",
+        "FitCheck": "._regression.check_fit",
         "Inference": "._equations.inference",
         "NextState": "._multinomial.result",
         "Pooled": "._regression.pooled",
         "Scores": "._scores.result",
+        "check_fit": "._regression.check_fit",
         "compare": "._effects.compare",
         "glm": "._regression.glm",
         "joint": "._regression.joint",
         "next_state": "._multinomial.next_state",
-        "pool": "._regression.pool",
+        "pool": "._pool",
         "score": "._scores.score",
     }
 

@@ -70,8 +70,8 @@ def test_the_smoother_reproduces_a_line(ax):
 
 
 def test_residuals_of_a_saturated_factor_have_mean_zero(po, ax):
-    plots.residuals(pseudo.glm("pseudo ~ C(disease)", po), "disease", ax=ax)
-    close([segment[0, 1] for segment in ax.collections[1].get_segments()], [0, 0, 0])
+    plots.residuals(pseudo.glm("pseudo ~ C(disease) * C(at)", po), "disease", ax=ax)
+    close([line.get_ydata() for line in ax.lines[1:]], np.zeros((min(len(po.at), 3), 3)))
 
 
 def test_forest(po, ax):
@@ -125,7 +125,11 @@ def test_the_forest_has_the_rows_of_the_table(po, ax):
     fit, labels = pseudo.glm("pseudo ~ C(disease) + age", po, link="log"), {"age": "Age"}
     plots.forest(fit, eform=True, labels=labels, ax=ax)
     assert [x.get_text().strip() for x in ax.get_yticklabels()] == ["disease", "1", "2", "3", "Age"]
-    assert [x.get_text() for x in ax.texts[1:]] == fit.table(True, labels).iloc[:, 1].tolist()
+    assert [x.get_text() for x in ax.texts[-5:-1]] == fit.table(True, labels).iloc[:, 1].tolist()
+    bmt = pseudo.datasets.bmt()
+    counts = bmt.assign(x=(bmt["cause"] > 0) & (bmt["time"] <= po.at.max())).groupby("disease")["x"]
+    expected = [f"{events}/{n}" for events, n in counts.agg(["sum", "size"]).to_numpy()]
+    assert [x.get_text() for x in ax.texts[:4]] == ["Events/N", *expected]
 
 
 def test_a_comparison_has_its_means_difference_and_balance(bmt):
@@ -150,8 +154,9 @@ def test_the_band_of_a_smoother_covers_the_truth_on_the_scale_of_the_link():
     assert 0.9 < np.mean(covered) < 0.99
 
 
-def test_residuals_against_a_covariate_that_is_not_in_the_model(po, ax):
-    plots.residuals(pseudo.glm("pseudo ~ C(at)", po), "fab", ax=ax)
+def test_residuals_against_a_covariate_that_is_not_in_the_model(bmt, ax):
+    po = pseudo.observations(bmt, pseudo.failure(), 500)
+    plots.residuals(pseudo.glm("pseudo ~ 1", po), "fab", ax=ax)
     y = (po.to_numpy() - po.to_numpy().mean(axis=0)).mean(axis=(1, 2))
     groups = pd.Series(y).groupby(pseudo.datasets.bmt()["fab"])
     lower, upper = np.array(ax.collections[2].get_segments())[:, :, 1].T

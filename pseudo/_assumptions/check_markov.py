@@ -79,7 +79,10 @@ class MarkovCheck(Printable):
     def _report(self) -> Report:
         table = self._tests.set_index(["from_state", "to_state"])
         table = table.assign(p_value=table["p_value"].map(p_value)).rename(columns={"p_value": "p"})
-        return Report(title="Is the process Markov?", facts={}, table=table, notes=[self.advice])
+        notes = [self.advice]
+        if self._tests["p_value"].isna().any():
+            notes.insert(0, "There is no test where too few at risk have had different pasts.")
+        return Report(title="Is the process Markov?", facts={}, table=table, notes=notes)
 
 
 @one_blas_thread()
@@ -210,13 +213,13 @@ def _advice(tests: pd.DataFrame) -> str:
     if found.empty:
         return (
             "There is no clear sign that a rate depends on earlier states, so method='markov' may "
-            "be used in transition_probabilities. A small study can miss a dependence."
+            "be used in transition_probabilities.\nA small study can miss a dependence."
         )
     names = [
         f"{show(a)} to {show(b)}"
         for a, b in zip(found["from_state"], found["to_state"], strict=True)
     ]
     return (
-        f"The rate from {', and from '.join(names)} depends on earlier states. Use "
+        f"The rate depends on earlier states: from {', and from '.join(names)}.\nUse "
         "method='landmark' in transition_probabilities, and not 'markov'."
     )

@@ -2,13 +2,14 @@
 
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import Floats
 from .common import (
+    LETTER_WIDTH,
     POINTS_PER_INCH,
     colour,
     font_size,
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _INDENT = "  "  # of a level under its variable
+_GAP = 6.0  # points between the axes and a column of text
 _BALANCED = 0.1  # the customary bound on a standardised difference
 
 # Round ticks for an axis of ratios, from the finest to the coarsest. Each ladder holds 1.
@@ -39,7 +41,10 @@ _LADDERS = [
 def label_rows(ax: "Axes", labels: Sequence[str], bold: Sequence[bool], share: float) -> Floats:
     """Write labels down the left, in this `share` of the width, and return each row's height."""
     size = font_size(ax)
-    texts = [wrapped(label, share * width_of(ax), size) for label in labels]
+    texts = [
+        "\n".join(wrapped(part, share * width_of(ax), size) for part in label.split("\n"))
+        for label in labels
+    ]
     n_lines = np.array([1 + label.count("\n") for label in texts])
     spans = 0.35 + 0.65 * n_lines  # a row of one line spans 1
     heights = spans / 2 - np.cumsum(spans)  # the rows' middles, downwards from 0
@@ -71,39 +76,114 @@ def height_for(ax: "Axes") -> float:
     return 1.0 + n_rows * 1.9 * font_size(ax) / POINTS_PER_INCH
 
 
-def draw_forest(ax: "Axes", rows: pd.DataFrame, heading: str, ratios: bool) -> None:
-    """Draw rows of label, bold, estimate, lower, upper and text; NaN where there is no estimate."""
-    size = font_size(ax)
-    no_effect = 1.0 if ratios else 0.0
-    heights = label_rows(ax, rows["label"].tolist(), rows["bold"].tolist(), share=0.3)
-    is_estimate = rows["estimate"].notna()
-    is_reference = rows["text"] == "Reference"
-    estimates = rows[is_estimate]
+class ForestRow(NamedTuple):
+    label: str
+    bold: bool = False
+    estimate: float = np.nan
+    lower: float = np.nan
+    upper: float = np.nan
+    text: str = ""  # on the right
+    counts: Sequence[str] = ()  # between the label and the axes
 
+
+def draw_forest(
+    ax: "Axes",
+    rows: Sequence[ForestRow],
+    *,
+    heads: Sequence[str],
+    heading: str,
+    axis: str,
+    ratios: bool,
+) -> None:
+    """Draw the rows under column heads: those of the counts, and the `heading` of the numbers.
+
+    At the width of one column, the counts go under the labels.
+    """
+    size, no_effect = font_size(ax), 1.0 if ratios else 0.0
+    labels = [row.label for row in rows]
+    if is_narrow(ax):
+        labels = [_with_counts(row, len(heads)) for row in rows]
+    heights = label_rows(ax, labels, [row.bold for row in rows], share=0.32)
+    if is_narrow(ax):
+        _write_counts_head(ax, heads)
+    else:
+        _write_counts(ax, rows, heights, heads)
+
+    estimates, lower, upper = np.array([row[2:5] for row in rows], dtype=np.float64).T
+    is_estimate = ~np.isnan(estimates)
+    is_reference = np.array([row.text == "Reference" for row in rows])
     ax.axvline(no_effect, color=grey(0.3), linewidth=0.8)
-    ax.hlines(heights[is_estimate], estimates["lower"], estimates["upper"], color=colour(0))
+    ax.hlines(heights[is_estimate], lower[is_estimate], upper[is_estimate], color=colour(0))
     square = 0.55 * size
-    ax.plot(estimates["estimate"], heights[is_estimate], "s", color=colour(0), markersize=square)
+    ax.plot(estimates[is_estimate], heights[is_estimate], "s", color=colour(0), markersize=square)
     references = np.full(is_reference.sum(), no_effect)
     ax.plot(
         references, heights[is_reference], "s", color=grey(0.3), fillstyle="none", markersize=square
     )
-    for height, numbers in zip(heights, rows["text"], strict=True):
-        ax.annotate(
-            numbers,
-            xy=(1, height),
-            xycoords=ax.get_yaxis_transform(),
-            xytext=(6, 0),
-            textcoords="offset points",
-            va="center",
-            fontsize=size,
-        )
+    for height, row in zip(heights, rows, strict=True):
+        _write(ax, row.text, side=1, shift=_GAP, height=height)
+    widest = LETTER_WIDTH * size * max(len(row.text) for row in rows)
+    if LETTER_WIDTH * size * len(heading) > 1.05 * widest:  # the level then gets a line of its own
+        name, bracket, level = heading.rpartition(" (")
+        heading = f"{wrapped(name, 1.1 * widest, size)}\n{bracket.strip()}{level}"
+    _write(ax, heading, side=1, shift=_GAP, height=None)
 
-    ax.set_xlabel(wrapped(f"{heading} (95% CI)", 0.5 * width_of(ax), size), fontsize=size)
+    ax.set_xlabel(wrapped(axis, 0.5 * width_of(ax), size), fontsize=size)
     if ratios:
-        log_ticks(ax, "x", most=3 if is_narrow(ax) else 6)
+        log_ticks(ax, "x", most=3 if is_narrow(ax) else 5)
     else:
-        ax.locator_params(axis="x", nbins=2 if is_narrow(ax) else 5)
+        ax.locator_params(axis="x", nbins=2 if is_narrow(ax) else 4)
+
+
+def _with_counts(row: ForestRow, n_heads: int) -> str:
+    counts = (" v " if n_heads > 1 else "").join(filter(None, row.counts))
+    return f"{row.label}\n{counts}" if counts else row.label
+
+
+def _write_counts_head(ax: "Axes", heads: Sequence[str]) -> None:
+    if heads:
+        names = [head.rpartition("\n") for head in heads]
+        head = "\n".join(filter(None, [" v ".join(x for x, _, _ in names if x), names[0][2]]))
+        _write(ax, text(head), side=0, shift=-_label_pad(ax), height=None)
+
+
+def _write_counts(
+    ax: "Axes", rows: Sequence[ForestRow], heights: Floats, heads: Sequence[str]
+) -> None:
+    """Write the columns from the right, and move the labels out of their way."""
+    shift = -_GAP
+    for place in reversed(range(len(heads))):
+        written = [_write(ax, text(heads[place]), side=0, shift=shift, height=None, align="right")]
+        for height, row in zip(heights, rows, strict=True):
+            if row.counts:
+                cell = row.counts[place]
+                written.append(_write(ax, cell, side=0, shift=shift, height=height, align="right"))
+        widest = max(cell.get_window_extent().width for cell in written)
+        shift -= widest * POINTS_PER_INCH / ax.figure.dpi + 1.5 * _GAP
+    ax.tick_params(axis="y", pad=_label_pad(ax) - shift - _GAP)
+
+
+def _label_pad(ax: "Axes") -> float:
+    """Return how far to the left of the axes the labels begin, in points."""
+    return float(ax.yaxis.get_tick_params()["pad"])
+
+
+def _write(
+    ax: "Axes", words: str, *, side: int, shift: float, height: float | None, align: str = "left"
+) -> Any:
+    """Write beside the axes, at a row's height, or without one as a head above the rows."""
+    is_head = height is None
+    return ax.annotate(
+        words,
+        xy=(side, 1 if height is None else height),
+        xycoords=ax.transAxes if is_head else ax.get_yaxis_transform(),
+        xytext=(shift, 2 if is_head else 0),
+        textcoords="offset points",
+        ha=align,
+        va="bottom" if is_head else "center",
+        fontsize=font_size(ax),
+        weight="bold" if is_head else "normal",
+    )
 
 
 def log_ticks(ax: "Axes", which: str, most: int) -> None:

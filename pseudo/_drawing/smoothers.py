@@ -1,6 +1,6 @@
 """The mean of noisy values as a function of a covariate, with its band."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,7 +10,7 @@ import pandas as pd
 from .._arrays import Floats, Indices
 from .._intervals import critical_value
 from .._weights import Weights
-from .common import MOST_POINTS, colour, font_size, grey, width_of, wrapped
+from .common import MOST_POINTS, colour, font_size, grey, line, marker, text, width_of, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,6 +53,15 @@ class Values:
     weights: Floats
     cluster: Indices | None  # None if each row is one
     copies: Weights
+
+    def take(self, rows: Indices) -> "Values":
+        cluster = None if self.cluster is None else self.cluster[rows]
+        return Values(
+            y=self.y[rows],
+            weights=self.weights[rows],
+            cluster=cluster,
+            copies=self.copies.take(rows),
+        )
 
     def masses(self, bins: Indices) -> Floats:
         """Return the weight of each bin."""
@@ -142,6 +151,27 @@ def draw_smoother(
         _draw_curve(ax, means)
 
 
+def draw_smoothers(ax: "Axes", x: Any, values: Values, series: Mapping[str, Indices]) -> None:
+    """Draw a smoother, or each category's mean, for each of several sets of rows."""
+    codes, levels = pd.factorize(x, sort=True)
+    as_categories = isinstance(x, pd.Categorical) or len(levels) <= FEW_VALUES
+    for number, (label, rows) in enumerate(series.items()):
+        own_codes, present = pd.factorize(codes[rows], sort=True)
+        if as_categories or len(present) <= FEW_VALUES:
+            shift = 0.5 * (number - (len(series) - 1) / 2) / len(series)
+            places = present + shift if as_categories else levels[present]
+            at, fitted, lower, upper = values.take(rows).means(own_codes, x=places)
+            ax.vlines(at, lower, upper, color=colour(number))
+            ax.plot(at, fitted, label=text(label), **marker(number))
+        else:
+            at, fitted, lower, upper = values.take(rows).smooth(x[rows])
+            ax.plot(at, fitted, label=text(label), **line(number))
+            ax.fill_between(at, lower, upper, color=colour(number), alpha=0.15, linewidth=0)
+    if as_categories:
+        _name_categories(ax, levels)
+        ax.set_xlim(-0.6, len(levels) - 0.4)
+
+
 def _draw_dots(ax: "Axes", x: Any, y: Floats, jitter: bool) -> None:
     """Draw a sample of the rows, which is the same each time."""
     random = np.random.default_rng(0)
@@ -170,11 +200,14 @@ def _draw_categories(ax: "Axes", means: Means, levels: Any) -> None:
     x, fitted, lower, upper = means
     ax.hlines(fitted, x - 0.3, x + 0.3, color=colour(0), linewidth=2.5, label="Mean")
     ax.vlines(x, lower, upper, color=colour(0), label="95% interval")
+    _name_categories(ax, levels)
 
-    # Labels stand upright if they do not fit, and there is too little room to wrap them.
+
+def _name_categories(ax: "Axes", levels: Any) -> None:
+    """Labels stand upright if they do not fit, and there is too little room to wrap them."""
     size = font_size(ax)
     width = 0.8 * width_of(ax) / len(levels)
     longest = max(len(str(level)) for level in levels)
     upright = width < 6 * size and longest * 0.7 * size > width
     labels = [wrapped(level, 12 * size if upright else width, size) for level in levels]
-    ax.set_xticks(x, labels, fontsize=size, rotation=90 if upright else 0)
+    ax.set_xticks(np.arange(len(levels)), labels, fontsize=size, rotation=90 if upright else 0)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from .._report import p_value
+from .._report import p_is
 from .common import grey, legend_of_figure, line, name_axes, name_panel, panels, text
 
 if TYPE_CHECKING:
@@ -26,10 +26,7 @@ def draw_traces(traces: pd.DataFrame, tests: pd.DataFrame, time_unit: str | None
         for state, trace in own.groupby("state", sort=False):
             style = line(states.index(state))
             ax.plot(trace["landmark"], trace["z"], marker=".", label=text(state), **style)
-        shown = p_value(p)
-        name_panel(
-            ax, f"{source} → {target}, p {'< ' + shown[1:] if '<' in shown else '= ' + shown}"
-        )
+        name_panel(ax, f"{source} → {target}, {p_is(p)}")
         name_axes(ax, f"Landmark ({time_unit})" if time_unit else "Landmark", "Log-rank z")
     legend_of_figure(all_axes, "State at the landmark")
     return all_axes[0]

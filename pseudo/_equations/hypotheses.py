@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,18 @@ import pandas as pd
 from .._arrays import Floats
 from .._errors import DataError, listing, show, suggestion
 
+# For each term, what each of its factors may be called: as in the formula, or by its variable.
+Aliases: TypeAlias = Mapping[str, Sequence[Sequence[str]]]
+
 
 def restrictions(
-    hypothesis: Any, names: Sequence[str], terms: Mapping[str, Sequence[int]]
+    hypothesis: Any, names: Sequence[str], terms: Mapping[str, Sequence[int]], aliases: Aliases
 ) -> tuple[Floats, Floats]:
     """Return R and q of the hypothesis R @ params = q."""
     if isinstance(hypothesis, str):
         hypothesis = [hypothesis]
     if _is_list_of_texts(hypothesis):
-        parts = [_from_text(text, names, terms) for text in hypothesis]
+        parts = [_from_text(text, names, terms, aliases) for text in hypothesis]
         return np.vstack([r for r, _ in parts]), np.concatenate([q for _, q in parts])
     if _is_pair(hypothesis):
         return _from_numbers(hypothesis[0], hypothesis[1], names)
@@ -89,10 +92,12 @@ def _is_labelled_row(row: Any) -> bool:
 
 
 def _from_text(
-    text: str, names: Sequence[str], terms: Mapping[str, Sequence[int]]
+    text: str, names: Sequence[str], terms: Mapping[str, Sequence[int]], aliases: Aliases
 ) -> tuple[Floats, Floats]:
     """Read the name of a term, whose coefficients are then all 0, or else equations."""
     of_term = _coefficients_of_term(text, names, terms)
+    if of_term is None and text.strip() not in names:
+        of_term = [j for term in _terms_of_variables(text, aliases) for j in terms[term]] or None
     if of_term is not None:
         return np.eye(len(names))[list(of_term)], np.zeros(len(of_term))
     plain = _with_plain_names(text, names)
@@ -119,6 +124,23 @@ def _coefficients_of_term(
         return terms[text.strip()]
     respelt = {_unspaced(term): coefficients for term, coefficients in terms.items()}
     return respelt.get(_unspaced(text))
+
+
+def _terms_of_variables(text: str, aliases: Aliases) -> list[str]:
+    """Return the terms whose factors the text names, in any order and with any options of C()."""
+    parts = re.split(r":(?![^()]*\))", text)  # at the colons outside brackets
+    wanted = [re.sub(r"^C\(([^,()]*)(,.*)?\)$", r"\1", _unspaced(part)) for part in parts]
+
+    def is_named(factors: Sequence[Sequence[str]]) -> bool:
+        left = list(wanted)
+        for called in factors:
+            found = next((name for name in left if name in map(_unspaced, called)), None)
+            if found is None:
+                return False
+            left.remove(found)
+        return not left
+
+    return [term for term, factors in aliases.items() if is_named(factors)]
 
 
 def _unspaced(term: str) -> str:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Mask
-from .._errors import DataError, listing
+from .._errors import DataError, check_count, listing
 from .._intervals import critical_value, two_sided_p
 from .._paper import PaperTable
-from .._report import Printable, Report, p_value, with_interval
+from .._report import DIGITS, Printable, Report, p_value, with_interval
 from .._types import Hypothesis
-from .hypotheses import restrictions, spelt_out
+from .hypotheses import Aliases, restrictions, spelt_out
 
 # A part of a hypothesis with less than this share of the largest variance repeats the others.
 _RANK_TOLERANCE = 1e-11
@@ -30,6 +30,12 @@ class Row:
     level: str
     subjects: float | None
     place: int | None
+    events: float | None = None  # the subjects among them to whom something was seen to happen
+    basis: Sequence[int] = ()  # the coefficients of a spline, which is one line with a joint test
+
+    @property
+    def is_reference(self) -> bool:
+        return self.place is None and not self.basis
 
 
 @dataclass(frozen=True)
@@ -38,6 +44,7 @@ class Layout:
 
     rows: Sequence[Row]
     headings: tuple[str, str] = ("Coefficient", "exp(coefficient)")
+    caption: str | None = None  # the outcome, with its time and unit
 
     def heading(self, eform: bool) -> str:
         """Return what the estimates are called."""
@@ -59,7 +66,9 @@ class Inference(Printable):
         df: float | None = None,
         notes: Sequence[str] = (),
         noise: Mask | None = None,
+        aliases: Aliases | None = None,
     ) -> None:
+        self._aliases = aliases or {}
         self._title = title
         self._facts = facts
         self._notes = notes
@@ -155,7 +164,7 @@ class Inference(Printable):
             }
         )
 
-    def summary(self, eform: bool = False, *, alpha: float = 0.05) -> Report:
+    def summary(self, eform: bool = False, *, alpha: float = 0.05, digits: int = DIGITS) -> Report:
         """Return a table to print, with what was fitted to which rows.
 
         Parameters
@@ -164,12 +173,15 @@ class Inference(Printable):
             Whether to exponentiate the estimates and limits, as in `to_frame`.
         alpha : float, default 0.05
             The intervals have level 1 - alpha.
+        digits : int, default 4
+            The number of significant digits.
 
         Returns
         -------
         Report
             It prints as text, and shows as a table in a notebook.
         """
+        check_count("digits", digits)
         frame = self.to_frame(eform=eform, alpha=alpha).set_index("term").rename_axis(None)
         frame["statistic"] = frame["statistic"].map("{:.2f}".format, na_action="ignore")
         frame["p_value"] = frame["p_value"].map(p_value)
@@ -187,14 +199,15 @@ class Inference(Printable):
         if self._noise.any():
             withheld = listing(list(frame.index[self._noise]))
             notes.append(f"Not estimable, since a level has no events: {withheld}.")
-        return Report(title=self._title, facts=self._facts, table=table, notes=notes)
+        return Report(title=self._title, facts=self._facts, table=table, notes=notes, digits=digits)
 
     def table(self, eform: bool = False, labels: Mapping[Any, str] | None = None) -> pd.DataFrame:
         """Return a table for a manuscript: subjects, estimates with 95% intervals, and p-values.
 
         Its rows are the variables and their levels, reference levels included, and not the
         intercept, those of the times, or what stands in for them. In ``to_excel``, ``to_latex`` and
-        ``to_html``, every label stays text.
+        ``to_html``, every label stays text. A spline is one row, with its joint p-value. The name
+        of the columns says the outcome, its time and the unit.
 
         Parameters
         ----------
@@ -219,13 +232,21 @@ class Inference(Printable):
         if any(row.subjects is not None for row in rows):
             columns["N"] = ["" if row.subjects is None else f"{row.subjects:,.0f}" for row in rows]
         columns[f"{layout.heading(eform)} (95% CI)"] = [
-            "Reference" if row.place is None else intervals[row.place] for row in rows
+            intervals[row.place]
+            if row.place is not None
+            else "Reference"
+            if row.is_reference
+            else ""
+            for row in rows
         ]
-        columns["p-value"] = ["" if row.place is None else tests[row.place] for row in rows]
+        columns["p-value"] = [
+            p_value(joint_p_value(self, row.basis)) if row.place is None else tests[row.place]
+            for row in rows
+        ]
         index = pd.MultiIndex.from_tuples(
             [(row.variable, row.level) for row in rows], names=["Variable", "Level"]
         )
-        return PaperTable(columns, index)
+        return PaperTable(columns, index).rename_axis(columns=layout.caption)
 
     def t_test(self, hypothesis: Hypothesis) -> Any:
         """Estimate and test linear combinations one by one, such as ``"a - b"``.
@@ -263,10 +284,10 @@ class Inference(Printable):
         Parameters
         ----------
         hypothesis : str, list, array, tuple, dict, Series or DataFrame
-            Text such as ``"a = b = c"`` or ``"a = 0, b = 1"``, a term such as ``"C(disease)"``
-            for all its coefficients, or a list of these. Or a matrix R for ``R @ params = 0``, or
-            a pair (R, q) for ``R @ params = q``. A dict, Series or data frame is matched by the
-            coefficients' names.
+            Text such as ``"a = b = c"`` or ``"a = 0, b = 1"``, a term for all its coefficients,
+            or a list of these. A term may be named by its variables, as ``"disease"`` or
+            ``"arm:sex"``. Or a matrix R for ``R @ params = 0``, or a pair (R, q) for
+            ``R @ params = q``. A dict, Series or data frame is matched by the coefficients' names.
 
         Returns
         -------
@@ -293,6 +314,22 @@ class Inference(Printable):
             )
         f, df_denom = self._f_test(chi2, independent, distances)
         return Test(texts, F=f, df_denom=df_denom, df_num=df)
+
+    def wald_test_terms(self) -> pd.DataFrame:
+        """Test each term of the formula, with all its coefficients together.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are term, statistic, df and p_value. The statistic is chi-squared, or F with
+            ``use_t``. A term that cannot be tested has NaN.
+        """
+        rows = [
+            (term, *_joint_test(self, places))
+            for term, places in self._terms.items()
+            if term.split(":")[-1] != "1" and len(places)
+        ]
+        return pd.DataFrame(rows, columns=["term", "statistic", "df", "p_value"])
 
     def _independent_parts(self, matrix: Floats, values: Floats) -> tuple[Floats, Floats, Floats]:
         """Restate R b = q in uncorrelated rows, without those that repeat the others.
@@ -348,7 +385,7 @@ class Inference(Printable):
 
     def _restrictions(self, hypothesis: Hypothesis) -> tuple[Floats, Floats]:
         """Return R and q of the hypothesis R @ params = q."""
-        matrix, values = restrictions(hypothesis, self._names, self._terms)
+        matrix, values = restrictions(hypothesis, self._names, self._terms, self._aliases)
         involved = np.flatnonzero(self._noise & matrix.any(axis=0)).tolist()
         if involved:
             raise DataError(
@@ -378,6 +415,21 @@ def layout_of(result: Inference, labels: Mapping[Any, str] | None) -> Layout:
 def _index_of(names: tuple[str, ...]) -> pd.Index:
     """To copy an index of text is several times quicker than to make one."""
     return pd.Index(names)
+
+
+def _joint_test(result: Inference, places: Sequence[int]) -> tuple[float, int, float]:
+    """Return the statistic, df and p-value of the hypothesis that some coefficients are 0."""
+    try:
+        test = result.wald_test(np.eye(len(result.params))[list(places)])
+    except DataError:
+        return np.nan, len(places), np.nan
+    df = test.df_denom if test.distribution == "chi2" else test.df_num
+    return float(test.statistic), int(df), float(test.pvalue)
+
+
+def joint_p_value(result: Inference, places: Sequence[int]) -> float:
+    """Return that of the hypothesis that some coefficients are 0, or NaN if there are none."""
+    return _joint_test(result, places)[2] if places else np.nan
 
 
 def _standardised(effects: Floats, errors: Floats) -> Floats:

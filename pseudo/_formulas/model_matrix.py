@@ -101,6 +101,31 @@ class Design:
             return list(values.remove_unused_categories().categories)
         return None
 
+    def aliases(self) -> dict[str, list[list[str]]]:
+        """Return what the factors of each term may be called in a hypothesis."""
+        return {
+            term.label: [
+                [x.label, *x.names] if len(x.names) == 1 else [x.label] for x in term.factors
+            ]
+            for term in self.side.terms
+        }
+
+    def base_facts(self) -> dict[str, str]:
+        """Name the level of each category that has no coefficient, for a report."""
+        coded = {part.factor: part.coding for column in self.columns for part in column.parts}
+        bases = [
+            f"{factor.column or factor.label} = {show(fitted.base())}"
+            for factor, fitted in self.factors.items()
+            if fitted.levels and factor in coded and not coded[factor].are_contrasts
+            if self._lacks_base(factor)
+        ]
+        return {"Base levels": ", ".join(bases)} if bases else {}
+
+    def _lacks_base(self, factor: Factor) -> bool:
+        n_levels = len(self.factors[factor].levels or ())
+        parts = (part for column in self.columns for part in column.parts if part.factor is factor)
+        return any(len(part.coding.names) < n_levels for part in parts)
+
     def codes(self, factor: Factor) -> Array:
         """Return a categorical factor's codes in the fit, by [cell, subject]."""
         return np.broadcast_to(self._values[factor][0], (self.grid.m, self.grid.n))

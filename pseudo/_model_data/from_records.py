@@ -125,6 +125,7 @@ def from_records(
         notes=_notes(records, right),
         outcome_kinds=outcome_kinds if str(left) == "pseudo" else (),
         time_unit=records.time_unit,
+        caption=records.caption() if str(left) == "pseudo" else None,
     )
     return ModelData(numbers, provenance, display)
 

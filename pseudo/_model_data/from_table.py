@@ -112,6 +112,7 @@ def from_table(
             "Rows": used_and_dropped(len(index), dropped),
         },
         weight_kinds=weight_type if row_weights.given else "",
+        caption=stored.label().strip(" ()").replace("_", " ").capitalize() or None,
         outcome_kinds=stored.kinds() if is_plain_column else (),
     )
     return ModelData(numbers, provenance, display)

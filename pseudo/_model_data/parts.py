@@ -80,6 +80,7 @@ class Display:
     notes: tuple[str, ...] = ()
     outcome_kinds: Collection[str] = ()
     time_unit: str | None = None
+    caption: str | None = None  # the outcome in words, with its time and unit
 
 
 class ModelData(NamedTuple):

@@ -119,6 +119,7 @@ def next_state(
         "Transitions": f"{len(subject):,} used, of {len(members):,} subjects; "
         f"{used.n_incomplete:,} dropped as incomplete",
         "Variance": cov_type,
+        **design.base_facts(),
     }
     to_terms = np.kron(np.eye(len(order) - 1), basis.to_terms)  # a block for each destination
     return NextState(

@@ -45,6 +45,7 @@ class NextState(Inference):
             },
             estimates=estimates,
             covariance=covariance,
+            aliases=design.aliases(),
         )
         self._design = design
         self._destinations = list(destinations)

@@ -17,6 +17,7 @@ from .._arrays import Floats, Indices
 from .._equations.clusters import Clusters
 from .._errors import listing, show
 from .._outcomes.quantities import Quantity
+from .._outcomes.titles import outcomes_title
 from .._tables.frames import Table
 from .._tables.times import as_shown
 from .._types import ColumnLike
@@ -163,6 +164,21 @@ class Records(ABC):
         if self.subject_weights.given:
             kinds.append(self.subject_weights.kind)
         return kinds + [f"for {selection}" for selection in self.weighted_for]
+
+    def caption(self) -> str:
+        """Say in words what the values are, as in "Survival at 5 years"."""
+        return f"{outcomes_title(self.quantities, self.time_unit)} {self.when(self.times)}"
+
+    def when(self, times: Floats) -> str:
+        """Return "at 5 years", or "at times 1, 2"."""
+        text = listing([float(f"{time:.6g}") for time in times], 6)
+        unit = self.time_unit
+        if unit and text == "1":
+            unit = unit.removesuffix("s")
+        text = f"at {text} {unit}" if unit else f"at time{'s' if len(times) > 1 else ''} {text}"
+        if self.landmarks is not None:
+            return f"{text} after the landmark"
+        return f"{text}, from {show(self.origins[0])}" if self.origins[0] else text
 
     def facts(self) -> dict[str, str]:
         """Say what the values are, for a report."""

@@ -19,6 +19,7 @@ from .covariates import baseline_table
 from .placement import check_new_columns, numbered, place
 from .records import LONG_COLUMNS, WEIGHT_COLUMN, Records
 
+_ROUNDING = 1e-12  # a smaller value is printed as 0
 _SHOWN_SUBJECTS = 5
 _SHOWN_COLUMNS = 12
 
@@ -228,6 +229,7 @@ class PseudoObservations(Printable):
             facts["Largest weights"] = describe_weights(self._censoring_model)
         index = records.index()[:_SHOWN_SUBJECTS]
         head = records.values[:, :, : len(index)].reshape(-1, len(index)).T
+        head = np.where(np.abs(head) < _ROUNDING, 0.0, head)
         table = pd.DataFrame(head, index, self._columns()).iloc[:, :_SHOWN_COLUMNS]
         notes = [f"The first five {noun} are shown."] if len(records) > len(index) else []
         return Report(title="Pseudo-observations", facts=facts, table=table, notes=notes)

@@ -126,7 +126,9 @@ class StackedRecords(Records):
         facts = super().facts()
         landmark = self._stack.landmarks[0].cohort.landmark
         assert landmark is not None
-        landmarks = f"{listing(self._stack.times, 10)}, in {listing(landmark.states, 10)}"
+        landmarks = listing(self._stack.times, 10)
+        if np.count_nonzero(~self._stack.whole.absorbing) > 1:
+            landmarks += f", in {listing(landmark.states, 10)}"
         return {
             "Outcome": f"{facts.pop('Outcome')} after the landmark",
             "Landmark": landmarks,

@@ -13,7 +13,7 @@ from .._intervals import critical_value
 from .._tables.frames import Table
 from .._tasks import showing
 from .._types import Labels, TableLike
-from .layout import effects_of, headings, rows_of
+from .layout import Counter, effects_of, headings, rows_of
 from .model import Model
 from .standardize import levels_of, standardize
 
@@ -32,6 +32,7 @@ class Fit(Inference):
             df=model.df,
             notes=model.data.display.notes,
             noise=model.noise,
+            aliases=model.design.aliases(),
         )
         self._model = model
 
@@ -140,10 +141,11 @@ class Fit(Inference):
 
     def _layout(self, labels: Mapping[Any, str]) -> Layout:
         model, display = self._model, self._model.data.display
-        rows = rows_of(model.design, labels, model.data.count_subjects)
+        rows = rows_of(model.design, labels, Counter(model.data))
         if not effects_of(model.design):
-            return Layout(rows)
-        return Layout(rows, headings(model.link.name, display.outcome_kinds, display.time_unit))
+            return Layout(rows, caption=display.caption)
+        words = headings(model.link.name, display.outcome_kinds, display.time_unit)
+        return Layout(rows, words, display.caption)
 
     def _matrix(self, data: object) -> tuple[Factored, Mask | None, pd.Index]:
         """Return the model matrix, which of the rows it has if not all, and the rows' index."""

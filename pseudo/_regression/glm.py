@@ -215,7 +215,7 @@ def glm(
         variance=variance,
         correlation=None if working is None else working.matrix(),
         df=df,
-        facts=_facts(formula, model_data, link, variance, working),
+        facts=_facts(formula, model_data, link, variance, working) | design.base_facts(),
     )
     return Fit(model)
 

@@ -72,10 +72,13 @@ class Joint(Inference):
         influence, some_shared = _stacked_influence(models)
         names: list[str] = []
         terms = {}
+        aliases = {}
         facts = {}
         for name, model in zip(fits, models, strict=True):
             for term, places in model.design.terms.items():
                 terms[f"{name}:{term}"] = [len(names) + place for place in places]
+            for term, factors in model.design.aliases().items():
+                aliases[f"{name}:{term}"] = [[name], *factors]
             names += [f"{name}:{coefficient}" for coefficient in model.design.names]
             origins = [f"from {model.facts[x]}" for x in ("Landmark", "Origin") if x in model.facts]
             outcome = " ".join([model.facts["Outcome"], *origins])
@@ -92,6 +95,7 @@ class Joint(Inference):
             df=min((model.df for model in models if model.df is not None), default=None),
             notes=[] if some_shared else [independent],
             noise=np.concatenate([model.noise for model in models]),
+            aliases=aliases,
         )
         self._fits = fits
 

@@ -3,9 +3,9 @@
 import ast
 import copy
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -16,9 +16,9 @@ from .._formulas.assembly import Column, Part
 from .._formulas.model_matrix import Design
 from .._formulas.names import is_call
 from .._formulas.syntax import Factor, Term
+from .._model_data.parts import ModelData
 from .._tables.labels import match
-
-CountSubjects: TypeAlias = Callable[[Mask], float]  # those who have any of some rows
+from .._tables.times import until
 
 _TIMES = " \N{MULTIPLICATION SIGN} "
 _NOUNS = {
@@ -36,6 +36,24 @@ _HAZARDS = {
     ("cloglog", "cumulative_incidence"): "Subdistribution hazard ratio",
     ("loglog", "survival"): "Inverse hazard ratio",
 }
+
+
+class Counter:
+    """Counts the subjects who have any of some rows, and those of them with an event."""
+
+    def __init__(self, data: ModelData) -> None:
+        self._data = data
+        rows = data.provenance.records
+        self._had_event = None
+        if rows is not None and len(rows.records.outcomes) == 1:
+            (first_events,) = rows.records.follow_up.first_events(rows.used)
+            self._had_event = first_events[0] <= until(rows.records.times.max())
+
+    def __call__(self, among: Mask) -> dict[str, Any]:
+        counts = {"subjects": self._data.count_subjects(among)}
+        if self._had_event is not None:
+            counts["events"] = self._data.count_subjects(among & self._had_event)
+        return counts
 
 
 def headings(link: str, kinds: Collection[str], time_unit: str | None) -> tuple[str, str]:
@@ -70,10 +88,10 @@ def effects_of(design: Design) -> list[Term]:
     return [term for term in design.side.terms if not is_baseline(term)]
 
 
-def rows_of(design: Design, labels: Mapping[Any, str], count: CountSubjects | None) -> list[Row]:
+def rows_of(design: Design, labels: Mapping[Any, str], count: Counter | None) -> list[Row]:
     """Return a row for each coefficient and reference level."""
     words = _Words(labels)
-    total = None if count is None else count(np.ones(design.grid.n, dtype=bool))
+    total = {"subjects": None} if count is None else count(np.ones(design.grid.n, dtype=bool))
     rows = []
     for term in effects_of(design) or design.side.terms:
         places = design.terms[term.label]
@@ -81,12 +99,15 @@ def rows_of(design: Design, labels: Mapping[Any, str], count: CountSubjects | No
         columns = [design.columns[place] for place in places]
         if any(part.coding.are_contrasts for column in columns for part in column.parts):
             variable += " (contrasts)"
+        if any(is_basis(factor) for factor in term.factors):
+            rows.append(Row(variable=variable, level="", place=None, basis=places, **total))
+            continue
         of_term = [
             Row(
                 variable=variable or "Intercept",
                 level=words.levels(design.columns[place]),
-                subjects=total,
                 place=place,
+                **total,
             )
             for place in places
         ]
@@ -96,6 +117,14 @@ def rows_of(design: Design, labels: Mapping[Any, str], count: CountSubjects | No
     return rows
 
 
+def is_basis(factor: Factor) -> bool:
+    """Tell whether it is a spline or the like, whose single coefficients mean nothing."""
+    tree: Any = factor.tree
+    if is_call(tree, "poly"):
+        return all(option.arg != "raw" for option in tree.keywords)
+    return is_call(tree, "bs", "cr", "cs", "cc")
+
+
 def in_block(rows: Iterable[Row], name: str, first: int) -> list[Row]:
     """Return the rows of one of several blocks of coefficients, which begins in place `first`."""
     return [
@@ -103,13 +132,14 @@ def in_block(rows: Iterable[Row], name: str, first: int) -> list[Row]:
             row,
             variable=f"{name}: {row.variable}",
             place=None if row.place is None else first + row.place,
+            basis=[first + place for place in row.basis],
         )
         for row in rows
     ]
 
 
 def _with_levels(
-    design: Design, column: Column, words: "_Words", rows: list[Row], count: CountSubjects | None
+    design: Design, column: Column, words: "_Words", rows: list[Row], count: Counter | None
 ) -> list[Row]:
     """Add the reference level of a factor whose coefficients are its levels, and count each."""
     ((factor, coding, _),) = column.parts
@@ -123,7 +153,7 @@ def _with_levels(
     for code, level in enumerate(levels):
         row = replace(rows[0], level=words.level(factor, level), place=places.get(level))
         if count is not None and not everybody_has_each:
-            row = replace(row, subjects=count((codes == code).any(axis=0)))
+            row = replace(row, **count((codes == code).any(axis=0)))
         by_level.append(row)
     return by_level
 

@@ -7,7 +7,8 @@ a fixed sample of 4,000 points at most, and their smoothers use all.
 
 from ._calibration import calibration
 from ._decision import decision
-from ._fits import forest, residuals
+from ._fits import effect, residuals
+from ._forest import forest
 from ._histories import diagram, stacked
 from ._values import scatter, trajectories
 
@@ -15,6 +16,7 @@ __all__ = [
     "calibration",
     "decision",
     "diagram",
+    "effect",
     "forest",
     "residuals",
     "scatter",

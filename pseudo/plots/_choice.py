@@ -44,7 +44,7 @@ def cell_title(
     unit = records.time_unit
     time = po.at[time_index]
     title = title_of(records.quantities[outcome_index], unit)
-    if records.landmarks is not None:
-        start = "the landmark" if landmark is None else f"landmark {landmark:g}"
-        return f"{title}, {time:g}{f' {unit}' if unit else ''} after {start}"
-    return f"{title} at {time:g} {unit}" if unit else f"{title} at time {time:g}"
+    title += f" at {time:g} {unit}" if unit else f" at time {time:g}"
+    if records.landmarks is None:
+        return title
+    return f"{title} after {'the landmark' if landmark is None else f'landmark {landmark:g}'}"

@@ -115,6 +115,6 @@ def decision(
             ax.set_ylim(-_BELOW_ZERO * top, 1.05 * top)
         ax.margins(x=0)
         title = cell_title(po, outcome_index, time_index, landmark)
-        name_axes(ax, f"Threshold: {lowered(title)}", "Net benefit")
+        name_axes(ax, f"Threshold for the {lowered(title)}", "Net benefit")
         legend_above(ax)
     return ax

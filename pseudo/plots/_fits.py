@@ -1,44 +1,63 @@
-"""Figures of a fit: its estimates and its residuals. Their imports are slow, and so come late."""
+"""Figures of a fit: its residuals and its effects. Their imports are slow, and so come late."""
 
-from collections.abc import Mapping, Sequence
-from itertools import groupby
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import Mask
-from .._drawing.common import axes, fitted_in, grey, legend_above, name_axes
-from .._drawing.rows import draw_forest, height_for
-from .._drawing.smoothers import Values, draw_smoother
-from .._report import with_interval
+from .._arrays import Floats, Indices, Mask
+from .._drawing.common import (
+    axes,
+    colour,
+    fitted_in,
+    grey,
+    legend_above,
+    line,
+    marker,
+    name_axes,
+    text,
+)
+from .._drawing.curves import time_title
+from .._drawing.smoothers import Values, draw_smoother, draw_smoothers
+from .._errors import DataError, listing
 from .._tables.frames import is_array
-from .._tables.labels import find
-from .._types import Labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .._equations.inference import Inference, Row
     from .._regression.fit import Fit
     from .._regression.model import Model
+    from .._regression.pooled import Pooled
+
+_MOST_TIMES = 3  # whose residuals are drawn: the first, a middle one and the last
+_FEW_VALUES = 6  # of a covariate, which are drawn as points
 
 
 def residuals(
-    fit: "Fit", covariate: str, *, link: bool = False, ax: "Axes | None" = None
+    fit: "Fit",
+    covariate: str = "fitted",
+    *,
+    link: bool = False,
+    outcome: str | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw a fit's residuals against a column, in the model or not, with a smoother and its band.
+    """Draw a fit's residuals against its fitted values or a column, with a smoother and its band.
 
-    Single residuals fall in bands and say little. The smoother should stay near 0.
+    Single residuals fall in bands and say little. The smoother should stay near 0. A fit to several
+    times gets a smoother for the first, a middle one and the last, and no single residuals.
 
     Parameters
     ----------
     fit : Fit
         The result of `pseudo.glm`.
-    covariate : str
-        The name of a column of the data, or of the `covariates` that `glm` was given.
+    covariate : str, default "fitted"
+        A column of the data or of glm's `covariates`, in the model or not; an expression such as
+        ``"np.log(bili)"``; or "fitted" for the fitted values.
     link : bool, default False
         Draw the smoother alone, on the scale of the link: it is what the linear predictor lacks.
+    outcome : str, optional
+        The outcome to draw. By default each has its own smoothers.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure is made.
 
@@ -67,24 +86,94 @@ def residuals(
             "`covariate` is the name of a column of the data, or of glm's `covariates`."
         )
     model = model_of(fit)
-    x, shown = _long_covariate(model, covariate)
+    x, shown, name = _long_covariate(model, covariate)
     values = _residuals(model, shown, on_link_scale=link)
+    series, legend = _series(model, shown, covariate, outcome)
     title = f"Residual, {model.link.name} scale" if link else "Residual"
     with fitted_in(axes(ax), grow=ax is None) as ax:
         ax.axhline(0, color=grey(0.3), linewidth=0.8)
-        draw_smoother(ax, x, values, points=not link)
-        name_axes(ax, covariate, title)
-        legend_above(ax)
+        if len(series) == 1:
+            (rows,) = series.values()
+            draw_smoother(ax, x[rows], values.take(rows), points=not link)
+        else:
+            draw_smoothers(ax, x, values, series)
+        name_axes(ax, name, title)
+        legend_above(ax, legend if len(series) > 1 else None)
     return ax
 
 
-def _long_covariate(model: "Model", name: str) -> tuple[Any, Mask]:
-    """Return a column with a row per subject and cell, and the subjects that have it."""
+def _series(
+    model: "Model", shown: Mask, covariate: str, outcome: str | None
+) -> tuple[dict[str, Indices], str]:
+    """Return the long rows of each outcome and time that is drawn, and the legend's title."""
     grid = model.data.numbers.grid
+    keys = {}
+    for name in ("outcome", "at"):
+        with suppress(DataError):  # a table need not have them
+            values, known, _ = _long_covariate(model, name)
+            if known.all():
+                keys[name] = np.asarray(values)[shown.repeat(grid.m)]
+    frame = pd.DataFrame(keys, index=range(int(shown.sum()) * grid.m))
+    if outcome is not None:
+        names = frame["outcome"].unique().tolist() if "outcome" in frame else []
+        if outcome not in names:
+            raise DataError(
+                f"There is no outcome {outcome!r}. They are {listing(names) or 'none'}."
+            )
+        frame = frame[frame["outcome"] == outcome]
+    parting = [name for name in frame if name != covariate and frame[name].nunique() > 1]
+    if not parting:
+        return {"": frame.index.to_numpy()}, ""
+    if "at" in parting:
+        times = np.unique(frame["at"])
+        places = np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)
+        frame = frame[frame["at"].isin(times[places])].sort_values("at", kind="stable")
+    series = {
+        ", ".join(f"{x:g}" if isinstance(x, float) else str(x) for x in key): rows.index.to_numpy()
+        for key, rows in frame.groupby(parting, sort=False)
+    }
+    words = {"outcome": "Outcome", "at": time_title(model.data.display.time_unit)}
+    return series, ", ".join(words[name] for name in parting)
+
+
+def _long_covariate(model: "Model", name: str) -> tuple[Any, Mask, str]:
+    """Return a column with a row per subject and cell, the subjects that have it, and its title."""
+    grid = model.data.numbers.grid
+    everybody = np.ones(grid.n, dtype=bool)
     if name in grid.subjects or name in grid.cells:
-        return grid.long(name), np.ones(grid.n, dtype=bool)
-    values, shown = model.data.provenance.column(name).drawable()
-    return values.repeat(grid.m), shown
+        return grid.long(name), everybody, name
+    try:
+        located = model.data.provenance.column(name)
+    except DataError:
+        if name == "fitted":
+            means = model.link.mean(model.design.matrix.linear(model.estimates))
+            return means.T.ravel(), everybody, "Fitted value"
+        if not isinstance(name, str) or not set(name) & set("(+-*/<>="):
+            raise
+        return *_expression(model, name), name.replace("np.", "")
+    values, shown = located.drawable()
+    return values.repeat(grid.m), shown, name
+
+
+def _expression(model: "Model", expression: str) -> tuple[Any, Mask]:
+    from .._formulas.factors import FittedFactor
+    from .._formulas.model_matrix import Grid
+    from .._formulas.syntax import parse
+
+    grid = model.data.numbers.grid
+    (factor,) = parse(f"I({expression})", response=False)[1].factors
+    located = {x: model.data.provenance.column(x) for x in factor.names if x not in grid.cells}
+    shown = np.ones(grid.n, dtype=bool)
+    for column in located.values():
+        shown &= ~column.missing
+    subjects = {name: column.drawable(shown)[0] for name, column in located.items()}
+    part = Grid(subjects=subjects, n=int(shown.sum()), cells=grid.cells, m=grid.m)
+    fitted = FittedFactor(factor)
+    values = fitted.fit({name: part.long(name) for name in factor.names}, part.n * part.m)
+    if len(values) > 1 or not np.isfinite(values).all():
+        raise DataError(f"{expression!r} must give one finite number or category for each row.")
+    is_number = fitted.levels is None
+    return values[0] if is_number else pd.Categorical.from_codes(values[0], fitted.levels), shown
 
 
 def _residuals(model: "Model", shown: Mask, on_link_scale: bool) -> Values:
@@ -106,26 +195,19 @@ def _residuals(model: "Model", shown: Mask, on_link_scale: bool) -> Values:
     return Values(y=residuals, weights=weights, cluster=cluster, copies=copies)
 
 
-def forest(
-    fit: "Inference",
-    *,
-    eform: bool = False,
-    terms: Labels | None = None,
-    labels: Mapping[Any, str] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
-    """Draw the rows of ``fit.table(eform, labels)``, with their estimates and 95% intervals.
+def effect(fit: "Fit | Pooled", covariate: str, *, ax: "Axes | None" = None) -> "Axes":
+    """Draw the fitted effect along a covariate, with its 95% band. It shows what a spline says.
+
+    The effect is against the covariate's median, or its base level. It is a ratio on the log, logit
+    and cloglog links. If it differs between the times, or the levels of another covariate, each has
+    its own line. Other numbers are held at their medians.
 
     Parameters
     ----------
-    fit : Inference
-        The result of `pseudo.glm`, `pseudo.joint`, `pseudo.pool` or `pseudo.next_state`.
-    eform : bool, default False
-        Whether to exponentiate the estimates, and draw them on a log scale.
-    terms : str or list of str, optional
-        The names of the coefficients to draw, in that order.
-    labels : mapping, optional
-        New names for variables. A key (variable, level) renames a level.
+    fit : Fit or Pooled
+        The result of `pseudo.glm`, or of `pseudo.pool` for such fits.
+    covariate : str
+        The name of a column in the model.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure is made.
 
@@ -136,69 +218,46 @@ def forest(
 
     See Also
     --------
-    pseudo.Inference.table : The same rows as text.
+    residuals : What the model misses.
+    Fit.standardize : The mean outcome at chosen values of a covariate.
 
     Examples
     --------
     >>> bmt = pseudo.datasets.bmt()
     >>> history = pseudo.History.from_competing_risks(bmt, time="time", event="cause")
-    >>> po = pseudo.observations(history, pseudo.survival(), at=365)
-    >>> fit = pseudo.glm("pseudo ~ C(disease) + age", po, link="log")
-    >>> ax = pseudo.plots.forest(fit, eform=True, labels={"age": "Age"})
-    >>> [label.get_text().strip() for label in ax.get_yticklabels()]
-    ['disease', '1', '2', '3', 'Age']
+    >>> po = pseudo.observations(history, pseudo.failure(), at=530)
+    >>> fit = pseudo.glm("pseudo ~ cr(age, df=3)", po, link="log")
+    >>> pseudo.plots.effect(fit, "age").get_ylabel()
+    'Risk ratio, against 28'
     """
-    from .._equations.inference import layout_of
+    from .._drawing.rows import log_ticks
+    from .._regression.effect_curves import effect_curves
 
-    layout = layout_of(fit, labels)
-    frame = fit.to_frame(eform=eform)
-    rows = layout.rows
-    if terms is not None:
-        rows = _chosen_rows(rows, terms, frame["term"].tolist())
-    table = _forest_table(rows, frame)
-    is_new_figure = ax is None
-    with fitted_in(axes(ax)) as ax:
-        draw_forest(ax, table, layout.heading(eform), ratios=eform)
-        if is_new_figure:
-            ax.figure.figure.set_figheight(height_for(ax))
+    curves = effect_curves(fit, covariate)
+    as_points = isinstance(curves.x, pd.Categorical) or len(curves.x) <= _FEW_VALUES
+    with fitted_in(axes(ax), grow=ax is None) as ax:
+        ax.axhline(float(curves.are_ratios), color=grey(0.3), linewidth=0.8)
+        for number, (label, limits) in enumerate(curves.series.items()):
+            if as_points:
+                shift = 0.4 * (number - (len(curves.series) - 1) / 2) / len(curves.series)
+                _draw_points(ax, np.arange(len(curves.x)) + shift, limits, number, label)
+                ax.set_xticks(np.arange(len(curves.x)), [text(x) for x in curves.x])
+                ax.margins(x=0.2)
+            else:
+                estimate, lower, upper = limits
+                ax.plot(curves.x, estimate, label=text(label), **line(number))
+                ax.fill_between(
+                    curves.x, lower, upper, color=colour(number), alpha=0.18, linewidth=0
+                )
+        if curves.are_ratios:
+            log_ticks(ax, "y", 6)
+        name_axes(ax, covariate, curves.title)
+        if len(curves.series) > 1:
+            legend_above(ax)
     return ax
 
 
-def _chosen_rows(rows: Sequence["Row"], terms: Any, names: Sequence[str]) -> list["Row"]:
-    """Return the rows of these coefficients, each variable's first after its reference level."""
-    from .._equations.inference import Row
-
-    row_of = {row.place: row for row in rows}
-    references = [row for row in rows if row.place is None]
-    wanted = terms if is_array(terms) else [terms]
-    chosen: list[Row] = []
-    for term in wanted:
-        j = find(term, names, "term")
-        # An intercept has no row in the table.
-        row = row_of.get(j, Row(variable=names[j], level="", subjects=None, place=j))
-        chosen += [
-            reference
-            for reference in references
-            if reference.variable == row.variable and reference not in chosen
-        ]
-        chosen.append(row)
-    return chosen
-
-
-def _forest_table(rows: Sequence["Row"], frame: pd.DataFrame) -> pd.DataFrame:
-    """Return what `draw_forest` takes, with a heading above each variable that has levels."""
-    numbers = frame[["estimate", "lower", "upper"]].to_numpy().tolist()
-    no_numbers = (np.nan, np.nan, np.nan)
-    lines: list[tuple[Any, ...]] = []
-    for variable, group in groupby(rows, lambda row: row.variable):
-        levels = list(group)
-        if levels[0].level or len(levels) > 1:
-            lines.append((variable, True, *no_numbers, ""))
-        for row in levels:
-            label = row.level or variable
-            bold = not row.level
-            if row.place is None:
-                lines.append((label, bold, *no_numbers, "Reference"))
-            else:
-                lines.append((label, bold, *numbers[row.place], with_interval(*numbers[row.place])))
-    return pd.DataFrame(lines, columns=["label", "bold", "estimate", "lower", "upper", "text"])
+def _draw_points(ax: "Axes", x: Any, limits: Floats, number: int, label: str) -> None:
+    estimate, lower, upper = limits
+    ax.vlines(x, lower, upper, color=colour(number))
+    ax.plot(x, estimate, label=text(label), **marker(number))

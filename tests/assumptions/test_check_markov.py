@@ -21,7 +21,7 @@ def test_prothr_has_the_traces_of_r(shared):
         tests["statistic"], expected["z"].abs().groupby([expected["from"], expected["to"]]).mean()
     )
     assert (tests["p_value"] < 0.01).tolist()[:2] == [True, False]
-    assert result.advice.startswith("The rate from 1 to 2")
+    assert result.advice.startswith("The rate depends on earlier states: from 1 to 2")
     assert len(result.plot().figure.axes) == 4
 
 

@@ -1,0 +1,70 @@
+"""Score tests of columns Z that a fitted model X lacks. They need no second fit.
+
+A cluster's score for Z, less what fitting X has taken from it, is
+
+    u = U_Z - H_ZX H_XX⁻¹ U_X,
+
+where U is the sum over its rows of w slope (y - mean) times the columns, and H that of w slope²
+times their products. The statistic is (sum of u)' (sum of u u')⁻¹ (sum of u) (Boos 1992).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from .._arrays import Floats
+from .._equations.basis import Basis, gram
+from .._equations.links import Link
+from .._model_data.parts import Numbers
+
+_SPANNED = 1e-9  # the share of a score's variance that rounding leaves where X holds its column
+
+
+class Result(NamedTuple):
+    statistic: float
+    df: int
+    p_value: float
+
+
+class ScoreTests:
+    """`coefficients` are those of the basis. Any working correlation is left aside."""
+
+    def __init__(self, numbers: Numbers, basis: Basis, link: Link, coefficients: Floats) -> None:
+        self._clusters, self._basis = numbers.clusters, basis
+        self.linear = basis.matrix.linear(coefficients)  # [cell, row]
+        mean, slope, _ = link.inverse(self.linear)
+        self.loss = float(numbers.weights.times((numbers.y - mean) ** 2).sum())
+        self._row_scores = numbers.weights.times(slope * (numbers.y - mean))
+        self._curvatures = numbers.weights.times(slope**2)
+        self._inverse = np.linalg.inv(basis.matrix.products(self._curvatures))
+
+    def of_columns(self, columns: Sequence[Floats]) -> Result | None:
+        """Test some columns, each by [cell, row]. There is no test if the model holds them."""
+        matrix = self._basis.matrix
+        scores = np.array([(column * self._row_scores).sum(axis=0) for column in columns])
+        with_model = np.array([matrix.total(column * self._curvatures) for column in columns])
+        return self._test(scores, with_model)
+
+    def of_products(self, combinations: Floats, trends: Sequence[Floats]) -> Result | None:
+        """Test the products of trends, by [cell, row], with some combinations of the basis."""
+        matrix = self._basis.matrix
+        columns = matrix.times(combinations.T)
+        scores = [columns.by_subject(trend * self._row_scores) for trend in trends]
+        with_model = [combinations @ matrix.products(trend * self._curvatures) for trend in trends]
+        return self._test(np.vstack(scores), np.vstack(with_model))
+
+    def _test(self, scores: Floats, with_model: Floats) -> Result | None:
+        """`scores` are U_Z by [column, row], and `with_model` is H_ZX."""
+        clusters = self._clusters
+        taken = self._basis.matrix.times(self._inverse @ with_model.T).by_subject(self._row_scores)
+        sizes = np.linalg.norm(clusters.per_copy(clusters.sum(scores)), axis=1)
+        efficient = clusters.sum(scores - taken) / np.where(sizes > 0, sizes, 1.0)[:, None]
+        variances, directions = np.linalg.eigh(gram(clusters.per_copy(efficient)))
+        varies = variances > _SPANNED
+        if not varies.any():
+            return None
+        total = efficient.sum(axis=1) @ directions[:, varies]
+        chi2, df = float((total**2 / variances[varies]).sum()), int(varies.sum())
+        return Result(chi2, df, float(chdtrc(df, chi2)))

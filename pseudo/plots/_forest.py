@@ -1,0 +1,160 @@
+"""The forest plot. The imports of fits and comparisons are slow, and so come late."""
+
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from .._drawing.common import axes, fitted_in, lowered
+from .._drawing.rows import ForestRow, draw_forest, height_for
+from .._errors import DataError
+from .._report import p_is, with_interval
+from .._tables.frames import is_array
+from .._tables.labels import find
+from .._types import Labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from .._effects.result import Comparison
+    from .._equations.inference import Inference, Row
+
+_HEADS_HEIGHT = 0.35  # inches
+
+
+class _Forest(NamedTuple):
+    rows: Sequence[ForestRow]
+    heads: Sequence[str]  # of the counts
+    heading: str  # of the numbers
+    axis: str
+
+
+def forest(
+    fit: "Inference | Comparison",
+    *,
+    eform: bool = False,
+    terms: Labels | None = None,
+    labels: Mapping[Any, str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the rows of a fit's table, or the subgroups of a comparison, with their intervals.
+
+    Beside them stand the numbers of subjects, and of those with an event. Subgroups follow the
+    overall effect, and each column has the p-value of its interaction.
+
+    Parameters
+    ----------
+    fit : Inference or Comparison
+        The result of `glm`, `joint`, `pool`, `next_state` or `compare`.
+    eform : bool, default False
+        Whether to exponentiate the estimates, and draw them on a log scale. For a comparison,
+        whether to draw the ratios in place of the differences.
+    terms : str or list of str, optional
+        The names of the coefficients to draw, in that order. A comparison takes none.
+    labels : mapping, optional
+        New names for variables. A key (variable, level) renames a level.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure is made.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    See Also
+    --------
+    pseudo.Inference.table : The same rows as text.
+
+    Examples
+    --------
+    >>> bmt = pseudo.datasets.bmt()
+    >>> history = pseudo.History.from_competing_risks(bmt, time="time", event="cause")
+    >>> po = pseudo.observations(history, pseudo.survival(), at=365)
+    >>> fit = pseudo.glm("pseudo ~ C(disease) + age", po, link="log")
+    >>> ax = pseudo.plots.forest(fit, eform=True, labels={"age": "Age"})
+    >>> [label.get_text().strip() for label in ax.get_yticklabels()]
+    ['disease', '1', '2', '3', 'Age']
+    """
+    from .._effects.result import Comparison
+
+    if not isinstance(fit, Comparison):
+        rows, heads, heading, axis = _of_fit(fit, eform, terms, labels)
+    elif terms is None:
+        rows, heads, heading, axis = _of_comparison(fit, eform, labels or {})
+    else:
+        raise DataError("`terms` is for a fit. Choose a comparison's subgroups with its `by`.")
+    is_new_figure = ax is None
+    with fitted_in(axes(ax)) as ax:
+        draw_forest(ax, rows, heads=heads, heading=heading, axis=axis, ratios=eform)
+        if is_new_figure:
+            ax.figure.figure.set_figheight(height_for(ax) + _HEADS_HEIGHT)
+    return ax
+
+
+def _of_comparison(comparison: "Comparison", ratios: bool, labels: Mapping[Any, str]) -> _Forest:
+    from .._effects.paper import forest_rows, interval_heading
+    from .._effects.result import findings_of
+
+    findings, _ = findings_of(comparison)
+    kind = "ratio" if ratios else "difference"
+    tests = comparison.test() if findings.by else None
+    rows, heads = forest_rows(findings, comparison.to_frame(), tests, kind, labels)
+    heading = f"{kind.capitalize()} {interval_heading(findings)}"
+    records = findings.records
+    is_one_cell = len(records.outcomes) == len(records.times) == 1
+    axis = f"{kind.capitalize()}: {lowered(records.caption())}" if is_one_cell else heading
+    return _Forest(rows, heads, heading, axis)
+
+
+def _of_fit(fit: "Inference", eform: bool, terms: Any, labels: Mapping[Any, str] | None) -> _Forest:
+    """There is a heading above each variable that has levels."""
+    from .._equations.inference import joint_p_value, layout_of
+
+    layout = layout_of(fit, labels)
+    frame = fit.to_frame(eform=eform)
+    chosen = layout.rows
+    if terms is not None:
+        chosen = _chosen_rows(chosen, terms, frame["term"].tolist())
+    numbers = frame[["estimate", "lower", "upper"]].to_numpy().tolist()
+    heads = []
+    if any(row.subjects is not None for row in chosen):
+        heads = ["Events/N" if any(row.events is not None for row in chosen) else "N"]
+
+    rows = []
+    for variable, group in groupby(chosen, lambda row: row.variable):
+        levels = list(group)
+        if levels[0].level or len(levels) > 1:
+            rows.append(ForestRow(variable, bold=True))
+        for row in levels:
+            counts = "/".join(f"{n:,.0f}" for n in (row.events, row.subjects) if n is not None)
+            line = ForestRow(row.level or variable, bold=not row.level, counts=[counts])
+            if row.place is not None:
+                estimate, lower, upper = numbers[row.place]
+                text = with_interval(estimate, lower, upper)
+                line = line._replace(estimate=estimate, lower=lower, upper=upper, text=text)
+            else:
+                text = p_is(joint_p_value(fit, row.basis)) if row.basis else "Reference"
+                line = line._replace(text=text)
+            rows.append(line)
+    heading = f"{layout.heading(eform)} (95% CI)"
+    return _Forest(rows, heads, heading, axis=heading)
+
+
+def _chosen_rows(rows: Sequence["Row"], terms: Any, names: Sequence[str]) -> list["Row"]:
+    """Return the rows of these coefficients, each variable's first after its reference level."""
+    from .._equations.inference import Row
+
+    row_of = {row.place: row for row in rows}
+    references = [row for row in rows if row.is_reference]
+    wanted = terms if is_array(terms) else [terms]
+    chosen: list[Row] = []
+    for term in wanted:
+        j = find(term, names, "term")
+        # An intercept has no row in the table.
+        row = row_of.get(j, Row(variable=names[j], level="", subjects=None, place=j))
+        chosen += [
+            reference
+            for reference in references
+            if reference.variable == row.variable and reference not in chosen
+        ]
+        chosen.append(row)
+    return chosen
