@@ -133,6 +133,7 @@ CASES = {
         registry_cases.whole,
         registry_cases.categories,
         registry_cases.largest,
+        registry_cases.dated,
         analysis.clean,
         analysis.resampled,
         analysis.others,

@@ -16,6 +16,16 @@ LAYOUT: dict[str, Any] = {
     "from_state": "from",
     "to_state": "to",
 }
+DATED_LAYOUT: dict[str, Any] = {
+    "id": "pid",
+    "exit": "end",
+    "time": "date",
+    "event": "kind",
+    "final": {"dead": "died"},
+    "state": "count",
+    "origin": "index_date",
+    "time_unit": "years",
+}
 AT = [1, 2, 3, 4, 5]
 CONDITIONS = " + ".join(f"c{k}" for k in range(10))
 ADJUST = f"cr(age, df=4) + sex + region + education + score + {CONDITIONS}"
@@ -69,3 +79,25 @@ def values(stays: Any, at: Any = AT) -> pseudo.PseudoObservations:
 
 def frame_to_fit(stays: Any) -> pseudo.Fit:
     return pseudo.glm(MODEL, values(stays), link="logit")
+
+
+def dated_tables(n: int) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """Return people, and for each about five events and five measurements, half before entry."""
+    rng = np.random.default_rng(2)
+    index_date = pd.Timestamp("2000-01-01") + pd.to_timedelta(rng.integers(0, 3650, n), "D")
+    people = pd.DataFrame(
+        {
+            "pid": [f"P{x:011d}" for x in rng.permutation(n) * 7919 + 13],
+            "index_date": index_date,
+            "end": index_date + pd.to_timedelta(np.ceil(rng.exponential(2500, n)), "D"),
+            "died": rng.random(n) < 0.4,
+        }
+    )
+
+    def rows() -> pd.DataFrame:
+        whose = people.iloc[rng.integers(0, n, 5 * n)].reset_index(drop=True)
+        days = pd.to_timedelta(rng.integers(-2500, 2500, 5 * n), "D")
+        return pd.DataFrame({"pid": whose["pid"], "date": whose["index_date"] + days})
+
+    events = rows().assign(kind=rng.choice(["diabetes", "htn", "stroke", "mi"], 5 * n))
+    return people, events, rows().drop_duplicates().assign(hdl=lambda x: rng.normal(50, 10, len(x)))

@@ -82,3 +82,25 @@ def largest(plan: Plan) -> Iterator[Row]:
     work = f"Registry: frame to fit, {n:,}"
     row = shorter.ratio(work, larger, smaller, "that of a tenth as many", 12)
     yield from (row, memory(row, 8000))
+
+
+def dated(plan: Plan) -> Iterator[Row]:
+    people, events, measurements = registry.dated_tables(n := plan.size(1_000_000))
+
+    def read() -> pseudo.History:
+        history = pseudo.History.from_events(people, events, **registry.DATED_LAYOUT)
+        return history.with_measurements(measurements, time="date")
+
+    n_times = len(people) + len(events) + len(measurements)
+    sort = partial(np.argsort, np.random.default_rng(0).random(n_times))
+    work = f"Reading {n:,} people, with {len(events):,} events and as many measurements"
+    yield replace(plan, repeats=min(plan.repeats, 3)).ratio(work, read, sort, "the sort", 10)
+
+    history = read()
+    ten, one = (
+        partial(
+            pseudo.landmark_observations, history, pseudo.failure(), x, window=3, progress=False
+        )
+        for x in (np.arange(10) / 4, 1)
+    )
+    yield plan.ratio("Ten landmarks of those", ten, one, "that of one", 12)

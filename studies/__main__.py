@@ -5,7 +5,9 @@ from pathlib import Path
 
 from . import (
     assumptions,
+    dynamic,
     effects,
+    hypotheses,
     imputation,
     landmark,
     multistate,
@@ -28,6 +30,8 @@ STUDIES = {
     "scores": scores.study,
     "waiting_list": waiting_list.study,
     "landmark": landmark.study,
+    "dynamic": dynamic.study,
+    "hypotheses": hypotheses.study,
 }
 
 
