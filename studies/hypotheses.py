@@ -14,11 +14,16 @@ from .runs import Floats, Plan, table
 SIZES = (300, 2_000)
 SHARES = np.array([0.3, 0.3, 0.4])  # of the subgroups
 BASE_RISKS = np.array([0.3, 0.4, 0.5])  # by time 3, among their controls
-TRIALS = {  # the risks of the treated
-    "No effect": BASE_RISKS,
-    "The same difference": BASE_RISKS + 0.15,
-    "The same ratio": BASE_RISKS * 1.5,
-    "An effect in one subgroup": BASE_RISKS + np.array([0.0, 0.0, 0.25]),
+LEVEL = 0.05
+# The risks of the treated, and the number of runs.
+OVER_TIMES = {
+    "No effect": (BASE_RISKS, 2_000),
+    "The risk is 0.06 higher": (BASE_RISKS + 0.06, 200),
+}
+OVER_SUBGROUPS = {
+    "The same difference": (BASE_RISKS + 0.15, 1_500),
+    "The same ratio": (BASE_RISKS * 1.5, 1_500),
+    "An effect in one subgroup": (BASE_RISKS + np.array([0.0, 0.0, 0.25]), 200),
 }
 MODELS = {
     "right": "The model is right",
@@ -33,20 +38,36 @@ def _censored(data: pd.DataFrame, death: Floats, random: np.random.Generator) ->
     return pseudo.History.from_survival(data, time=np.minimum(death, loss), event=death < loss)
 
 
-def _trial(treated_risks: Floats, n: int, random: np.random.Generator) -> Any:
+def _trial(risks: Floats, n: int, random: np.random.Generator) -> pseudo.History:
     """Deaths are spread evenly up to time 3, so that differences and ratios hold at all times."""
     data = pd.DataFrame({"arm": random.integers(0, 2, n), "group": random.choice(3, n, p=SHARES)})
-    risk = np.where(data["arm"], treated_risks[data["group"]], BASE_RISKS[data["group"]])
-    history = _censored(data, 3 * random.random(n) / risk, random)
-    ten, fifty, one = (
-        pseudo.observations(history, pseudo.failure(), np.linspace(3 / k, 3, k))
-        for k in (10, 50, 1)
-    )
-    overall = [pseudo.compare(po, "arm", check=False).test()["p_value"][0] for po in (ten, fifty)]
-    by_group = [pseudo.compare(po, "arm", by="group", check=False).test() for po in (one, ten)]
-    of_groups = [tests.set_index("hypothesis")["p_value"] for tests in by_group]
-    same = [tests.get(f"same {x}", np.nan) for tests in of_groups for x in ("difference", "ratio")]
-    return [*overall, *same]
+    risk = np.where(data["arm"], risks[data["group"]], BASE_RISKS[data["group"]])
+    return _censored(data, 3 * random.random(n) / risk, random)
+
+
+def _failure(history: pseudo.History, n_times: int) -> pseudo.PseudoObservations:
+    return pseudo.observations(history, pseudo.failure(), np.linspace(3 / n_times, 3, n_times))
+
+
+def _over_times(risks: Floats, n: int, random: np.random.Generator) -> Any:
+    history = _trial(risks, n, random)
+    p_values = []
+    for n_times in (10, 50):
+        result = pseudo.compare(_failure(history, n_times), "arm", check=False)
+        pointwise = result.to_frame().query("contrast == 'difference'")["p_value"].min()
+        # The test's p-value is never below this one, and is slow to draw.
+        p_values.append(pointwise if pointwise > LEVEL else result.test()["p_value"][0])
+    return p_values
+
+
+def _over_subgroups(risks: Floats, n: int, random: np.random.Generator) -> Any:
+    history = _trial(risks, n, random)
+    p_values = []
+    for n_times in (1, 3):
+        tests = pseudo.compare(_failure(history, n_times), "arm", by="group", check=False).test()
+        by_name = tests.set_index("hypothesis")["p_value"]
+        p_values += [by_name.get("same difference", np.nan), by_name.get("same ratio", np.nan)]
+    return p_values
 
 
 def _model(fault: str, n: int, random: np.random.Generator) -> Any:
@@ -66,26 +87,31 @@ def _model(fault: str, n: int, random: np.random.Generator) -> Any:
 
 
 def _rejects(p_values: Floats) -> list[str]:
-    return [f"{100 * np.mean(p[~np.isnan(p)] < 0.05):.1f}" for p in p_values.T]
+    return [f"{100 * np.mean(p[~np.isnan(p)] < LEVEL):.1f}" for p in p_values.T]
+
+
+def _trial_rows(plan: Plan, run: Any, designs: dict[str, tuple[Floats, int]]) -> list[list[str]]:
+    rows = []
+    for (name, (risks, n_runs)), n in product(designs.items(), SIZES):
+        runs = plan.repeat(partial(run, risks, n), n_runs, f"{name}{n}")
+        rows.append([name, f"{n:,}", *_rejects(runs)])
+    return rows
 
 
 def study(plan: Plan) -> str:
-    trials, models = [], []
-    for (name, risks), n in product(TRIALS.items(), SIZES):
-        n_runs = 300 if name.startswith("An effect") else 1_500
-        runs = plan.repeat(partial(_trial, risks, n), n_runs, f"{name}{n}")
-        trials.append([name, f"{n:,}", *_rejects(runs)])
+    models = []
     for (fault, name), n in product(MODELS.items(), SIZES):
-        runs = plan.repeat(
-            partial(_model, fault, n), 3_000 if fault == "right" else 400, f"{fault}{n}"
-        )
+        n_runs = 3_000 if fault == "right" else 400
+        runs = plan.repeat(partial(_model, fault, n), n_runs, f"{fault}{n}")
         models.append([name, f"{n:,}", *_rejects(runs[:, :-1]), f"{100 * runs[:, -1].mean():.1f}"])
-    of_trials = ["No difference, 10 times", "50 times", "Same difference, one time", "Same ratio"]
-    of_trials += ["Same difference, 10 times", "Same ratio"]
+    design = ["Truth", "Subjects"]
+    of_subgroups = ["One time: same difference", "same ratio"]
+    of_subgroups += ["Three times: same difference", "same ratio"]
     of_models = ["Constant: arm", "Constant: x", "Linear: x", "Link", "Advises a change"]
     return "\n".join(
         [
-            table(["Truth", "Subjects", *of_trials], trials),
-            table(["Truth", "Subjects", *of_models], models),
+            table([*design, "10 times", "50 times"], _trial_rows(plan, _over_times, OVER_TIMES)),
+            table([*design, *of_subgroups], _trial_rows(plan, _over_subgroups, OVER_SUBGROUPS)),
+            table([*design, *of_models], models),
         ]
     )

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cohorts import censored, close, illness_death, multistate
+from marks import few_events
 from matplotlib.figure import Figure
 
 import pseudo
@@ -69,6 +70,7 @@ def test_the_smoother_reproduces_a_line(ax):
     assert len(ax.collections[0].get_offsets()) == 4000
 
 
+@few_events
 def test_residuals_of_a_saturated_factor_have_mean_zero(po, ax):
     plots.residuals(pseudo.glm("pseudo ~ C(disease) * C(at)", po), "disease", ax=ax)
     close([line.get_ydata() for line in ax.lines[1:]], np.zeros((min(len(po.at), 3), 3)))
