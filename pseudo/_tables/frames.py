@@ -202,9 +202,15 @@ def check_order(index: pd.Index, expected: pd.Index, argument: str) -> None:
 
 
 def _from_dict(data: Mapping[Any, Any]) -> pd.DataFrame:
+    """As in pandas, a single value holds for every row."""
+    arrays = [x for x in data.values() if is_array(x) and getattr(x, "ndim", 1) > 0]
+    n_rows = max(map(len, arrays), default=1)
     columns = {}
     for name, values in data.items():
-        if getattr(values, "ndim", 1) > 1:
+        if pd.api.types.is_scalar(values):
+            columns[name] = pd.Series([values] * n_rows)
+        elif getattr(values, "ndim", 1) > 1:
+            columns[name] = pd.Series(np.asarray(values).tolist(), dtype=object)
             columns[name] = pd.Series(np.asarray(values).tolist(), dtype=object)
         else:
             columns[name] = as_series(values, str(name))

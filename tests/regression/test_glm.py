@@ -216,3 +216,10 @@ def test_a_cluster_of_one_record_holds_its_copies(cov_type):
         po = pseudo.observations(history, pseudo.survival(), 4)
         errors.append(pseudo.glm("pseudo ~ x", po, cluster="t", cov_type=cov_type).bse)
     close(*errors, 1e-7)
+
+
+def test_a_single_value_in_a_dict_holds_for_every_row(bmt):
+    fit = pseudo.glm("pseudo ~ fab + age", pseudo.observations(bmt, pseudo.failure(), 530))
+    expected = np.array([[1, 1, 30], [1, 1, 40]]) @ fit.params
+    close(fit.predict({"fab": 1, "age": [30, 40]}), expected)
+    close(fit.predict({"fab": 1, "age": 30}), expected[:1])
