@@ -5,17 +5,24 @@ BIN := $(VENV)/bin
 # For tools that call other tools by name.
 ON_PATH := PATH="$(abspath $(BIN)):$$PATH"
 KERNELS := $(wildcard pseudo/*.pyx pseudo/*.pxd)
+# A kernel that was built for one version of Python would hide the abi3 one.
+REMOVE_STALE := rm -f pseudo/*.cpython-3??-*.so
 KERNEL_TESTS := tests/estimators/test_kernels.py tests/estimators/test_by_hand.py tests/curves \
 	tests/estimators/test_censoring_weights.py tests/regression/test_glm.py \
 	tests/regression/test_coded.py tests/tables/test_long_tables.py
 
-.PHONY: demo test lint checked sanitize bench bench-quick studies docs wheel install-test oldest clean
+.PHONY: demo test threads lint checked sanitize bench bench-quick studies docs wheel install-test oldest clean
 
 demo: $(VENV)/.package
 	$(BIN)/python examples/ebmt4.py
 
 test: $(VENV)/.test
 	$(BIN)/python -m pytest
+
+# For free-threaded Python, which some libraries of the other tests do not serve.
+threads: $(VENV)/.package
+	$(BIN)/python -m pip install -q pytest hypothesis
+	$(BIN)/python -m pytest tests/test_many_threads.py
 
 lint: $(VENV)/.test $(VENV)/.group-lint
 	$(BIN)/ruff check .
@@ -77,10 +84,12 @@ $(VENV)/.made:
 	touch $@
 
 $(VENV)/.package: $(VENV)/.made pyproject.toml setup.py $(KERNELS)
+	$(REMOVE_STALE)
 	$(BIN)/python -m pip install -q $(PIP_OPTIONS) -e ".[data]"
 	touch $@
 
 $(VENV)/.test: $(VENV)/.made pyproject.toml setup.py $(KERNELS)
+	$(REMOVE_STALE)
 	$(BIN)/python -m pip install -q $(PIP_OPTIONS) -e ".[test]"
 	touch $@ $(VENV)/.package
 

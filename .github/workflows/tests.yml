@@ -17,7 +17,8 @@ jobs:
           - { python: "3.11", targets: oldest }
           - { python: "3.11", targets: lint checked sanitize docs }
           - { python: "3.12", targets: test install-test }
-          - { python: "3.13", targets: test }
+          - { python: "3.15", targets: test }
+          - { python: "3.14t", targets: threads }
     runs-on: ubuntu-latest
     steps:
       - uses: actions/checkout@v5
