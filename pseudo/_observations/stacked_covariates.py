@@ -93,6 +93,8 @@ class StackedCovariates(Covariates):
             keys = (from_series("the index", table, cells) for cells in (ids, times))
             rows = _rows_of_records(stack, *keys, argument=argument)
             return Located(read_column(table, argument, argument), rows)
+        if index is not None and self._is_long_index(index):
+            values, index = values.sort_index(), None
         only_counts = index is None or index.equals(pd.RangeIndex(len(index)))
         if len(values) == len(stack) and only_counts:
             column = read_column(Table({argument: values}), argument, argument)
@@ -101,6 +103,13 @@ class StackedCovariates(Covariates):
             raise DataError(f"`{argument}` has {len(values):,} values for {len(stack):,} records.")
         located = self._of_subjects.one(values, argument)
         return Located(located.column, located.rows[stack.subjects])
+
+    def _is_long_index(self, index: pd.Index) -> bool:
+        """Tell whether it is that of `to_long` in any order, and cannot be that of the subjects."""
+        whole, n_records = self._stack.whole, len(self._stack)
+        if index.dtype.kind != "i" or n_records in (whole.n_subjects, len(whole.table)):
+            return False
+        return bool(index.sort_values().equals(pd.RangeIndex(n_records)))
 
     def in_history(self, name: Any) -> bool:
         return name in STACK_COLUMNS or (name in self._in_history and not self.were_given(name))

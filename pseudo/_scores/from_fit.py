@@ -61,9 +61,15 @@ def _check_same_outcome(model: Model, fitted: Records, scored: Records, name: st
         same_time &= show(fitted.origins[0]) == show(scored.origins[0])
     elif "at" in variables:  # which is a window in one, and a time in the other
         same_time = all(np.array_equal(x.times, x.elapsed) for x in (fitted, scored))
+    for column, values in (("outcome", outcomes[0]), ("at", spans[0])):
+        if len(values) > 1 and column not in variables:
+            raise DataError(
+                f"The fit {name!r} does not predict each value of `{column}`, since it has one "
+                f"mean for them all. Add C({column}) to {model.facts['Formula']!r}."
+            )
     if not (same_outcome and same_time and model.data.provenance.source is not None):
         raise DataError(
             f"The fit {name!r} does not predict {scored.facts()['Outcome']}: it is "
             f"{model.facts['Formula']!r}, of {fitted.facts()['Outcome']}. Compute both in the same "
-            "way, with terms for `at` and `outcome` if there are several."
+            "way."
         )

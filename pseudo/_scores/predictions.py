@@ -147,7 +147,11 @@ def _columns(po: PseudoObservations, given: Any, model: str, only: int | None) -
     """Return a column's name, a Series or an array for each cell."""
     n_outcomes, n_times, n = records_of(po).values.shape
     n_cells = int(n_outcomes * n_times)
-    if isinstance(given, str) or (getattr(given, "ndim", 0) == 1 and not is_table(given)):
+    if hasattr(type(given), "predict"):
+        raise DataError(f"{model!r} is a model. Pass its predictions, as in model.predict(X).")
+    if only is None and n_cells > 1 and _has_long_index(given, n * n_cells):
+        columns = [given.sort_index().array[cell::n_cells] for cell in range(n_cells)]
+    elif isinstance(given, str) or (getattr(given, "ndim", 0) == 1 and not is_table(given)):
         columns = [given]
     elif is_table(given):
         frame = Table(given).frame
@@ -171,11 +175,19 @@ def _columns(po: PseudoObservations, given: Any, model: str, only: int | None) -
     if len(columns) == 1 and only is not None:  # it is for the cell that was chosen
         return columns * n_cells
     if len(columns) != n_cells:
+        row = "subject" if records_of(po).landmarks is None else "record"
         raise DataError(
-            f"The predictions of {model!r} must have a row per subject and a column per outcome "
-            f"and time, {n:,} by {n_cells}. They have {len(columns):,} columns."
+            f"The predictions of {model!r} must have a row per {row} and a column per outcome "
+            f"and time, {n:,} by {n_cells}. They have {len(columns):,} columns. A fit serves too, "
+            "and so do its predictions for po.to_long(), with the index of that table."
         )
     return columns
+
+
+def _has_long_index(given: Any, n_rows: int) -> bool:
+    """Tell whether it is a Series with the index of `to_long`, in any order."""
+    is_series = isinstance(given, pd.Series) and given.index.dtype.kind == "i"
+    return is_series and bool(given.index.sort_values().equals(pd.RangeIndex(n_rows)))
 
 
 def _in_order(po: PseudoObservations, labels: list[Any], model: str, only: int | None) -> list[int]:

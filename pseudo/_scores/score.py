@@ -104,9 +104,13 @@ def score(
                     check_censoring(data, cells)
 
     models = list(by_cell[0])
-    scored = np.flatnonzero(complete & records.weights.positive)
+    is_scored = complete & records.weights.positive
+    scored = np.flatnonzero(is_scored)
     n_subjects = np.count_nonzero(np.bincount(records.subjects_of(scored)))
     facts = {**records.facts(), "Subjects": f"{n_subjects:,}", **data.design_facts()}
+    if records.landmarks is not None:
+        counts = [np.count_nonzero(is_scored[part.places]) for part in records.by_landmark()]
+        facts["Records"] = f"{'; '.join(f'{count:,}' for count in counts)}, by landmark"
     facts["Intervals"] = f"{100 * (1 - alpha):g}%"
     differences = tables.differences
     return Scores(

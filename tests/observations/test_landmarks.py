@@ -261,3 +261,15 @@ def test_the_data_s_own_column_gives_way_to_ours():
         "pseudo ~ current_data", long, cluster="subject", cov_type="hc3", use_t=True
     )
     close(pseudo.glm("pseudo ~ current_data", po, cov_type="hc3").bse, expected.bse)
+
+
+def test_predictions_for_the_long_form_are_matched_by_its_index(pbcseq, stack):
+    for po, formula, link in ((pbcseq, FORMULA, "cloglog"), (stack, TERMS, "logit")):
+        fit = pseudo.glm(formula, po, link=link)
+        shuffled = fit.predict(po.to_long().sample(frac=1, random_state=0))
+        close(pseudo.score(po, {"fit": fit, "long": shuffled}).differences()["estimate"], 0)
+
+
+def test_a_fit_without_a_term_for_the_window_is_not_scored(stack):
+    with pytest.raises(pseudo.DataError, match=r"Add C\(at\) to 'pseudo ~ z'"):
+        pseudo.score(stack, pseudo.glm("pseudo ~ z", stack))
