@@ -15,6 +15,7 @@ from .._tasks import showing
 from .._types import Labels, TableLike
 from .layout import Counter, effects_of, headings, rows_of
 from .model import Model
+from .predicting import warn_of_other_times
 from .standardize import levels_of, standardize
 
 
@@ -154,6 +155,7 @@ class Fit(Inference):
             return matrix, None, index if matrix.m == 1 else index.repeat(matrix.m)
         table = Table(data)
         matrix, complete = self._model.design.of_table(table)
+        warn_of_other_times(self._model, table)
         return matrix, complete, table.index
 
 

@@ -273,3 +273,14 @@ def test_predictions_for_the_long_form_are_matched_by_its_index(pbcseq, stack):
 def test_a_fit_without_a_term_for_the_window_is_not_scored(stack):
     with pytest.raises(pseudo.DataError, match=r"Add C\(at\) to 'pseudo ~ z'"):
         pseudo.score(stack, pseudo.glm("pseudo ~ z", stack))
+
+
+def test_a_prediction_for_a_time_that_the_fit_does_not_know_is_warned_of(pbcseq, stack):
+    fit, patient = pseudo.glm("pseudo ~ landmark + age", pbcseq), {"age": 50, "landmark": 2.5}
+    close(fit.predict({**patient, "at": 3}), [fit.params @ [1, 2.5, 50]])
+    with pytest.warns(pseudo.DataWarning, match="of at=3 alone"):
+        fit.predict({**patient, "at": 1})
+    with pytest.warns(pseudo.DataWarning, match="from 0 to 4, so the prediction from 730 is"):
+        fit.predict({**patient, "landmark": 730})
+    with pytest.warns(pseudo.DataWarning, match="no term for `at`"):
+        pseudo.glm("pseudo ~ z", stack).predict({"z": 0, "at": [1, 2]})
