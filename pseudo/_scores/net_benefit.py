@@ -4,7 +4,7 @@ A subject's gain from treatment is  g = y - (1 - y) p / (1 - p),  which is linea
 The net benefit is the mean of  [r >= p] g,  and that of treating all is the mean of g.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from .._arrays import Floats
 from .._equations.clusters import Clusters
-from .._errors import DataError, listing
+from .._errors import DataError, listing, warn
 from .._tables.columns import as_printed
 from .._weights import Weights
 from .measures import standard_error
@@ -27,6 +27,7 @@ class Decisions:
     predictions: Mapping[str, Floats]
     weights: Weights
     clusters: Clusters
+    is_survival: bool
 
     def rows(self, model: str, thresholds: Floats, critical: float) -> Iterator[dict[str, Any]]:
         shares = self.weights.values / self.weights.total
@@ -60,3 +61,11 @@ def read_thresholds(thresholds: Any) -> Floats:
             f"{listing(values[wrong])}."
         )
     return values
+
+
+def warn_if_of_survival(decisions: Sequence[Decisions]) -> None:
+    if any(each.is_survival for each in decisions):
+        warn(
+            "The net benefit of survival() is that of treating those most likely to survive. To "
+            "treat those at high risk, use failure(), with one minus the predictions."
+        )

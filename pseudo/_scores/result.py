@@ -10,7 +10,7 @@ from .._errors import DataError
 from .._report import Printable, Report
 from .._threads import one_blas_thread
 from .._types import ArrayLike
-from .net_benefit import Decisions, read_thresholds
+from .net_benefit import Decisions, read_thresholds, warn_if_of_survival
 
 
 class Scores(Printable):
@@ -81,6 +81,7 @@ class Scores(Printable):
                 "cumulative_incidence()."
             )
         risks = read_thresholds(thresholds)
+        warn_if_of_survival(self._decisions)
         models = list(self._decisions[0].predictions)
         with one_blas_thread():
             rows = [

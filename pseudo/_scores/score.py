@@ -157,6 +157,7 @@ class _Tables:
                     predictions=cell.predictions,
                     weights=numbers.weights,
                     clusters=clusters,
+                    is_survival=cell.quantity.outcome.kind == "survival",
                 )
             )
 

@@ -74,7 +74,7 @@ def decision(
     Scores.net_benefit : The numbers.
     """
     # formulaic and scipy are slow to import.
-    from .._scores.net_benefit import Decisions, read_thresholds
+    from .._scores.net_benefit import Decisions, read_thresholds, warn_if_of_survival
     from .._scores.predictions import line_up, read_cells, with_predictions
 
     outcome_index, time_index = choose_cell(po, outcome, at)
@@ -94,7 +94,9 @@ def decision(
         predictions=cell.predictions,
         weights=numbers.weights,
         clusters=numbers.clusters,
+        is_survival=cell.quantity.outcome.kind == "survival",
     )
+    warn_if_of_survival([decisions])
 
     with fitted_in(axes(ax), grow=ax is None) as ax:
         top = 0.0

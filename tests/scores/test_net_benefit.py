@@ -59,3 +59,10 @@ def test_a_fit_of_another_outcome_or_time_is_refused(rotterdam, outcome, at):
     fit = pseudo.glm("pseudo ~ age", pseudo.observations(history, pseudo.survival(), 5))
     with pytest.raises(pseudo.DataError, match="does not predict"):
         pseudo.score(pseudo.observations(history, outcome, at), fit)
+
+
+def test_the_net_benefit_of_survival_is_warned_of(bmt):
+    po = pseudo.observations(bmt, pseudo.survival(), 530)
+    fit = pseudo.glm("pseudo ~ fab", po)
+    with pytest.warns(pseudo.DataWarning, match="most likely to survive"):
+        pseudo.score(po, fit).net_benefit(0.3)
