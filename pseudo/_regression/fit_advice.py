@@ -45,13 +45,20 @@ def advise(
     # A curve that is fitted as a line seems to change over time, so the curve comes first.
     curved = [fault.term for fault in faults if fault.check == "linear"]
     of_terms = [x for x in faults if x.check == "linear" or (x.over and x.term not in curved)]
+    hints = [x for x in findings if x.term is not None and x.result.p_value < _LEVEL]
     if of_terms:  # a wrong term often makes the link seem wrong too
         formula = _revised(model, of_terms, times)
         sentences = [*_sentences(model, of_terms), f"Fit {formula!r}, and check again."]
     elif faults:
         sentences = [_of_link(model, basis)]
+        if hints:
+            other = _revised(model, hints, times)
+            sentences.append(f"To keep the meaning of the coefficients, first try {other!r}.")
     elif findings:
         sentences = ["No test shows a clear fault, given their number. A small study can miss one."]
+        if hints:
+            other = _revised(model, hints, times)
+            sentences.append(f"Taken alone, some have p < 0.05. See whether {other!r} matters.")
     else:
         sentences = ["There is nothing to test: the model allows for all that the tests look for."]
     if not times and model.link.name == "cloglog":
