@@ -76,6 +76,12 @@ def interval_heading(findings: Findings) -> str:
     return f"({band}{100 * (1 - findings.options.alpha):g}% CI)"
 
 
+def events_heading(findings: Findings) -> str:
+    """Subjects are counted, and they are fewer than the events where those recur."""
+    parts = [part for quantity in findings.records.quantities for part in quantity.parts]
+    return "With an event" if any(part.count.any() for part in parts) else "Events"
+
+
 def paper_table(findings: Findings, frame: pd.DataFrame, labels: Mapping[Any, str]) -> PaperTable:
     """Return a row for each arm, with its difference and ratio against the reference."""
     treatment, interval = findings.options.treatment, interval_heading(findings)
@@ -87,11 +93,11 @@ def paper_table(findings: Findings, frame: pd.DataFrame, labels: Mapping[Any, st
             rows.append(
                 {
                     "N": f"{arm['count']['subjects']:,.0f}",
-                    "Events": f"{arm['count']['events']:,.0f}",
+                    events_heading(findings): f"{arm['count']['events']:,.0f}",
                     f"Estimate {interval}": _text(mean),
                     f"Difference {interval}": _text(arm["difference"]) if place else "Reference",
-                    f"Ratio {interval}": _text(arm["ratio"]) if place else "Reference",
                     "p-value": p_value(arm["difference"]["p_value"]),
+                    f"Ratio {interval}": _text(arm["ratio"]) if place else "Reference",
                 }
             )
     names = [*cell.keys, labels.get(treatment, treatment)]
@@ -146,7 +152,7 @@ def forest_rows(
                 )
             )
     heads = [names[1] if len(levels) == 2 else "Treated", names[0]]
-    return rows, [f"{head}\nevents/N" for head in heads]
+    return rows, [f"{head}\n{events_heading(findings).lower()}/N" for head in heads]
 
 
 def _named(key: str, value: str) -> str:
@@ -156,9 +162,11 @@ def _named(key: str, value: str) -> str:
 
 
 def _interaction(tests: pd.DataFrame | None, column: str, kind: str) -> str:
-    """Return the p-value of the same effect in a column's subgroups, if there is just one."""
+    """Return the p-value of the same effect in a column's subgroups, for each outcome."""
     if tests is None:
         return ""
     chosen = tests[(tests["hypothesis"] == f"same {kind}") & (tests.get("by", column) == column)]
-    p_values = chosen["p_value"].dropna()
-    return f"Interaction {p_is(p_values.iloc[0])}" if len(p_values) == 1 else ""
+    p_values = chosen["p_value"]
+    if p_values.empty or p_values.isna().any() or chosen["outcome"].duplicated().any():
+        return ""
+    return f"Interaction {'; '.join(map(p_is, p_values))}"

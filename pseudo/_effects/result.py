@@ -109,8 +109,8 @@ class Comparison(Printable):
         -------
         pandas.DataFrame
             Text: each arm's subjects, those of them who were seen to have an event, and its
-            estimate; then its difference and ratio against the reference, and the p-value of the
-            difference. The name of the columns says the outcome, its time and the unit.
+            estimate; then its difference against the reference with the p-value, and its
+            ratio. The name of the columns says the outcome, its time and the unit.
         """
         return paper_table(self._findings, self._frame, labels or {})
 

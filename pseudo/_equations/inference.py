@@ -45,6 +45,7 @@ class Layout:
     rows: Sequence[Row]
     headings: tuple[str, str] = ("Coefficient", "exp(coefficient)")
     caption: str | None = None  # the outcome, with its time and unit
+    events_recur: bool = False  # a row's `events` counts the subjects with any
 
     def heading(self, eform: bool) -> str:
         """Return what the estimates are called."""

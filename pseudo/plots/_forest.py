@@ -117,7 +117,8 @@ def _of_fit(fit: "Inference", eform: bool, terms: Any, labels: Mapping[Any, str]
     numbers = frame[["estimate", "lower", "upper"]].to_numpy().tolist()
     heads = []
     if any(row.subjects is not None for row in chosen):
-        heads = ["Events/N" if any(row.events is not None for row in chosen) else "N"]
+        events = "With an event" if layout.events_recur else "Events"
+        heads = [f"{events}/N" if any(row.events is not None for row in chosen) else "N"]
 
     rows = []
     for variable, group in groupby(chosen, lambda row: row.variable):
