@@ -13,6 +13,11 @@ from .._tasks import side_by_side
 from .reader import Reader
 from .stays import Stays
 
+_PAIRS = (
+    "If the rows are separate units, such as two eyes, leave `id` out and give it to the analysis "
+    "as `cluster`."
+)
+
 
 @dataclass(kw_only=True)
 class Episodes:
@@ -122,7 +127,7 @@ class Paths:
             episodes,
             which,
             f"Stays overlap, by {self.times},",
-            "A subject is in one stay at a time. Look for repeated rows or a reused id.",
+            f"A subject is in one stay at a time. Look for repeated rows or a reused id. {_PAIRS}",
         )
 
     def _merge_instants(self, episodes: Episodes, implied_starts: bool) -> Episodes:
@@ -170,7 +175,7 @@ class Paths:
                 episodes,
                 group,
                 f"Rows that stop at the same time form no single path, by {self.states},",
-                "Look for repeated rows, or give these events their true order in time.",
+                f"Look for repeated rows, or give these events their true order in time. {_PAIRS}",
             )
         (beginning,) = beginnings
         # The walk ends in the one state that it enters more often than it leaves.
@@ -236,7 +241,10 @@ class Paths:
 
     def _refuse_after_event(self, episodes: Episodes, which: Indices) -> NoReturn:
         if episodes.repeats is None:
-            remedy = "Remove these rows. For events that can recur, use History.from_recurrent."
+            remedy = (
+                "Remove these rows. For events that can recur, use History.from_recurrent. "
+                + _PAIRS
+            )
         else:
             remedy = (
                 "`terminal` must be 1 only in the row that ends with that event. If it holds "

@@ -60,6 +60,7 @@ class Reader:
         self.keys = {argument: key for argument, key in keys.items() if key is not None}
         self.table = _as_table(data, self.keys)
         columns = read_columns(self.table, self.keys)
+        _refuse_dates_as_events(columns)
         if "weights" in columns and options.missing == "raise":
             columns["weights"] = _given_once(columns["weights"], columns.get("id"))
         if options.origin is not None:
@@ -328,3 +329,14 @@ def _as_table(data: object, keys: Mapping[str, Any]) -> Table:
     if not len(table):
         raise DataError("The data have no rows.")
     return table
+
+
+def _refuse_dates_as_events(columns: Mapping[str, Column]) -> None:
+    """The blanks of a date of death are the living, and no missing values to be dropped."""
+    for argument, column in columns.items():
+        is_indicator = argument in ("event", "terminal") or argument.startswith("final[")
+        if is_indicator and column.values.dtype.kind == "M":
+            raise DataError(
+                f"`{argument}` must say whether the event happened, but {column.name} holds dates. "
+                "If they are blank for the others, pass that column's .notna()."
+            )
