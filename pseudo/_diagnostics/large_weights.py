@@ -72,7 +72,9 @@ def _warn_of_heavy(
                 return
 
 
-def warn_of_entry_weights(samples: Sequence[Sample], entry_weights: Floats) -> None:
+def warn_of_entry_weights(
+    samples: Sequence[Sample], entry_weights: Floats, last_time: float
+) -> None:
     """Warn once if a few who were absorbed early stand for much of a cohort."""
     for sample in samples:
         weights = entry_weights[sample.members]
@@ -83,11 +85,17 @@ def warn_of_entry_weights(samples: Sequence[Sample], entry_weights: Floats) -> N
         if share > _DECISIVE_SHARE:
             support = Support(sample)
             absorbed_at = support.exits[weights.argmax()]
+            start = support.well_begun(absorbed_at)
+            remedy = f"Begin where more are at risk, with history.starting_at({show(start)})."
+            if start >= last_time:
+                remedy = (
+                    "Leave out those who enter after the last time, with history.subset, and keep "
+                    "what tells the time of entry out of `by` and `censoring`."
+                )
             warn(
                 f"The largest weight for late entry is {weights.max():.3g}, of a subject absorbed "
                 f"at time {absorbed_at:.4g}{sample.place}, and {counted(count, 'subject')} make "
-                f"{share:.0%} of the squared weights. Intervals may be too short. Begin where more "
-                f"are at risk, with history.starting_at({show(support.well_begun(absorbed_at))}).",
+                f"{share:.0%} of the squared weights. Intervals may be too short. {remedy}",
                 WeightWarning,
             )
             return

@@ -139,11 +139,18 @@ class Propensity:
             )
             if arms.in_target.all() and level != arms.compared[0]:
                 remedy += ", or ask for target='treated'"
+            cause = f"{rare_share:.0%} of the target have under a twentieth of the usual chance of"
+            if rare_share <= _SHARE:
+                largest = self.weights[arms.codes == level].max()
+                cause = f"a few have weights of up to {largest:,.0f} in"
+                remedy += (
+                    ". If weights() shows them to have an extreme covariate, take its logarithm or "
+                    "clip it instead"
+                )
             warn(
-                f"Overlap is poor: {rare_share:.0%} of the target have under a twentieth of the "
-                f"usual chance of {arms.describe(level)}, and its {size:,.0f} subjects count as "
-                f"{weighted_size:,.0f} when weighted. The estimate rests on a few subjects or on "
-                f"extrapolation, and intervals may be too short. {remedy}.",
+                f"Overlap is poor: {cause} {arms.describe(level)}, and its {size:,.0f} subjects "
+                f"count as {weighted_size:,.0f} when weighted. The estimate rests on a few "
+                f"subjects or on extrapolation, and intervals may be too short. {remedy}.",
                 WeightWarning,
             )
             return True

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Indices, Mask
-from .._errors import DataError, show
+from .._errors import DataError, show, warn
 from .._formulas.covariates import clean, own_names
 from .._formulas.model_matrix import Grid
 from .._formulas.syntax import Side
@@ -53,6 +53,8 @@ def from_records(
     incomplete &= counts & ~absent
     is_used = counts & added_weights.positive & ~incomplete & ~absent
     require_some_rows(is_used, [located.column for located in needed])
+    if among is None:
+        _warn_of_empty_landmarks(records, is_used)
     used = np.flatnonzero(is_used)
     everybody = len(used) == len(records)
     rows = slice(None) if everybody else used  # a slice copies nothing
@@ -161,6 +163,14 @@ def _warn_of_misuse(records: Records, values: dict[str, Any]) -> None:
     if records.late_entry and LATE_ENTRY not in records.weighted_for:
         warn_of_late_entry()
     warn_if_no_means(records.no_means, values, [*records.by, *records.same_in_sample])
+
+
+def _warn_of_empty_landmarks(records: Records, is_used: Mask) -> None:
+    if records.landmarks is None or is_used.all():
+        return
+    empty = [part.words for part in records.by_landmark() if not is_used[part.places].any()]
+    if empty:
+        warn(f"No record {' or '.join(empty)} has all the covariates, so none of them is used.")
 
 
 def _identity(records: Records, left: Side) -> Hashable:

@@ -197,7 +197,7 @@ def _observe(
 
     begins_well = warn_of_follow_up(cohort, samples, groups, parts_of(quantities)[0], times)
     if late_entry is not None and begins_well:
-        warn_of_entry_weights(samples, computed.entry_weights.values)
+        warn_of_entry_weights(samples, computed.entry_weights.values, times.max())
     model = None
     if censoring is not None:
         fitted = [(sample, computed.fitted[sample.group]) for sample in samples]

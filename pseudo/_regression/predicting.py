@@ -39,5 +39,5 @@ def _numbers(table: Table, name: str) -> Floats:
     """Return the distinct numbers in a column, if the table has it."""
     if name not in table.columns:
         return np.empty(0)
-    numbers = pd.to_numeric(table.series(name, name), errors="coerce")
+    numbers = pd.to_numeric(table.series(name, name)[1], errors="coerce")
     return np.unique(numbers.dropna().to_numpy(np.float64))

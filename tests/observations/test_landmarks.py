@@ -263,6 +263,7 @@ def test_the_data_s_own_column_gives_way_to_ours():
     close(pseudo.glm("pseudo ~ current_data", po, cov_type="hc3").bse, expected.bse)
 
 
+@pytest.mark.filterwarnings("ignore:.*look like the complement")
 def test_predictions_for_the_long_form_are_matched_by_its_index(pbcseq, stack):
     for po, formula, link in ((pbcseq, FORMULA, "cloglog"), (stack, TERMS, "logit")):
         fit = pseudo.glm(formula, po, link=link)
