@@ -30,6 +30,7 @@ MODELS = {
     "constant": "The arms' hazards cross",
     "linear": "The effect of x is curved",
     "link": "Risks add up, and are fitted on the cloglog link",
+    "identity": "Hazards are proportional, and fitted on the identity link",
 }
 
 
@@ -80,9 +81,8 @@ def _model(fault: str, n: int, random: np.random.Generator) -> Any:
     elif fault == "link":
         death = 3 * random.random(n) / (0.33 + 0.35 * arm + 0.18 * x)
     po = pseudo.observations(_censored(data, death, random), pseudo.failure(), [1, 2, 3])
-    check = pseudo.check_fit(
-        pseudo.glm("pseudo ~ C(at) + arm + x", po, link="cloglog", check=False)
-    )
+    link: Any = "identity" if fault == "identity" else "cloglog"
+    check = pseudo.check_fit(pseudo.glm("pseudo ~ C(at) + arm + x", po, link=link, check=False))
     return [*check.to_frame()["p_value"], not check.advice.startswith("No test")]
 
 

@@ -33,7 +33,7 @@ def test_studies_fill_their_tables_whatever_the_workers(tmp_path):
         "waiting_list": 24 + 6,
         "landmark": 12 + 16 + 12,
         "dynamic": 6 + 8,
-        "hypotheses": 4 + 6 + 8,
+        "hypotheses": 4 + 6 + 10,
     }
     assert not any("nan" in text for text in tables.values())
     run("studies", tmp_path / "two", "--jobs", "2", "--only", "multistate")
