@@ -1,6 +1,7 @@
 """The whole way from the frame to the fit, the effect or the score."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -47,6 +48,7 @@ def clean(plan: Plan) -> Iterator[Row]:
 def checked(plan: Plan) -> Iterator[Row]:
     """Censoring depends on the first three covariates, and does no harm."""
     data = workloads.dependent(n := plan.size(1_000_000))
+    longer = replace(plan, repeats=2 * plan.repeats - 1)  # a small difference needs more turns
 
     def frame_to_fit(terms: list[str], check: bool) -> pseudo.Fit:
         formula = f"pseudo ~ C(at) + {' + '.join(terms)}"
@@ -57,7 +59,7 @@ def checked(plan: Plan) -> Iterator[Row]:
         ("measures the harm", list(workloads.COVARIATES), 1.7),
     ):
         with_it, without = (partial(frame_to_fit, terms, check) for check in (True, False))
-        yield plan.ratio(
+        yield longer.ratio(
             f"Frame to fit, {n:,}, where the check {work}", with_it, without, "that without", most
         )
 

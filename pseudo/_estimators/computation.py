@@ -55,13 +55,15 @@ class Computation:
         if groups[0].subjects is not None:
             result.values.fill(np.nan)
         with Runner(threads, len(self.stays), progress) as runner:
-            small = [sample for sample in groups if len(sample.stays) < LARGE]
+            # A thread does a group alone, unless the group is over half of a thread's share.
+            least_shared = max(LARGE, len(self.stays) / (2 * threads))
+            small = [sample for sample in groups if len(sample.stays) < least_shared]
             runner.run(
                 [(len(sample.stays), self._whole(sample, result)) for sample in small],
                 parallel=len(self.stays) >= LARGE,
             )
             for sample in groups:
-                if len(sample.stays) >= LARGE:
+                if len(sample.stays) >= least_shared:
                     job = self._job(sample, result)
                     tasks = self.estimator.tasks(job, threads)
                     runner.run([(len(sample.stays) / len(tasks), task) for task in tasks])

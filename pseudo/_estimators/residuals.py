@@ -141,7 +141,7 @@ def _on_a_grid(sample: Sample, absorbing: Mask, horizon: float) -> Residuals:
 
     # The variance is the mean of that and of the sum of (dN - q)², as in `residuals_of`.
     values = over_times(-chances)
-    variances = over_times(chances / 2)
+    variances = values * -0.5
     own = (is_late[when].astype(np.intp), censored)
     values[own] += 1.0
     variances[own] += 0.5 - chances[when]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._outcomes.outcomes import Outcome
 from .._outcomes.quantities import read_outcomes
 from .._repeats import Repeats
 from .._tables.times import as_shown, requested_times, until
+from .._tasks import side_by_side
 from .._types import ColumnLike, JackknifeMethod, Labels, Progress, Times
 from .censoring_model import CensoringModel, model_of_landmarks
 from .observations import Options, observe
@@ -121,7 +123,8 @@ def landmark_observations(
     chosen = ~whole.absorbing if states is None else whole.state_mask(states)
     _check_size(whole, times, chosen, len(quantities) * len(windows))
     own_names(whole.names, STACK_COLUMNS, used=STACK_COLUMNS)  # which warns of a clash
-    stack = Stack(whole, [_sample(whole, time, chosen, windows.max()) for time in times])
+    sample_at = partial(_sample, whole, states=chosen, window=windows.max())
+    stack = Stack(whole, side_by_side(sample_at, times.tolist(), len(whole.stays)))
 
     parts, models = [], {}
     with Repeats() as repeats:
