@@ -13,3 +13,5 @@ default_role = "literal"
 add_module_names = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
+html_static_path = ["static"]
+html_css_files = ["width.css"]

@@ -34,7 +34,11 @@ class PaperTable(pd.DataFrame):  # type: ignore[misc]
         return PaperColumn
 
     def __repr__(self) -> str:
-        return str(self.to_string())  # however wide, since the estimates are in the middle
+        """Show the caption on a line of its own, and every column however wide the table is."""
+        caption = self.columns.name
+        if caption is None:
+            return str(self.to_string())
+        return f"{caption}\n{self.rename_axis(columns=None).to_string()}"
 
     def to_excel(self, excel_writer: Any, sheet_name: str = "Sheet1", **options: Any) -> None:
         if not isinstance(excel_writer, pd.ExcelWriter):
