@@ -66,10 +66,10 @@ def warn(message: str, category: type[PseudoWarning] = DataWarning) -> None:
     if (held := _held.get()) is not None:
         held.append((message, category))
         return
-    package = os.path.dirname(__file__) + os.sep
+    ours = (os.path.dirname(__file__) + os.sep, "<formula>")
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(package):
+    while frame is not None and frame.f_code.co_filename.startswith(ours):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -223,3 +223,10 @@ def test_a_single_value_in_a_dict_holds_for_every_row(bmt):
     expected = np.array([[1, 1, 30], [1, 1, 40]]) @ fit.params
     close(fit.predict({"fab": 1, "age": [30, 40]}), expected)
     close(fit.predict({"fab": 1, "age": 30}), expected[:1])
+
+
+def test_a_warning_from_inside_a_formula_points_at_the_caller():
+    data = {"y": [0.1, 0.3, 0.7, 0.9, 0.4, 0.6], "g": list("aabbab")}
+    with pytest.warns(pseudo.DataWarning, match="Nobody has 'absent'") as caught:
+        pseudo.glm("y ~ I(g.isin(['a', 'absent']))", data)
+    assert caught[0].filename == __file__
