@@ -29,6 +29,7 @@ def output(code, namespace):
 
     with warnings.catch_warnings(), contextlib.redirect_stdout(io.StringIO()) as printed:
         warnings.simplefilter("always", pseudo.PseudoWarning)
+        warnings.filterwarnings("ignore", ".*not needed to import enable_iterative_imputer")
         warnings.showwarning = show
         exec(code, namespace)
     return printed.getvalue()

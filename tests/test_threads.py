@@ -48,8 +48,7 @@ def limited():
     with threadpool_limits(1, "blas"):
         return blas()
 
-warnings.simplefilter("always")
-warnings.showwarning = pause
+warnings.warn = pause
 with ThreadPoolExecutor(2) as pool:
     fits = []
     for _ in released:

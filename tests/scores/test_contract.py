@@ -85,7 +85,7 @@ def test_a_stock_scorer_does_not_take_time_and_event_for_two_targets(scoring):
     "y",
     [
         pa.table(Y[["event", "time"]]),
-        pl.from_pandas(Y),
+        pl.from_pandas,  # called in the test, so that the others run where Polars does not load
         *(
             Y.set_axis(names, axis=1)[order].to_records(index=False)
             for names in (
@@ -100,6 +100,7 @@ def test_a_stock_scorer_does_not_take_time_and_event_for_two_targets(scoring):
     ],
 )
 def test_the_fields_of_y_are_found_by_name(y):
+    y = y(Y) if callable(y) else y
     close(fitted(y=y), fitted())
 
 
