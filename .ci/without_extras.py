@@ -11,6 +11,8 @@ fits = [
     pseudo.glm("pseudo ~ C(at) + x", po, correlation="ar1", cov_type=kind, replicates=20)
     for kind in ("robust", "corrected", "bootstrap")
 ]
+subjects = stays.drop_duplicates("id")[["id"]]
+imputed = [subjects.assign(z=subjects["id"] % k) for k in (3, 4, 5)]
 results = [
     history,
     pseudo.estimate(history, pseudo.survival()),
@@ -19,7 +21,7 @@ results = [
     pseudo.next_state(history, "x", current="well"),
     pseudo.joint(*fits[:2]).t_test("fit1:x"),
     fits[2].wald_test("x"),
-    pseudo.pool(fits).table(),
+    pseudo.pool(pseudo.glm("pseudo ~ C(at) + z", po, covariates=x) for x in imputed).table(),
     pseudo.compare(po, "x", simultaneous=True),
     pseudo.score(po, [[0.2, 0.3]] * 300),
     pseudo.stata.stpmstate(stays, {"p": "p(ill)"}, at=1, **columns, from_="from", to="to"),
