@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -26,7 +27,9 @@ data = {"y": [0.1, 0.3, 0.7, 0.9, 0.4, 0.6], "g": list("aabbab")}
 def printed_with_two_threads(code, folder):
     threads = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "2")
     command = [sys.executable, "-c", PREAMBLE + code]
-    done = subprocess.run(command, env=os.environ | threads, cwd=folder, capture_output=True)
+    this_package = {"PYTHONPATH": str(Path(_threads.__file__).resolve().parents[1])}
+    environment = os.environ | threads | this_package
+    done = subprocess.run(command, env=environment, cwd=folder, capture_output=True)
     if done.returncode == 77:
         pytest.skip("needs linear algebra on two threads")
     assert done.returncode == 0, done.stderr

@@ -35,11 +35,14 @@ class Point:
         return np.asarray(self.scores / np.sqrt(np.diag(self.covariance)))
 
     def whitening(self, chosen: Indices) -> Floats:
-        """Return W, so that these states' quadratic form is the squared length of W scores."""
+        """Return W, so that these states' quadratic form is the squared length of W scores.
+
+        It is the symmetric root, since the signs of eigenvectors differ between platforms.
+        """
         values, vectors = np.linalg.eigh(self.covariance[np.ix_(chosen, chosen)])
         varies = values > _NO_VARIANCE * values[-1]
-        whitening = np.zeros((np.count_nonzero(varies), len(self.states)))
-        whitening[:, chosen] = (vectors[:, varies] / np.sqrt(values[varies])).T
+        whitening = np.zeros((len(chosen), len(self.states)))
+        whitening[:, chosen] = (vectors[:, varies] / np.sqrt(values[varies])) @ vectors[:, varies].T
         return whitening
 
 
@@ -71,9 +74,8 @@ class Transition:
         size = (n_states + 1) * length
         changes = np.bincount(then * length + self._first, self._weights, size)
         changes -= np.bincount(then * length + self._last, self._weights, size)
-        at_risk = np.cumsum(changes.reshape(-1, length), axis=1)[
-            :, self._when
-        ]  # [state, transition]
+        at_times = np.cumsum(changes.reshape(-1, length), axis=1)
+        at_risk = at_times[:, self._when]  # [state, transition]
 
         is_later = self.times[self._when] > until(landmark)
         shares = is_later * at_risk[:n_states] / at_risk.sum(axis=0)  # q
