@@ -72,6 +72,15 @@ def decision(
     See Also
     --------
     Scores.net_benefit : The numbers.
+
+    Examples
+    --------
+    >>> bmt = pseudo.datasets.bmt()
+    >>> history = pseudo.History.from_competing_risks(bmt, time="time", event="cause")
+    >>> po = pseudo.observations(history, pseudo.failure(), at=365)
+    >>> fit = pseudo.glm("pseudo ~ fab + age", po, link="logit")
+    >>> pseudo.plots.decision(po, fit).get_ylabel()
+    'Net benefit'
     """
     # formulaic and scipy are slow to import.
     from .._scores.net_benefit import Decisions, read_thresholds, warn_if_of_survival
