@@ -11,7 +11,7 @@ from .._errors import DataError, listing, show
 from .._formulas.covariates import own_names
 from .._history.cohort import STACK_COLUMNS
 from .._tables.columns import Column, from_series, lookup, read_column
-from .._tables.frames import Table, is_array
+from .._tables.frames import Table, is_array, numbers_rows
 from .._tables.labels import match, read_ids
 from .._tables.times import as_shown
 from .covariates import CohortCovariates, Covariates, Located, baseline_table
@@ -107,9 +107,8 @@ class StackedCovariates(Covariates):
     def _is_long_index(self, index: pd.Index) -> bool:
         """Tell whether it is that of `to_long` in any order, and cannot be that of the subjects."""
         whole, n_records = self._stack.whole, len(self._stack)
-        if index.dtype.kind != "i" or n_records in (whole.n_subjects, len(whole.table)):
-            return False
-        return bool(index.sort_values().equals(pd.RangeIndex(n_records)))
+        is_ambiguous = n_records in (whole.n_subjects, len(whole.table))
+        return not is_ambiguous and numbers_rows(index, n_records)
 
     def in_history(self, name: Any) -> bool:
         return name in STACK_COLUMNS or (name in self._in_history and not self.were_given(name))

@@ -21,7 +21,7 @@ from .._outcomes.quantities import Quantity
 from .._regression.fit import Fit
 from .._regression.pooled import Pooled
 from .._tables.columns import is_number
-from .._tables.frames import Table, is_table
+from .._tables.frames import Table, is_table, numbers_rows
 from .._tables.labels import match
 from .._types import ColumnLike
 from .from_fit import predictions_of
@@ -149,8 +149,10 @@ def _columns(po: PseudoObservations, given: Any, model: str, only: int | None) -
     n_cells = int(n_outcomes * n_times)
     if hasattr(type(given), "predict"):
         raise DataError(f"{model!r} is a model. Pass its predictions, as in model.predict(X).")
-    if only is None and n_cells > 1 and _has_long_index(given, n * n_cells):
-        columns = [given.sort_index().array[cell::n_cells] for cell in range(n_cells)]
+    may_be_long = only is None and n_cells > 1 and isinstance(given, pd.Series)
+    if may_be_long and numbers_rows(given.index, n * n_cells):  # as `to_long` does
+        long = given.sort_index().array
+        columns = [long[cell::n_cells] for cell in range(n_cells)]
     elif isinstance(given, str) or (getattr(given, "ndim", 0) == 1 and not is_table(given)):
         columns = [given]
     elif is_table(given):
@@ -182,12 +184,6 @@ def _columns(po: PseudoObservations, given: Any, model: str, only: int | None) -
             "and so do its predictions for po.to_long(), with the index of that table."
         )
     return columns
-
-
-def _has_long_index(given: Any, n_rows: int) -> bool:
-    """Tell whether it is a Series with the index of `to_long`, in any order."""
-    is_series = isinstance(given, pd.Series) and given.index.dtype.kind == "i"
-    return is_series and bool(given.index.sort_values().equals(pd.RangeIndex(n_rows)))
 
 
 def _in_order(po: PseudoObservations, labels: list[Any], model: str, only: int | None) -> list[int]:

@@ -226,3 +226,8 @@ def _from_dict(data: Mapping[Any, Any]) -> pd.DataFrame:
     by_position = {name: values.reset_index(drop=True) for name, values in columns.items()}
     frame = pd.DataFrame(by_position, copy=False)
     return frame if first_index is None else frame.set_axis(first_index)
+
+
+def numbers_rows(index: pd.Index, n_rows: int) -> bool:
+    """Tell whether an index holds 0, 1, ..., n_rows - 1, in any order."""
+    return index.dtype.kind == "i" and bool(index.sort_values().equals(pd.RangeIndex(n_rows)))
