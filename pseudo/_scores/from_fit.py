@@ -54,19 +54,20 @@ def _check_same_outcome(model: Model, fitted: Records, scored: Records, name: st
     """Refuse a fit that does not predict what is scored."""
     variables = model.design.variables
     outcomes = [{str(x.outcome) for x in records.quantities} for records in (fitted, scored)]
-    same_outcome = outcomes[1] <= outcomes[0] and (len(outcomes[0]) == 1 or "outcome" in variables)
     spans = [set(map(show, records.elapsed)) for records in (fitted, scored)]
-    same_time = "at" in variables or (spans[0] == spans[1] and len(spans[0]) == 1)
-    if fitted.landmarks is None and scored.landmarks is None:
-        same_time &= show(fitted.origins[0]) == show(scored.origins[0])
-    elif "at" in variables:  # which is a window in one, and a time in the other
-        same_time = all(np.array_equal(x.times, x.elapsed) for x in (fitted, scored))
     for column, values in (("outcome", outcomes[0]), ("at", spans[0])):
         if len(values) > 1 and column not in variables:
             raise DataError(
                 f"The fit {name!r} does not predict each value of `{column}`, since it has one "
                 f"mean for them all. Add C({column}) to {model.facts['Formula']!r}."
             )
+
+    same_outcome = outcomes[1] <= outcomes[0]
+    same_time = "at" in variables or spans[0] == spans[1]
+    if fitted.landmarks is None and scored.landmarks is None:
+        same_time &= show(fitted.origins[0]) == show(scored.origins[0])
+    elif "at" in variables:  # which is a window in one, and a time in the other
+        same_time = all(np.array_equal(x.times, x.elapsed) for x in (fitted, scored))
     if not (same_outcome and same_time and model.data.provenance.source is not None):
         raise DataError(
             f"The fit {name!r} does not predict {scored.facts()['Outcome']}: it is "
