@@ -15,11 +15,12 @@ def warn_of_other_times(model: Model, table: Table) -> None:
     if used is None or model.data.provenance.source is None:
         return
     records, variables = used.records, model.design.variables
-    asked, fitted = _numbers(table, "at"), records.times
-    if "at" not in variables and len(asked) and "at" not in records.covariates().names:
-        if len(fitted) > 1:
+    if "at" not in variables and "at" in table.columns and "at" not in records.covariates().names:
+        asked = _numbers(table, "at")
+        fitted = records.times
+        if len(asked) and len(fitted) > 1:
             warn("The model has no term for `at`, so it predicts one mean for all. Add C(at).")
-        elif not np.allclose(asked, fitted):
+        elif not np.allclose(asked, fitted[0]):
             warn(
                 f"The fit is of at={show(fitted[0])} alone, and predicts that whatever the table's "
                 "`at`. Compute and fit the values of the time that you want."
