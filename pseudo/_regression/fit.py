@@ -146,7 +146,8 @@ class Fit(Inference):
         if not effects_of(model.design):
             return Layout(rows, caption=display.caption)
         words = headings(model.link.name, display.outcome_kinds, display.time_unit)
-        return Layout(rows, words, display.caption, "mean_count" in display.outcome_kinds)
+        events_recur = "mean_count" in display.outcome_kinds
+        return Layout(rows, headings=words, caption=display.caption, events_recur=events_recur)
 
     def _matrix(self, data: object) -> tuple[Factored, Mask | None, pd.Index]:
         """Return the model matrix, which of the rows it has if not all, and the rows' index."""
