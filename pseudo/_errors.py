@@ -1,6 +1,8 @@
 """Errors and warnings, and the phrases that their messages share."""
 
+import contextlib
 import difflib
+import functools
 import inspect
 import os
 import warnings
@@ -12,6 +14,14 @@ from typing import TypeAlias
 import numpy as np
 
 from ._arrays import Array
+
+# Our own files, and those of Python that stand between two of ours.
+_NOT_THE_CALLER = (
+    os.path.dirname(__file__) + os.sep,
+    "<formula>",
+    contextlib.__file__,
+    functools.__file__,
+)
 
 
 class DataError(ValueError):
@@ -66,10 +76,10 @@ def warn(message: str, category: type[PseudoWarning] = DataWarning) -> None:
     if (held := _held.get()) is not None:
         held.append((message, category))
         return
-    ours = (os.path.dirname(__file__) + os.sep, "<formula>")
+
     frame = inspect.currentframe()
     level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(ours):
+    while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_CALLER):
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)

@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
-from ._errors import show
+from ._errors import Held, holding_warnings, show, warn
 from ._threads import one_blas_thread, thread_count
 
 T = TypeVar("T")
@@ -136,9 +136,9 @@ def each(
                 passed(1 / len(items))
         return results
 
-    def work_through(batch: Sequence[U]) -> list[T]:
-        with as_worker():
-            return [work(item) for item in batch]
+    def work_through(batch: Sequence[U]) -> tuple[list[T], Held]:
+        with as_worker(), holding_warnings() as held:  # which only the caller's thread can place
+            return [work(item) for item in batch], held
 
     threads = thread_count(None)
     batches = _in_batches(items, threads) if advance is None else [[item] for item in items]
@@ -146,7 +146,10 @@ def each(
         try:
             futures = [pool.submit(work_through, batch) for batch in batches]
             for future in futures:
-                results += _result_of(future)
+                of_batch, held = _result_of(future)
+                results += of_batch
+                for warning in held:
+                    warn(*warning)
                 if advance is None:
                     passed(1 / len(batches))
                 else:
