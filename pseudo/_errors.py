@@ -146,7 +146,8 @@ def check_option(name: str, value: object, options: Collection[str]) -> None:
 def check_count(name: str, value: object, least: int = 1) -> None:
     """Raise ValueError unless `value` is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a whole number of at least {least}, not {show(value)}.")
+        given = f"the float {value}" if isinstance(value, float) else show(value)
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {given}.")
 
 
 def check_alpha(alpha: float) -> None:

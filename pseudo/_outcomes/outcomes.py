@@ -97,6 +97,8 @@ class Outcome:
 
     def __truediv__(self, other: "Outcome | float") -> "Outcome":
         if not isinstance(other, Outcome):
+            if _number(other) == 0:
+                raise ZeroDivisionError(f"The outcome {self} cannot be divided by 0.")
             return self * (1 / _number(other))
         return Outcome("ratio", _terms=((1.0, self), (1.0, other)))
 

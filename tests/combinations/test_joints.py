@@ -1,5 +1,7 @@
 """Where two features meet, they agree."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,8 +30,26 @@ def survival_of(people, **options):
     return History.from_survival(people, id="id", time="time", event="event", **options)
 
 
+def risks_at_3(people):
+    return pseudo.observations(survival_of(people), pseudo.failure(), at=3)
+
+
 def test_a_warning_of_estimate_points_at_the_callers_line():
     """It names the caller's file, and not a module of Python."""
     with pytest.warns(pseudo.FollowUpWarning) as caught:
         pseudo.estimate(survival_of(trial()), pseudo.survival(), at=99)
     assert {x.filename for x in caught} == {__file__}
+
+
+def test_a_float_number_of_replicates_is_taken_or_refused_for_what_it_is():
+    """A refusal of 20.0 does not say that 20 is no whole number."""
+    try:
+        pseudo.glm("pseudo ~ arm", risks_at_3(trial()), cov_type="bootstrap", replicates=20.0)
+    except (TypeError, ValueError) as error:
+        assert re.search(r"20\.0|float|\bint", str(error)), error
+
+
+def test_an_outcome_divided_by_0_is_refused_with_a_message_of_its_own():
+    """The message speaks of the outcome, as that for an infinite factor does."""
+    with pytest.raises((ArithmeticError, TypeError, ValueError), match=r"[Oo]utcome|failure"):
+        pseudo.failure() / 0
