@@ -7,7 +7,6 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from ._arrays import Array, Floats, Indices, Mask
-from ._errors import DataError
 
 Kind: TypeAlias = Literal["none", "frequency", "sampling"]
 
@@ -22,7 +21,7 @@ class Weights:
     size: int
     kind: Kind = "none"
     array: Floats | None = None  # None if all are 1, which is how the kernels take them
-    unit: float = 1.0  # how much of a subject the jackknife leaves out
+    frequencies: Floats | None = None  # those of which sampling weights are a multiple
     column: str | None = None  # their name in the table, if they have one
 
     @classmethod
@@ -40,7 +39,10 @@ class Weights:
         if not given:
             return cls.ones(sum(part.size for part in parts))
         kind = "sampling" if any(part.sampling for part in given) else given[0].kind
-        return cls.of(np.concatenate([part.values for part in parts]), kind)
+        joined = cls.of(np.concatenate([part.values for part in parts]), kind)
+        if kind == "sampling" and any(part.copies.given for part in given):
+            return replace(joined, frequencies=np.concatenate([x.copies.values for x in parts]))
+        return joined
 
     @property
     def given(self) -> bool:
@@ -66,44 +68,55 @@ class Weights:
     @property
     def copies(self) -> "Weights":
         """How many independent subjects each stands for: its frequency, or else 1."""
+        if self.frequencies is not None:
+            return Weights.of(self.frequencies, "frequency")
         return self if self.kind == "frequency" else Weights.ones(self.size)
 
     @property
     def in_variance(self) -> "Weights":
         """How often a squared influence counts: w times for a frequency, w² for a sample."""
-        return self.replaced(self.values**2) if self.sampling else self
+        return self.replaced(self.values * self._of_one_copy) if self.sampling else self
 
-    def with_unit(self) -> "Weights":
-        """Return the weights with their unit: the smallest, and for frequencies at most 1."""
+    @property
+    def _of_one_copy(self) -> Floats:
+        """A frequency under 1, as Stata's commands allow, is one light copy."""
+        return self.values / np.maximum(self.copies.values, 1.0)
+
+    def units(self, groups: Indices | None) -> Floats | float:
+        """Return what the jackknife leaves out of each subject: its group's lightest copy."""
         if self.array is None:
-            return self
-        if not self.positive.any():
-            raise DataError("All weights are 0, so nobody counts.")
-        smallest = float(self.array[self.positive].min())
-        return replace(self, unit=smallest if self.sampling else min(smallest, 1.0))
+            return 1.0
+        of_one_copy = np.where(self.positive, self._of_one_copy, np.inf)
+        if groups is None:
+            return float(of_one_copy.min())
+        lightest = np.full(groups.max() + 1, np.inf)
+        np.minimum.at(lightest, groups, of_one_copy)
+        return lightest[groups]
 
-    def in_units(self) -> "Weights":
+    def in_units(self, units: Floats | float) -> "Weights":
         """Return the weights on the scale on which the jackknife leaves out 1."""
-        if self.array is None:
-            return self
-        return replace(self, array=self.array / self.unit, unit=1.0)
+        return self if self.array is None else replace(self, array=self.array / units)
 
     def take(self, which: Indices | Mask | slice) -> "Weights":
         """Return the weights in these places."""
         if self.array is not None:
-            return self.replaced(self.array[which])
+            array = self.array[which]
+            frequencies = None if self.frequencies is None else self.frequencies[which]
+            return replace(self, size=len(array), array=array, frequencies=frequencies)
         if isinstance(which, slice):
             return Weights.ones(len(range(self.size)[which]))
         return Weights.ones(int(np.count_nonzero(which)) if which.dtype == bool else len(which))
 
     def replaced(self, values: Floats) -> "Weights":
-        """Return other weights of the same kind and unit. In place of none, they are counts."""
+        """Return other weights of the same subjects and kind. In place of none, they are counts."""
         kind = self.kind if self.given else "frequency"
         return replace(self, size=len(values), kind=kind, array=values)
 
     def combined(self, other: "Weights") -> "Weights":
         """Return the product with `other`, which are sampling weights or none."""
-        return Weights.of(self.times(other.values)) if other.given else self
+        if not other.given:
+            return self
+        return replace(Weights.of(self.times(other.values)), frequencies=self.copies.array)
 
     def times(self, values: Array) -> Array:
         """Weight the last axis of `values`. Without weights, the result is no copy."""

@@ -158,7 +158,7 @@ def estimate(
     accrued = accrued_weights(cohort, censoring, by)
     weighted_samples = samples
     if accrued.given:
-        weights = cohort.weights.combined(accrued).with_unit()
+        weights = cohort.weights.combined(accrued)
         weighted_samples = samples_of(replace(cohort, weights=weights), groups)
     units = [Units.of(sample, cohort.weights.copies, clusters) for sample in weighted_samples]
     if censoring is None:

@@ -106,8 +106,9 @@ def _share_of_few(influence: Floats, sample: Sample, heavy: Mask) -> tuple[int, 
     squares = influence**2
     in_variance = sample.weights.in_variance.times(squares)
     # Under a frequency weight, each copy is a subject by itself.
-    per_subject = in_variance if sample.weights.sampling else squares
-    largest = np.sort(per_subject[heavy])[-_FEW:]
+    copies = sample.weights.copies.values[heavy]
+    largest = np.sort(np.repeat(in_variance[heavy] / copies, np.minimum(copies, _FEW).astype(int)))
+    largest = largest[-_FEW:]
     total = in_variance.sum()
     share = float(largest.sum() / total) if total > 0 else 0.0
     return len(largest), share

@@ -35,13 +35,16 @@ class Computation:
     estimator: Estimator
     stays: Stays
     weights: Weights
+    units: Floats | float  # what the jackknife leaves out, also under other weights
     groups: Groups
     quantities: Sequence[Quantity]
     times: Floats
     origin: float
 
     def samples(self) -> list[Sample]:
-        return list(samples(self.stays, self.weights, self.groups, self.origin))
+        return list(
+            samples(self.stays, self.weights.in_units(self.units), self.groups, self.origin)
+        )
 
     def compute(
         self, groups: Sequence[Sample], threads: int = 1, progress: bool | str = False
@@ -77,7 +80,7 @@ class Computation:
 
     def reweighted(self, groups: Sequence[Sample], weights: Floats) -> Computed:
         """Compute these samples again, under weights that leave none of their subjects out."""
-        weights = weights / self.weights.unit
+        weights = weights / self.units
         reweighted = [
             replace(sample, weights=sample.weights.replaced(weights[sample.members]))
             for sample in groups

@@ -326,7 +326,7 @@ class Cohort:
         return replace(
             self,
             stays=stays,
-            weights=self.weights.take(subjects).with_unit(),
+            weights=self.weights.take(subjects),
             ids=None if self.ids is None else self.ids[subjects],
             stay_row=self.stay_row[is_kept],
             row_subject=np.where(row_is_later, new_number[self.row_subject], -1),
@@ -345,7 +345,7 @@ class Cohort:
         return replace(
             self,
             stays=self.stays.take(subjects),
-            weights=self.weights.take(subjects).with_unit(),
+            weights=self.weights.take(subjects),
             ids=None if self.ids is None else self.ids[subjects],
             stay_row=self.stay_row[new_number[self.stays.subjects()] >= 0],
             row_subject=new_number[self.row_subject],

@@ -142,8 +142,7 @@ def read_clusters(cohort: Cohort, cluster: Any) -> tuple[Indices, pd.Index]:
 
 
 def samples(stays: Stays, weights: Weights, groups: Groups, origin: float) -> Iterator[Sample]:
-    """Yield the sample of each group that has any weight."""
-    weights = weights.in_units()
+    """Yield the sample of each group that has any weight. The weights must be in units."""
     counted = weights.positive
     everybody_counts = counted.all()
     if groups.codes is None and everybody_counts:
@@ -172,4 +171,5 @@ def samples(stays: Stays, weights: Weights, groups: Groups, origin: float) -> It
 
 def samples_of(cohort: Cohort, groups: Groups) -> list[Sample]:
     """Return the samples of a cohort's groups."""
-    return list(samples(cohort.stays, cohort.weights, groups, cohort.origin))
+    weights = cohort.weights.in_units(cohort.weights.units(groups.codes))
+    return list(samples(cohort.stays, weights, groups, cohort.origin))

@@ -117,7 +117,9 @@ class Reader:
         name = self.keys["weights"] if isinstance(self.keys["weights"], str) else None
         kind: Kind = "sampling" if self.options.weight_type == "sampling" else "frequency"
         weights = Weights.of(self.per_subject(column, values), kind)
-        return replace(weights, column=name).with_unit()
+        if not weights.positive.any():
+            raise DataError("All weights are 0, so nobody counts.")
+        return replace(weights, column=name)
 
     def per_subject(self, column: Column, values: Array) -> Array:
         """Return one value per subject, refusing a column that changes within a subject."""

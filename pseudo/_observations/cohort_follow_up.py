@@ -11,7 +11,7 @@ from .._estimators import residuals
 from .._estimators.computation import Computation
 from .._estimators.datta_satten import CensoringFit
 from .._estimators.residuals import Residuals
-from .._history.groups import Groups, Sample, samples
+from .._history.groups import Groups, Sample
 from .._history.stays import Stays
 from .._history.support import Support
 from .._outcomes.combinations import Undefined
@@ -64,10 +64,7 @@ class CohortFollowUp(FollowUp):
 
     def _samples(self) -> list[Sample]:
         """Return the by-groups, with periods under observation for stays."""
-        computation = self.computation
-        return list(
-            samples(self._periods, computation.weights, computation.groups, computation.origin)
-        )
+        return replace(self.computation, stays=self._periods).samples()
 
     def _of_all(self, of_sample: Callable[[Sample], Residuals]) -> Residuals:
         groups = self._samples()
@@ -95,13 +92,14 @@ class CohortFollowUp(FollowUp):
         used_weights = whole.weights.take(used).combined(row_weights)
         weights, codes = used_weights, strata
         if len(used) < n:
-            weights, codes = used_weights.replaced(np.zeros(n)), np.zeros(n, dtype=np.intp)
-            weights.values[used] = used_weights.values
-            codes[used] = strata
+            factors, codes = np.zeros(n), np.zeros(n, dtype=np.intp)
+            factors[used], codes[used] = row_weights.values, strata
+            weights = whole.weights.combined(Weights.of(factors))
         computation = replace(
             whole,
             estimator=whole.estimator.quickest(),
-            weights=weights.with_unit(),
+            weights=weights,
+            units=weights.units(codes),
             groups=Groups(codes=codes, labels={}),
         )
         computed = computation.compute(computation.samples(), thread_count(None))

@@ -179,10 +179,12 @@ def _observe(
     estimator.check(samples)
 
     accrued = accrued_weights(cohort, censoring, options.by)
+    weights = cohort.weights.combined(accrued)
     computation = Computation(
         estimator=estimator,
         stays=cohort.stays,
-        weights=cohort.weights.combined(accrued).with_unit(),
+        weights=weights,
+        units=weights.units(groups.codes),
         groups=groups,
         quantities=quantities,
         times=times,

@@ -78,8 +78,7 @@ def test_a_stack_equals_its_landmarks_one_by_one(random, kind, by, states):
         for sample in samples:
             later = history.landmark(landmark, sample)
             expected = pseudo.observations(later, outcomes, [landmark + 2, landmark + 1]).to_frame()
-            if not (by and kind == "sampling"):  # the unit that is left out is then the landmark's
-                close(found.xs(landmark, level="landmark").loc[expected.index], expected)
+            close(found.xs(landmark, level="landmark").loc[expected.index], expected)
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,57 @@
+"""Single cases of the laws, each with its right value."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pseudo
+
+pytestmark = pytest.mark.filterwarnings("ignore::pseudo.PseudoWarning")
+
+
+def cohort(n=200, seed=0):
+    """Return survival data in which the censoring depends on x."""
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"id": range(n), "x": rng.normal(size=n), "g": rng.choice(["u", "v"], n)})
+    death, leaves = rng.exponential(4, n), rng.exponential(5 * np.exp(-0.7 * data["x"]))
+    return data.assign(time=np.minimum(death, leaves), died=death <= leaves)
+
+
+def survival(data, **options):
+    return pseudo.History.from_survival(data, id="id", time="time", event="died", **options)
+
+
+def copies(data):
+    """Write out the rows that the frequencies in w stand for."""
+    rows = data.loc[data.index.repeat(data["w"])].reset_index(drop=True)
+    return rows.assign(id=rows.index)
+
+
+def test_the_jackknife_leaves_out_one_copy_after_a_landmark_with_censoring_weights():
+    """Frequencies of 4 and four copies of each row have the same exact values."""
+    data = cohort(60).assign(w=4)
+
+    def values(history):
+        po = pseudo.observations(history.landmark(1, 0), pseudo.failure(), 4, censoring="x")
+        return po.to_numpy().ravel()
+
+    counted, written_out = values(survival(data, weights="w")), values(survival(copies(data)))
+    np.testing.assert_allclose(counted, written_out[::4], atol=1e-6)
+
+
+@pytest.mark.parametrize("design", ["landmark", "sampling"])
+def test_the_exact_values_of_a_group_do_not_depend_on_another_group(design):
+    """With `by`, a group has the values that it has alone."""
+    data = cohort(120)
+    data["w"] = np.where(data["g"] == "v", 50.0, 1.0)
+
+    def values(rows, by):
+        if design == "landmark":
+            history, options = survival(rows).landmark(1, 0), {"censoring": "x"}
+        else:
+            history, options = survival(rows, weights="w", weight_type="sampling"), {}
+        long = pseudo.observations(history, pseudo.failure(), 4, by=by, **options).to_long()
+        return long.set_index("id")["pseudo"]
+
+    alone = pd.concat([values(rows, None) for _, rows in data.groupby("g")])
+    np.testing.assert_allclose(values(data, "g").sort_index(), alone.sort_index(), atol=1e-6)
