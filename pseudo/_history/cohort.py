@@ -119,8 +119,19 @@ class Cohort:
     def is_measured(self, key: Any) -> bool:
         return not is_array(key) and isinstance(key, Hashable) and key in self.measured
 
-    def _is_ours(self, key: Any) -> bool:
-        return self.is_stacked and isinstance(key, str) and key in STACK_COLUMNS
+    @cached_property
+    def has_current(self) -> bool:
+        """Whether `current` is the state at the origin: all are there, and no column is so named."""
+        if "current" in self.names:
+            return False
+        stays = self.stays
+        return not (stays.start[stays.first] > self.origin)[self.weights.positive].any()
+
+    def is_ours(self, key: Any) -> bool:
+        """Tell whether it names one of the STACK_COLUMNS, and not a column of the data."""
+        if not (isinstance(key, str) and key in STACK_COLUMNS):
+            return False
+        return self.is_stacked or (key == "current" and self.has_current)
 
     def unstacked(self) -> "Cohort":
         """Return it without the STACK_COLUMNS, so that the data's own of those names show."""
@@ -128,7 +139,7 @@ class Cohort:
 
     def read(self, key: Any, argument: str) -> Column:
         """Return a covariate as it is stored: in the table, or among the measurements."""
-        if self._is_ours(key):
+        if self.is_ours(key):
             is_state = key == "current"
             return Column(
                 name=f"column {key!r}",
@@ -146,7 +157,7 @@ class Cohort:
 
     def rows_of(self, key: Any, column: Column) -> Indices:
         """Return where in what `read` gave each subject's baseline value is, or -1."""
-        if self._is_ours(key):
+        if self.is_ours(key):
             states = self.stays.source[self.stays.first].astype(np.intp)
             return states if key == "current" else np.zeros_like(states)
         if self.is_measured(key):
@@ -160,7 +171,7 @@ class Cohort:
         Among stacked landmarks, only the value at the landmark counts, and is in every row.
         """
         column = self.read(key, argument)
-        if not (self.is_stacked or self.is_measured(key)):
+        if not (self.is_stacked or self.is_measured(key) or self.is_ours(key)):
             return self.carried(column)
         rows = lookup(self.rows_of(key, column), self.row_subject, missing=-1)
         return replace(column.take(rows), table=self.table)

@@ -105,7 +105,8 @@ class CohortCovariates(Covariates):
     @property
     def names(self) -> list[Any]:
         added = [] if self._table is None else self._table.columns
-        return list(dict.fromkeys([*self._cohort.names, *added]))
+        ours = ["current"] if self._cohort.has_current else []
+        return list(dict.fromkeys([*self._cohort.names, *added, *ours]))
 
     @property
     def absent(self) -> Mask:
@@ -130,7 +131,8 @@ class CohortCovariates(Covariates):
         return [of_own.get(name) or self._of_given_table(name, argument) for name in names]
 
     def in_history(self, name: Any) -> bool:
-        return name in self._cohort.names and not self.were_given(name)
+        is_there = name in self._cohort.names or self._cohort.is_ours(name)
+        return is_there and not self.were_given(name)
 
     def is_measured(self, name: Any) -> bool:
         return name in self._cohort.measured and not self.were_given(name)

@@ -79,6 +79,7 @@ def observations(
         One time or several. Transitions at a time count at that time.
     by : str, array or list, optional
         Columns whose groups are computed separately, for censoring that depends on them.
+        Without late entry, `current` is the state at the origin or landmark.
     method : {"jackknife", "infinitesimal"}, default "jackknife"
         ``"jackknife"`` is the exact n θ - (n - 1) θ(-i). ``"infinitesimal"`` is its
         first-order form, θ + n ∂θ/∂w(i).

@@ -34,6 +34,27 @@ def risks_at_3(people):
     return pseudo.observations(survival_of(people), pseudo.failure(), at=3)
 
 
+def relapses(n=400):
+    """Return a wide table of relapse and death, and its history."""
+    random = np.random.default_rng(0)
+    relapse, death = random.exponential(5, n), random.exponential(10, n)
+    death = np.where(relapse < death, relapse + random.exponential(5, n), death)
+    people = table_of(death, random.uniform(2, 12, n))
+    people["relapsed"] = relapse < people["time"]
+    people["well_until"] = np.minimum(relapse, people["time"])
+    events = {"ill": ("well_until", "relapsed"), "dead": ("time", "event")}
+    return people, History.from_wide(people, id="id", events=events, initial="well")
+
+
+def test_by_current_serves_after_one_landmark_as_in_a_stack():
+    """The values are those of landmark_observations at that one landmark."""
+    _, history = relapses()
+    stacked = pseudo.landmark_observations(history, pseudo.failure(), [2], window=3, by="current")
+    later = history.landmark(2, ["well", "ill"])
+    alone = pseudo.observations(later, pseudo.failure(), at=5, by="current")
+    assert alone.to_numpy() == pytest.approx(stacked.to_numpy())
+
+
 def test_a_warning_of_estimate_points_at_the_callers_line():
     """It names the caller's file, and not a module of Python."""
     with pytest.warns(pseudo.FollowUpWarning) as caught:
