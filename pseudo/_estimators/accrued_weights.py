@@ -11,7 +11,7 @@ import numpy as np
 from .._errors import DataError, WeightWarning, show, warn
 from .._formulas.censoring import read_censoring, split_for
 from .._history.cohort import Cohort
-from .._history.groups import Groups, read_groups, samples_of
+from .._history.groups import groups_before_landmark, samples_of
 from .._tables.times import TOLERANCE, until
 from .._weights import Weights
 from .datta_satten import CensoringModelFit, DattaSatten
@@ -22,7 +22,7 @@ def accrued_weights(cohort: Cohort, formula: str | None, by: Any) -> Weights:
     none = Weights.ones(cohort.n_subjects)
     if formula is None or cohort.uncut is None:
         return none
-    whole, subjects = cohort.uncut
+    whole, subjects, is_wider = cohort.uncut
     stays = whole.stays
     censored = stays.leaves() & ~whole.absorbing[stays.target]
     if not (censored & (stays.stop <= until(cohort.origin))).any():
@@ -39,6 +39,13 @@ def accrued_weights(cohort: Cohort, formula: str | None, by: Any) -> Weights:
         return none
     if not covariates.names:
         return none
+    if is_wider:
+        warn(
+            f"The censoring before time {show(cohort.origin)} is modelled among everybody, because "
+            "`subset` was not told which of those who had left by then belong to it. Take the "
+            "subset before the landmark, or give `where` a value for every row of the data.",
+            WeightWarning,
+        )
 
     # Censorings count if they are before the horizon, and those at the landmark select too.
     horizon = max(cohort.origin * (1 + 3 * TOLERANCE), float(np.finfo(float).tiny))
@@ -46,16 +53,8 @@ def accrued_weights(cohort: Cohort, formula: str | None, by: Any) -> Weights:
         exact=False, covariates=covariates, absorbing=whole.absorbing, horizon=horizon
     )
     weights = np.ones(whole.n_subjects)
-    for sample in samples_of(whole, _groups(whole, by)):
+    for sample in samples_of(whole, groups_before_landmark(cohort, by)):
         weights[sample.members] = (
             CensoringModelFit(estimator, sample).censoring_weights().at_horizon()
         )
     return Weights.of(weights[subjects])
-
-
-def _groups(whole: Cohort, by: Any) -> Groups:
-    """Return the by-groups, unless they are not known before the landmark."""
-    try:
-        return read_groups(whole, by)
-    except DataError:
-        return read_groups(whole, None)

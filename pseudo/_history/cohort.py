@@ -44,6 +44,7 @@ class Uncut(NamedTuple):
 
     cohort: "Cohort"
     subjects: Indices
+    is_wider: bool = False  # a later subset did not say which of those who had left belong to it
 
 
 class Declared(NamedTuple):
@@ -332,7 +333,7 @@ class Cohort:
         """Return what the chosen subjects do after the landmark."""
         stays, subjects, is_kept = self.stays.after(landmark.time, chosen)
         new_number = self._numbered_anew(subjects)
-        whole, places = self.uncut or (self, np.arange(self.n_subjects))
+        uncut = self.uncut or Uncut(self, np.arange(self.n_subjects))
         row_is_later = self.row_stop > until(landmark.time)
         return replace(
             self,
@@ -343,7 +344,7 @@ class Cohort:
             row_subject=np.where(row_is_later, new_number[self.row_subject], -1),
             landmark=landmark,
             earlier=self._earlier_rows(~is_kept, new_number),
-            uncut=Uncut(whole, places[subjects]),
+            uncut=uncut._replace(subjects=uncut.subjects[subjects]),
         )
 
     def take(self, subjects: Indices) -> "Cohort":
@@ -352,7 +353,7 @@ class Cohort:
         earlier = uncut = None
         if self.uncut is not None:
             earlier = self._earlier_rows(np.zeros(len(self.stays), dtype=bool), new_number)
-            uncut = Uncut(self.uncut.cohort, self.uncut.subjects[subjects])
+            uncut = self.uncut._replace(subjects=self.uncut.subjects[subjects])
         return replace(
             self,
             stays=self.stays.take(subjects),
@@ -363,15 +364,6 @@ class Cohort:
             earlier=earlier,
             uncut=uncut,
         )
-
-    def cut_from(self, chosen: Mask) -> "Cohort":
-        """Return this cohort as the landmark sample of the `chosen` of its uncut cohort."""
-        assert self.uncut is not None
-        whole, places = self.uncut
-        if not chosen[places].all():
-            return self
-        new_places = np.cumsum(chosen)[places] - 1
-        return replace(self, uncut=Uncut(whole.take(np.flatnonzero(chosen)), new_places))
 
     def _numbered_anew(self, subjects: Indices) -> Indices:
         """Return each subject's place among these. The others get -1, and -1 stays -1."""

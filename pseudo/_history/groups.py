@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Indices
-from .._errors import show, warn
+from .._errors import DataError, show, warn
 from .._sorting import offsets_of, order_by_code
 from .._tables.frames import is_array
 from .._tables.labels import Label, read_ids, read_labels
@@ -123,6 +123,25 @@ def read_groups(cohort: Cohort, by: Any) -> Groups:
     if len(as_typed) < len(keys):
         as_typed = ["by" if any(key is by for key in keys.values()) else "*by"]
     return Groups(codes=groups, labels=group_labels, as_typed=as_typed)
+
+
+def groups_before_landmark(cohort: Cohort, by: Any) -> Groups:
+    """Divide the uncut cohort by those of the by-columns that have not changed since entry."""
+    assert cohort.uncut is not None
+    whole, places, _ = cohort.uncut
+
+    def has_not_changed(key: Any) -> bool:
+        try:
+            codes, labels = _read_by_column(whole, key)
+        except DataError:
+            return False
+        codes_now, labels_now = _read_by_column(cohort, key)
+        return bool(pd.Index(labels)[codes[places]].equals(pd.Index(labels_now)[codes_now]))
+
+    keys = cohort.table.by_keys(by).values()
+    return read_groups(
+        whole, [x for x in keys if not cohort.is_ours(x) and has_not_changed(x)] or None
+    )
 
 
 def _read_by_column(cohort: Cohort, key: Any) -> tuple[Indices, list[Label]]:

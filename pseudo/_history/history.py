@@ -1026,7 +1026,8 @@ class History(Printable):
         where : str or array
             A boolean column, by name or as an array with a value for each row of the data. It
             may not change within a subject. An array may instead have a value for each subject,
-            in their order, or as a Series indexed by id.
+            in their order, or as a Series indexed by id. After a landmark, `censoring` needs a
+            value for those who had left too.
 
         Returns
         -------

@@ -13,7 +13,7 @@ from .._sorting import order_by_subject_and_time
 from .._tables.columns import lookup, read_column
 from .._tables.frames import Table, is_array
 from .._tables.times import requested_time
-from .cohort import Cohort, Uncut
+from .cohort import Cohort
 from .dated import at_the_same_time, described, naming, placement, subjects_of
 from .measured import Measured, Visits
 from .reader import name_ids
@@ -51,7 +51,7 @@ def with_measurements(cohort: Cohort, data: object, time: Any, max_age: Any) -> 
     }
     if cohort.uncut is not None:
         whole = replace(cohort.uncut.cohort, **additions)
-        additions["uncut"] = Uncut(whole, cohort.uncut.subjects)
+        additions["uncut"] = cohort.uncut._replace(cohort=whole)
     return replace(cohort, **additions)
 
 

@@ -1,5 +1,6 @@
 """Reading the condition that picks some subjects."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,30 +11,60 @@ from .._errors import DataError
 from .._tables.codes import read_indicator
 from .._tables.columns import Column, read_column
 from .._tables.frames import Table, is_array
-from .cohort import Cohort
+from .cohort import Cohort, Uncut
 
 _ADVICE = "Give a condition, such as data['age'] > 40."
 
 
+class _Changes(DataError):
+    """The condition is not the same in all the rows of a subject."""
+
+
 def subset(cohort: Cohort, where: Any) -> Cohort:
     """Return the subjects for whom a column, or an array by row or by subject, is true."""
-    if is_array(where) and len(where) != len(cohort.table):
-        column = read_column(Table({"where": _by_subject(cohort, where)}), "where", "where")
-        chosen = _condition(column, np.arange(cohort.n_subjects))
-        return _nonempty(cohort, chosen)
-    subjects = _nonempty(cohort, _by_row(cohort, where))
-    if cohort.uncut is None or cohort.is_measured(where):
+    chosen = _chosen(cohort, where)
+    if not (chosen & cohort.weights.positive).any():
+        raise DataError("Nobody is in the subset: `where` is false for every subject that counts.")
+    subjects = cohort.take(np.flatnonzero(chosen))
+    if cohort.uncut is None:
         return subjects
-    # Censoring before a landmark is best modelled among subjects like these, if they can be told.
+    return replace(subjects, uncut=_before_the_landmark(cohort.uncut, where, chosen))
+
+
+def _before_the_landmark(uncut: Uncut, where: Any, chosen: Mask) -> Uncut:
+    """Take the subset of the whole cohort too, since the earlier censoring is modelled in it."""
+    whole, places, _ = uncut
+    uncut = uncut._replace(subjects=places[chosen])
     try:
-        return subjects.cut_from(_by_row(cohort.uncut.cohort, where))
-    except DataError:
-        return subjects
+        chosen_at_entry = _chosen(whole, where)
+    except _Changes:
+        return uncut
+    except DataError:  # it says nothing of those who left before the landmark
+        is_known_later = whole.is_measured(where) or whole.is_ours(where)
+        return uncut if is_known_later else uncut._replace(is_wider=True)
+
+    if not np.array_equal(chosen_at_entry[places], chosen):  # it is about what happened since
+        return uncut
+    new_places = np.cumsum(chosen_at_entry)[uncut.subjects] - 1
+    return uncut._replace(cohort=whole.take(np.flatnonzero(chosen_at_entry)), subjects=new_places)
+
+
+def _chosen(cohort: Cohort, where: Any) -> Mask:
+    if is_array(where) and (len(where) != len(cohort.table) or _is_by_id(cohort, where)):
+        column = read_column(Table({"where": _by_subject(cohort, where)}), "where", "where")
+        return _condition(column, np.arange(cohort.n_subjects))
+    return _by_row(cohort, where)
+
+
+def _is_by_id(cohort: Cohort, where: Any) -> bool:
+    if cohort.ids is None or not isinstance(where, pd.Series):
+        return False
+    return where.index.name == cohort.ids.name and not where.index.identical(cohort.table.index)
 
 
 def _by_subject(cohort: Cohort, where: Any) -> Any:
     """Return an array with a value for each subject, in their order."""
-    if len(where) != cohort.n_subjects:
+    if len(where) != cohort.n_subjects and not _is_by_id(cohort, where):
         raise DataError(
             f"`where` has {len(where):,} values, for {len(cohort.table):,} rows and "
             f"{cohort.n_subjects:,} subjects. Give one for each row, or for each subject."
@@ -55,7 +86,7 @@ def _by_row(cohort: Cohort, where: Any) -> Mask:
     chosen = _condition(column, cohort.baseline_rows)
     changing = cohort.changing(column.values, column.missing)
     if len(changing):
-        raise DataError(
+        raise _Changes(
             f"The condition in {column.name} changes within {cohort.name_subjects(changing)}. A "
             "subset takes whole subjects: give each one value, such as its first."
         )
@@ -69,9 +100,3 @@ def _condition(column: Column, rows: Indices) -> Mask:
     unused = np.ones(len(column.values), dtype=bool)
     unused[rows] = False
     return read_indicator(column.without(unused), advice=_ADVICE)[rows]
-
-
-def _nonempty(cohort: Cohort, chosen: Mask) -> Cohort:
-    if not (chosen & cohort.weights.positive).any():
-        raise DataError("Nobody is in the subset: `where` is false for every subject that counts.")
-    return cohort.take(np.flatnonzero(chosen))

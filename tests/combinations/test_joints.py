@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from hearing import assert_right_or_told
 
 import pseudo
 from pseudo import History
@@ -44,6 +45,31 @@ def relapses(n=400):
     people["well_until"] = np.minimum(relapse, people["time"])
     events = {"ill": ("well_until", "relapsed"), "dead": ("time", "event")}
     return people, History.from_wide(people, id="id", events=events, initial="well")
+
+
+def two_regions(n=4000):
+    """In the north the frail are lost to follow-up, and in the south the others."""
+    random = np.random.default_rng(1)
+    north, frail = np.arange(n) % 2 == 1, random.integers(0, 2, n)
+    death = random.exponential(np.where(frail, 2.5, 20))
+    last_seen = random.exponential(np.where(north == frail, 2, 30))
+    return table_of(death, last_seen, north=north, frail=frail)
+
+
+def weighted_risk(history):
+    result = pseudo.estimate(history, pseudo.failure(), at=4, censoring="frail")
+    return result.to_frame()["estimate"].iloc[0]
+
+
+def test_a_subset_after_a_landmark_is_weighted_as_one_before_it():
+    """With a condition for each subject, the earlier censoring is that of the subset too."""
+    people = two_regions()
+    history = survival_of(people)
+    right = weighted_risk(history.subset("north").landmark(2, 0))
+    chosen = people[people["time"] > 2].set_index("id")["north"]
+    assert_right_or_told(
+        lambda: weighted_risk(history.landmark(2, 0).subset(chosen)), right, r"subset|landmark"
+    )
 
 
 def test_by_current_serves_after_one_landmark_as_in_a_stack():

@@ -66,3 +66,10 @@ def test_it_commutes_with_a_landmark():
 def test_a_condition_that_is_none_is_refused(where, message):
     with pytest.raises(pseudo.DataError, match=message):
         multistate(TWO_PATHS).subset(where)
+
+
+def test_a_series_by_id_is_matched_by_id_where_the_ids_are_also_numbers_of_rows():
+    data = pd.DataFrame({"id": [2, 1, 0], "t": [1, 2, 3], "e": 1})
+    history = pseudo.History.from_survival(data, id="id", time="t", event="e")
+    chosen = pd.Series([True, False, False], pd.Index([0, 1, 2], name="id"))
+    assert history.subset(chosen).to_frame()["id"].tolist() == [0]
