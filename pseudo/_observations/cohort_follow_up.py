@@ -21,8 +21,6 @@ from .._threads import thread_count
 from .._weights import Weights
 from .follow_up import FollowUp
 
-_GLANCE = 10_000  # subjects, who show the usual initial state
-
 
 @dataclass(frozen=True, kw_only=True)
 class CohortFollowUp(FollowUp):
@@ -108,8 +106,19 @@ class CohortFollowUp(FollowUp):
 
     @cached_property
     def _usual_state(self) -> int:
-        stays = self.computation.stays
-        return int(np.bincount(stays.source[stays.first[:_GLANCE]]).argmax())
+        """That in which most subjects begin, or of several the one in which most time is spent."""
+        stays, weights = self.computation.stays, self.computation.weights
+        if len(stays) == stays.n_subjects and stays.source.min() == stays.source.max():
+            return int(stays.source[0])
+        counts = weights.copies.times(weights.positive) if weights.given else None
+        n_beginning = np.bincount(stays.source[stays.first], counts)
+        (commonest,) = np.nonzero(n_beginning == n_beginning.max())
+        if len(commonest) == 1:
+            return int(commonest[0])
+        time_spent = np.bincount(
+            stays.source, stays.spread(weights).times(stays.stop - stays.start)
+        )
+        return int(commonest[time_spent[commonest].argmax()])
 
     def _stays_of(self, used: Indices) -> Stays:
         stays = self.computation.stays

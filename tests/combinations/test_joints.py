@@ -72,6 +72,24 @@ def test_a_subset_after_a_landmark_is_weighted_as_one_before_it():
     )
 
 
+def test_the_events_in_a_table_of_arms_do_not_depend_on_the_order_of_the_rows():
+    """A large table that is sorted by the first state gives the same counts when it is reversed."""
+    random, n = np.random.default_rng(2), 24_000
+    first = np.where(np.arange(n) < 10_000, "ill", "well")
+    stays = table_of(random.exponential(5, n), random.uniform(2, 8, n), arm=np.arange(n) % 2)
+    stays["from"] = first
+    stays["to"] = np.where(stays["event"], np.where(first == "well", "ill", "dead"), first)
+
+    def counts(rows):
+        history = History.from_transitions(
+            rows, id="id", stop="time", from_state="from", to_state="to", absorbing="dead"
+        )
+        po = pseudo.observations(history, pseudo.occupation("ill"), at=3)
+        return pseudo.compare(po, "arm").table().to_numpy().tolist()
+
+    assert counts(stays) == counts(stays[::-1])
+
+
 def test_by_current_serves_after_one_landmark_as_in_a_stack():
     """The values are those of landmark_observations at that one landmark."""
     _, history = relapses()
