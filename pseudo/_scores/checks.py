@@ -93,9 +93,14 @@ def _suspects(cells: Sequence[Cell]) -> Suspects:
     """Return each model's predictions of each outcome. Those of the last time stand for all."""
     latest = max(cell.time for cell in cells)
     columns: dict[str, Floats] = {}
-    for cell in cells:
-        if cell.time == latest:
-            columns |= {cell.columns[model]: r for model, r in cell.predictions.items()}
+    last_cells = [cell for cell in cells if cell.time == latest]
+    for cell in last_cells:
+        for model, r in cell.predictions.items():
+            name = cell.columns[model]
+            namesakes = [x.predictions[model] for x in last_cells if x.columns[model] == name]
+            if not all(np.array_equal(r, other) for other in namesakes):
+                name = f"{name}_{cell.quantity.name}"
+            columns[name] = r
     terms = [
         Suspect(spelt=_as_term(name, r), names=(name,), places=(place,))
         for place, (name, r) in enumerate(columns.items())

@@ -90,6 +90,21 @@ def test_the_events_in_a_table_of_arms_do_not_depend_on_the_order_of_the_rows():
     assert counts(stays) == counts(stays[::-1])
 
 
+def test_score_checks_the_censoring_for_the_predictions_of_every_outcome():
+    """The warning that the first cause gets alone stays when a second cause follows it."""
+    random, n = np.random.default_rng(3), 3000
+    frail = random.integers(0, 2, n)
+    scales = [np.where(frail, 1.7, 50), np.where(frail, 2.5, 20), np.full(n, 10)]
+    times = random.exponential(scales)  # of the censoring, and of the two causes
+    history = History.from_competing_risks(time=times.min(axis=0), event=times.argmin(axis=0))
+    predictions = np.column_stack([np.where(frail, 0.6, 0.12), random.uniform(0.1, 0.2, n)])
+    causes = [pseudo.cumulative_incidence(1), pseudo.cumulative_incidence(2)]
+    with pytest.warns(pseudo.CensoringWarning):
+        pseudo.score(pseudo.observations(history, causes[0], at=3), predictions[:, 0])
+    with pytest.warns(pseudo.CensoringWarning):
+        pseudo.score(pseudo.observations(history, causes, at=3), predictions)
+
+
 def test_by_current_serves_after_one_landmark_as_in_a_stack():
     """The values are those of landmark_observations at that one landmark."""
     _, history = relapses()
