@@ -134,7 +134,7 @@ class Estimate(Printable):
             Whether to draw the confidence intervals.
         at_risk : bool, float or array-like, default False
             Add each group's numbers at risk under the time axis: at its ticks if True, or at the
-            times given.
+            times given. Those are counted who can still move the curve.
         events : bool, default False
             Add the numbers at risk, each with the number of events so far.
         marks : bool, default False
@@ -188,8 +188,7 @@ class Estimate(Printable):
             )
             if with_numbers:
                 heading = "Number at risk (events)" if events else "Number at risk"
-                counted = quantities if events else ()
-                draw_at_risk(ax, times, partial(self._numbers, counted), heading)
+                draw_at_risk(ax, times, partial(self._numbers, quantities, events), heading)
 
         quantities = [] if subjects is None else subjects.quantities
         if ax is not None or subjects is None or min(len(quantities), len(subjects.samples)) < 2:
@@ -213,15 +212,17 @@ class Estimate(Printable):
         keys = list(columns[: columns.get_loc("at")])
         return keys[:-1] if keys[-1] == "outcome" else keys[:-2]
 
-    def _numbers(self, counted: Sequence[Quantity], times: Floats) -> list[tuple[str, list[str]]]:
-        """Return each group's label, and its numbers at risk with the events of some outcomes."""
+    def _numbers(
+        self, quantities: Sequence[Quantity], with_events: bool, times: Floats
+    ) -> list[tuple[str, list[str]]]:
+        """Return each group's label, and its numbers at risk for some outcomes."""
         subjects = self._subjects
         assert subjects is not None
         rows = []
         for sample in subjects.samples:
-            texts = [f"{number:,.0f}" for number in subjects.at_risk(sample, times)]
-            if counted:
-                events = subjects.events(sample, counted, times)
+            texts = [f"{number:,.0f}" for number in subjects.at_risk(sample, quantities, times)]
+            if with_events:
+                events = subjects.events(sample, quantities, times)
                 texts = [f"{text} ({n:,.0f})" for text, n in zip(texts, events, strict=True)]
             rows.append((subjects.label(sample), texts))
         return rows

@@ -10,7 +10,7 @@ from .._arrays import Floats
 from .._history.cohort import Cohort
 from .._history.groups import Groups, Sample, samples_of
 from .._history.support import Support
-from .._outcomes.quantities import Quantity, events_in
+from .._outcomes.quantities import Quantity, events_in, parts_of, states_that_matter
 from .._tables.times import until
 
 
@@ -28,10 +28,15 @@ class Subjects:
     def label(self, sample: Sample) -> str:
         return ", ".join(str(labels[sample.group]) for labels in self.groups.labels.values())
 
-    def at_risk(self, sample: Sample, times: Floats) -> Floats:
-        """Return the numbers at risk in any state."""
-        at_risk = Support(sample).at_risk(times, len(self.cohort.states))  # [state, time]
-        return np.asarray(at_risk[~self.cohort.absorbing].sum(axis=0))
+    def at_risk(self, sample: Sample, quantities: Sequence[Quantity], times: Floats) -> Floats:
+        """Return the numbers at risk in the states from which these outcomes can still change."""
+        absorbing, reachable = self.cohort.absorbing, self.cohort.reachable
+        # Where nobody was seen to be absorbed, they could have been.
+        could_end = np.outer(~reachable[:, absorbing].any(axis=1), absorbing)
+        states = states_that_matter(parts_of(quantities)[0], reachable | could_end) & ~absorbing
+
+        at_risk = Support(sample).at_risk(times, len(absorbing))  # [state, time]
+        return np.asarray(at_risk[states if states.any() else ~absorbing].sum(axis=0))
 
     def events(self, sample: Sample, quantities: Sequence[Quantity], times: Floats) -> Floats:
         """Return the number of events up to each time that bear on any of these outcomes."""

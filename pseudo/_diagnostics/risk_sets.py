@@ -13,7 +13,7 @@ from .._estimators.curves import linear_curves
 from .._history.cohort import Cohort
 from .._history.groups import Sample
 from .._history.support import Support, rounded
-from .._outcomes.quantities import Linear
+from .._outcomes.quantities import Linear, states_that_matter
 from .._tables.times import TOLERANCE, until
 
 _FEW = 5  # at risk in a state: with fewer, it is thin
@@ -224,18 +224,7 @@ class RiskSetCheck:
 
     @cached_property
     def _matters(self) -> Mask:
-        """Tell for each state whether what happens in it can change an outcome."""
-        reachable = self.cohort.reachable  # [from, to]
-        matters = np.zeros(len(reachable), dtype=bool)
-        for part in self.parts:
-            has_counted_exit = part.count.any(axis=1)  # [state]
-            if part.hazard:
-                matters |= has_counted_exit
-                continue
-            differs = part.level != part.level[:, None]  # [from, to]
-            differs |= part.duration != part.duration[:, None]
-            matters |= (reachable & (differs | has_counted_exit)).any(axis=1)
-        return matters
+        return states_that_matter(self.parts, self.cohort.reachable)
 
     @cached_property
     def _too_much(self) -> float:

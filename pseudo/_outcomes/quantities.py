@@ -149,6 +149,19 @@ def what_matters(parts: Sequence[Linear]) -> tuple[Mask, Mask]:
     return differs, counts
 
 
+def states_that_matter(parts: Sequence[Linear], reachable: Mask) -> Mask:
+    """Tell for each state whether what happens to those in it can change one of these parts."""
+    matters = np.zeros(len(reachable), dtype=bool)
+    for part in parts:
+        differs, counts = what_matters([part])
+        has_counted_exit = counts.any(axis=1)  # [state]
+        if part.hazard:
+            matters |= has_counted_exit
+        else:
+            matters |= (reachable & (differs | has_counted_exit)).any(axis=1)
+    return matters
+
+
 def events_in(stays: Stays, parts: Sequence[Linear]) -> Array:
     """Count for each stay the events that end it, and can change an outcome of these parts."""
     differs, counts = what_matters(parts)

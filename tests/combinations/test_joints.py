@@ -47,6 +47,20 @@ def relapses(n=400):
     return people, History.from_wide(people, id="id", events=events, initial="well")
 
 
+@pytest.fixture
+def ax():
+    figure = pytest.importorskip("matplotlib.figure").Figure()
+    pytest.importorskip("matplotlib.backends.backend_agg").FigureCanvasAgg(figure)
+    return figure.subplots()
+
+
+def numbers_under(ax):
+    """Return the numbers at risk that are drawn, by their times."""
+    ax.figure.canvas.draw()
+    texts = [x for x in ax.texts if x.get_visible() and x.get_text().isdigit()]
+    return {float(x.get_position()[0]): int(x.get_text()) for x in texts}
+
+
 def two_regions(n=4000):
     """In the north the frail are lost to follow-up, and in the south the others."""
     random = np.random.default_rng(1)
@@ -103,6 +117,13 @@ def test_score_checks_the_censoring_for_the_predictions_of_every_outcome():
         pseudo.score(pseudo.observations(history, causes[0], at=3), predictions[:, 0])
     with pytest.warns(pseudo.CensoringWarning):
         pseudo.score(pseudo.observations(history, causes, at=3), predictions)
+
+
+def test_the_numbers_at_risk_under_a_relapse_free_curve_leave_out_the_relapsed(ax):
+    """Nobody returns from a relapse, so only those who are still well can move the curve."""
+    people, history = relapses()
+    pseudo.estimate(history, pseudo.occupation("well")).plot(ax=ax, at_risk=[0, 2, 4])
+    assert numbers_under(ax) == {t: (people["well_until"] >= t).sum() for t in (0, 2, 4)}
 
 
 def test_by_current_serves_after_one_landmark_as_in_a_stack():
