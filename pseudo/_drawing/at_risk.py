@@ -22,7 +22,7 @@ _LABEL_SHARE = 0.2  # of the width: longer labels do not fit to the left of the 
 def draw_at_risk(ax: "Axes", times: Floats | None, count: CountAtRisk, heading: str) -> None:
     """Write each group's numbers under the ticks, which are put at `times` if those are given.
 
-    They are written again whenever the limits of the axis change.
+    They are written again whenever the limits or the ticks of the axis change.
     """
     from matplotlib.ticker import FixedLocator
 
@@ -31,14 +31,17 @@ def draw_at_risk(ax: "Axes", times: Floats | None, count: CountAtRisk, heading: 
     drawn: list[Any] = []
     locator = ax.xaxis.get_major_locator()  # ours, unless the user later sets ticks
 
+    followed = locator
+
     def follow(_: "Axes") -> None:
-        nonlocal locator
+        nonlocal locator, followed
         while drawn:
             drawn.pop().remove()
         low, high = sorted(ax.get_xlim())
         if times is None and ax.xaxis.get_major_locator() is locator:
-            locator = FixedLocator(_round_times(ax, low, high, count).tolist())
+            locator = followed = FixedLocator(_round_times(ax, low, high, count).tolist())
             ax.xaxis.set_major_locator(locator)
+        followed = ax.xaxis.get_major_locator()
         ticks = np.asarray(ax.get_xticks(), dtype=np.float64)
         ticks = ticks[(low <= ticks) & (ticks <= high)]
         if len(ticks):
@@ -46,8 +49,18 @@ def draw_at_risk(ax: "Axes", times: Floats | None, count: CountAtRisk, heading: 
             _write(ax, ticks, count, heading)
             drawn.extend({*ax.texts, *ax.artists} - before)
 
+    # New ticks raise no event, but they mark the axis as stale.
+    pass_on = ax.xaxis.stale_callback
+
+    def on_stale(axis: Any, is_stale: bool) -> None:
+        if pass_on is not None:
+            pass_on(axis, is_stale)
+        if axis.get_major_locator() is not followed:
+            follow(ax)
+
     follow(ax)
     ax.callbacks.connect("xlim_changed", follow)
+    ax.xaxis.stale_callback = on_stale
 
 
 def _write(ax: "Axes", times: Floats, count: CountAtRisk, heading: str) -> None:

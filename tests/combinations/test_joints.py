@@ -126,6 +126,14 @@ def test_the_numbers_at_risk_under_a_relapse_free_curve_leave_out_the_relapsed(a
     assert numbers_under(ax) == {t: (people["well_until"] >= t).sum() for t in (0, 2, 4)}
 
 
+def test_the_numbers_at_risk_follow_ticks_that_are_set_later(ax):
+    """With at_risk=True the numbers stand at the ticks, wherever those are put."""
+    people = trial()
+    pseudo.estimate(survival_of(people), pseudo.survival()).plot(ax=ax, at_risk=True)
+    ax.set_xticks([0, 3.5, 7])
+    assert numbers_under(ax) == {t: (people["time"] >= t).sum() for t in (0, 3.5, 7)}
+
+
 def test_by_current_serves_after_one_landmark_as_in_a_stack():
     """The values are those of landmark_observations at that one landmark."""
     _, history = relapses()
