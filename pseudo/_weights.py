@@ -126,6 +126,20 @@ class Weights:
         """Return the weighted mean over the last axis."""
         return np.average(values, axis=-1, weights=self.array)
 
+    def quantiles(self, values: Array, shares: Any) -> Any:
+        """Return numpy's quantiles of the values, each repeated as often as it has copies."""
+        copies = self.copies.array
+        if copies is None:
+            return np.quantile(values, shares)
+        order = np.argsort(values)
+        ends = np.cumsum(copies[order])  # the copies of a value have the ranks up to its end
+        ranks = np.multiply(shares, ends[-1] - 1)
+        lower, upper = (
+            values[order[np.searchsorted(ends[:-1], rank, "right")]]
+            for rank in (np.floor(ranks), np.ceil(ranks))
+        )
+        return lower + (upper - lower) * (ranks % 1)
+
     def sum_by(self, codes: Array, n_codes: int = 0) -> Array:
         """Return the total weight of each code."""
         return np.bincount(codes, self.array, n_codes)

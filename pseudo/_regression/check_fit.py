@@ -14,6 +14,7 @@ from .._errors import DataError
 from .._formulas.syntax import Factor, Term
 from .._report import Printable, Report
 from .._tasks import showing
+from .._weights import Weights
 from .fit import Fit, model_of
 from .fit_advice import Finding, advise, link_test
 from .layout import effects_of
@@ -156,7 +157,7 @@ def _linearity(model: Model, tests: ScoreTests) -> Iterator[Finding]:
         if design.factors[factor].levels is not None or len(values) > 1:
             tested.add(term.names)  # it is a category or a spline
             continue
-        curves = _curves(values[0].astype(float))
+        curves = _curves(values[0].astype(float), model.data.numbers.copies)
         if curves and not _is_flexible(model, factor):
             tested.add(term.names)
             result = tests.of_columns(curves)
@@ -170,12 +171,16 @@ def _is_flexible(model: Model, factor: Factor) -> bool:
     return any(x.names == factor.names and len(model.design.values(x)) > 1 for x in factors)
 
 
-def _curves(x: Floats) -> list[Floats]:
+def _curves(x: Floats, copies: Weights) -> list[Floats]:
     """Return what a natural spline adds to a line. Beyond its knots it is a line itself."""
     distinct = np.unique(x)
     if len(distinct) < _LEAST_VALUES:
         return []
-    knots = np.unique(np.quantile(x, _KNOTS))
+    if x.shape[1] == copies.size:  # x is by [cell, row], and may be the same in all rows
+        copies = Weights.joined([copies] * len(x))
+    else:
+        copies = Weights.ones(x.size)
+    knots = np.unique(copies.quantiles(x.ravel(), _KNOTS))
     if len(knots) < _LEAST_VALUES or len(distinct) <= len(_KNOTS):
         knots = distinct[np.linspace(0, len(distinct) - 1, min(len(distinct), 4)).astype(int)]
     x, knots = (x - knots[0]) / np.ptp(knots), (knots - knots[0]) / np.ptp(knots)

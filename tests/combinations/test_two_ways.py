@@ -27,6 +27,23 @@ def copies(data):
     return rows.assign(id=rows.index)
 
 
+def test_check_fit_takes_a_frequency_for_so_many_copies():
+    """A table of counts and its rows written out have one test of linearity."""
+    rng = np.random.default_rng(3)
+    data = pd.DataFrame({"dose": np.repeat(np.arange(40.0), 2), "died": [True, False] * 40})
+    risk = 0.2 + 0.25 * np.minimum(data["dose"], 3) / 3
+    size = 400 * np.exp(-data["dose"] / 2) + 2
+    data["w"] = np.maximum(rng.poisson(size * np.where(data["died"], risk, 1 - risk)), 1)
+    data = data.assign(id=data.index, time=np.where(data["died"], 1, 3))
+
+    def p_values(history):
+        fit = pseudo.glm("pseudo ~ dose", pseudo.observations(history, pseudo.failure(), 2))
+        return pseudo.check_fit(fit).to_frame()["p_value"]
+
+    counts, rows = p_values(survival(data, weights="w")), p_values(survival(copies(data)))
+    np.testing.assert_allclose(counts, rows, rtol=0.05)
+
+
 def test_the_jackknife_leaves_out_one_copy_after_a_landmark_with_censoring_weights():
     """Frequencies of 4 and four copies of each row have the same exact values."""
     data = cohort(60).assign(w=4)
