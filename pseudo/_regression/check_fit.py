@@ -133,7 +133,8 @@ def _constancy(
         if name not in design.variables and (result := tests.of_columns([trend])) is not None:
             yield Finding("constant", f"Intercept, over {name}", Term(()), result, over=(name,))
     for term in effects_of(design) if trends else ():
-        if set(term.names) & set(trends) or term.names == ("outcome",):
+        is_of_time = set(term.names) & set(trends) or term.names == ("outcome",)
+        if is_of_time or not design.terms[term.label]:  # one level has no coefficient
             continue
         combinations = basis.from_terms[:, design.terms[term.label]].T  # [column, basis]
         if design.names[0] == "Intercept":  # to centre them keeps a wrong baseline out

@@ -27,6 +27,17 @@ def copies(data):
     return rows.assign(id=rows.index)
 
 
+def test_check_fit_takes_a_model_with_a_term_of_one_level():
+    """In one group g has no coefficient, so the tests are those of the model without it."""
+    po = pseudo.observations(survival(cohort().query("g == 'u'")), pseudo.failure(), [1, 2])
+
+    def statistics(terms):
+        fit = pseudo.glm(f"pseudo ~ {terms}", po)
+        return pseudo.check_fit(fit).to_frame()["statistic"].dropna()
+
+    np.testing.assert_allclose(statistics("C(at) + x + g"), statistics("C(at) + x"))
+
+
 def test_check_fit_takes_a_frequency_for_so_many_copies():
     """A table of counts and its rows written out have one test of linearity."""
     rng = np.random.default_rng(3)
