@@ -22,6 +22,9 @@ from .._model_data.parts import Numbers
 _SPANNED = 1e-9  # the share of a score's variance that rounding leaves where X holds its column
 
 
+_ROUNDING = 1e-10  # of the outcome: what a perfect fit leaves of its residuals
+
+
 class Result(NamedTuple):
     statistic: float
     df: int
@@ -36,7 +39,10 @@ class ScoreTests:
         self.linear = basis.matrix.linear(coefficients)  # [cell, row]
         mean, slope, _ = link.inverse(self.linear)
         self.loss = float(numbers.weights.times((numbers.y - mean) ** 2).sum())
-        self._row_scores = numbers.weights.times(slope * (numbers.y - mean))
+        residuals = numbers.y - mean
+        if np.abs(residuals).max() <= _ROUNDING * np.abs(numbers.y).max():
+            residuals[:] = 0.0
+        self._row_scores = numbers.weights.times(slope * residuals)
         self._curvatures = numbers.weights.times(slope**2)
         self._inverse = np.linalg.inv(basis.matrix.products(self._curvatures))
 
@@ -45,7 +51,8 @@ class ScoreTests:
         matrix = self._basis.matrix
         scores = np.array([(column * self._row_scores).sum(axis=0) for column in columns])
         with_model = np.array([matrix.total(column * self._curvatures) for column in columns])
-        return self._test(scores, with_model)
+        uncancelled = np.array([np.abs(x * self._row_scores).sum(axis=0) for x in columns])
+        return self._test(scores, with_model, uncancelled)
 
     def of_products(self, combinations: Floats, trends: Sequence[Floats]) -> Result | None:
         """Test the products of trends, by [cell, row], with some combinations of the basis."""
@@ -53,13 +60,19 @@ class ScoreTests:
         columns = matrix.times(combinations.T)
         scores = [columns.by_subject(trend * self._row_scores) for trend in trends]
         with_model = [combinations @ matrix.products(trend * self._curvatures) for trend in trends]
-        return self._test(np.vstack(scores), np.vstack(with_model))
+        uncancelled = columns.by_subject(np.abs(self._row_scores))
+        return self._test(
+            np.vstack(scores), np.vstack(with_model), np.tile(uncancelled, (len(trends), 1))
+        )
 
-    def _test(self, scores: Floats, with_model: Floats) -> Result | None:
-        """`scores` are U_Z by [column, row], and `with_model` is H_ZX."""
+    def _test(self, scores: Floats, with_model: Floats, uncancelled: Floats) -> Result | None:
+        """`scores` are U_Z by [column, row], and `with_model` is H_ZX.
+
+        Where a row's cells cancel, its score is rounding. `uncancelled` has the size to judge by.
+        """
         clusters = self._clusters
         taken = self._basis.matrix.times(self._inverse @ with_model.T).by_subject(self._row_scores)
-        sizes = np.linalg.norm(clusters.per_copy(clusters.sum(scores)), axis=1)
+        sizes = np.linalg.norm(uncancelled, axis=1)
         efficient = clusters.sum(scores - taken) / np.where(sizes > 0, sizes, 1.0)[:, None]
         variances, directions = np.linalg.eigh(gram(clusters.per_copy(efficient)))
         varies = variances > _SPANNED

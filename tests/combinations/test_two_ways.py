@@ -38,6 +38,17 @@ def test_check_fit_takes_a_model_with_a_term_of_one_level():
     np.testing.assert_allclose(statistics("C(at) + x + g"), statistics("C(at) + x"))
 
 
+def test_check_fit_finds_no_change_between_times_with_no_event_between_them():
+    """The values at times 2 and 3 are equal, so a statistic of constancy is 0 or absent."""
+    data = cohort(seed=7)
+    data["died"] &= data["time"] < 2
+    for rows in (data, data[::-1]):
+        po = pseudo.observations(survival(rows), pseudo.failure(), [2, 3])
+        fit = pseudo.glm("pseudo ~ C(at) + x + g", po, link="cloglog")
+        tests = pseudo.check_fit(fit).to_frame()
+        assert not (tests.query("check == 'constant'")["statistic"] > 1e-6).any()
+
+
 def test_check_fit_takes_a_frequency_for_so_many_copies():
     """A table of counts and its rows written out have one test of linearity."""
     rng = np.random.default_rng(3)
