@@ -12,6 +12,7 @@ from .._equations.links import LINKS
 from .._equations.solver import Equations
 from .._errors import ConvergenceError, listing
 from .._formulas.syntax import Factor, Term, as_typed
+from .layout import is_of_hazards
 from .model import Model
 from .score_tests import Result, ScoreTests
 
@@ -42,6 +43,9 @@ def advise(
     """Return the advice, and its formula."""
     formula = model.facts["Formula"]
     faults = _significant(findings)
+    # Without a term for the time, every effect seems to change with it. So that term comes first.
+    lacking = {name for x in faults if x.term == Term(()) for name in x.over}
+    faults = [x for x in faults if x.term == Term(()) or not lacking & set(x.over)]
     # A curve that is fitted as a line seems to change over time, so the curve comes first.
     curved = [fault.term for fault in faults if fault.check == "linear"]
     of_terms = [x for x in faults if x.check == "linear" or (x.over and x.term not in curved)]
@@ -61,9 +65,13 @@ def advise(
             sentences.append(f"Taken alone, some have p < 0.05. See whether {other!r} matters.")
     else:
         sentences = ["There is nothing to test: the model allows for all that the tests look for."]
-    if not times and model.link.name == "cloglog":
+    if not times and _is_of_hazards(model):
         sentences.append("To test proportional hazards, fit several times.")
     return "\n".join(sentences), formula
+
+
+def _is_of_hazards(model: Model) -> bool:
+    return is_of_hazards(model.link.name, model.data.display.outcome_kinds)
 
 
 def _significant(findings: Sequence[Finding]) -> list[Finding]:
@@ -82,8 +90,7 @@ def _sentences(model: Model, faults: Sequence[Finding]) -> list[str]:
     if len(changing) + len(curved) < len(faults):
         sentences.append("The outcome changes over time, and the model has no term for that.")
     if changing:
-        is_hazard = model.link.name == "cloglog"
-        meaning = ", so the hazards are not proportional" if is_hazard else ""
+        meaning = ", so the hazards are not proportional" if _is_of_hazards(model) else ""
         sentences.append(f"The effect of {listing(changing, 10)} changes over time{meaning}.")
     if curved:
         sentences.append(f"The effect of {listing(curved, 10)} is not linear.")

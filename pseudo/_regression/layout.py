@@ -71,6 +71,11 @@ def headings(link: str, kinds: Collection[str], time_unit: str | None) -> tuple[
     return f"Coefficient, {link} link", f"exp(coefficient), {link} link"
 
 
+def is_of_hazards(link: str, kinds: Collection[str]) -> bool:
+    """Tell whether constant effects on this link are proportional hazards."""
+    return bool(kinds) and all((link, kind) in _HAZARDS for kind in kinds)
+
+
 def _the_one(words: set[str | None]) -> str | None:
     """Return the word on which all the outcomes agree, if they do."""
     return words.pop() if len(words) == 1 else None

@@ -134,6 +134,25 @@ def test_the_numbers_at_risk_follow_ticks_that_are_set_later(ax):
     assert numbers_under(ax) == {t: (people["time"] >= t).sum() for t in (0, 3.5, 7)}
 
 
+def proportional_hazards(outcome, formula):
+    """Fit the cloglog link at five times, where the hazard ratio is 3 at all times."""
+    po = pseudo.observations(survival_of(trial(3000, 3.0)), outcome, at=[0.5, 1, 2, 4, 6])
+    return pseudo.glm(formula, po, link="cloglog")
+
+
+def test_check_fit_does_not_deny_proportional_hazards_for_survival_on_the_cloglog_link():
+    """That link of survival says nothing of hazards, which are proportional here."""
+    check = pseudo.check_fit(proportional_hazards(pseudo.survival(), "pseudo ~ C(at) + arm"))
+    assert "not proportional" not in check.advice
+
+
+def test_check_fit_does_not_deny_proportional_hazards_where_only_the_times_are_lacking():
+    """The hazards are proportional, so the model needs C(at) and no product with it."""
+    check = pseudo.check_fit(proportional_hazards(pseudo.failure(), "pseudo ~ arm"))
+    assert "not proportional" not in check.advice
+    assert ":" not in check.formula
+
+
 def test_by_current_serves_after_one_landmark_as_in_a_stack():
     """The values are those of landmark_observations at that one landmark."""
     _, history = relapses()
