@@ -118,6 +118,9 @@ def rows_of(design: Design, labels: Mapping[Any, str], count: Counter | None) ->
         ]
         if len(term.factors) == 1 and places:
             of_term = _with_levels(design, design.columns[places[0]], words, of_term, count)
+        elif count is not None:
+            members = (_having_levels(design, column) for column in columns)
+            of_term = [replace(row, **count(x)) for row, x in zip(of_term, members, strict=True)]
         rows += of_term
     return rows
 
@@ -161,6 +164,15 @@ def _with_levels(
             row = replace(row, **count((codes == code).any(axis=0)))
         by_level.append(row)
     return by_level
+
+
+def _having_levels(design: Design, column: Column) -> Mask:
+    """Tell which rows have all the levels in the name of a coefficient."""
+    has_them = np.ones(design.grid.n, dtype=bool)
+    for factor, coding, position in column.parts:
+        if coding.matrix is not None and not coding.are_contrasts:
+            has_them &= (coding.matrix[position] != 0)[design.codes(factor)].any(axis=0)
+    return has_them
 
 
 class _Words:

@@ -162,6 +162,14 @@ def test_by_current_serves_after_one_landmark_as_in_a_stack():
     assert alone.to_numpy() == pytest.approx(stacked.to_numpy())
 
 
+def test_the_row_of_an_effect_within_a_subgroup_counts_that_subgroup():
+    """The effect of the arm in women rests on the women, so its row does not count everybody."""
+    people = trial()
+    counts = pseudo.glm("pseudo ~ sex + sex:arm", risks_at_3(people)).table()["N"].tolist()
+    sizes = [str(size) for size in people.groupby("sex").size()]
+    assert counts[-2:] in (sizes, ["", ""])
+
+
 def test_a_warning_of_estimate_points_at_the_callers_line():
     """It names the caller's file, and not a module of Python."""
     with pytest.warns(pseudo.FollowUpWarning) as caught:

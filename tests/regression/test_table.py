@@ -57,7 +57,7 @@ def test_subjects_are_counted_once_and_terms_are_readable():
     formula = "pseudo ~ C(at) + C(disease, contr.treatment(base=2)) * np.log(age)"
     for fit in (pseudo.glm(formula, po), pseudo.glm(formula, po.to_long(), cluster="id")):
         table = fit.table(labels={"age": "Age"})
-        assert table["N"].tolist() == ["38", "54", "45", "137", "137", "137"]
+        assert table["N"].tolist() == ["38", "54", "45", "137", "38", "45"]
         assert table.iloc[1, 1] == "Reference"
         assert table.index[[3, 5]].tolist() == [
             ("log(Age)", ""),
