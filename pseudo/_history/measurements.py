@@ -68,10 +68,13 @@ def _read_visits(cohort: Cohort, table: Table, time: Any) -> tuple[Visits, dict[
     subjects = subjects_of(id_column, ids, _TABLE, "the history")
     known = np.flatnonzero(subjects >= 0)
     first_rows = lookup(stay_row[stays.first], subjects, missing=-1)
-    times, _ = clock.read(time_column.without(subjects < 0), first_rows, _TABLE)
-
+    times, slack = clock.read(time_column.without(subjects < 0), first_rows, _TABLE)
     subjects, times = subjects[known], times[known]
-    places = placement(times, stays.start[stays.first][subjects], stays.stop[stays.last][subjects])
+    entries, exits = stays.start[stays.first][subjects], stays.stop[stays.last][subjects]
+    for moments in (entries, exits) if slack else ():
+        times = np.where(np.abs(times - moments) <= slack, moments, times)
+
+    places = placement(times, entries, exits)
     counts = {place: int(np.count_nonzero(rows)) for place, rows in places.items()}
     in_time = np.flatnonzero(~(places["at exit"] | places["after exit"]))
     if not len(in_time):

@@ -31,6 +31,7 @@ _KINDS = {"M": "dates", "m": "durations"}  # by numpy's kind of dtype
 _MOST_DECIMALS = 22  # 10**22 is the largest power of ten that a float holds exactly
 _FLOAT32_DIGITS = 7
 _DECIMAL_MARGIN = 1000  # a short decimal's last place is about so many rounding errors
+_FRACTIONS = (12, 52, 365, 366, 1461, 86_400)  # parts of a year or a day; 1461 is 4 times 365.25
 _ERRORS_APART = 4  # two equal differences may lie so many rounding errors apart
 _LAST_BITS = 0xFFFF
 _LARGEST_WHOLE = 2**53  # beyond it, floats skip integers
@@ -173,13 +174,22 @@ def _on_local_clock(column: Column) -> Column:
 def _elapsed(time: Floats, origin: Floats, error: float) -> Floats:
     """Subtract numbers such as calendar years, whose rounding `error` is large in a difference.
 
-    A difference becomes the short decimal that it stands for, or else is made no later than
-    its true value, so that it still counts at a requested time that equals it.
+    A difference becomes the short decimal, or the whole number of months or days, that it stands
+    for. Else it is made no later than its true value, so that it still counts at a requested time
+    that equals it.
     """
     elapsed = time - origin
+    result = elapsed - error
     decimals = int(np.clip(-np.log10(_DECIMAL_MARGIN * error), 0, _MOST_DECIMALS))
-    short = np.round(elapsed, decimals)
-    return np.where(np.abs(short - elapsed) <= error, short, elapsed - error)
+    fractions = [n for n in _FRACTIONS if n * _DECIMAL_MARGIN * error < 1]
+
+    unsettled = np.flatnonzero(~np.isnan(elapsed))
+    for n_parts in (*fractions, 10.0**decimals):
+        whole_parts = np.round(elapsed[unsettled] * n_parts) / n_parts
+        fits = np.abs(whole_parts - elapsed[unsettled]) <= error
+        result[unsettled[fits]] = whole_parts[fits]
+        unsettled = unsettled[~fits]
+    return result
 
 
 def _days(column: Column, origin: Column | None) -> Floats:

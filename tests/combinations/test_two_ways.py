@@ -27,6 +27,37 @@ def copies(data):
     return rows.assign(id=rows.index)
 
 
+def test_a_measurement_at_a_late_entry_counts_when_times_are_calendar_years():
+    """All 400 are measured in their month of entry, so the regression has 400."""
+    rng = np.random.default_rng(0)
+    n = 400
+    diagnosed = rng.integers(0, 240, n)
+    entry = diagnosed + rng.integers(0, 3, n)
+    months = {"diagnosed": diagnosed, "entry": entry, "time": entry + rng.integers(1, 9, n)}
+    data = (1995 + pd.DataFrame(months) / 12).assign(id=range(n), died=rng.random(n) < 0.4)
+    visits = pd.DataFrame({"id": range(n), "date": data["entry"], "m": rng.normal(size=n)})
+    history = survival(data, entry="entry", origin="diagnosed")
+    history = history.with_measurements(visits, time="date")
+    po = pseudo.observations(history, pseudo.failure(), 0.5, late_entry="weight")
+    assert pseudo.glm("pseudo ~ m", po).nobs == n
+
+
+def monthly(year):
+    """Return 400 subjects who are followed for 1 to 8 whole months, dated as year + month / 12."""
+    rng = np.random.default_rng(0)
+    recruited, months = rng.integers(0, 240, 400) * (year > 0), rng.integers(1, 9, 400)
+    data = year + pd.DataFrame({"zero": recruited, "time": recruited + months}) / 12
+    data["died"], data["x"] = rng.random(400) < 0.4, rng.normal(size=400)
+    return data.assign(id=range(400), months=months)
+
+
+def test_those_who_leave_at_a_time_are_at_risk_then_when_times_are_calendar_years():
+    """The number at risk at month k is the number of rows with k months or more."""
+    data, months = monthly(1995), np.arange(1, 9)
+    at_risk = survival(data, origin="zero").at_risk(months / 12)["at_risk"]
+    assert list(at_risk) == [(data["months"] >= k).sum() for k in months]
+
+
 def test_check_fit_takes_a_model_with_a_term_of_one_level():
     """In one group g has no coefficient, so the tests are those of the model without it."""
     po = pseudo.observations(survival(cohort().query("g == 'u'")), pseudo.failure(), [1, 2])
