@@ -71,14 +71,14 @@ def read_cohort(
         stay_row=stay_row,
         row_subject=row_subject,
         row_stop=row_stop,
-        time_unit=reader.unit(times[-1]),
+        time_unit=reader.clock.unit,
         inferred=inferred,
         declared=Declared(
             ids=reader.ids,
             stays=stays,
             stay_row=stay_row,
             row_subject=row_subject,
-            clock=reader.clock(times[-1]),
+            clock=reader.clock,
         ),
     )
 

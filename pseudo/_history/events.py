@@ -130,12 +130,18 @@ def _read_events(
     unused = of_other_kinds | incomplete
     subjects = subjects_of(columns["id"].without(unused), reader.ids, _EVENTS, "`people`")
     rows_of_people = lookup(people.rows, subjects, missing=-1)
-    times, slack = reader.clock("exit").read(
+    times, instants, slack = reader.clock.read(
         columns["time"].without(subjects < 0), rows_of_people, _EVENTS
     )
 
-    known = np.flatnonzero(subjects >= 0)
-    subjects, times, kinds = subjects[known], times[known], kinds[known]
+    early = is_censoring & (until(times) + slack < lookup(people.exits, subjects, missing=-np.inf))
+    if early.any():
+        remedy = "Make that time the subject's `exit`, or list the kinds that count in `kinds`."
+        columns["event"].fail(early, "has a censoring before the exit", remedy)
+
+    unused |= is_censoring
+    known = np.flatnonzero((subjects >= 0) & ~unused)
+    subjects, times, instants, kinds = subjects[known], times[known], instants[known], kinds[known]
     merge_near_ties([people.entries, people.exits, times], slack)
     places = placement(times, people.entries[subjects], people.exits[subjects])
     is_final = people.ending[subjects] >= 0
@@ -153,7 +159,8 @@ def _read_events(
 
     order = np.flatnonzero(~places["after exit"])
     order = order[order_by_code(kinds[order])]
-    order = order[order_by_subject_and_time(subjects[order], times[order])]
+    in_order_of = times if reader.clock.kind == "numbers" else instants  # whose ties were merged
+    order = order[order_by_subject_and_time(subjects[order], in_order_of[order])]
     n_tied = int(at_the_same_time(subjects[order], times[order]).sum())
     return _Events(
         subjects=subjects[order],

@@ -20,6 +20,7 @@ class Visits:
     rows: Indices
     subjects: Indices
     times: Floats
+    instants: Floats  # which tell the rows of one day apart
     n_subjects: int
 
     @cached_property
@@ -35,6 +36,7 @@ class Visits:
             rows=self.rows[given],
             subjects=self.subjects[given],
             times=self.times[given],
+            instants=self.instants[given],
             n_subjects=self.n_subjects,
         )
 

@@ -38,7 +38,7 @@ def with_measurements(cohort: Cohort, data: object, time: Any, max_age: Any) -> 
     measured = {
         name: Measured(table=table, name=name, all_visits=visits, max_age=longest) for name in names
     }
-    is_tied = at_the_same_time(visits.subjects, visits.times)
+    is_tied = at_the_same_time(visits.subjects, visits.instants)
     if is_tied.any():
         _warn_of_disagreement(cohort, measured.values())
 
@@ -68,8 +68,8 @@ def _read_visits(cohort: Cohort, table: Table, time: Any) -> tuple[Visits, dict[
     subjects = subjects_of(id_column, ids, _TABLE, "the history")
     known = np.flatnonzero(subjects >= 0)
     first_rows = lookup(stay_row[stays.first], subjects, missing=-1)
-    times, slack = clock.read(time_column.without(subjects < 0), first_rows, _TABLE)
-    subjects, times = subjects[known], times[known]
+    times, instants, slack = clock.read(time_column.without(subjects < 0), first_rows, _TABLE)
+    subjects, times, instants = subjects[known], times[known], instants[known]
     entries, exits = stays.start[stays.first][subjects], stays.stop[stays.last][subjects]
     for moments in (entries, exits) if slack else ():
         times = np.where(np.abs(times - moments) <= slack, moments, times)
@@ -82,9 +82,13 @@ def _read_visits(cohort: Cohort, table: Table, time: Any) -> tuple[Visits, dict[
             f"By {time_column.name}, every row lies at or after its subject's exit. Give the times "
             f"in the unit of the history's {clock.column}, before any `time_unit` divides them."
         )
-    order = in_time[order_by_subject_and_time(subjects[in_time], times[in_time])]
+    order = in_time[order_by_subject_and_time(subjects[in_time], instants[in_time])]
     visits = Visits(
-        rows=known[order], subjects=subjects[order], times=times[order], n_subjects=len(ids)
+        rows=known[order],
+        subjects=subjects[order],
+        times=times[order],
+        instants=instants[order],
+        n_subjects=len(ids),
     )
     return visits, {**counts, "with an unknown id": len(table) - len(known)}
 
@@ -124,7 +128,7 @@ def _differs_from_next(measured: Measured) -> Mask:
     visits = measured.visits
     values = measured.column.values[visits.rows]
     differs: Mask = values != np.roll(values, -1)
-    return at_the_same_time(visits.subjects, visits.times) & differs
+    return at_the_same_time(visits.subjects, visits.instants) & differs
 
 
 def split_at_measurements(cohort: Cohort, names: Collection[Any], before: float) -> Cohort:

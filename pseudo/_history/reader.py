@@ -10,10 +10,19 @@ import pandas as pd
 from .._arrays import Array, Floats, Indices, Mask
 from .._errors import DataError, check_option, counted, listing, warn
 from .._tables.codes import read_indicator
-from .._tables.columns import Column, any_missing, lookup, read_column, read_columns, refuse_totals
+from .._tables.columns import (
+    Column,
+    any_missing,
+    is_iso_date,
+    lookup,
+    read_column,
+    read_columns,
+    refuse_totals,
+    with_dates_read,
+)
 from .._tables.frames import Table, is_array
 from .._tables.labels import read_ids
-from .._tables.times import Clock, read_times
+from .._tables.times import Clock
 from .._tables.weights import read_weights
 from .._weights import Kind, Weights
 from .missing import empty_rows, loses_the_censored
@@ -43,6 +52,8 @@ class Reader:
     keep their values in rows left out, so that such a row still ends where it did and leaves
     a gap. With `whole_subjects`, an incomplete row takes its subject's other rows with it.
     """
+
+    clock: Clock  # once `times` has read them
 
     def __init__(
         self,
@@ -82,22 +93,17 @@ class Reader:
     def __contains__(self, argument: str) -> bool:
         return argument in self._columns
 
-    def times(self, *arguments: str) -> list[Floats]:
-        """Return these columns as times on one scale."""
+    def times(self, *arguments: str, signed: Sequence[str] = ()) -> list[Floats]:
+        """Return these columns as times on one scale. Only the `signed` may be negative."""
         origin = self._columns.get("origin")
+        if origin is not None:
+            origin = with_dates_read(origin)
         if origin is not None and self.ids is not None:
             self.per_subject(origin, origin.values)  # refuses one that changes within a subject
-        return read_times([self[name] for name in arguments], origin, self.options.time_unit)
 
-    def clock(self, argument: str) -> Clock:
-        """Return how the times are read, of which this is a column."""
-        return Clock.of(self[argument], self._columns.get("origin"), self.options.time_unit)
-
-    def unit(self, argument: str) -> str | None:
-        """Return the name of the unit of time, where the data or the options tell it."""
-        if self.options.time_unit is None:
-            return "days" if self[argument].values.dtype.kind in "mM" else None
-        return self.options.time_unit if isinstance(self.options.time_unit, str) else None
+        columns = [with_dates_read(self[name]) for name in arguments]
+        self.clock = Clock(columns=columns, origin=origin, time_unit=self.options.time_unit)
+        return self.clock.own_times([name in signed for name in arguments])
 
     def leave_out(self, subjects: Mask) -> None:
         """Go on without these subjects, and number the others anew."""
@@ -183,7 +189,8 @@ class Reader:
 
     def _origin(self, origin: Any) -> Column:
         """Read a column of origins, or repeat the one that all rows share."""
-        is_column = isinstance(origin, str) or is_array(origin) or origin in self.table.columns
+        is_name = isinstance(origin, str) and not is_iso_date(origin)
+        is_column = is_name or is_array(origin) or origin in self.table.columns
         key = origin if is_column else [origin] * len(self.table)
         return read_column(self.table, key, "origin")
 
@@ -304,7 +311,7 @@ def _given_once(column: Column, ids: Column | None) -> Column:
     row_with_value[subject[given]] = given
     can_fill = column.missing & (row_with_value[subject] >= 0)
     source = np.where(can_fill, row_with_value[subject], np.arange(len(subject)))
-    return replace(column, values=column.values[source], missing=column.missing[source])
+    return column.take(source)
 
 
 def require(keys: Mapping[str, Any], but: Sequence[str] = ()) -> None:
@@ -337,7 +344,7 @@ def _refuse_dates_as_events(columns: Mapping[str, Column]) -> None:
     """The blanks of a date of death are the living, and no missing values to be dropped."""
     for argument, column in columns.items():
         is_indicator = argument in ("event", "terminal") or argument.startswith("final[")
-        if is_indicator and column.values.dtype.kind == "M":
+        if is_indicator and with_dates_read(column).values.dtype.kind == "M":
             raise DataError(
                 f"`{argument}` must say whether the event happened, but {column.name} holds dates. "
                 "If they are blank for the others, pass that column's .notna()."

@@ -22,6 +22,7 @@ from .text import are_plain, plain_text, text_codes
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _WITH_COMMA = re.compile(r"[+-]?\d[\d. ]*,[\d,.]+")
 _DATE = re.compile(r"\d{1,4}[-/. ]?(\d{1,2}|[A-Za-z]{3,9})[-/. ]?\d{2,4}([ T]\d.*)?")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 _SAS_ZERO = 5.397605346934028e-79  # what pandas.read_sas makes of a 0 in a transport file
 _ROWS_ABOVE_TOTAL = 10  # with fewer, a value may be the sum of the others by chance
 _TOTAL_TOLERANCE = 1e-4  # relative; a spreadsheet exports its totals rounded
@@ -39,6 +40,7 @@ class Column:
     categorical: bool = False  # the order of the levels is the user's
     ordered: bool = False  # and they can be compared
     local: Array | None = None  # what the clock showed, for zoned dates, which are kept in UTC
+    zone: Any = None  # of that clock, if all the dates have one
 
     def fail(self, rows: Mask | Indices, problem: str, remedy: str) -> NoReturn:
         """Raise a DataError that names this column and the rows."""
@@ -54,6 +56,13 @@ class Column:
         local = None if self.local is None else self.local[rows]
         missing = self.missing[rows] | (rows < 0)
         return replace(self, values=self.values[rows], missing=missing, local=local)
+
+    def in_zone_of(self, other: "Column") -> "Column":
+        """Return zoned dates as the clock of another column shows them."""
+        if self.local is None or other.zone is None or self.zone == other.zone:
+            return self
+        there = pd.DatetimeIndex(self.values, tz="UTC").tz_convert(other.zone)
+        return replace(self, local=there.tz_localize(None).to_numpy(), zone=other.zone)
 
     def coded(self, declared: bool = False) -> tuple[Indices, Array]:
         """Return codes, -1 where missing, and the values that occur, or that are `declared`."""
@@ -112,7 +121,8 @@ class Column:
             )
         elif _DATE.fullmatch(first):
             remedy = (
-                "Dates as text are ambiguous. Convert them with pandas.to_datetime(..., "
+                "Dates as text are ambiguous, unless they are times written as 2020-01-31. "
+                "Convert them with pandas.to_datetime(..., "
                 "format=...), and give the date of time 0 as `origin`."
             )
         self.fail(rows, f"holds text that is not a number ({listing(texts, 3)})", remedy)
@@ -242,7 +252,9 @@ def _from_times(name: str, table: Table, series: pd.Series) -> Column:
         return Column(name=name, table=table, values=times.to_numpy(), missing=times.isna())
     local = times.tz_localize(None).to_numpy()
     utc = times.tz_convert(None).to_numpy()
-    return Column(name=name, table=table, values=utc, missing=times.isna(), local=local)
+    return Column(
+        name=name, table=table, values=utc, missing=times.isna(), local=local, zone=times.tz
+    )
 
 
 def _from_codes(
@@ -291,6 +303,32 @@ def _from_date_objects(column: Column, dates: list[Any]) -> Column:
     return Column(
         name=column.name, table=column.table, values=utc, missing=column.missing, local=local
     )
+
+
+def with_dates_read(column: Column) -> Column:
+    """Return a column of times in which text such as 2020-01-31, with any time of day, is dates."""
+    if column.levels is None or column.missing.all():
+        return column
+    if not is_iso_date(column.levels[column.values[np.argmin(column.missing)]]):
+        return column
+
+    codes, texts = column.coded()
+    is_other = np.array([not is_iso_date(text) for text in texts], dtype=bool)
+    if is_other.any():
+        problem = f"holds text that is no date ({listing(texts[is_other], 3)})"
+        column.fail(lookup(is_other, codes, missing=False), problem, "Write it as 2020-01-31.")
+    dates = list(map(datetime.datetime.fromisoformat, texts))
+    return _from_date_objects(replace(column, values=codes), dates)
+
+
+def is_iso_date(value: object) -> bool:
+    if not (isinstance(value, str) and _ISO_DATE.match(value)):
+        return False
+    try:
+        datetime.datetime.fromisoformat(value)
+    except ValueError:
+        return False
+    return True
 
 
 def _tidy(value: object) -> object:

@@ -4,7 +4,8 @@ import datetime
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from .._arrays import Array, Floats, Indices, chunks
 from .._errors import DataError, check_option, listing, show
 from .._sorting import sort
 from .._tasks import side_by_side
-from .columns import Column
+from .columns import Column, with_dates_read
 from .frames import is_array
 
 TOLERANCE = 1e-12  # times this close, relatively, are one time
@@ -47,80 +48,118 @@ def unit_length(time_unit: str | float | None) -> float:
     return DAYS[str(time_unit)]
 
 
-def read_times(
-    columns: Sequence[Column], origin: Column | None, time_unit: str | float | None
-) -> list[Floats]:
-    """Return the columns on one time scale, NaN where missing, with near ties made exact."""
-    kind = _common_kind(columns if origin is None else [*columns, origin])
-    if kind.startswith("dates") and origin is None:
-        raise DataError(
-            f"There are dates in {columns[0].name}. Give the column with each subject's date of "
-            "time 0 as `origin`, and the unit as `time_unit` (days by default)."
-        )
-    if kind == "numbers" and isinstance(time_unit, str):
-        raise DataError(
-            f"time_unit={time_unit!r} is for dates and durations, but {columns[0].name} holds "
-            "plain numbers. Leave it out, or give a number to divide by, such as 365.25."
-        )
+class Dated(NamedTuple):
+    """The times of another table's rows, which may be negative."""
 
-    if kind == "numbers":
-        times, rounding_error = _from_numbers(columns, origin)
-    else:
-        times = _from_dates_or_durations(columns, origin)
-        rounding_error = 0.0
-
-    are_whole = kind != "numbers" and all(map(_are_whole_days, times))  # and so never nearly tied
-    for column, time in zip(columns, times, strict=True):
-        if (time < 0).any():
-            column.fail(
-                time < 0,
-                "is negative" if origin is None else f"is before {origin.name}",
-                "Times count from 0. Correct these rows, or choose an earlier origin.",
-            )
-        time += 0.0  # -0.0 becomes 0.0
-        if time_unit is not None:
-            time /= unit_length(time_unit)
-    if not are_whole:
-        merge_near_ties(times, slack=_ERRORS_APART * rounding_error / unit_length(time_unit))
-    return times
+    times: Floats
+    instants: Floats  # with any time of day that `times` lack, to put the rows of a day in order
+    slack: float  # how far apart rounding may put two equal times
 
 
 @dataclass(frozen=True, kw_only=True)
 class Clock:
-    """How a history's times were read, so that those of another table can be read alike."""
+    """How a history's times are read, so that those of another table can be read alike."""
 
-    kind: str  # numbers, dates or durations
-    column: str  # what a message calls one of its columns of times
+    columns: Sequence[Column]
     origin: Column | None  # by row of the history's table
     time_unit: str | float | None
 
-    @classmethod
-    def of(cls, column: Column, origin: Column | None, time_unit: str | float | None) -> "Clock":
-        timed = column if origin is None else origin
-        kind = _KINDS.get(timed.values.dtype.kind, "numbers")
-        if timed.local is not None:
-            kind += " with a time zone"
-        return cls(kind=kind, column=column.name, origin=origin, time_unit=time_unit)
+    @property
+    def _all_columns(self) -> Sequence[Column]:
+        return self.columns if self.origin is None else [*self.columns, self.origin]
 
-    def read(self, column: Column, rows: Indices, table: str) -> tuple[Floats, float]:
-        """Return times that may be negative, and how far apart rounding may put two equal ones.
+    @cached_property
+    def kind(self) -> str:
+        """Numbers, durations, dates, or dates with a time zone."""
+        return _common_kind(self._all_columns)
+
+    @property
+    def column(self) -> str:
+        """What a message calls one of the columns."""
+        return self.columns[-1].name
+
+    @property
+    def unit(self) -> str | None:
+        """The name of the unit of time, where the data or the options tell it."""
+        if self.time_unit is None:
+            return None if self.kind == "numbers" else "days"
+        return self.time_unit if isinstance(self.time_unit, str) else None
+
+    @cached_property
+    def _time_of_day(self) -> np.timedelta64 | None:
+        """The one that all the dates show, if they do. Only their days then mean anything."""
+        if not self.kind.startswith("dates"):
+            return None
+        shown = [_on_local_clock(column).values[~column.missing] for column in self._all_columns]
+        times_of_day = [(x - x.astype("M8[D]")).astype("m8[us]") for x in shown if len(x)]
+        first = times_of_day[0][0]
+        return first if all((x == first).all() for x in times_of_day) else None
+
+    def own_times(self, signed: Sequence[bool]) -> list[Floats]:
+        """Return the columns on one scale, NaN where missing, with near ties made exact."""
+        columns, origin, time_unit = self.columns, self.origin, self.time_unit
+        if self.kind.startswith("dates") and origin is None:
+            raise DataError(
+                f"There are dates in {columns[0].name}. Give the column with each subject's date "
+                "of time 0 as `origin`, and the unit as `time_unit` (days by default)."
+            )
+        if self.kind == "numbers" and isinstance(time_unit, str):
+            raise DataError(
+                f"time_unit={time_unit!r} is for dates and durations, but {columns[0].name} holds "
+                "plain numbers. Leave it out, or give a number to divide by, such as 365.25."
+            )
+
+        times, slack = self._since(origin, columns)
+        are_whole = self.kind != "numbers" and all(map(_are_whole_days, times))
+        for column, time, is_signed in zip(columns, times, signed, strict=True):
+            if not is_signed and (time < 0).any():
+                column.fail(
+                    time < 0,
+                    "is negative" if origin is None else f"is before {origin.name}",
+                    "Times count from 0. Correct these rows, or choose an earlier origin.",
+                )
+            time += 0.0  # -0.0 becomes 0.0
+            if time_unit is not None:
+                time /= unit_length(time_unit)
+
+        if not are_whole:  # whole days are never nearly tied
+            merge_near_ties(times, slack)
+        return times
+
+    def read(self, column: Column, rows: Indices, table: str) -> Dated:
+        """Read another table's column. Beside plain dates, a time of day only orders its rows.
 
         `rows` has, for each of the column's, a row of its subject in the history's table.
         """
+        column = with_dates_read(column)
         kind = _kind_of(column) if not column.missing.all() else self.kind
         if kind != self.kind:
             raise DataError(
                 f"In {table}, {column.name} holds {kind}, but the history's {self.column} holds "
                 f"{self.kind}. Give both in the same way, and count numbers from the same time 0."
             )
+
         origin = None if self.origin is None else self.origin.take(rows)
-        error = 0.0
-        if kind == "numbers":
-            (times,), error = _from_numbers([column], origin)
-        else:
-            (times,) = _from_dates_or_durations([column], origin)
-        length = unit_length(self.time_unit)
-        return times / length + 0.0, _ERRORS_APART * error / length
+        if origin is not None:
+            column = column.in_zone_of(origin)
+        (instants,), slack = self._since(origin, [column])
+        times = np.floor(instants) if self._time_of_day == np.timedelta64(0) else instants
+        return Dated(times / unit_length(self.time_unit) + 0.0, instants, slack)
+
+    def _since(
+        self, origin: Column | None, columns: Sequence[Column]
+    ) -> tuple[list[Floats], float]:
+        """Return numbers or days, and the slack in the unit of the analysis."""
+        if self.kind == "numbers":
+            times, error = _from_numbers(columns, origin)
+            return times, _ERRORS_APART * error / unit_length(self.time_unit)
+
+        if origin is not None and origin.local is not None and self._time_of_day is not None:
+            columns = [_on_local_clock(column) for column in columns]
+            origin = _on_local_clock(origin)
+        return side_by_side(
+            lambda column: _days(column, origin), columns, len(columns[0].values)
+        ), 0.0
 
 
 def _are_whole_days(days: Floats) -> bool:
@@ -157,14 +196,6 @@ def _from_numbers(columns: Sequence[Column], origin: Column | None) -> tuple[lis
     *times, time_zero = _as_typed([*columns, origin])
     error = 2 * np.spacing(np.nanmax(np.abs(time_zero), initial=0.0))
     return [_elapsed(time, time_zero, error) for time in times], error
-
-
-def _from_dates_or_durations(columns: Sequence[Column], origin: Column | None) -> list[Floats]:
-    """Return the days since the origin."""
-    if origin is not None and _are_local_dates([*columns, origin]):
-        columns = [_on_local_clock(column) for column in columns]
-        origin = _on_local_clock(origin)
-    return side_by_side(lambda column: _days(column, origin), columns, len(columns[0].values))
 
 
 def _on_local_clock(column: Column) -> Column:
@@ -205,18 +236,6 @@ def _days(column: Column, origin: Column | None) -> Floats:
     if "M8[ns]" in (column.values.dtype, origin.values.dtype):
         days += ((column.values - end) - (origin.values - begin)) / day
     return column.finite(days)
-
-
-def _are_local_dates(columns: Sequence[Column]) -> bool:
-    """Tell whether the clock always shows the same time, so that only the dates mean anything."""
-    clocks = [column.local[~column.missing] for column in columns if column.local is not None]
-    times_of_day = [
-        (clock - clock.astype("M8[D]")).astype("m8[us]") for clock in clocks if len(clock)
-    ]
-    if not times_of_day:
-        return False
-    first = times_of_day[0][0]
-    return all((time_of_day == first).all() for time_of_day in times_of_day)
 
 
 def _as_typed(columns: Sequence[Column]) -> list[Floats]:

@@ -38,7 +38,7 @@ def test_impossible_histories(column, value, message):
     ("columns", "options", "message"),
     [
         ({"time": ["1,5", "2", "3", "4", "5"]}, {}, "decimal=','"),
-        ({"time": ["2020-01-01"] * 5}, {}, "Dates as text"),
+        ({"time": ["01/02/2020"] * 5}, {}, "Dates as text"),
         ({"time": [1, None, 3, 4, 5]}, {}, "'time' is missing in row 1"),
         ({"w": [1, 0.5, 1, 1, 1]}, {"weights": "w"}, "weight_type='sampling'"),
         ({"w": [1, -1, 1, 1, 1]}, {"weights": "w"}, "'w' is negative in row 1"),

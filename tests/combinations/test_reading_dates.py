@@ -1,0 +1,76 @@
+"""Dated tables and measurements give the right value, or a message names the cause."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hearing import assert_right_or_told
+
+import pseudo
+from pseudo import History
+
+pytestmark = pytest.mark.filterwarnings("ignore::pseudo.PseudoWarning")
+
+
+DAY_0 = pd.Timestamp("2020-01-01")
+
+
+KEYS = {"id": "id", "exit": "end", "time": "when", "event": "kind"}
+
+
+def value(history, outcome, at, **options):
+    return pseudo.estimate(history, outcome, at=at, **options).to_frame()["estimate"].iloc[0]
+
+
+def survival_of(people, **options):
+    return History.from_survival(people, id="id", time="end", event="dead", **options)
+
+
+def dated_people(n=40):
+    days = pd.to_timedelta(10 + np.arange(n), "D")
+    return pd.DataFrame({"id": np.arange(n), "start": DAY_0, "end": DAY_0 + days, "dead": 1})
+
+
+def test_an_event_with_a_time_of_day_on_the_date_of_exit_counts():
+    """An admission at nine on the day of death is not after an exit that is a plain date."""
+    people = dated_people()
+    early = pd.DataFrame({"id": people["id"][:10], "when": DAY_0 + pd.Timedelta(days=3, hours=9)})
+    last = pd.DataFrame({"id": people["id"], "when": people["end"] + pd.Timedelta(hours=9)})
+    events = pd.concat([early, last]).assign(kind="admission")
+
+    def admissions_each():
+        history = History.from_events(
+            people, events, **KEYS, origin="start", final={"dead": "dead"}, state="recurrent"
+        )
+        return history.to_frame()["events"].sum() / len(people)
+
+    assert_right_or_told(admissions_each, len(events) / len(people), r"times? of day|same day")
+
+
+def test_an_event_at_the_instant_of_exit_counts_across_a_change_to_summer_time():
+    """Both tables are on one clock, though only one of them has a time of day."""
+
+    def zoned(*texts):
+        return pd.to_datetime(list(texts)).tz_localize("Europe/Copenhagen")
+
+    people = pd.DataFrame(
+        {
+            "id": [1, 2],
+            "start": zoned("2020-01-01", "2020-01-01"),
+            "end": zoned("2020-07-01 00:00", "2020-08-01 14:30"),
+            "dead": [1, 0],
+        }
+    )
+    events = pd.DataFrame({"id": [1], "when": people["end"][:1], "kind": "admission"})
+    history = History.from_events(
+        people, events, **KEYS, origin="start", final={"dead": "dead"}, state="recurrent"
+    )
+    assert history.to_frame()["events"].sum() == 1
+
+
+def test_dates_as_iso_text_are_read():
+    """Year-month-day has one meaning, and is what read_csv gives for a column of dates."""
+    people = dated_people()
+    as_text = people.astype({"start": str, "end": str})
+    assert value(survival_of(as_text, origin="start"), pseudo.survival(), 19.5) == pytest.approx(
+        0.75
+    )
