@@ -27,7 +27,9 @@ def accrued_weights(cohort: Cohort, formula: str | None, by: Any) -> Weights:
     censored = stays.leaves() & ~whole.absorbing[stays.target]
     if not (censored & (stays.stop <= until(cohort.origin))).any():
         return none
-    whole = split_for(whole, formula, cohort.origin)
+    # Censorings count if they are before the horizon, and those at the landmark select too.
+    horizon = max(cohort.origin * (1 + 3 * TOLERANCE), float(np.finfo(float).tiny))
+    whole = split_for(whole, formula, horizon)
     try:
         covariates, _ = read_censoring(whole, formula)
     except DataError as error:
@@ -47,8 +49,6 @@ def accrued_weights(cohort: Cohort, formula: str | None, by: Any) -> Weights:
             WeightWarning,
         )
 
-    # Censorings count if they are before the horizon, and those at the landmark select too.
-    horizon = max(cohort.origin * (1 + 3 * TOLERANCE), float(np.finfo(float).tiny))
     estimator = DattaSatten(
         exact=False, covariates=covariates, absorbing=whole.absorbing, horizon=horizon
     )

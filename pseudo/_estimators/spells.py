@@ -18,8 +18,9 @@ class Spells:
     """A sample's time at risk of being censored before a horizon.
 
     A spell is a run of adjoining stays with the same covariates. Transitions come first: a
-    subject is censored in the state that it has just reached. Entries come last, but at time 0.
-    To leave for a gap is to be censored too.
+    subject is censored in the state that it has just reached. So do measurements, at the times at
+    which any of the censored has a new one. Entries come last, but at time 0. To leave for a gap is
+    to be censored too.
     """
 
     stays: Stays  # as from Stays.with_arrivals
@@ -43,16 +44,21 @@ class Spells:
         start = stays.start[bounds[:-1]]
         stop = stays.stop[last_stays]
         target = stays.target[last_stays]
-        moves = stays.source[last_stays] != target
+        changes = stays.source[last_stays] != target
         adjoins = np.append(False, start[1:] == stop[:-1])  # the subject's spell before
         adjoins[offsets[:-1]] = False
         goes_on = np.append(adjoins[1:], False)
-        censored = ~goes_on & ~absorbing[target] & ~moves & (stop < horizon * (1 - TOLERANCE))
+        censored = ~goes_on & ~absorbing[target] & ~changes & (stop < horizon * (1 - TOLERANCE))
+        if stays.remeasured is not None:
+            # Those who fail to come to a visit are compared with the others as they were before it.
+            remeasured = stays.remeasured[last_stays]
+            then_leaves = np.roll(censored & adjoins & (start == stop), -1)
+            changes |= remeasured & np.isin(stop, stop[remeasured & then_leaves])
 
-        # A spell is at risk at times[first:last]. That includes its stop, unless it moves then.
+        # A spell is at risk at times[first:last]. That includes its stop, unless it changes.
         times = np.unique(stop[censored])
         last = positions(times, stop)
-        last += (np.append(times, np.inf)[last] == stop) & ~moves
+        last += (np.append(times, np.inf)[last] == stop) & ~changes
         first = np.where(adjoins, np.roll(last, 1), 0)
         enters_late = ~adjoins & (start > 0)
         first[enters_late] = positions(times, start[enters_late], "right")

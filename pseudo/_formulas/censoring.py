@@ -102,7 +102,7 @@ def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, V
     begins_spell = ~stays.adjoins()
     for name in names:
         if name in cohort.measured:
-            columns[name] = _measured_column(cohort, name, stays, original, has_weight)
+            columns[name] = _measured_column(cohort, name, stays, has_weight)
         elif name in cohort.table.columns:
             columns[name] = _stay_column(cohort, name, stays, rows, has_weight)
         is_state = name not in columns
@@ -157,13 +157,11 @@ def _stay_column(
     return _StayColumn(column=column, rows=rows, changes=changes, complete=not has_gaps)
 
 
-def _measured_column(
-    cohort: Cohort, name: str, stays: Stays, original: Indices | slice, has_weight: Mask
-) -> _StayColumn:
-    """Take the latest measurement at the start of each of the `original` stays, however old."""
+def _measured_column(cohort: Cohort, name: str, stays: Stays, has_weight: Mask) -> _StayColumn:
+    """Take the latest measurement at the start of each stay, however old."""
     measured = cohort.measured[name]
-    subjects = cohort.declared_subjects[cohort.stays.subjects()]
-    rows = measured.rows_at(subjects, cohort.stays.start, expires=False)[original]
+    subjects = cohort.declared_subjects[stays.subjects()]
+    rows = measured.rows_at(subjects, stays.start, expires=False)
     lacking = (rows < 0) & has_weight
     if lacking.any():
         raise DataError(

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Mask
+from .._arrays import Floats, Mask
 from .._errors import DataError, listing, show, warn
-from .._sorting import order_by_subject_and_time
+from .._sorting import order_by_subject_and_time, positions
 from .._tables.columns import lookup, read_column
 from .._tables.frames import Table, is_array
-from .._tables.times import requested_time
+from .._tables.times import requested_time, until
 from .cohort import Cohort
 from .dated import at_the_same_time, described, naming, placement, subjects_of
 from .measured import Measured, Visits
 from .reader import name_ids
+from .stays import Stays
 
 _TABLE = "the measurements"
 
@@ -76,8 +77,8 @@ def _read_visits(cohort: Cohort, table: Table, time: Any) -> tuple[Visits, dict[
 
     places = placement(times, entries, exits)
     counts = {place: int(np.count_nonzero(rows)) for place, rows in places.items()}
-    in_time = np.flatnonzero(~(places["at exit"] | places["after exit"]))
-    if not len(in_time):
+    in_time = np.flatnonzero(~places["after exit"])
+    if (places["at exit"] | places["after exit"]).all():
         raise DataError(
             f"By {time_column.name}, every row lies at or after its subject's exit. Give the times "
             f"in the unit of the history's {clock.column}, before any `time_unit` divides them."
@@ -140,5 +141,13 @@ def split_at_measurements(cohort: Cohort, names: Collection[Any], before: float)
     place = np.full(cohort.declared.stays.n_subjects, -1)
     place[cohort.declared_subjects] = np.arange(cohort.n_subjects)
     counts = (place[declared] >= 0) & (times < before)
-    stays, original = cohort.stays.split(place[declared[counts]], times[counts])
+    times = _on_the_exits(times[counts], cohort.stays)
+    stays, original = cohort.stays.split(place[declared[counts]], times)
     return replace(cohort, stays=stays, stay_row=cohort.stay_row[original])
+
+
+def _on_the_exits(times: Floats, stays: Stays) -> Floats:
+    """Make each time equal to that at which anybody leaves, if only rounding parts them."""
+    exits = np.unique(stays.stop[stays.leaves()])
+    latest = lookup(exits, positions(exits, until(times), "right") - 1, missing=-np.inf)
+    return np.where(until(latest) >= times, latest, times)

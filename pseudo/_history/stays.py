@@ -1,6 +1,6 @@
 """The arrays that the kernels read: a row per stay, by subject and time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class Stays:
     source: States
     target: States
     repeats: Array | None
+    remeasured: Mask | None = None  # a covariate of the censoring takes a new value at the stop
 
     def __len__(self) -> int:
         return len(self.stop)
@@ -62,6 +63,7 @@ class Stays:
             source=self.source[stays],
             target=self.target[stays],
             repeats=None if self.repeats is None else self.repeats[stays],
+            remeasured=None if self.remeasured is None else self.remeasured[stays],
         )
 
     def take(self, subjects: Indices) -> "Stays":
@@ -89,11 +91,14 @@ class Stays:
         return ~np.append(self.adjoins()[1:], False)
 
     def with_arrivals(self, absorbing: Mask) -> tuple["Stays", Indices | slice]:
-        """Add a stay of no length for each subject who leaves just as it reaches a state.
+        """Add a stay of no length for each subject who leaves just as something changes.
 
         Also return the stay that each of the result comes from.
         """
-        arrives = self.leaves() & (self.source != self.target) & ~absorbing[self.target]
+        changes = self.source != self.target
+        if self.remeasured is not None:
+            changes |= self.remeasured
+        arrives = self.leaves() & changes & ~absorbing[self.target]
         if not arrives.any():
             return self, slice(None)
         # Each such stay is doubled, and its second copy is made the arrival.
@@ -106,10 +111,12 @@ class Stays:
         stays.source[added] = stays.target[added]
         if stays.repeats is not None:
             stays.repeats[added] = 0
+        if stays.remeasured is not None:
+            stays.remeasured[added] = False
         return stays, original
 
     def split(self, subjects: Indices, times: Floats) -> tuple["Stays", Indices]:
-        """Cut these subjects' stays at these times. Also return the stay that each part is of."""
+        """Cut these subjects' stays where they are measured. Also return the stay of each part."""
         stay = last_up_to(self.offsets, self.start, subjects, times)
         inside = (stay >= 0) & (until(self.start[stay]) < times) & (until(times) < self.stop[stay])
         original = np.append(np.arange(len(self)), stay[inside])
@@ -126,7 +133,11 @@ class Stays:
         stays.target[goes_on] = stays.source[goes_on]
         if stays.repeats is not None:
             stays.repeats[goes_on] = 0
-        return stays, original
+
+        remeasured = np.zeros(len(stays), dtype=bool)
+        ended = last_up_to(stays.offsets, stays.stop, subjects, until(times))
+        remeasured[ended[(ended >= 0) & (until(stays.stop[ended]) >= times)]] = True
+        return replace(stays, remeasured=remeasured), original
 
     def eventful(self) -> Mask:
         """Tell for each stay whether it ends in a transition or a recurrence."""

@@ -25,6 +25,31 @@ def survival_of(people, **options):
     return History.from_survival(people, id="id", time="end", event="dead", **options)
 
 
+def taken_off_at_a_visit(n=4000):
+    """At time 1 a marker is measured, and many who have it are taken off the study there."""
+    random = np.random.default_rng(0)
+    marked = random.random(n) < 0.4
+    death = 1 + random.exponential(np.where(marked, 2, 30))
+    taken_off = random.random(n) < np.where(marked, 0.6, 0.05)
+    people = pd.DataFrame(
+        {
+            "id": np.arange(n),
+            "end": np.where(taken_off, 1, np.minimum(death, 5)),
+            "dead": ~taken_off & (death <= 5),
+        }
+    )
+    first = pd.DataFrame({"id": people["id"], "when": 0, "marker": random.integers(0, 2, n)})
+    second = pd.DataFrame({"id": people["id"], "when": 1, "marker": marked.astype(int)})
+    return survival_of(people).with_measurements(pd.concat([first, second]), time="when"), death
+
+
+def test_a_measurement_on_the_day_of_a_censoring_counts_for_that_censoring():
+    """The weighted risk is the share who would have died, had nobody been taken off."""
+    history, death = taken_off_at_a_visit()
+    risk = value(history, pseudo.failure(), 3, censoring="marker")
+    assert risk == pytest.approx(np.mean(death <= 3), abs=0.03)
+
+
 def dated_people(n=40):
     days = pd.to_timedelta(10 + np.arange(n), "D")
     return pd.DataFrame({"id": np.arange(n), "start": DAY_0, "end": DAY_0 + days, "dead": 1})

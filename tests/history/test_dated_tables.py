@@ -184,7 +184,7 @@ def marker_cohort(n=250):
     random = np.random.default_rng(0)
     exits = np.ceil(random.exponential(3, n) * 4) / 4
     people = pd.DataFrame({"id": np.arange(n), "exit": exits, "dead": random.random(n) < 0.5})
-    visits = people.loc[people.index.repeat(np.floor(exits) + 1)]
+    visits = people.loc[people.index.repeat(np.ceil(exits))]  # nobody is measured on leaving
     visits = visits.assign(day=visits.groupby("id").cumcount(), x=random.normal(size=len(visits)))
     visits["high"] = np.where(visits["x"] > 0, "yes", "no")
     history = pseudo.History.from_survival(people, id="id", time="exit", event="dead")
