@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .. import _limits
 from .._arrays import Array, Indices, Mask
 from .._errors import DataError, check_option
 from .._tables.labels import Label, canonical
@@ -20,7 +21,12 @@ class Reached(NamedTuple):
 
 
 def states_after(
-    rule: Any, subjects: Indices, kinds: Indices, labels: Sequence[Label], initial: Label
+    rule: Any,
+    subjects: Indices,
+    kinds: Indices,
+    labels: Sequence[Label],
+    initial: Label,
+    n_final: int,
 ) -> Reached:
     """Apply a rule to events that are sorted by subject, time and kind."""
     if callable(rule):
@@ -30,20 +36,18 @@ def states_after(
         return Reached([initial], np.zeros(len(kinds), dtype=np.intp))
     if rule == "count":
         counts = _running_sums(_is_first(subjects, kinds, len(labels)).astype(np.intp), subjects)
-        return Reached(list(range(len(labels) + 1)), counts)
+        most = len(labels) if len(labels) + n_final < _limits.STATES else counts.max(initial=0)
+        return Reached(list(range(most + 1)), counts)
     if rule == "highest":  # the subjects increase, so the maximum starts anew with each
         offsets = subjects * len(labels)
         kinds = np.maximum.accumulate(offsets + kinds) - offsets
-    return Reached([initial, *labels], kinds + 1)
+    states = list(dict.fromkeys([initial, *labels]))  # an event may lead back to the first
+    return Reached(states, np.array([states.index(x) for x in labels], dtype=np.intp)[kinds])
 
 
 def _is_first(subjects: Indices, kinds: Indices, n_kinds: int) -> Mask:
     """Tell which events are their subject's first of the kind."""
-    is_first = np.zeros(len(kinds), dtype=bool)
-    for kind in range(n_kinds):
-        events = np.flatnonzero(kinds == kind)
-        is_first[events[np.diff(subjects[events], prepend=-1) != 0]] = True
-    return is_first
+    return ~np.asarray(pd.Index(subjects * n_kinds + kinds).duplicated())
 
 
 def _running_sums(values: Array, subjects: Indices) -> Array:

@@ -74,7 +74,9 @@ def dated_events(
             reader, people, event_data, keys, kinds, needs_order=rule == "highest"
         )
 
-    reached = states_after(rule, events.subjects, events.kinds, events.labels, canonical(initial))
+    reached = states_after(
+        rule, events.subjects, events.kinds, events.labels, canonical(initial), len(indicators)
+    )
     states = _all_states(reached.states, [canonical(state) for state in final or {}])
     with naming("`people`"):
         cohort = read_cohort(

@@ -266,7 +266,7 @@ def read_ids(column: Column) -> tuple[Indices, pd.Index]:
     if column.levels is None:
         if values.dtype.kind == "f":
             _refuse_rounded_ids(column)
-        if not column.missing.any() and (values[1:] >= values[:-1]).all():
+        if len(values) and not column.missing.any() and (values[1:] >= values[:-1]).all():
             return _number_sorted_ids(values)
 
     codes, levels = column.coded()

@@ -21,8 +21,27 @@ def value(history, outcome, at, **options):
     return pseudo.estimate(history, outcome, at=at, **options).to_frame()["estimate"].iloc[0]
 
 
+def cohort(n=200):
+    """Return people of whom none is censored before time 4, so that plain shares are right."""
+    random = np.random.default_rng(0)
+    death, last_seen = random.exponential(5, n), random.uniform(4, 12, n)
+    return pd.DataFrame(
+        {
+            "id": np.arange(n),
+            "end": np.minimum(death, last_seen),
+            "dead": (death <= last_seen).astype(int),
+            "age": random.integers(40, 80, n),
+        }
+    )
+
+
 def survival_of(people, **options):
     return History.from_survival(people, id="id", time="end", event="dead", **options)
+
+
+def strokes_of(people):
+    """Give every third person a stroke, halfway to the exit."""
+    return pd.DataFrame({"id": people["id"], "when": people["end"] / 2, "kind": "stroke"})[::3]
 
 
 def taken_off_at_a_visit(n=4000):
@@ -69,6 +88,18 @@ def test_an_event_with_a_time_of_day_on_the_date_of_exit_counts():
         return history.to_frame()["events"].sum() / len(people)
 
     assert_right_or_told(admissions_each, len(events) / len(people), r"times? of day|same day")
+
+
+def test_a_filter_that_leaves_no_events_gives_plain_survival_data():
+    """A table with typed columns and no rows is read, or is refused by a DataError."""
+    people = cohort()
+    none = strokes_of(people).query("kind == 'bleeding'")
+
+    def survival():
+        history = History.from_events(people, none, **KEYS, final={"dead": "dead"})
+        return value(history, pseudo.survival(), 3)
+
+    assert_right_or_told(survival, (people["end"] > 3).mean(), r"no rows|empty|no events")
 
 
 def test_an_event_at_the_instant_of_exit_counts_across_a_change_to_summer_time():

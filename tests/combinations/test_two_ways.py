@@ -125,3 +125,26 @@ def test_the_exact_values_of_a_group_do_not_depend_on_another_group(design):
 
     alone = pd.concat([values(rows, None) for _, rows in data.groupby("g")])
     np.testing.assert_allclose(values(data, "g").sort_index(), alone.sort_index(), atol=1e-6)
+
+
+def test_a_count_of_diagnoses_is_limited_by_the_counts_and_not_by_the_kinds():
+    """Each person has two of 300 diagnoses, so there are four states, far under the limit."""
+    people = pd.DataFrame({"id": range(300), "exit": 5.0, "dead": np.arange(300) % 3 == 0})
+    ids, times = np.tile(np.arange(300), 2), np.repeat([1.0, 2.0], 300)
+    events = pd.DataFrame({"id": ids, "t": times, "code": (ids + times.astype(int)) % 300})
+    columns = {"id": "id", "exit": "exit", "time": "t", "event": "code", "final": {"dead": "dead"}}
+    try:
+        history = pseudo.History.from_events(people, events, state="count", **columns)
+    except pseudo.DataError as refusal:
+        assert "kinds" in str(refusal)
+    else:
+        assert pseudo.estimate(history, pseudo.occupation(2), 3).to_frame()["estimate"][0] == 1
+
+
+def test_dated_events_can_lead_back_to_the_first_state():
+    """A log of falling ill and getting well is read as the stays that it describes."""
+    people = pd.DataFrame({"id": [1, 2, 3], "exit": 5.0, "dead": [0, 1, 0]})
+    events = pd.DataFrame({"id": [1, 1, 2], "t": [1.0, 2.0, 3.0], "now": ["ill", "well", "ill"]})
+    columns = {"id": "id", "exit": "exit", "time": "t", "event": "now", "final": {"dead": "dead"}}
+    history = pseudo.History.from_events(people, events, initial="well", **columns)
+    assert list(history.to_frame()["from"]) == ["well", "ill", "well", "well", "ill", "well"]
