@@ -12,7 +12,15 @@ from .._sorting import last_up_to, offsets_of, order_by_code, order_by_subject_a
 from .._tables.codes import read_indicator
 from .._tables.columns import Column, any_missing, lookup, read_columns
 from .._tables.frames import Table, is_array
-from .._tables.labels import Label, as_labels, canonical, check_state_count, match, read_labels
+from .._tables.labels import (
+    Label,
+    as_labels,
+    canonical,
+    check_state_count,
+    in_order,
+    match,
+    read_labels,
+)
 from .._tables.times import merge_near_ties, until
 from .building import read_cohort
 from .cohort import Cohort
@@ -177,7 +185,8 @@ def _read_kinds(column: Column, wanted: Any, needs_order: bool) -> tuple[Indices
     """Return each row's place among the kinds that are wanted, or -1, and those kinds."""
     (codes,), labels = read_labels([column])
     if wanted is None:
-        if needs_order and not column.categorical and any(isinstance(x, str) for x in labels):
+        has_order = column.ordered or (column.categorical and labels != in_order(labels))
+        if needs_order and not has_order and any(isinstance(x, str) for x in labels):
             raise DataError(
                 f"state='highest' needs the order of the kinds in {column.name}. List them in "
                 f"`kinds`, from the lowest: they are {listing(labels, 12)}."

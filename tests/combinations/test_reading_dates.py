@@ -102,6 +102,19 @@ def test_a_filter_that_leaves_no_events_gives_plain_survival_data():
     assert_right_or_told(survival, (people["end"] > 3).mean(), r"no rows|empty|no events")
 
 
+def n_ending_high(events):
+    people = pd.DataFrame({"id": [1, 2], "end": [9, 9]})
+    history = History.from_events(people, events, **KEYS, state="highest")
+    return (history.to_frame().groupby("id")["to"].last() == "high").sum()
+
+
+def test_the_highest_kind_is_not_taken_from_the_alphabet():
+    """A category without an order is refused as text is, since 'low' would rank above 'high'."""
+    kinds = pd.Series(["low", "high", "medium", "high"]).astype("category")
+    events = pd.DataFrame({"id": [1, 1, 2, 2], "when": [1, 2, 3, 4], "kind": kinds})
+    assert_right_or_told(lambda: n_ending_high(events), 2, r"order|`kinds`")
+
+
 def test_an_event_at_the_instant_of_exit_counts_across_a_change_to_summer_time():
     """Both tables are on one clock, though only one of them has a time of day."""
 
