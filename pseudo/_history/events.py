@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from .._arrays import Floats, Indices
 from .._errors import DataError, counted, listing, show, suggestion, warn
 from .._sorting import last_up_to, offsets_of, order_by_code, order_by_subject_and_time
-from .._tables.codes import read_indicator
+from .._tables.codes import means_censored, read_indicator
 from .._tables.columns import Column, any_missing, lookup, read_columns
 from .._tables.frames import Table, is_array
 from .._tables.labels import (
@@ -30,6 +31,8 @@ from .paths import Episodes
 from .reader import Options, Reader, require
 
 _EVENTS = "`events`"
+_NEARLY_ALL = 0.9  # of the rows of a kind fall on an exit, if it is the way that follow-up ends
+_LEAST_ENDINGS = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +84,8 @@ def dated_events(
         events = _read_events(
             reader, people, event_data, keys, kinds, needs_order=rule == "highest"
         )
+    if kinds is None:
+        _warn_of_endings(people, events, recurrent=rule == "recurrent")
 
     reached = states_after(
         rule, events.subjects, events.kinds, events.labels, canonical(initial), len(indicators)
@@ -137,7 +142,9 @@ def _read_events(
     incomplete = any_missing(columns.values(), len(table)) & ~of_other_kinds
     if incomplete.any():
         _drop_or_refuse(list(columns.values()), np.flatnonzero(incomplete), reader.options.missing)
-    unused = of_other_kinds | incomplete
+    is_censoring = of_other_kinds & (wanted is None)  # such rows are only checked
+    unused = (of_other_kinds & ~is_censoring) | incomplete
+    unused |= is_censoring & any_missing(columns.values(), len(table))
     subjects = subjects_of(columns["id"].without(unused), reader.ids, _EVENTS, "`people`")
     rows_of_people = lookup(people.rows, subjects, missing=-1)
     times, instants, slack = reader.clock.read(
@@ -191,7 +198,9 @@ def _read_kinds(column: Column, wanted: Any, needs_order: bool) -> tuple[Indices
                 f"state='highest' needs the order of the kinds in {column.name}. List them in "
                 f"`kinds`, from the lowest: they are {listing(labels, 12)}."
             )
-        return codes, labels
+        wanted = [label for label in labels if not means_censored(label)]
+        if len(wanted) == len(labels):
+            return codes, labels
     if needs_order and isinstance(wanted, set | frozenset):
         raise DataError("state='highest' needs `kinds` as a list, from the lowest to the highest.")
     chosen = []
@@ -218,6 +227,24 @@ def _drop_or_refuse(columns: Sequence[Column], rows: Indices, rule: str) -> None
         f"Left out {counted(len(rows), 'row')} of {_EVENTS} because of missing values in "
         f"{' or '.join(column.name for column in lacking)}: {columns[0].table.name_rows(rows)}."
     )
+
+
+def _warn_of_endings(people: _People, events: _Events, recurrent: bool) -> None:
+    """Warn of a kind that only records the end of follow-up, and would count as an event."""
+    at_exit = until(events.times) >= people.exits[events.subjects]
+    takes_effect = at_exit & (recurrent | (people.ending[events.subjects] < 0))
+    n_rows, n_at_exit, n_taking_effect = (
+        np.bincount(events.kinds, rows, len(events.labels))
+        for rows in (None, at_exit, takes_effect)
+    )
+    ends = (n_at_exit >= _NEARLY_ALL * n_rows) & (n_taking_effect >= _LEAST_ENDINGS)
+    if ends.any():
+        endings, others = (list(compress(events.labels, x)) for x in (ends, ~ends))
+        warn(
+            f"The events {listing(endings)} fall on their subject's exit, and are counted like the "
+            f"others. If they only say how follow-up ended, pass kinds={others}, and give a death "
+            "in `final`. If they are events, list them in `kinds` too."
+        )
 
 
 def _warn_if_late(n_late: int, n_rows: int, time: Column, exit: Column) -> None:

@@ -90,6 +90,36 @@ def test_an_event_with_a_time_of_day_on_the_date_of_exit_counts():
     assert_right_or_told(admissions_each, len(events) / len(people), r"times? of day|same day")
 
 
+def test_rows_of_deaths_among_the_events_are_no_recurrences():
+    """Only the strokes are counted, or a message names the kind 'death'."""
+    people = cohort()
+    strokes = strokes_of(people)
+    deaths = people.query("dead == 1").rename(columns={"end": "when"}).assign(kind="death")
+    events = pd.concat([strokes, deaths[strokes.columns]])
+
+    def mean_count():
+        history = History.from_events(
+            people, events, **KEYS, final={"dead": "dead"}, state="recurrent"
+        )
+        return value(history, pseudo.mean_count(), 3)
+
+    assert_right_or_told(mean_count, (strokes["when"] <= 3).sum() / len(people), r"'death'")
+
+
+def test_rows_called_censored_among_the_events_are_no_state():
+    """The label 'censored' always means a censoring, so these rows change no estimate."""
+    people = cohort()
+    strokes = strokes_of(people)
+    lost = people.query("dead == 0").rename(columns={"end": "when"}).assign(kind="censored")
+
+    def after_a_stroke(events):
+        history = History.from_events(people, events, **KEYS, final={"dead": "dead"})
+        return value(history, pseudo.occupation("stroke"), 8)
+
+    with_rows = pd.concat([strokes, lost[strokes.columns]])
+    assert_right_or_told(lambda: after_a_stroke(with_rows), after_a_stroke(strokes), r"'censored'")
+
+
 def test_a_filter_that_leaves_no_events_gives_plain_survival_data():
     """A table with typed columns and no rows is read, or is refused by a DataError."""
     people = cohort()
