@@ -80,6 +80,8 @@ def dated_events(
             people_data, {"entry": keys["entry"], "exit": keys["exit"], **indicators}, options
         )
         people = _read_people(reader, list(indicators))
+    if final is None:
+        reader.warn_of_unused_deaths("Pass final={{'dead': {!r}}}, or final={{}} if that is meant.")
     with naming(_EVENTS):
         events = _read_events(
             reader, people, event_data, keys, kinds, needs_order=rule == "highest"

@@ -201,6 +201,7 @@ def recurrent(data: object, keys: Mapping[str, Any], options: Options, event_val
         states = [0, 1]
         target = read_indicator(reader["terminal"], advice=advice)
     else:
+        reader.warn_of_unused_deaths("Pass terminal={!r}, or drop the column if that is meant.")
         states = [0]
         target = source
     episodes = Episodes.of(reader, start="start", stop="stop", source=source, target=target)

@@ -1,5 +1,6 @@
 """What every layout shares: finding the columns, the usable rows, the subjects and weights."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,6 +28,7 @@ from .._tables.weights import read_weights
 from .._weights import Kind, Weights
 from .missing import empty_rows, loses_the_censored
 
+_DEATHS = re.compile(r"(is|has|date.?of)?.?(dead|death|died|deceased)(.?date)?", re.I)  # columns
 _CENSORING_COLUMNS = ("cnsr", "censored", "is_censored")  # names of columns in which 1 is no event
 
 
@@ -164,6 +166,24 @@ class Reader:
                 f"Where {name!r} is 1, that is taken as an event. If it is a censoring, "
                 f"pass {remedy}"
             )
+
+    def warn_of_unused_deaths(self, remedy: str) -> None:
+        """Notice a column of deaths, where the history is given none. They would be censorings."""
+        used = [
+            key if isinstance(key, str) else getattr(key, "name", "") for key in self.keys.values()
+        ]
+        for name in self.table.columns.drop_duplicates(keep=False).difference(used, sort=False):
+            if not _DEATHS.fullmatch(str(name)):
+                continue
+            column = read_column(self.table, name, "final")
+            values = column.values[self.used & ~column.missing]
+            if len(values) and (values.dtype.kind == "M" or values.any()):
+                warn(
+                    f"Nobody dies in this history, but the table has a column {name!r}. Deaths "
+                    "that are taken for censorings make risks and counts too high. "
+                    + remedy.format(name)
+                )
+                return
 
     def check_one_row_each(self, layout: str, remedy: str) -> None:
         """Refuse a subject with several rows."""

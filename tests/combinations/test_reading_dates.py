@@ -120,6 +120,18 @@ def test_rows_called_censored_among_the_events_are_no_state():
     assert_right_or_told(lambda: after_a_stroke(with_rows), after_a_stroke(strokes), r"'censored'")
 
 
+def test_a_column_of_deaths_without_final_is_not_passed_over_in_silence():
+    """Deaths that count as censorings inflate a mean count, so a message names `final`."""
+    people = cohort()
+    strokes = strokes_of(people)
+
+    def mean_count():
+        history = History.from_events(people, strokes, **KEYS, state="recurrent")
+        return value(history, pseudo.mean_count(), 3)
+
+    assert_right_or_told(mean_count, (strokes["when"] <= 3).sum() / len(people), r"final|'dead'")
+
+
 def test_a_filter_that_leaves_no_events_gives_plain_survival_data():
     """A table with typed columns and no rows is read, or is refused by a DataError."""
     people = cohort()

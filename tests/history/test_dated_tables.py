@@ -263,12 +263,14 @@ EVENTS = pd.DataFrame({"id": [1, 2], "day": [4, 3], "kind": ["stroke", "mi"]})
 )
 def test_bad_events_name_the_table_and_the_remedy(changes, options, message):
     with pytest.raises(pseudo.DataError, match=message):
-        pseudo.History.from_events(PEOPLE, EVENTS.assign(**changes), **LAYOUT, **options)
+        pseudo.History.from_events(
+            PEOPLE, EVENTS.assign(**changes), **LAYOUT, **{"final": {}} | options
+        )
 
 
 def test_events_of_unknown_people_are_counted():
     with pytest.warns(pseudo.DataWarning, match="1 of 2 rows have an id that is not in `people`"):
-        history = pseudo.History.from_events(PEOPLE, EVENTS.assign(id=[1, 3]), **LAYOUT)
+        history = pseudo.History.from_events(PEOPLE, EVENTS.assign(id=[1, 3]), final={}, **LAYOUT)
     assert "2 rows: 1 inside follow-up, 1 with an unknown id" in str(history)
 
 
