@@ -13,6 +13,10 @@ from .._tables.labels import read_ids
 from .._tables.times import until
 
 _MANY_UNKNOWN = 0.05  # of the rows
+_FEW_ROWS = 10  # which may fall anywhere by chance
+_MOST = 0.9  # of the rows after entry
+_LONG_BEFORE = 10  # times the whole span of follow-up
+_SHRUNKEN = 5  # the ratio of two units is at least this, as for weeks and days
 
 
 @contextmanager
@@ -82,6 +86,48 @@ def placement(times: Floats, entries: Floats, exits: Floats) -> dict[str, Mask]:
         "at exit": at_exit,
         "after exit": after,
     }
+
+
+def check_scale(
+    subjects: Indices, times: Floats, entries: Floats, exits: Floats, rows: str, columns: str
+) -> None:
+    """Notice times in another unit than the follow-up, or from another time 0.
+
+    `entries` and `exits` are by subject. `rows` and `columns` are words for the message.
+    """
+    if len(times) <= _FEW_ROWS:
+        return
+    remedy = f"Check that {columns} have the same unit and the same time 0."
+    n_late = np.count_nonzero(times > until(exits)[subjects])
+    if n_late == len(times):
+        raise DataError(f"All the {rows} lie after their subject's exit. {remedy}")
+    if times.max() < entries.min() - _LONG_BEFORE * (exits.max() - entries.min()):
+        raise DataError(f"All the {rows} lie long before any follow-up. {remedy}")
+
+    n_after_entry = np.count_nonzero(times > until(entries)[subjects])
+    if n_late > max(_MOST * n_after_entry, _FEW_ROWS):
+        warn(
+            f"{n_late:,} of the {len(times):,} {rows} lie after their subject's exit, and are "
+            f"ignored. {remedy}"
+        )
+    elif _look_shrunken(subjects, times, exits):
+        warn(
+            f"The {rows} end at time {times.max():g} and follow-up at {exits.max():g}, yet those "
+            f"who are followed longer have later {rows}. {remedy}"
+        )
+
+
+def _look_shrunken(subjects: Indices, times: Floats, exits: Floats) -> bool:
+    """Tell whether rows that all come early foretell the exits of those who outlast them all."""
+    if not 0 < times.max() < exits.max() / _SHRUNKEN:
+        return False
+    last_rows = np.full(len(exits), -np.inf)
+    np.maximum.at(last_rows, subjects, times)
+    outlast = np.isfinite(last_rows) & (exits > times.max())
+    pairs = np.array([last_rows[outlast], exits[outlast]])
+    if outlast.sum() <= _FEW_ROWS or not np.ptp(pairs, axis=1).all():
+        return False
+    return bool(np.corrcoef(pairs)[0, 1] > max(0.5, 3.5 / np.sqrt(outlast.sum())))
 
 
 def described(n_rows: int, counts: Mapping[str, int], n_tied: int) -> str:

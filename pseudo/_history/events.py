@@ -25,7 +25,7 @@ from .._tables.labels import (
 from .._tables.times import merge_near_ties, until
 from .building import read_cohort
 from .cohort import Cohort
-from .dated import at_the_same_time, described, naming, placement, subjects_of
+from .dated import at_the_same_time, check_scale, described, naming, placement, subjects_of
 from .event_states import Reached, states_after
 from .paths import Episodes
 from .reader import Options, Reader, require
@@ -174,7 +174,8 @@ def _read_events(
     counts["with an unknown id"] = int(np.count_nonzero(~unused)) - len(known)
     counts["incomplete"] = int(incomplete.sum())
     counts["of other kinds"] = int(of_other_kinds.sum())
-    _warn_if_late(counts["after exit"], len(known), columns["time"], reader["exit"])
+    names = f"{columns['time'].name} and the history's {reader.clock.column}"
+    check_scale(subjects, times, people.entries, people.exits, "events", names)
 
     order = np.flatnonzero(~places["after exit"])
     order = order[order_by_code(kinds[order])]
@@ -246,14 +247,6 @@ def _warn_of_endings(people: _People, events: _Events, recurrent: bool) -> None:
             f"The events {listing(endings)} fall on their subject's exit, and are counted like the "
             f"others. If they only say how follow-up ended, pass kinds={others}, and give a death "
             "in `final`. If they are events, list them in `kinds` too."
-        )
-
-
-def _warn_if_late(n_late: int, n_rows: int, time: Column, exit: Column) -> None:
-    if n_late > max(0.9 * n_rows, 10):
-        warn(
-            f"{n_late:,} of the {n_rows:,} events lie after their subject's exit, and are ignored. "
-            f"Check that {time.name} and {exit.name} have the same unit and the same time 0."
         )
 
 

@@ -14,7 +14,7 @@ from .._tables.columns import lookup, read_column
 from .._tables.frames import Table, is_array
 from .._tables.times import requested_time, until
 from .cohort import Cohort
-from .dated import at_the_same_time, described, naming, placement, subjects_of
+from .dated import at_the_same_time, check_scale, described, naming, placement, subjects_of
 from .measured import Measured, Visits
 from .reader import name_ids
 from .stays import Stays
@@ -83,6 +83,11 @@ def _read_visits(cohort: Cohort, table: Table, time: Any) -> tuple[Visits, dict[
             f"By {time_column.name}, every row lies at or after its subject's exit. Give the times "
             f"in the unit of the history's {clock.column}, before any `time_unit` divides them."
         )
+    names = f"{time_column.name} and the history's {clock.column}"
+    check_scale(
+        subjects, times, stays.start[stays.first], stays.stop[stays.last], "measurements", names
+    )
+
     order = in_time[order_by_subject_and_time(subjects[in_time], instants[in_time])]
     visits = Visits(
         rows=known[order],

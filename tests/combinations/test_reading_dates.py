@@ -132,6 +132,25 @@ def test_a_column_of_deaths_without_final_is_not_passed_over_in_silence():
     assert_right_or_told(mean_count, (strokes["when"] <= 3).sum() / len(people), r"final|'dead'")
 
 
+def yearly_visits(people):
+    pairs = zip(people["id"], people["end"], strict=True)
+    rows = [(who, year, year) for who, end in pairs for year in range(int(end) + 1)]
+    return pd.DataFrame(rows, columns=["id", "when", "visit"])
+
+
+def mean_visit_at_2(history, visits):
+    measured = history.with_measurements(visits, time="when")
+    po = pseudo.landmark_observations(measured, pseudo.failure(), [2], window=2)
+    return po.to_long()["visit"].mean()
+
+
+def test_measurements_in_years_for_a_table_in_days_are_noticed():
+    """All visits fall in the first days, so later values would be used before their time."""
+    people = cohort()
+    history = survival_of(people.assign(end=people["end"] * 365.25), time_unit=365.25)
+    assert_right_or_told(lambda: mean_visit_at_2(history, yearly_visits(people)), 2, r"\bunits?\b")
+
+
 def test_a_filter_that_leaves_no_events_gives_plain_survival_data():
     """A table with typed columns and no rows is read, or is refused by a DataError."""
     people = cohort()
