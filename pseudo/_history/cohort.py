@@ -122,7 +122,7 @@ class Cohort:
 
     @cached_property
     def has_current(self) -> bool:
-        """Whether `current` is the state at the origin: all are there, and no column is so named."""
+        """Whether `current` is the state at the origin: all are there, and the name is free."""
         if "current" in self.names:
             return False
         stays = self.stays
@@ -163,8 +163,25 @@ class Cohort:
             return states if key == "current" else np.zeros_like(states)
         if self.is_measured(key):
             entries = self.stays.start[self.stays.first]
-            return self.measured[key].rows_at(self.declared_subjects, entries)
+            rows = self.measured[key].rows_at(self.declared_subjects, entries)
+            if key in self.table.columns and (rows < 0).any():
+                self._refuse_lost_values(key, entries)
+            return rows
         return self.rows_at_origin(column.missing)
+
+    def _refuse_lost_values(self, name: Any, entries: Floats) -> None:
+        """Refuse measurements that hide the table's column from some who have none yet."""
+        unmeasured = self.measured[name].rows_at(self.declared_subjects, entries, expires=False) < 0
+        missing = read_column(self.table, name, "measurements").missing
+        lost = np.flatnonzero(
+            unmeasured & ~missing[self.rows_at_origin(missing)] & self.weights.positive
+        )
+        if len(lost):
+            raise DataError(
+                f"The measurements of {name!r} replace the history's column of that name, and "
+                f"leave {self.name_subjects(lost)} without a value at time {show(self.origin)}. "
+                "Add the baseline values to the measurements, as rows at entry, or rename one."
+            )
 
     def column(self, key: Any, argument: str) -> Column:
         """Return a covariate by row of the table, with each baseline value in its baseline row.

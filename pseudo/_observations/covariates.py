@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -238,8 +237,13 @@ def baseline_table(cohort: Cohort) -> pd.DataFrame:
     if cohort.measured:
         baseline = baseline.copy()
     for name, measured in cohort.measured.items():
-        with suppress(DataError):  # such as a column of lists
+        try:
             rows = cohort.rows_of(name, measured.column)
+        except DataError as error:  # which does no harm unless the column is used
+            baseline = baseline.drop(columns=name, errors="ignore")
+            if name in frame.columns:
+                warn(f"The column {name!r} is left out. {error}")
+        else:
             _, cells = measured.table.series(name, "measurements")
             baseline[name] = cells.reset_index(drop=True).reindex(rows).array
     if cohort.ids is not None and cohort.ids.name not in baseline.columns:

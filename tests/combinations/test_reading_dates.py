@@ -151,6 +151,20 @@ def test_measurements_in_years_for_a_table_in_days_are_noticed():
     assert_right_or_told(lambda: mean_visit_at_2(history, yearly_visits(people)), 2, r"\bunits?\b")
 
 
+def test_subjects_without_a_measurement_do_not_lose_their_baseline_value_in_silence():
+    """Everybody has a baseline value, so all are in the fit, or a message names the column."""
+    people = cohort().rename(columns={"age": "pulse"})
+    visits = pd.DataFrame({"id": people["id"], "when": 1, "pulse": people["pulse"] + 5})
+    visits = visits[people["end"] > 1][::2]
+
+    def n_fitted():
+        history = survival_of(people).with_measurements(visits, time="when")
+        po = pseudo.landmark_observations(history, pseudo.failure(), [2], window=2)
+        return pseudo.glm("pseudo ~ pulse", po).nobs
+
+    assert_right_or_told(n_fitted, (people["end"] > 2).sum(), r"'pulse'")
+
+
 def test_a_filter_that_leaves_no_events_gives_plain_survival_data():
     """A table with typed columns and no rows is read, or is refused by a DataError."""
     people = cohort()
