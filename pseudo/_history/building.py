@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._arrays import Array, Floats, Indices, Mask
-from .._errors import warn
+from .._errors import counted, warn
+from .._tables.columns import read_column
 from .._tables.labels import Label
 from .._tables.times import unit_length
 from .cohort import Cohort, Declared
@@ -13,6 +14,7 @@ from .paths import Episodes, Paths
 from .reader import Reader
 from .stays import Stays
 
+_STARTS = {"_t": "_t0", "tstop": "tstart", "Tstop": "Tstart"}  # by the column of the stops
 _LEAST_ENDLESS = 5  # subjects whose follow-up ends at an event ...
 _ENDLESS_SHARE = 0.9  # ... and their share of the censored, which chance does not explain
 
@@ -42,6 +44,7 @@ def read_cohort(
     )
     stays, stay_row = paths.trace(episodes, terminal=not is_multistate)
     weights = reader.weights()
+    _warn_of_unused_starts(reader, times, stays, stay_row)
 
     if is_multistate:
         counting = stays.take(np.flatnonzero(weights.positive)) if weights.given else stays
@@ -56,6 +59,8 @@ def read_cohort(
 
     if kind in ("multistate", "recurrent events"):
         _warn_if_endless(stays, absorbing, is_multistate)
+        if not is_multistate and times[0] in reader:
+            _warn_of_gaps_after_events(stays)
 
     row_subject = reader.subject if reader.used.all() else np.where(reader.used, reader.subject, -1)
     return Cohort(
@@ -81,6 +86,40 @@ def read_cohort(
             clock=reader.clock,
         ),
     )
+
+
+def _warn_of_unused_starts(
+    reader: Reader, times: Sequence[str], stays: Stays, rows: Indices
+) -> None:
+    """Warn if Stata's or R's column of starts is not given, and says that stays begin later."""
+    stop = reader.keys.get(times[-1])
+    name = _STARTS.get(stop) if isinstance(stop, str) else None
+    if name not in reader.table.columns or len(times) < 2 or times[0] in reader:
+        return
+    column = read_column(reader.table, name, times[0])
+    if column.levels is not None or column.values.dtype.kind not in "iuf":
+        return
+    n_ignored = int(np.count_nonzero((column.values[rows] > 0) & (stays.start == 0)))
+    if n_ignored:
+        warn(
+            f"By {column.name}, {counted(n_ignored, 'row')} begin after time 0, but they are taken "
+            f"to begin at 0. Pass {times[0]}={name!r}. If a subject has several rows, give its "
+            "`id` too, to the History or to stpmstate."
+        )
+
+
+def _warn_of_gaps_after_events(stays: Stays) -> None:
+    """Warn if subjects are out of observation because of their events, as in a hospital."""
+    before_a_gap = stays.leaves()
+    before_a_gap[stays.last] = False
+    n_gaps, n_after_events = before_a_gap.sum(), (before_a_gap & stays.eventful()).sum()
+    if n_after_events >= max(2 * _LEAST_ENDLESS, n_gaps / 2):
+        warn(
+            f"Of the {n_gaps:,} gaps in follow-up, {n_after_events:,} begin with an event. A gap "
+            "is taken as lost follow-up, in which events go on unseen, so counts will be too high. "
+            "If none can happen then, as during a stay in hospital, leave `start` out, or let each "
+            "stay start where the last one stopped."
+        )
 
 
 def _warn_if_endless(stays: Stays, absorbing: Mask, is_multistate: bool) -> None:

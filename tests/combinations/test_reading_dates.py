@@ -165,6 +165,25 @@ def test_subjects_without_a_measurement_do_not_lose_their_baseline_value_in_sile
     assert_right_or_told(n_fitted, (people["end"] > 2).sum(), r"'pulse'")
 
 
+def split_at_2(people):
+    """Return the rows that Stata's stsplit makes."""
+    end, dead = people["end"], people["dead"]
+    before = people[["id"]].assign(_t0=0.0, _t=np.minimum(end, 2), _d=dead * (end <= 2), _st=1)
+    after = people[["id"]].assign(_t0=2.0, _t=end, _d=dead, _st=1)[end > 2]
+    return pd.concat([before, after], ignore_index=True)
+
+
+def test_stpsurv_does_not_ignore_the_t0_of_a_split_table():
+    """The values average to the share alive, or a message names _t0."""
+    people = cohort()
+
+    def mean():
+        table = pseudo.stata.stpsurv(split_at_2(people), at=3, time="_t", event="_d")
+        return table["pseudo"].mean()
+
+    assert_right_or_told(mean, (people["end"] > 3).mean(), r"_t0")
+
+
 def test_a_filter_that_leaves_no_events_gives_plain_survival_data():
     """A table with typed columns and no rows is read, or is refused by a DataError."""
     people = cohort()
