@@ -94,7 +94,7 @@ def test_names_and_replace():
 
 
 def test_incomplete_rows_are_counted_and_get_nan():
-    data = pl.DataFrame({"time": [*A["time"], None, 2], "event": [*A["event"], 1, None]})
+    data = pl.DataFrame({"time": [*A["time"], None, None], "event": [*A["event"], 1, 1]})
     with pytest.warns(pseudo.DataWarning, match="Left out 2 rows"):
         result = stata.stpsurv(data, at=3, **COLUMNS)
     assert isinstance(result, pl.DataFrame)

@@ -34,7 +34,7 @@ _CENSORING_COLUMNS = ("cnsr", "censored", "is_censored")  # names of columns in 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """The arguments that all constructors take. The last three serve Stata's commands."""
+    """The arguments that all constructors take. The last four serve Stata's commands."""
 
     id: Any = None
     weights: Any = None
@@ -44,6 +44,7 @@ class Options:
     time_unit: str | float | None = None
     where: Any = None
     by: Any = None  # rows that lack a by-group are incomplete
+    blanks_censor: bool = False  # a missing event or next state is a censoring, as for stset
     fractional: bool = False  # accept frequency weights that are not whole
 
 
@@ -221,6 +222,8 @@ class Reader:
         required = dict(columns)
         for name, key in self.table.by_keys(self.options.by).items():
             required[f"by {name}"] = read_column(self.table, key, "by")
+        if self.options.blanks_censor:
+            optional = dict.fromkeys(columns.keys() & {"event", "competing", "to_state"}, True)
         for name, excused in optional.items():
             missing = columns[name].missing & ~np.array(excused)
             required[name] = replace(columns[name], missing=missing)

@@ -16,7 +16,8 @@ where
 replace
     Overwrite existing columns.
 
-Rows with missing values are left out with a warning, and get NaN. In pandas,
+A missing event or next state is a censoring. Rows with other missing values are left out with a
+warning, and get NaN. In pandas,
 ``attrs["pseudo"]`` maps each new column to its kind, state, time and by-columns.
 """
 
@@ -484,7 +485,15 @@ def _options(
     weights: ColumnLike | None,
     where: ColumnLike | None,
 ) -> Options:
-    return Options(id=id, weights=weights, missing="drop", where=where, by=by, fractional=True)
+    return Options(
+        id=id,
+        weights=weights,
+        missing="drop",
+        where=where,
+        by=by,
+        blanks_censor=True,
+        fractional=True,
+    )
 
 
 def _outcome(text: str) -> outcomes.Outcome:

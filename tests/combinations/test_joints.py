@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from hearing import assert_right_or_told
+from hearing import assert_right_or_told, heard
 
 import pseudo
 from pseudo import History
@@ -160,6 +160,17 @@ def test_by_current_serves_after_one_landmark_as_in_a_stack():
     later = history.landmark(2, ["well", "ill"])
     alone = pseudo.observations(later, pseudo.failure(), at=5, by="current")
     assert alone.to_numpy() == pytest.approx(stacked.to_numpy())
+
+
+def test_stpmstate_does_not_leave_out_the_censored_whose_next_state_is_blank():
+    """A blank is a censoring, or else the table is refused."""
+    people, history = relapses()
+    stays = history.to_frame().astype({"from": object, "to": object})
+    stays["to"] = stays["to"].where(stays["to"] != stays["from"])
+    keys = {"id": "id", "start": "start", "stop": "stop", "from_": "from", "to": "to"}
+    result, _ = heard(lambda: pseudo.stata.stpmstate(stays, {"ps": "p(dead)"}, at=2, **keys))
+    if result is not None:  # nobody is censored before time 2
+        assert result["ps"].mean() == pytest.approx((people["time"] <= 2).mean())
 
 
 def test_the_row_of_an_effect_within_a_subgroup_counts_that_subgroup():
