@@ -26,6 +26,11 @@ from .cohort import Cohort
 from .paths import Episodes
 from .reader import Options, Reader, require
 
+_OF_RECURRENCES = (
+    "If they are codes, give that of a recurrence as `event_value`, and that of a death as in "
+    "terminal=data['status'] == 2. If they count events, repeat the row for each event."
+)
+
 
 def survival(data: object, keys: Mapping[str, Any], options: Options, event_value: Any) -> Cohort:
     """Read `entry`, `time` and `event`. The states are 0 and 1."""
@@ -195,7 +200,7 @@ def recurrent(data: object, keys: Mapping[str, Any], options: Options, event_val
     """Read `start`, `stop` and the indicators `event` and `terminal`."""
     reader = _reader(data, keys, options, start="start", stop="stop")
     advice = "Give a condition, such as data.status == 2."
-    event = _read_event(reader, event_value, advice=f"{advice} Or pass `event_value`.")
+    event = _read_event(reader, event_value, advice=_OF_RECURRENCES)
     source = np.zeros_like(event)
     if "terminal" in reader:
         states = [0, 1]

@@ -10,8 +10,8 @@ from .._tables.columns import Column, lookup, missing_in
 from .._tables.frames import Table
 from .._tables.labels import canonical
 
-_CODES = ("event", "to_state", "state", "terminal", "competing", "status")
-_TIMES = ("time", "stop")
+_CODES = ("event", "to_state", "state", "terminal", "competing", "status", "final")
+_TIMES = ("time", "stop", "exit")
 _ROWS_PER_BLANK = 20  # more blanks than one in so many rows are hardly accidents
 _NO_MATCH = -2  # a code that no row has, not even a missing one
 _BLANK = (
@@ -40,7 +40,8 @@ def loses_the_censored(columns: Mapping[str, Column], incomplete: Mask, complete
     if "last seen" in columns and (columns["last seen"].missing & incomplete).any():
         return _LAST_SEEN
     for argument, column in columns.items():
-        kind = argument.split(" of ")[0]  # a wide table has "status of death" and "time of death"
+        # A wide table has "status of death" and "time of death", and one of people "final['dead']".
+        kind, of_event, event = argument.partition("[")[0].partition(" of ")
         if kind not in _CODES:
             continue
         from_state = columns.get("from_state") if kind == "to_state" else None
@@ -52,7 +53,7 @@ def loses_the_censored(columns: Mapping[str, Column], incomplete: Mask, complete
             return _BLANK
 
         for name in _TIMES:
-            time = columns.get(name + argument.removeprefix(kind))
+            time = columns.get(name + of_event + event)
             if time is None:
                 continue
             untimed = time.missing & incomplete & ~column.missing

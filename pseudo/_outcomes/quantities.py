@@ -268,6 +268,12 @@ def _absorbed(outcome: Outcome, cohort: Cohort) -> Mask:
     if not cohort.absorbing.any() and (stays.eventful().any() or stays.repeats is not None):
         if cohort.kind == "recurrent events":
             remedy = "Declare the terminal event, or ask for mean_count() or cumulative_hazard()."
+        elif cohort.inferred and cohort.final.any():
+            final = list(cohort.labels(cohort.final))
+            remedy = (
+                f"Nobody leaves {listing(final)}. If follow-up ends there, pass absorbing={final} "
+                "to the History. If not, ask for occupation() or length_of_stay()."
+            )
         else:
             remedy = f"Ask for occupation() or length_of_stay() of {listing(cohort.states, 20)}."
         raise DataError(

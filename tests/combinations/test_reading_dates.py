@@ -1,9 +1,11 @@
 """Dated tables and measurements give the right value, or a message names the cause."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
-from hearing import assert_right_or_told
+from hearing import assert_right_or_told, heard
 
 import pseudo
 from pseudo import History
@@ -184,6 +186,21 @@ def test_stpsurv_does_not_ignore_the_t0_of_a_split_table():
     assert_right_or_told(mean, (people["end"] > 3).mean(), r"_t0")
 
 
+def exits_of_the_dead_alone(missing):
+    people = cohort()
+    blank = people.assign(end=people["end"].where(people["dead"] == 1))
+    return History.from_events(
+        blank, strokes_of(people), **KEYS, final={"dead": "dead"}, missing=missing
+    )
+
+
+def test_from_events_does_not_advise_dropping_all_the_survivors():
+    """Where just the survivors lack an exit, the remedy is the time at which each was last seen."""
+    history, said = heard(lambda: exits_of_the_dead_alone("raise"))
+    assert history is None
+    assert re.search(r"last seen|[Cc]ensored|surviv", said), said
+
+
 def test_a_filter_that_leaves_no_events_gives_plain_survival_data():
     """A table with typed columns and no rows is read, or is refused by a DataError."""
     people = cohort()
@@ -194,6 +211,23 @@ def test_a_filter_that_leaves_no_events_gives_plain_survival_data():
         return value(history, pseudo.survival(), 3)
 
     assert_right_or_told(survival, (people["end"] > 3).mean(), r"no rows|empty|no events")
+
+
+def test_a_daily_table_with_death_carried_forward_is_told_of_the_option_absorbing():
+    """Survival is the share alive, or the refusal names the option that makes it so."""
+    death = np.random.default_rng(0).integers(1, 50, 100)
+    rows = [
+        (who, day, "dead" if day >= died else "ward")
+        for who, died in enumerate(death)
+        for day in range(29)
+    ]
+    table = pd.DataFrame(rows, columns=["id", "day", "state"])
+
+    def survival():
+        history = History.from_states(table, id="id", time="day", state="state")
+        return value(history, pseudo.survival(), 20)
+
+    assert_right_or_told(survival, np.mean(death > 20), r"absorbing=|`absorbing`")
 
 
 def n_ending_high(events):

@@ -1,5 +1,6 @@
 """The kinds of input that users of other packages bring."""
 
+import re
 import warnings
 
 import matplotlib
@@ -48,3 +49,39 @@ def test_a_mean_count_is_the_plain_average_or_warns_when_each_gap_follows_an_eve
     right = (data["admitted"] & (data["stop"] <= 360)).sum() / data["id"].nunique()
     result, said = told(lambda: pseudo.estimate(read_admissions(data), pseudo.mean_count(), 360))
     assert said or result.to_frame()["estimate"].iloc[0] == pytest.approx(right, rel=0.02)
+
+
+def test_a_recurrent_status_of_0_1_2_is_not_steered_into_censoring_the_deaths():
+    """The refusal points to `terminal`, or its remedy warns of a code that only ends follow-up."""
+    random, rows = np.random.default_rng(6), []
+    for person in range(300):
+        death = random.exponential(3)
+        end = min(death, 3)
+        rows += [(person, t, 1) for t in np.sort(random.uniform(0, end, random.poisson(end)))]
+        rows.append((person, end, 2 if death < 3 else 0))
+    data = pd.DataFrame(rows, columns=["id", "time", "status"])
+    right = (data["status"] == 1).sum() / 300
+
+    def mean(**options):
+        history = History.from_recurrent(data, id="id", stop="time", event="status", **options)
+        return pseudo.estimate(history, pseudo.mean_count(), 3).to_frame()["estimate"].iloc[0]
+
+    _, refusal = told(mean)
+    result, said = told(lambda: mean(event_value=1))
+    assert "terminal" in " ".join(refusal) or said or result == pytest.approx(right, rel=0.01)
+
+
+def test_a_column_of_counts_is_not_steered_into_counting_two_events_as_one():
+    """Counts are summed, or the refusal or its remedy says how to give several events at once."""
+    data = pd.DataFrame(
+        {"id": np.repeat(np.arange(30), 3), "day": [10, 20, 30] * 30, "number": [1, 2, 0] * 30}
+    )
+
+    def mean(**options):
+        history = History.from_recurrent(data, id="id", stop="day", event="number", **options)
+        return pseudo.estimate(history, pseudo.mean_count(), 30).to_frame()["estimate"].iloc[0]
+
+    plain, refusal = told(mean)
+    result, said = told(lambda: mean(event_value=[1, 2]))
+    advises = re.search(r"count|repeat|several|row (per|for each)", " ".join(refusal))
+    assert plain == pytest.approx(3) or advises or said or result == pytest.approx(3)
