@@ -614,7 +614,7 @@ class History(Printable):
             The events that end follow-up; by default the last one. Where none happened, their
             time is the time of censoring.
         entry : column, optional
-            The time of late entry. Earlier events decide the state at entry.
+            The time of entry. Earlier events, also those before time 0, decide the first state.
         event_value : label or list of labels, optional
             The status codes that mean an event, if the columns are not 0/1 or boolean.
         id : column, optional

@@ -256,9 +256,11 @@ def _read(
 def _read_follow_up(reader: Reader, model: _StateModel, happened: Mask) -> _FollowUp:
     rows = np.flatnonzero(reader.used)
     arguments = model.time_arguments + [name for name in ("entry", _LAST_SEEN) if name in reader]
-    times = {
-        name: time[rows] for name, time in zip(arguments, reader.times(*arguments), strict=True)
-    }
+    signed = []  # what happened before an entry may have happened before time 0
+    if "entry" in reader:
+        signed = [x for event, x in enumerate(model.time_arguments) if event not in model.closing]
+    columns = reader.times(*arguments, signed=signed)
+    times = {name: time[rows] for name, time in zip(arguments, columns, strict=True)}
     return _FollowUp(
         rows=rows,
         times=np.column_stack([times[name] for name in model.time_arguments]),
@@ -386,7 +388,7 @@ def _episodes(model: _StateModel, follow_up: _FollowUp, end: Floats, keep: str) 
     target = states[:, 1:]
 
     # What happened up to a late entry only decides the state at entry.
-    is_stay = (source != target) & ((stop > entry[:, None]) | (entry == 0)[:, None])
+    is_stay = (source != target) & ((stop > entry[:, None]) | ((entry == 0)[:, None] & (stop == 0)))
     is_stay[:, -1] = ~(is_stay & (stop == end[:, None])).any(axis=1)
     subject, _ = np.nonzero(is_stay)
     follows = np.append(False, subject[1:] == subject[:-1])

@@ -213,6 +213,25 @@ def test_a_filter_that_leaves_no_events_gives_plain_survival_data():
     assert_right_or_told(survival, (people["end"] > 3).mean(), r"no rows|empty|no events")
 
 
+def test_a_diagnosis_before_an_entry_at_time_0_decides_the_first_state_in_a_wide_table():
+    """Events before `entry` decide the state at entry, as they do in from_events."""
+    table = pd.DataFrame(
+        {
+            "start": DAY_0,
+            "diagnosed": DAY_0 + pd.to_timedelta([-100, 50, None], "D"),
+            "died": DAY_0 + pd.to_timedelta([200, None, None], "D"),
+            "seen": DAY_0 + pd.Timedelta(days=300),
+        }
+    )
+    events = {"ill": "diagnosed", "dead": "died", "censored": "seen"}
+
+    def share_ill_at_10():
+        history = History.from_wide(table, events=events, origin="start", entry="start")
+        return value(history, pseudo.occupation("ill"), 10)
+
+    assert_right_or_told(share_ill_at_10, 1 / 3, r"from_events|prevalent|first state|at entry")
+
+
 def test_a_daily_table_with_death_carried_forward_is_told_of_the_option_absorbing():
     """Survival is the share alive, or the refusal names the option that makes it so."""
     death = np.random.default_rng(0).integers(1, 50, 100)
