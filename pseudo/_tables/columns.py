@@ -23,6 +23,7 @@ NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _WITH_COMMA = re.compile(r"[+-]?\d[\d. ]*,[\d,.]+")
 _DATE = re.compile(r"\d{1,4}[-/. ]?(\d{1,2}|[A-Za-z]{3,9})[-/. ]?\d{2,4}([ T]\d.*)?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
+_R_INTEGER_NAS = (-(2**31), -(2**63))  # as rpy2 and some files hand them over
 _SAS_ZERO = 5.397605346934028e-79  # what pandas.read_sas makes of a 0 in a transport file
 _ROWS_ABOVE_TOTAL = 10  # with fewer, a value may be the sum of the others by chance
 _TOTAL_TOLERANCE = 1e-4  # relative; a spreadsheet exports its totals rounded
@@ -241,6 +242,8 @@ def _from_numbers(name: str, table: Table, series: pd.Series) -> Column:
         missing = series.isna().to_numpy() | (values != values)  # it may hold NaN as well as NA
     if not values.dtype.isnative:
         values = values.astype(values.dtype.newbyteorder("="))
+    if values.dtype.kind in "if" and float(np.fmin.reduce(values, initial=0)) <= _R_INTEGER_NAS[0]:
+        missing = missing | np.isin(values, _R_INTEGER_NAS)
     if values.dtype == np.float64 and (values == _SAS_ZERO).any():
         values = np.where(values == _SAS_ZERO, 0.0, values)
     return Column(name=name, table=table, values=values, missing=missing)
@@ -332,7 +335,9 @@ def is_iso_date(value: object) -> bool:
 
 
 def _tidy(value: object) -> object:
-    """Blank text is missing."""
+    """Blank text is missing, and so is R's NA."""
+    if isinstance(value, int) and value in _R_INTEGER_NAS:
+        return None
     if isinstance(value, str | bytes):
         return plain_text(value) or None
     return value

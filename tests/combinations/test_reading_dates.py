@@ -16,6 +16,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::pseudo.PseudoWarning")
 DAY_0 = pd.Timestamp("2020-01-01")
 
 
+R_INTEGER_NA = -2147483648
+
+
+NAMES_THE_NA = r"2,?147,?483,?648|\bNA\b|missing"
+
+
 KEYS = {"id": "id", "exit": "end", "time": "when", "event": "kind"}
 
 
@@ -247,6 +253,33 @@ def test_a_daily_table_with_death_carried_forward_is_told_of_the_option_absorbin
         return value(history, pseudo.survival(), 20)
 
     assert_right_or_told(survival, np.mean(death > 20), r"absorbing=|`absorbing`")
+
+
+def test_the_integer_na_of_r_is_no_value_of_a_covariate():
+    """The slope is that of the complete rows, or a message names the missing values."""
+    people = cohort()
+    known = people["id"] >= 20
+    people["age"] = people["age"].where(known, R_INTEGER_NA).astype("int32")
+    right, _ = np.polyfit(people["age"][known], 1.0 * (people["end"][known] <= 3), 1)
+
+    def slope():
+        po = pseudo.observations(survival_of(people), pseudo.failure(), at=3)
+        return pseudo.glm("pseudo ~ age", po).params["age"]
+
+    assert_right_or_told(slope, right, NAMES_THE_NA)
+
+
+def test_the_integer_na_of_r_is_no_time_of_an_event():
+    """An undated stroke does not become one from before entry."""
+    people = cohort()
+    when = np.array([R_INTEGER_NA] * 20 + [1] * 20, dtype="int32")
+    events = pd.DataFrame({"id": np.arange(40), "when": when, "kind": "stroke"})
+
+    def share_at_entry():
+        history = History.from_events(people, events, **KEYS, final={"dead": "dead"})
+        return value(history, pseudo.occupation("stroke"), 0.5)
+
+    assert_right_or_told(share_at_entry, 0, NAMES_THE_NA)
 
 
 def n_ending_high(events):
