@@ -17,9 +17,8 @@ from .._errors import DataError, listing, show
 from .._tasks import side_by_side
 from .foreign import UNREADABLE
 from .frames import Table, as_series
-from .text import are_plain, plain_text, text_codes
+from .text import NUMBER, are_binary, are_plain, plain_text, text_codes
 
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _WITH_COMMA = re.compile(r"[+-]?\d[\d. ]*,[\d,.]+")
 _DATE = re.compile(r"\d{1,4}[-/. ]?(\d{1,2}|[A-Za-z]{3,9})[-/. ]?\d{2,4}([ T]\d.*)?")
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
@@ -228,6 +227,8 @@ def from_series(name: str, table: Table, series: pd.Series) -> Column:
     try:
         codes, levels = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:
+        if isinstance(series.array, pd.arrays.ArrowExtensionArray):  # of a type too new for pandas
+            return from_series(name, table, as_series(series.array.__arrow_array__(), name))
         raise DataError(f"The cells of {name} must be single values, not lists.") from error
     return _from_codes(name, table, codes, levels.tolist(), categorical=False)
 
@@ -267,6 +268,8 @@ def _from_codes(
         levels = np.fromiter(raw_levels, dtype=object, count=len(raw_levels))
         codes = codes.astype(np.intp, copy=False)
     else:  # levels that look the same once they are tidied become one
+        if are_binary(raw_levels):
+            raw_levels = [f"0x{x.hex()}" if isinstance(x, bytes) else x for x in raw_levels]
         tidied = np.fromiter(map(_tidy, raw_levels), dtype=object, count=len(raw_levels))
         new_codes, levels = pd.factorize(tidied)
         codes = lookup(new_codes, codes, missing=-1)

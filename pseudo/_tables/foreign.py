@@ -8,8 +8,10 @@ import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from .. import _limits
 from .._arrays import Array, Floats
-from .._errors import DataError
+from .._errors import DataError, listing
+from .text import NUMBER
 
 # How the libraries refuse an unusual type, such as a date beyond Python's or an unknown zone.
 UNREADABLE = (ArithmeticError, LookupError, NotImplementedError, TypeError, ValueError)
@@ -41,7 +43,7 @@ class ForeignSource:
         """Return a column as it is stored if it is text, and else None."""
         series = self._series(position)
         if series.dtype == nw.Categorical and series.implementation.is_polars():
-            series = series.cast(nw.String)
+            series = series if _numbered_levels(series) else series.cast(nw.String)
         return series.to_native() if series.dtype == nw.String else None
 
     def head(self, n_rows: int) -> Any:
@@ -72,6 +74,11 @@ def _may_be_a_view(dtype: Any) -> bool:
 
 
 def foreign_frame(data: Any) -> "nw.DataFrame[Any]":
+    names = pd.Index(getattr(data, "column_names", []))  # Arrow alone lets them repeat
+    if not names.is_unique:
+        twice = listing(names[names.duplicated()].unique())
+        raise DataError(f"Several columns are called {twice}. Rename or drop all but one.")
+
     frame = nw.from_native(data, pass_through=True)
     if isinstance(frame, nw.DataFrame):
         return frame
@@ -93,6 +100,14 @@ def _from_dictionary(column: Any) -> pd.Series:
     return pd.Series(pd.Categorical(values, listed.dropna().unique(), column.type.ordered))
 
 
+def _numbered_levels(series: "nw.Series[Any]") -> list[str]:
+    """Return the levels of a Polars Categorical in order, if as text any would be a number."""
+    distinct = series.unique().drop_nulls()
+    levels: list[str] = distinct.to_list() if len(distinct) <= _limits.COEFFICIENTS else []
+    numbers = sorted(filter(NUMBER.fullmatch, levels), key=lambda text: (float(text), text))
+    return numbers and numbers + sorted(set(levels) - set(numbers))
+
+
 def from_foreign(series: "nw.Series[Any]") -> pd.Series:
     """Convert a Polars or Arrow column, with no need for pyarrow and no loss of large integers."""
     dtype = series.dtype
@@ -103,7 +118,10 @@ def from_foreign(series: "nw.Series[Any]") -> pd.Series:
     if dtype == nw.Categorical and series.implementation.is_pyarrow():
         return _from_dictionary(series.to_native())
     if dtype == nw.Categorical:  # Polars keeps no order of its own for these
+        levels = _numbered_levels(series)
         series = series.cast(nw.String)
+        if levels:
+            return pd.Series(pd.Categorical(series.to_numpy(), levels))
     elif dtype in (nw.Int128, nw.UInt128):
         return pd.Series(series.to_list(), dtype=object)
     elif dtype.is_nested() or dtype in (nw.Unknown, nw.Object):

@@ -211,7 +211,6 @@ def _from_dict(data: Mapping[Any, Any]) -> pd.DataFrame:
             columns[name] = pd.Series([values] * n_rows)
         elif getattr(values, "ndim", 1) > 1:
             columns[name] = pd.Series(np.asarray(values).tolist(), dtype=object)
-            columns[name] = pd.Series(np.asarray(values).tolist(), dtype=object)
         else:
             columns[name] = as_series(values, str(name))
     if len({len(values) for values in columns.values()}) > 1:

@@ -1,5 +1,6 @@
 """Text: its codes, its tidy form, and twins in case. A million ids are looked at as one string."""
 
+import re
 import unicodedata
 from collections.abc import Iterable
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 from .. import _numbering
 from .._arrays import Indices
 
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_CONTROL = re.compile(rb"[\x00-\x08\x0e-\x1a\x1c-\x1f]")
 _INVISIBLE = dict.fromkeys(map(ord, "\0\u00ad\u200b\u2060\ufeff"))
 _MOST_ROWS = 2**31  # that the kernel can number
 
@@ -31,6 +34,11 @@ def plain_text(value: str | bytes) -> str:
     if not (value.isascii() and value.isprintable()):
         value = unicodedata.normalize("NFC", value.translate(_INVISIBLE))
     return " ".join(value.split())
+
+
+def are_binary(values: list[Any]) -> bool:
+    """Tell whether they are keys of bytes, which must not be tidied as text is."""
+    return any(isinstance(x, bytes) and _CONTROL.search(x.rstrip(b"\0 ")) for x in values)
 
 
 def are_plain(values: list[Any]) -> bool:

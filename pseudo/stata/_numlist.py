@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from .. import _limits
 from .._errors import DataError
-from .._tables.columns import NUMBER
+from .._tables.text import NUMBER
 
 _TOKEN = re.compile(rf"{NUMBER.pattern}|to\b|[^\s,]")
 # The ranges "10 20 to 50", "10(10)50", "10[10]50" and "1/5", or one number, in `_symbol`s.
