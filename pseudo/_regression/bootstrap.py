@@ -107,8 +107,12 @@ def _draws(analysis: Analysis, replicates: int, seed: int, n_jobs: int | None) -
             return np.array(each(analysis.replicate, seeds, few, advance))
         batches = (seeds[first : first + _BATCH] for first in range(0, replicates, _BATCH))
         tasks = (delayed(analysis.batch)(batch) for batch in batches)
+        try:
+            parallel = Parallel(n_jobs, return_as="generator")
+        except ValueError:  # some backends give their results only at the end
+            parallel = Parallel(n_jobs)
         draws = []
-        for batch in Parallel(n_jobs, return_as="generator")(tasks):
+        for batch in parallel(tasks):
             draws.append(batch)
             advance(len(batch))
     return np.concatenate(draws)

@@ -92,6 +92,20 @@ def test_a_pandas_column_of_a_newer_arrow_type_is_read_as_in_arrow(kind):
     assert pseudo.glm("pseudo ~ age", risks_at_3(people)).params["age"] == pytest.approx(right)
 
 
+def test_the_bootstrap_runs_on_the_multiprocessing_backend_of_joblib():
+    """The result does not depend on the workers."""
+    joblib = pytest.importorskip("joblib")
+    po = risks_at_3(cohort())
+
+    def errors(**options):
+        fit = pseudo.glm("pseudo ~ arm", po, cov_type="bootstrap", replicates=50, **options)
+        return fit.to_frame()["se"].tolist()
+
+    alone = errors()
+    with joblib.parallel_config(backend="multiprocessing"):
+        assert errors(n_jobs=2) == pytest.approx(alone)
+
+
 def test_stpsurv_does_not_leave_out_the_censored_whose_failure_variable_is_blank():
     """A blank is a censoring, as for stset, or else the table is refused."""
     people = cohort()
