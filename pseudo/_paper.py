@@ -55,9 +55,11 @@ class PaperTable(pd.DataFrame):  # type: ignore[misc]
                 sheet = excel_writer.book.add_worksheet(sheet_name)
             sheet.strings_to_formulas = False
             sheet.strings_to_urls = False
+        earlier_sheets = set(excel_writer.sheets)
         pd.DataFrame(self).to_excel(excel_writer, sheet_name=sheet_name, **options)
         if excel_writer.engine == "openpyxl":
-            self._mark_as_text(excel_writer.sheets[sheet_name])
+            (written,) = set(excel_writer.sheets) - earlier_sheets or {sheet_name}
+            self._mark_as_text(excel_writer.sheets[written])
 
     def _mark_as_text(self, sheet: Any) -> None:
         """Undo openpyxl's reading of this table's cells as formulas ("f") or errors ("e")."""

@@ -106,6 +106,20 @@ def test_the_bootstrap_runs_on_the_multiprocessing_backend_of_joblib():
         assert errors(n_jobs=2) == pytest.approx(alone)
 
 
+def test_a_label_stays_text_in_a_new_sheet_of_an_existing_workbook(tmp_path):
+    """With if_sheet_exists='new', the label '=A' is no formula either."""
+    openpyxl = pytest.importorskip("openpyxl")
+    people = cohort()
+    people["arm"] = np.where(people["arm"] == 1, "=A", "B")
+    table = pseudo.compare(risks_at_3(people), "arm").table()
+    path = tmp_path / "tables.xlsx"
+    table.to_excel(path, engine="openpyxl")
+    with pd.ExcelWriter(path, engine="openpyxl", mode="a", if_sheet_exists="new") as writer:
+        table.to_excel(writer)
+    cells = [cell for sheet in openpyxl.load_workbook(path) for row in sheet for cell in row]
+    assert [cell.data_type for cell in cells if cell.value == "=A"] == ["s", "s"]
+
+
 def test_stpsurv_does_not_leave_out_the_censored_whose_failure_variable_is_blank():
     """A blank is a censoring, as for stset, or else the table is refused."""
     people = cohort()
