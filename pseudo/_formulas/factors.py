@@ -189,7 +189,11 @@ class FittedFactor:
 
     def _factorized(self, values: Any, n_rows: int) -> tuple[Indices, list[Any]]:
         """Return codes into the levels that occur, in their own order or else sorted."""
+        while isinstance(values, Categories):  # as in C(C(g))
+            values = values.data
         values = unpublished.unwrapped(values)
+        if isinstance(values, list) and any(isinstance(value, tuple) for value in values[:1]):
+            values = np.fromiter(values, dtype=object, count=len(values))
         if np.shape(values) != (n_rows,):
             raise DataError(f"{self.factor.label} does not give a category for each row.")
         if is_categorical(values):
