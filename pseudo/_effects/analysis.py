@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._arrays import Floats, Indices, Mask
 from .._equations.links import LINKS
-from .._formulas.model_matrix import Design
+from .._formulas.model_matrix import Design, Grid
 from .._formulas.syntax import Side, parse
 from .._model_data.from_records import from_records
 from .._model_data.parts import ModelData
@@ -25,6 +25,8 @@ from .estimator import EffectEstimator
 from .moments import Moments, moments
 from .subgroups import Subgroup
 from .table import Intervals, contrast_rows
+
+_GLANCE = 100  # values, which nearly always show that a column varies
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,7 +118,7 @@ def analyse(
         require_levels(numbers, options.treatment, required)
     arms = read_arms(numbers, options.treatment, options.values, options.target, options.hc3)
     grid = numbers.grid.of_subjects()
-    designs = {side: Design(given, grid) for side, given in sides.items()}
+    designs = {side: _design_of_what_varies(given, grid) for side, given in sides.items()}
     has_outcome_model = options.method != "weighting" and options.adjust is not None
     estimator = EffectEstimator(
         arms=arms,
@@ -154,3 +156,15 @@ def analyse(
         data=data,
         rows=checks.of_outcomes,
     )
+
+
+def _design_of_what_varies(side: Side, grid: Grid) -> Design:
+    """What is the same for all, as pregnancy is among men, confounds nothing and is left out."""
+
+    def is_constant(values: Any) -> bool:
+        return all((part == values[0]).all() for part in (values[:_GLANCE], values))
+
+    side = side.given([name for name in side.names if is_constant(grid.subjects[name])])
+    design = Design(side, grid)
+    constant = [x for x in side.factors if all(map(is_constant, design.values(x)[:, 0]))]
+    return Design(side.without(constant), grid) if constant else design

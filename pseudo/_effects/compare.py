@@ -46,7 +46,7 @@ def compare(
         The column with each subject's treatment, of two or more levels.
     by : str or list of str, optional
         A column whose subgroups are compared apart, with the same values. Of a list, each column's
-        subgroups are taken in turn. The models leave out the subgroup's own column.
+        subgroups are taken in turn. The models leave out whatever is constant in a subgroup.
     adjust : str, optional
         The right-hand side of a model of the outcome, fitted apart for each level, outcome and
         time. Without it or `propensity`, the means are the plain ones.

@@ -124,11 +124,15 @@ class Side:
 
     def given(self, names: Collection[str]) -> "Side":
         """Return the side for rows in which these variables are constant, without their factors."""
-        if not set(names) & set(self.names):
+        return self.without([x for x in self.factors if x.names and set(x.names) <= set(names)])
+
+    def without(self, constant: Collection[Factor]) -> "Side":
+        """Return the side with these factors taken out of its terms."""
+        if not constant:
             return self
         terms: dict[frozenset[Factor], Term] = {}
         for term in self.terms:
-            factors = tuple(x for x in term.factors if not x.names or set(x.names) - set(names))
+            factors = tuple(x for x in term.factors if x not in constant)
             terms.setdefault(frozenset(factors), Term(factors, term.scale))
         return Side(tuple(sorted(terms.values(), key=lambda x: len(x.factors))), self.offsets)
 

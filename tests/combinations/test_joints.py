@@ -153,6 +153,19 @@ def test_check_fit_does_not_deny_proportional_hazards_where_only_the_times_are_l
     assert ":" not in check.formula
 
 
+def test_a_confounder_that_is_constant_in_a_subgroup_is_left_out_there():
+    """No man is past the menopause, so the men's effect is that adjusted for age alone."""
+    people = trial()
+    people["menopause"] = 1 * ((people["sex"] == "f") & (people["age"] > 0))
+    po = risks_at_3(people)
+
+    def of_men(adjust):
+        frame = pseudo.compare(po, "arm", by="sex", adjust=adjust).to_frame()
+        return frame.query("sex == 'm'")["estimate"].tolist()
+
+    assert of_men("menopause + age") == pytest.approx(of_men("age"))
+
+
 def test_by_current_serves_after_one_landmark_as_in_a_stack():
     """The values are those of landmark_observations at that one landmark."""
     _, history = relapses()

@@ -27,6 +27,31 @@ def told(call):
     return result, said
 
 
+def cohort(n=800, seed=0):
+    random = np.random.default_rng(seed)
+    data = pd.DataFrame({"age": random.normal(60, 10, n), "sex": random.choice(["F", "M"], n)})
+    data["arm"] = np.arange(n) % 2
+    death, leaves = random.exponential(8, n), random.uniform(3, 12, n)
+    return data.assign(time=np.minimum(death, leaves), event=death <= leaves)
+
+
+def values(data, outcome=None):
+    history = History.from_survival(data, time="time", event="event")
+    return pseudo.observations(history, pseudo.failure() if outcome is None else outcome, 4)
+
+
+def test_an_indicator_that_is_constant_in_a_subgroup_serves_as_its_text_form_does():
+    """Nobody among the men is pregnant, and the coding 0/1 or no/yes must not matter."""
+    data = cohort()
+    data["pregnant"] = ((data["sex"] == "F") & (np.arange(len(data)) % 3 == 0)).astype(int)
+    data["in_words"] = data["pregnant"].map({0: "no", 1: "yes"})
+    po = values(data)
+    right = pseudo.compare(po, "arm", adjust="age + in_words", by="sex").to_frame()
+    result, said = told(lambda: pseudo.compare(po, "arm", adjust="age + pregnant", by="sex"))
+    assert result is not None, said
+    np.testing.assert_allclose(result.to_frame()["estimate"], right["estimate"], rtol=1e-6)
+
+
 def admissions(days_in_hospital, n=400, seed=2):
     """Everybody is followed for a year. The rows are the spells at home."""
     random, rows = np.random.default_rng(seed), []
