@@ -1,7 +1,7 @@
 """One comparison of treatments: of everybody, or in one subgroup or at one landmark."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -127,7 +127,8 @@ def analyse(
         propensity_model=designs[options.propensity] if options.propensity else None,
         weighted=options.method != "regression",
     )
-    complete_df = numbers.residual_df(estimator.n_coefficients)
+    # Each outcome and time is fitted apart, so their number takes no degrees of freedom.
+    complete_df = replace(numbers, grid=grid).residual_df(estimator.n_coefficients)
     df = complete_df if options.use_t else None
     intervals = Intervals(alpha=options.alpha, df=df, simultaneous=options.simultaneous)
     checks = Checks(records, data, estimator)
