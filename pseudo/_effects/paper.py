@@ -13,7 +13,7 @@ from .._outcomes.titles import title_of
 from .._paper import PaperTable
 from .._report import p_is, p_value, with_interval
 from .._tables.columns import is_number
-from .._tables.labels import match
+from .._tables.labels import level_label
 from .findings import Findings
 
 
@@ -42,7 +42,7 @@ def cells(findings: Findings, frame: pd.DataFrame, labels: Mapping[Any, str]) ->
         keys = {}
         if stratum.column is not None:
             keys["Subgroup"] = labels.get(stratum.column, stratum.column)
-            keys["Level"] = level_label(labels, stratum.column, stratum.level)
+            keys["Level"] = level_label(labels, [stratum.column], stratum.level)
         for landmark in stratum.landmark.values():
             keys["Landmark"] = show(landmark)
         if len(records.outcomes) > 1:
@@ -58,13 +58,6 @@ def cells(findings: Findings, frame: pd.DataFrame, labels: Mapping[Any, str]) ->
             for kind in ("mean", "difference", "ratio")
         }
         yield Cell(stratum.column, keys, pd.concat({"count": arms, **by_contrast}, axis=1))
-
-
-def level_label(labels: Mapping[Any, str], column: str, level: Any) -> str:
-    for key, label in labels.items():
-        if isinstance(key, tuple) and key[0] == column and match(key[1], [level]) is not None:
-            return label
-    return show(level) if isinstance(level, float) else str(level)
 
 
 def _text(row: pd.Series) -> str:
@@ -88,7 +81,7 @@ def paper_table(findings: Findings, frame: pd.DataFrame, labels: Mapping[Any, st
     index, rows = [], []
     for cell in cells(findings, frame, labels):
         for place, (level, arm) in enumerate(cell.arms.iterrows()):
-            index.append((*cell.keys.values(), level_label(labels, treatment, level)))
+            index.append((*cell.keys.values(), level_label(labels, [treatment], level)))
             mean = arm["mean"]
             rows.append(
                 {
@@ -116,7 +109,7 @@ def forest_rows(
 ) -> tuple[list[ForestRow], list[str]]:
     """Return the rows of a forest of differences or ratios, and the heads of its counts."""
     treatment, levels = findings.options.treatment, findings.strata[0].analysis.levels
-    names = [level_label(labels, treatment, level) for level in levels]
+    names = [level_label(labels, [treatment], level) for level in levels]
     names = [f"{treatment} = {name}" if is_number(name) else name for name in names]
     all_cells = list(cells(findings, frame, labels))
     rows: list[ForestRow] = []
@@ -126,12 +119,14 @@ def forest_rows(
             rows = [rows[0]._replace(label="Overall", bold=True)]
         else:
             rows = [ForestRow("Overall", bold=True), *(x._replace(bold=False) for x in rows)]
-    heading = None
+    column = None
     for cell in all_cells:
         keys = dict(cell.keys)
-        if cell.column is not None and heading != keys["Subgroup"]:
-            heading = keys["Subgroup"]
-            rows.append(ForestRow(heading, bold=True, text=_interaction(tests, cell.column, kind)))
+        if cell.column is not None and cell.column != column:
+            column = cell.column
+            rows.append(
+                ForestRow(keys["Subgroup"], bold=True, text=_interaction(tests, column, kind))
+            )
         keys.pop("Subgroup", None)
         words = [
             value if key in ("Level", "Outcome") else _named(key, value)

@@ -11,13 +11,12 @@ import numpy as np
 
 from .._arrays import Mask
 from .._equations.inference import Row
-from .._errors import show
 from .._formulas.assembly import Column, Part
 from .._formulas.model_matrix import Design
 from .._formulas.names import is_call
 from .._formulas.syntax import Factor, Term
 from .._model_data.parts import ModelData
-from .._tables.labels import match
+from .._tables.labels import level_label
 from .._tables.times import until
 
 _TIMES = " \N{MULTIPLICATION SIGN} "
@@ -198,11 +197,7 @@ class _Words:
         return text.replace("np.", "").replace(" ** ", "^") + kind
 
     def level(self, factor: Factor, level: Any) -> str:
-        for key, label in self.labels.items():
-            is_of_factor = isinstance(key, tuple) and key[0] in (factor.column, factor.label)
-            if is_of_factor and match(key[1], [level]) is not None:
-                return label
-        return show(level) if isinstance(level, float) else str(level)
+        return level_label(self.labels, (factor.column, factor.label), level)
 
     def levels(self, column: Column) -> str:
         if len(column.parts) > 1 and column.name in self.labels:

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from itertools import chain, islice
 from typing import Any, TypeAlias
 
@@ -258,6 +258,16 @@ def find(label: Any, labels: Sequence[Label], noun: str = "state") -> int:
             f"The {noun}s are {listing(labels, 20) or 'none'}."
         )
     return position
+
+
+def level_label(labels: Mapping[Any, str], columns: Collection[Any], level: Any) -> str:
+    """Return a level as a table shows it: by a key (column, level) of `labels`, or as it prints."""
+    shown = show(level) if isinstance(level, float) else str(level)
+    for key, label in labels.items():
+        is_of_column = isinstance(key, tuple) and key[0] in columns
+        if is_of_column and (key[1] == shown or match(key[1], [level]) is not None):
+            return label
+    return shown
 
 
 def read_ids(column: Column) -> tuple[Indices, pd.Index]:

@@ -40,6 +40,12 @@ def values(data, outcome=None):
     return pseudo.observations(history, pseudo.failure() if outcome is None else outcome, 4)
 
 
+def texts(ax):
+    found = [x.get_text() for a in ax.figure.axes for x in [*a.texts, *a.get_yticklabels()]]
+    matplotlib.pyplot.close(ax.figure)
+    return found
+
+
 def test_an_indicator_that_is_constant_in_a_subgroup_serves_as_its_text_form_does():
     """Nobody among the men is pregnant, and the coding 0/1 or no/yes must not matter."""
     data = cohort()
@@ -110,3 +116,24 @@ def test_a_column_of_counts_is_not_steered_into_counting_two_events_as_one():
     result, said = told(lambda: mean(event_value=[1, 2]))
     advises = re.search(r"count|repeat|several|row (per|for each)", " ".join(refusal))
     assert plain == pytest.approx(3) or advises or said or result == pytest.approx(3)
+
+
+def test_two_columns_with_one_label_keep_both_tests_of_interaction():
+    """Two groupings of age may both be headed "Age", and each has its own p-value."""
+    data = cohort()
+    data["over_60"], data["band"] = data["age"] > 60, pd.cut(data["age"], [0, 55, 65, 200])
+    result = pseudo.compare(values(data), "arm", by=["over_60", "band"])
+    right = result.test().query("hypothesis == 'same difference'")["p_value"]
+    ax, said = told(lambda: pseudo.plots.forest(result, labels={"over_60": "Age", "band": "Age"}))
+    drawn = [] if said else [x for x in texts(ax) if "nteraction" in x]
+    assert said or all(any(f"{p:.3f}" in x for x in drawn) for p in right)
+
+
+def test_a_level_can_be_renamed_by_the_text_that_the_table_shows():
+    """The label of a band from pd.cut is used, or else the user hears that it matched nothing."""
+    data = cohort()
+    data["band"] = pd.cut(data["age"], [0, 55, 65, 200])
+    result = pseudo.compare(values(data), "arm", by="band")
+    assert "(0, 55]" in result.table().to_string()
+    table, said = told(lambda: result.table(labels={("band", "(0, 55]"): "Up to 55"}))
+    assert said or "Up to 55" in table.to_string()
