@@ -116,6 +116,21 @@ class Findings:
     def frame(self) -> pd.DataFrame:
         return self._stacked([stratum.analysis.frame for stratum in self.strata])
 
+    def within_range(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Cut the limits of the means off at the outcome's range, for a table or a figure."""
+        records, frame = self.records, frame.copy()
+        for quantity in records.quantities:
+            bounds = zip(records.times, *quantity.bounds(records.elapsed), strict=True)
+            is_mean = (frame["contrast"] == "mean") & (frame["outcome"] == quantity.name)
+            for time, low, high in bounds:
+                rows = is_mean & (frame["at"] == time)
+                estimates = frame["estimate"][rows]
+                frame.loc[rows, "lower"] = frame["lower"][rows].clip(np.minimum(low, estimates))
+                frame.loc[rows, "upper"] = frame["upper"][rows].clip(
+                    None, np.maximum(high, estimates)
+                )
+        return frame
+
     def balance(self) -> pd.DataFrame | None:
         frames = [stratum.analysis.balance for stratum in self.strata]
         given = [frame for frame in frames if frame is not None]

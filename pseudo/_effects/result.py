@@ -110,9 +110,10 @@ class Comparison(Printable):
         pandas.DataFrame
             Text: each arm's subjects, those of them who were seen to have an event, and its
             estimate; then its difference against the reference with the p-value, and its
-            ratio. The name of the columns says the outcome, its time and the unit.
+            ratio. The name of the columns says the outcome, its time and the unit. The limits of
+            an estimate end at the outcome's range, here and in the figures.
         """
-        return paper_table(self._findings, self._frame, labels or {})
+        return paper_table(self._findings, self._findings.within_range(self._frame), labels or {})
 
     def plot(self, *, kind: ComparisonPlot | None = None, ax: "Axes | None" = None) -> "Axes":
         """Draw the means, differences or ratios over time, or the balance.
@@ -132,7 +133,9 @@ class Comparison(Printable):
         """
         records = self._findings.records
         figures = Figures(
-            self._findings, self._frame, titles_of(records.quantities, records.time_unit)
+            self._findings,
+            self._findings.within_range(self._frame),
+            titles_of(records.quantities, records.time_unit),
         )
         if kind is None and ax is None:
             return figures.side_by_side()

@@ -194,6 +194,20 @@ def test_the_row_of_an_effect_within_a_subgroup_counts_that_subgroup():
     assert counts[-2:] in (sizes, ["", ""])
 
 
+def limits_of_a_rare_event(outcome):
+    """Two of the forty in each arm die."""
+    death = np.where(np.arange(80) < 4, 1.0, 20.0)
+    people = table_of(death, np.full(80, 5.0), arm=np.arange(80) % 2)
+    po = pseudo.observations(survival_of(people), outcome, at=3)
+    cells = pseudo.compare(po, "arm").table().filter(like="Estimate").to_numpy().ravel()
+    return [float(x) for cell in cells for x in re.findall(r"-?[\d.]+", cell)]
+
+
+def test_the_limits_of_a_risk_in_a_table_of_arms_are_not_negative():
+    """No risk is below 0."""
+    assert min(limits_of_a_rare_event(pseudo.failure())) >= 0
+
+
 def test_a_warning_of_estimate_points_at_the_callers_line():
     """It names the caller's file, and not a module of Python."""
     with pytest.warns(pseudo.FollowUpWarning) as caught:
