@@ -5,9 +5,11 @@ from typing import get_args
 
 import numpy as np
 
+from .._arrays import Indices, Mask
 from .._equations.links import LINKS
 from .._errors import DataError, check_alpha, check_option, listing
 from .._formulas.syntax import Side, parse
+from .._observations.records import Records
 from .._observations.result import PseudoObservations, records_of
 from .._types import ArrayLike, ColumnLike, EffectCovType, EffectMethod, LinkName, TableLike, Target
 from .analysis import Options
@@ -160,8 +162,7 @@ def _facts(findings: Findings, adjust: str | None, propensity: str | None) -> di
     facts = findings.records.facts()
     subjects = first.data.display.facts["Subjects"]
     if findings.keys:
-        used = [x.analysis.rows.records.subjects_of(x.analysis.rows.used) for x in findings.strata]
-        subjects = f"{np.count_nonzero(np.bincount(np.concatenate(used))):,} used"
+        subjects = _subjects_of_strata(findings)
     facts |= {"Subjects": subjects, "Treatment": options.treatment, "Adjustment": "none"}
     has_outcome_model = adjust is not None and options.method != "weighting"
     if propensity is not None:
@@ -187,3 +188,22 @@ def _facts(findings: Findings, adjust: str | None, propensity: str | None) -> di
     if options.simultaneous:
         facts["Intervals"] += ", simultaneous over the times"
     return facts
+
+
+def _subjects_of_strata(findings: Findings) -> str:
+    """Count those who are in any of the analyses, and those who lack each by-column."""
+
+    def n_distinct(subjects: Sequence[Indices]) -> int:
+        return int(np.count_nonzero(np.bincount(np.concatenate(subjects))))
+
+    def subjects_of(records: Records, chosen: Mask) -> Indices:
+        return records.subjects_of(np.flatnonzero(chosen & records.weights.positive))
+
+    records, rows = findings.records, [stratum.analysis.rows for stratum in findings.strata]
+    n_used = n_distinct([x.records.subjects_of(x.used) for x in rows])
+    n_all = n_distinct([subjects_of(records, records.weights.positive)])
+    text = f"{n_used:,} used" + f", {n_all - n_used:,} dropped" * (n_all > n_used)
+    for name, lacking in findings.lacking.items():
+        if n_lacking := n_distinct([subjects_of(records, lacking)]):
+            text += f"; {n_lacking:,} lack {name}"
+    return text

@@ -1,7 +1,7 @@
 """The analyses of one call of `compare`, over its landmarks and subgroups."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from .._arrays import Floats
+from .._arrays import Floats, Mask
 from .._equations.basis import gram
 from .._errors import DataError, warn
 from .._formulas.covariates import clean, own_names
@@ -45,6 +45,7 @@ class Findings:
     options: Options
     by: Sequence[str]
     strata: Sequence[Stratum] = ()
+    lacking: Mapping[str, Mask] = field(default_factory=dict)  # the records without each by-column
 
     def analysed(self) -> "Findings":
         """Compare the treatments in each subgroup at each landmark."""
@@ -54,10 +55,13 @@ class Findings:
             required = self._compared_levels()
             options = replace(options, values=required)
         strata = []
+        lacking = {x: np.ones(len(self.records), dtype=bool) for x in self.by}
         with showing("Comparing:"), Repeats() as repeats:
             for part, covariates in zip(parts, self.covariates, strict=True):
                 records, of_parts = part.records, part.records.of_parts()
                 for subgroup in subgroups(covariates, records.weights.positive, list(self.by)):
+                    if subgroup.column is not None and subgroup.among is not None:
+                        lacking[subgroup.column][part.places] &= ~subgroup.among.records
                     with repeats.at(f"{subgroup.words} {part.words}".strip()):
                         found = _try(records, of_parts, covariates, subgroup, options, required)
                     if found is not None:
@@ -67,7 +71,7 @@ class Findings:
                 f"No subgroup or landmark has two or more subjects of each level of "
                 f"{options.treatment!r}. Merge subgroups, or choose the levels with `values`."
             )
-        return replace(self, strata=strata)
+        return replace(self, strata=strata, lacking=lacking)
 
     def _compared_levels(self) -> list[Any]:
         located = [x.one(self.options.treatment, "treatment") for x in self.covariates]

@@ -118,6 +118,14 @@ def test_a_column_of_counts_is_not_steered_into_counting_two_events_as_one():
     assert plain == pytest.approx(3) or advises or said or result == pytest.approx(3)
 
 
+def test_subjects_who_lack_the_subgroup_are_counted_as_left_out():
+    """They are reported, as are those who lack a term of `adjust`."""
+    data = cohort()
+    data.loc[:172, "sex"] = None
+    result, said = told(lambda: pseudo.compare(values(data), "arm", by="sex"))
+    assert re.search(r"(?<![\d.])173(?!\d)", " ".join([str(result), *said]))
+
+
 def test_two_columns_with_one_label_keep_both_tests_of_interaction():
     """Two groupings of age may both be headed "Age", and each has its own p-value."""
     data = cohort()
