@@ -12,9 +12,10 @@ from .._errors import counted, show, warn
 from .._model_data.used_records import UsedRecords
 from .._observations.records import Records
 from .._tables.times import until
+from .small_samples import LEAST_SUBJECTS
 
 FEW = 5  # events, with fewer than which a 95% interval often covers under 90%
-LEAST_ROWS = 20  # in a smaller analysis, nobody needs telling that the events are few
+
 _GLANCE = 20_000  # rows, which may show that every level has enough
 _NEAR_BOUND = 0.1  # a probability so near to 0 or 1 rests on those who have the rare outcome
 _SURELY_ENOUGH = 50  # expected with the rare outcome, so that they need not be counted
@@ -118,7 +119,7 @@ class Scarce(NamedTuple):
 
 def warn_of_few_events(rows: UsedRecords, scarce: Sequence[Scarce], withheld: str = "") -> bool:
     """Warn once, and tell if it did. `withheld` is what is not given for levels without events."""
-    if len(rows.used) < LEAST_ROWS and not withheld:
+    if rows.records.study_size < LEAST_SUBJECTS and not withheld:
         return False
     # At the origin nothing can have happened. Of a level's other cells, the last says most.
     elapsed = np.tile(rows.records.elapsed, len(rows.records.outcomes))

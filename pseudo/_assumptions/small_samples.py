@@ -20,7 +20,7 @@ from .._weights import Weights
 _ENOUGH = 0.92  # coverage of a 95% interval
 _ENOUGH_FOR_GROUPS = 0.925  # the approximation is a little optimistic for given clusters
 _ENOUGH_WITH_REMEDY = 0.89  # the approximation is too pessimistic for hc3
-_LEAST_SUBJECTS = 20  # in a smaller analysis, nobody needs telling that it is small
+LEAST_SUBJECTS = 20  # in a smaller study, nobody needs telling that it is small
 # While no cluster has a larger share of the whole fit, the coverage is enough.
 _HARMLESS_TRACE = 0.05
 _HARMLESS_TRACE_OF_GROUPS = 0.02  # whose shares may grow with the square of their size
@@ -42,10 +42,10 @@ class Sandwich:
         return np.asarray(1 - two_sided_p(critical_value(0.05, df) * relative_error, self.df))
 
 
-def may_fall_short(traces: Floats, clusters: Clusters) -> bool:
+def may_fall_short(traces: Floats, clusters: Clusters, study_size: float) -> bool:
     """Tell from the clusters' leverages, summed over all directions, whether to look further."""
     if clusters.own:
-        return clusters.count >= _LEAST_SUBJECTS and bool(traces.max() > _HARMLESS_TRACE)
+        return study_size >= LEAST_SUBJECTS and bool(traces.max() > _HARMLESS_TRACE)
     return bool(traces.max() > _HARMLESS_TRACE_OF_GROUPS)
 
 

@@ -111,7 +111,7 @@ class Checks:
             combination, basis, weights = level.as_regression()
             of_level = clusters.take(level.members)
             traces = leverage_traces(basis, weights, of_level)
-            if not small_samples.may_fall_short(traces, clusters):
+            if not small_samples.may_fall_short(traces, clusters, self._records.study_size):
                 continue
             deviations = y[level.members] - y[level.members].mean()
             correlation = small_samples.within_correlation(deviations, of_level)

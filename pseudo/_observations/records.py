@@ -150,6 +150,12 @@ class Records(ABC):
         """How many independent subjects each record stands for."""
         return self.of_records(self.subject_weights.copies)
 
+    @property
+    def study_size(self) -> float:
+        """The number of records that count, in whatever subgroup of them is analysed."""
+        weights = self.of_records(self.subject_weights)
+        return weights.copies.take(weights.positive).total if weights.given else len(self)
+
     def cells(self) -> dict[str, Any]:
         """Return the outcome and the time of each cell. The times of an outcome are adjacent."""
         codes = np.repeat(np.arange(len(self.outcomes)), len(self.times))

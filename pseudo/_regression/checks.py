@@ -160,7 +160,9 @@ class Checks:
 
     def _small_sample(self, traces: Floats, cov_type: str, df: float | None) -> None:
         equations, clusters = self._equations, self._clusters
-        if not small_samples.may_fall_short(traces, clusters):
+        rows = self._data.provenance.records
+        study_size = clusters.count if rows is None else rows.records.study_size
+        if not small_samples.may_fall_short(traces, clusters, study_size):
             return
         correlation = 0.0
         if not clusters.own:

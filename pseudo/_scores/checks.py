@@ -48,7 +48,7 @@ def _warn_of_few_clusters(numbers: Numbers) -> None:
     clusters, weights = numbers.clusters, numbers.weights
     basis = Basis.of(Factored.of(np.ones((1, numbers.grid.n))), weights, ["Intercept"])
     traces = leverage_traces(basis, weights, clusters)
-    if small_samples.may_fall_short(traces, clusters):
+    if small_samples.may_fall_short(traces, clusters, clusters.count):
         deviations = numbers.y[-1] - numbers.y[-1].mean()
         correlation = small_samples.within_correlation(deviations, clusters)
         sandwich = small_samples.sandwich_of(

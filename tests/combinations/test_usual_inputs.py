@@ -82,6 +82,19 @@ def test_a_mean_count_is_the_plain_average_or_warns_when_each_gap_follows_an_eve
     assert said or result.to_frame()["estimate"].iloc[0] == pytest.approx(right, rel=0.02)
 
 
+def test_a_subgroup_of_18_in_a_large_trial_draws_a_warning_as_one_of_24_does():
+    """Its intervals and the test of interaction are less sound than with 24, and not more."""
+    data = cohort(400, seed=3)
+
+    def said_of(size):
+        data["region"] = np.where(np.arange(len(data)) < size, "Island", "Mainland")
+        po = values(data, pseudo.restricted_mean())
+        return [x for x in told(lambda: pseudo.compare(po, "arm", by="region"))[1] if "Island" in x]
+
+    assert said_of(24)
+    assert said_of(18)
+
+
 def test_a_recurrent_status_of_0_1_2_is_not_steered_into_censoring_the_deaths():
     """The refusal points to `terminal`, or its remedy warns of a code that only ends follow-up."""
     random, rows = np.random.default_rng(6), []
