@@ -6,6 +6,7 @@ the factor  sum of g_c (1 - l_c),  and varies like a chi-squared with 1 / (sum o
 freedom, less those that the fit takes. This follows Bell and McCaffrey (2002).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -117,7 +118,13 @@ def sandwich_of(
 
 
 def warn_if_short(
-    coverage: float, label: str, clusters: Clusters, *, remedied: bool, has_options: bool = True
+    coverage: float,
+    label: str,
+    clusters: Clusters,
+    *,
+    remedied: bool,
+    has_options: bool = True,
+    has_hc3: Callable[[], bool] = lambda: True,
 ) -> bool:
     """Warn if the interval of the estimate with this `label` would cover too seldom."""
     enough = _ENOUGH if clusters.own else _ENOUGH_FOR_GROUPS
@@ -127,6 +134,12 @@ def warn_if_short(
     remedy = "Pass cov_type='hc3', use_t=True."
     if remedied or not has_options:
         remedy = f"Only more {units} of that kind would help."
+    elif not has_hc3():
+        one = "subject" if clusters.own else "cluster"
+        remedy = (
+            f"A single {one} determines some coefficient. Merge its category with another, or "
+            "leave that term out, so that the variance can be corrected."
+        )
     warn(
         f"Few of the {clusters.count:,.0f} {units} weigh on {label}, so its standard error is too "
         f"small, and unsteady. A 95% interval would cover about {coverage:.0%} of the time. "

@@ -14,7 +14,7 @@ from .._assumptions.dependence import Suspects
 from .._assumptions.few_events import count_events, scarce_in, warn_of_few_events
 from .._equations.clusters import Clusters
 from .._equations.sandwich import leverage_traces
-from .._errors import show
+from .._errors import DataError, show
 from .._formulas.model_matrix import Design
 from .._model_data.parts import ModelData
 from .._model_data.used_records import UsedRecords
@@ -121,7 +121,16 @@ class Checks:
             (coverage,) = sandwich.coverage(hc3=self._arms.hc3, df=df)
             worst = min(worst, (coverage, f"the mean for {level.name}"))
         remedied = self._arms.hc3 and df is not None
-        small_samples.warn_if_short(*worst, clusters, remedied=remedied)
+        small_samples.warn_if_short(*worst, clusters, remedied=remedied, has_hc3=self._has_hc3)
+
+    def _has_hc3(self) -> bool:
+        """Tell whether every model can be fitted without each cluster."""
+        try:
+            for level in replace(self._estimator, arms=replace(self._arms, hc3=True)).levels:
+                level.of(self._data.numbers.y[-1])
+        except DataError:
+            return False
+        return True
 
     def _deciding_weights(self) -> None:
         heavy = HeavyRows(self._rows)

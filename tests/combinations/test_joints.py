@@ -175,6 +175,22 @@ def test_by_current_serves_after_one_landmark_as_in_a_stack():
     assert alone.to_numpy() == pytest.approx(stacked.to_numpy())
 
 
+def assert_advice_of_hc3_works(people, **options):
+    def compare(**more):
+        return pseudo.compare(risks_at_3(people), "arm", adjust="C(centre)", **options, **more)
+
+    _, said = heard(compare)
+    if "cov_type='hc3'" in said:
+        result, said = heard(lambda: compare(cov_type="hc3", use_t=True))
+        assert result is not None, said
+
+
+def test_hc3_is_advised_only_where_it_can_be_computed():
+    """With the centres both in the model and as the clusters, the advice must lead to a result."""
+    people = trial(240)
+    assert_advice_of_hc3_works(people.assign(centre=people["id"] // 20), cluster="centre")
+
+
 def test_stpmstate_does_not_leave_out_the_censored_whose_next_state_is_blank():
     """A blank is a censoring, or else the table is refused."""
     people, history = relapses()
