@@ -9,7 +9,7 @@ from .._equations.correlation import CORRELATIONS, Working, working_correlation
 from .._equations.links import LINKS
 from .._equations.sandwich import inflation, sandwich
 from .._equations.solver import Equations
-from .._errors import DataError, WeightWarning, check_count, check_option, warn
+from .._errors import ConvergenceError, DataError, WeightWarning, check_count, check_option, warn
 from .._formulas.model_matrix import Design
 from .._formulas.syntax import parse
 from .._model_data.from_records import from_records
@@ -23,6 +23,7 @@ from .changing import check_covariates
 from .checks import Checks
 from .corrected import corrected
 from .fit import Fit
+from .levels import beyond_the_link
 from .model import Model, Variance
 from .repeated_measures import working_blocks
 
@@ -183,7 +184,10 @@ def glm(
         equations = Equations(
             basis=basis, y=numbers.y, weights=numbers.weights, link=LINKS[link], working=working
         )
-        coefficients = equations.solve()
+        try:
+            coefficients = equations.solve()
+        except ConvergenceError as error:
+            raise ConvergenceError(f"{error}{beyond_the_link(design, equations)}") from None
         if cov_type == "bootstrap":
             assert source is not None
             analysis = Analysis(

@@ -15,6 +15,8 @@ from .._formulas.syntax import Factor
 from .._model_data.parts import ModelData
 
 _GLANCE = 100  # values, which nearly always show that a number has more than two
+_AT_THE_EDGE = 1e-9  # of a link's range, but for rounding
+_MOST_NAMED = 3
 _SPANNED = 1e-6  # the share of an indicator's square that the terms may lack, through rounding
 
 
@@ -72,6 +74,21 @@ def check_events(
         terms = [design.names[term] for term in np.flatnonzero(noise).tolist()]
         return noise, warn_of_few_events(rows, scarce, withheld=f"estimate of {listing(terms)}")
     return noise, not quietly and warn_of_few_events(rows, scarce)
+
+
+def beyond_the_link(design: Design, equations: Equations) -> str:
+    """Name the levels whose mean outcome the link cannot reach, for a fit without a solution."""
+    link, weights, found = equations.link, equations.weights, []
+    for of_rows, of_cells in _divisions(design):
+        levels, parted = _crossed(design, of_rows, False), _crossed(design, of_cells, True)
+        for code, cells in enumerate(parted.names):
+            y = equations.y[parted.codes == code].mean(axis=0)
+            means = np.bincount(levels.codes, weights.times(y)) / weights.sum_by(levels.codes)
+            beyond = (means <= link.lower + _AT_THE_EDGE) | (means >= link.upper - _AT_THE_EDGE)
+            for level in np.flatnonzero(beyond).tolist():
+                name = ", ".join(filter(None, [levels.names[level], cells]))
+                found += [f"{means[level]:z.3f} for {name}"] * bool(name)
+    return f" The mean is {'; '.join(found[:_MOST_NAMED])}." if found else ""
 
 
 def _divisions(design: Design) -> Iterator[tuple[tuple[Factor, ...], tuple[Factor, ...]]]:

@@ -175,6 +175,20 @@ def test_by_current_serves_after_one_landmark_as_in_a_stack():
     assert alone.to_numpy() == pytest.approx(stacked.to_numpy())
 
 
+def four_sites():
+    people = trial()
+    people["site"] = np.repeat(["Aarhus", "Bergen", "Cork", "Delft"], 100)
+    return people, people["site"] == "Aarhus"
+
+
+def test_a_base_level_without_events_is_named_when_glm_has_no_solution():
+    """Only the base level lacks events, so the message names it."""
+    people, is_base = four_sites()
+    people.loc[is_base, ["time", "event"]] = [9, 0]
+    _, said = heard(lambda: pseudo.glm("pseudo ~ site", risks_at_3(people), link="log"))
+    assert "Aarhus" in said
+
+
 def assert_advice_of_hc3_works(people, **options):
     def compare(**more):
         return pseudo.compare(risks_at_3(people), "arm", adjust="C(centre)", **options, **more)
