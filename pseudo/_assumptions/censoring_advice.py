@@ -179,10 +179,8 @@ class Advisor:
             )
             return
         when = f"at time {self.horizon:g}" if np.isfinite(self.horizon) else "halfway"
-        remedy.notes.append(
-            f"Weights cost precision: those at risk {when} would count as {efficiency:.0%} of "
-            "their number."
-        )
+        cost = f"precision: those at risk {when} would count as {efficiency:.0%} of their number"
+        remedy.notes.append(f"Weights cost {'almost nothing here' if efficiency > 0.99 else cost}.")
 
     def _tamed(self, term: str) -> str:
         spelt, (name, *others) = self.variables.spelt[term], self.variables.uses[term]

@@ -257,3 +257,12 @@ def test_an_outcome_divided_by_0_is_refused_with_a_message_of_its_own():
     """The message speaks of the outcome, as that for an infinite factor does."""
     with pytest.raises((ArithmeticError, TypeError, ValueError), match=r"[Oo]utcome|failure"):
         pseudo.failure() / 0
+
+
+def test_weights_that_cost_nothing_are_not_said_to_cost_precision():
+    """The advice does not say that those at risk would count as 100% of their number."""
+    random, n = np.random.default_rng(5), 20_000
+    age = random.normal(size=n)
+    death, last_seen = random.exponential([8 * np.exp(-0.5 * age), 20 * np.exp(-0.15 * age)])
+    check = pseudo.check_censoring(survival_of(table_of(death, last_seen, age=age)), "age", at=3)
+    assert "100% of their number" not in check.advice
