@@ -17,6 +17,8 @@ from .._tables.columns import as_printed
 from .._weights import Weights
 from .measures import standard_error
 
+_ROUNDING = 1e-12  # a prediction so far under a threshold has reached it
+
 
 @dataclass(frozen=True, kw_only=True)
 class Decisions:
@@ -33,7 +35,7 @@ class Decisions:
         shares = self.weights.values / self.weights.total
         for threshold in thresholds.tolist():
             gains = self.y - (1 - self.y) * threshold / (1 - threshold)
-            of_rule = gains * (self.predictions[model] >= threshold)
+            of_rule = gains * (self.predictions[model] >= threshold - _ROUNDING)
             estimate = float(shares @ of_rule)
             se = standard_error(shares * (of_rule - estimate), self.clusters)
             margin = critical * se if se > 0 else np.nan

@@ -266,3 +266,17 @@ def test_weights_that_cost_nothing_are_not_said_to_cost_precision():
     death, last_seen = random.exponential([8 * np.exp(-0.5 * age), 20 * np.exp(-0.15 * age)])
     check = pseudo.check_censoring(survival_of(table_of(death, last_seen, age=age)), "age", at=3)
     assert "100% of their number" not in check.advice
+
+
+def assert_net_benefit_by_counting(tenths, predictions, thresholds):
+    people = trial()
+    died = (people["time"] <= 3).to_numpy()
+    right = [np.mean((tenths >= k) * np.where(died, 1, -k / (10 - k))) for k in range(1, 8)]
+    benefit = pseudo.score(risks_at_3(people), predictions).net_benefit(thresholds)
+    assert benefit["estimate"].tolist() == pytest.approx(right)
+
+
+def test_a_prediction_of_three_tenths_reaches_that_threshold_from_arange():
+    """A threshold that is 0.3 but for rounding treats those whose predicted risk is 0.3."""
+    tenths = np.random.default_rng(0).integers(1, 8, 400)
+    assert_net_benefit_by_counting(tenths, tenths / 10, np.arange(0.1, 0.75, 0.1))
