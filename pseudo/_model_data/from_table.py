@@ -72,7 +72,7 @@ def from_table(
     stored = Stored(table, list(outcomes))
     if cluster is None:
         stored.check_repeats(used)
-    stored.check_weights(weights, weight_type)
+    stored.check_weights(weights, all_weights, weight_type)
     stored.check_outcome(covariates, used)
 
     occasions = _occasions(table, used) if correlated else {}

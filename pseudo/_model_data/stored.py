@@ -13,8 +13,11 @@ import pandas as pd
 from .._arrays import Mask
 from .._errors import LateEntryWarning, WeightWarning, counted, listing, show, warn
 from .._observations.records import LATE_ENTRY, WEIGHT_COLUMN
+from .._tables.columns import read_column
 from .._tables.frames import Table
+from .._weights import Weights
 
+_ROUNDING = 1e-9
 _TELLING = 10  # a column with more values than this tells subjects apart
 _ID_NAMES = ("id", "subject", "subject_id", "subjid", "usubjid", "patient", "patient_id", "patid")
 
@@ -80,12 +83,21 @@ class Stored:
             names = [name for name in names if (of_rows == name).any()]
         warn_if_no_means(names or [], covariates, self._first("by") or [])
 
-    def check_weights(self, weights: Any, weight_type: str) -> None:
+    def check_weights(self, weights: Any, given: Weights, weight_type: str) -> None:
         """Warn of late entry without its weights, and of any weights that the fit ignores."""
         column = self._first("weights")
         kind = self._first("weight_type")
         if not self.descriptions and WEIGHT_COLUMN in self.table.columns:
             column, kind = WEIGHT_COLUMN, "sampling"
+        are_known = isinstance(weights, str) and weights in (column, self._first("own_weights"))
+        is_other = weights is not None and not are_known
+        if is_other and column in self.table.columns and not self._are_held(column, given):
+            warn(
+                f"These pseudo-observations go with the weights in {column!r}, and the fit has "
+                f"others in their place. Pass the product of both as `weights`.",
+                WeightWarning,
+            )
+            return
         if column == WEIGHT_COLUMN:
             self._check_entry_weights(weights, kind)
             return
@@ -105,6 +117,25 @@ class Stored:
             f"{misuse}. {remedy} glm the result of observations() itself.",
             WeightWarning,
         )
+
+    def _are_held(self, column: Any, given: Weights) -> bool:
+        """Tell whether some weights are those of a column, times another column or anything else."""
+        stored = read_column(self.table, column, "weights").floats()
+        both = (stored > 0) & (given.values > 0)
+        factors = given.values[both] / stored[both]
+        for _, cells in self.table.frame.select_dtypes("number").items():
+            if np.allclose(cells.to_numpy(float, na_value=np.nan)[both], factors):
+                return True
+
+        # The logs of a product rise with those of its factor, with the slope 1.
+        logs = np.log([stored[both], given.values[both]])
+        if (own := self._first("own_weights")) in self.table.columns:  # which is in both
+            logs -= np.log(read_column(self.table, own, "weights").floats()[both])
+        n_subjects = min(len(factors), self._first("subjects") or len(factors))
+        if n_subjects < 2 or np.ptp(logs[0]) < _ROUNDING or np.ptp(np.log(factors)) < _ROUNDING:
+            return True
+        (variance, covariance), (_, of_given) = np.cov(logs)
+        return bool(covariance > max(variance / 2, 3 * np.sqrt(variance * of_given / n_subjects)))
 
     def _check_entry_weights(self, weights: Any, history_kind: str | None) -> None:
         weighted_for = self._first("weighted_for") or [LATE_ENTRY]  # all that older frames had

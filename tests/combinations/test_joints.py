@@ -280,3 +280,19 @@ def test_a_prediction_of_three_tenths_reaches_that_threshold_from_arange():
     """A threshold that is 0.3 but for rounding treats those whose predicted risk is 0.3."""
     tenths = np.random.default_rng(0).integers(1, 8, 400)
     assert_net_benefit_by_counting(tenths, tenths / 10, np.arange(0.1, 0.75, 0.1))
+
+
+def test_other_weights_for_a_stored_table_do_not_replace_those_for_late_entry_in_silence():
+    """The weights multiply, as for the result of observations, or a warning names those lost."""
+    random, n = np.random.default_rng(6), 4000
+    arm = np.arange(n) % 2
+    columns = {"entry": np.maximum(random.uniform(-1, 3, n), 0), "w": random.uniform(0.5, 2, n)}
+    people = table_of(random.exponential(5 / 3**arm), np.full(n, 6.0), arm=arm, **columns)
+    history = survival_of(people.query("entry < time"), entry="entry")
+    po = pseudo.observations(history, pseudo.failure(), at=3, late_entry="weight")
+
+    def risk(data):
+        fit = pseudo.glm("pseudo ~ arm", data, weights="w", weight_type="sampling")
+        return fit.params["Intercept"]
+
+    assert_right_or_told(lambda: risk(po.to_long()), risk(po), r"pseudo_weight|late entry")
