@@ -11,7 +11,8 @@ import pandas as pd
 
 from .._arrays import Array, Floats, Indices, Mask
 from .._equations.clusters import Clusters
-from .._formulas.model_matrix import Grid
+from .._errors import DataError
+from .._formulas.model_matrix import Design, Grid
 from .._observations.covariates import Located
 from .._observations.records import Recomputation
 from .._tables.frames import Table
@@ -96,6 +97,21 @@ class ModelData(NamedTuple):
             is_repeat = pd.Series(subjects[among]).duplicated().to_numpy() & (subjects[among] >= 0)
             counts = counts[~is_repeat]
         return float(counts.sum())
+
+    def mixes_times(self, design: Design) -> bool:
+        """Tell whether the outcome is at several times, of which a model takes no notice."""
+        if "at" in design.variables:
+            return False
+        if self.provenance.records is not None:
+            return len(self.provenance.records.records.times) > 1
+        try:
+            located = self.provenance.column("at")
+        except DataError:
+            return False
+        return (
+            "pseudo" in self.provenance.outcome_columns
+            and len(located.column.coded_in(located.rows)[1]) > 1
+        )
 
     def design_facts(self) -> dict[str, str]:
         """Name the weights and the clusters that the user gave, for a report."""

@@ -145,7 +145,9 @@ class Fit(Inference):
         rows = rows_of(model.design, labels, Counter(model.data))
         if not effects_of(model.design):
             return Layout(rows, caption=display.caption)
-        words = headings(model.link.name, display.outcome_kinds, display.time_unit)
+        has_meaning = model.link.upper != 1 or not model.data.mixes_times(model.design)
+        kinds = display.outcome_kinds if has_meaning else ()
+        words = headings(model.link.name, kinds, display.time_unit)
         events_recur = "mean_count" in display.outcome_kinds
         return Layout(rows, headings=words, caption=display.caption, events_recur=events_recur)
 

@@ -23,6 +23,7 @@ from .changing import check_covariates
 from .checks import Checks
 from .corrected import corrected
 from .fit import Fit
+from .layout import effects_of
 from .levels import beyond_the_link
 from .model import Model, Variance
 from .repeated_measures import working_blocks
@@ -204,6 +205,7 @@ def glm(
             variance = corrected(equations, coefficients, numbers.clusters, source)
         else:
             variance = _sandwich(equations, coefficients, numbers.clusters, cov_type)
+        _warn_of_one_mean_for_all_times(model_data, design, link)
         df = numbers.residual_df(len(design.names)) if use_t else None
         checks = Checks(model_data, design, equations, coefficients, variance)
         noise = checks.of_inference(cov_type, df)
@@ -250,6 +252,15 @@ def _warn_of_no_weights(taker: str) -> None:
         f"weight_type='sampling' is ignored, because there are no `weights`. Give them to {taker}.",
         WeightWarning,
     )
+
+
+def _warn_of_one_mean_for_all_times(data: ModelData, design: Design, link: str) -> None:
+    """An odds or hazard ratio of means over the times is not that at any of them."""
+    if LINKS[link].upper == 1 and effects_of(design) and data.mixes_times(design):
+        warn(
+            f"The model has one mean for all values of `at`, so on the {link} link its effects are "
+            "not those at any time. Add C(at) to the formula."
+        )
 
 
 def _sandwich(

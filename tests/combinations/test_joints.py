@@ -140,6 +140,17 @@ def proportional_hazards(outcome, formula):
     return pseudo.glm(formula, po, link="cloglog")
 
 
+def test_a_ratio_from_one_mean_for_all_times_is_not_shown_as_a_hazard_ratio():
+    """Without C(at) the ratio is far from the true 3, so it needs another heading or a warning."""
+    table, said = heard(
+        lambda: proportional_hazards(pseudo.failure(), "pseudo ~ arm").table(eform=True)
+    )
+    if not re.search(r"\(at\)|`at`|'at'", said):
+        for heading in table.filter(like="Hazard ratio"):
+            _, lower, upper = map(float, re.findall(r"[\d.]+", table[heading].iloc[-1]))
+            assert lower < 3 < upper
+
+
 def test_check_fit_does_not_deny_proportional_hazards_for_survival_on_the_cloglog_link():
     """That link of survival says nothing of hazards, which are proportional here."""
     check = pseudo.check_fit(proportional_hazards(pseudo.survival(), "pseudo ~ C(at) + arm"))

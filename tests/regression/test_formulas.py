@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from cohorts import PA, close
+from marks import one_mean
 
 import pseudo
 
@@ -59,6 +60,7 @@ def test_collinear_terms_are_named(data):
         pseudo.glm("pseudo ~ x + z + y", data.assign(y=1 - data["x"]), cluster="id")
 
 
+@one_mean
 def test_badly_scaled_terms_do_no_harm(data):
     plain = pseudo.glm("pseudo ~ z", data, cluster="id", link="cloglog")
     wild = pseudo.glm("pseudo ~ I(1e9 + 1e4 * z)", data, cluster="id", link="cloglog")

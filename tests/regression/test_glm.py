@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from cohorts import PA, close, illness_death, multistate
-from marks import small_sample
+from marks import one_mean, small_sample
 from scipy import stats
 
 import pseudo
@@ -32,6 +32,7 @@ def test_links_and_their_derivatives(name):
 
 @pytest.mark.filterwarnings("ignore:The .* link function does not respect")
 @pytest.mark.parametrize("link", LINKS)
+@one_mean
 def test_glm_is_statsmodels(data, link):
     family = sm.families.Gaussian(PEER_LINKS[link], check_link=False)
     start = [PEER_LINKS[link](data["pseudo"].mean()), 0, 0]
@@ -62,6 +63,7 @@ def test_hc3_is_that_of_least_squares(data):
 
 @pytest.mark.parametrize("correlation", ["independence", "exchangeable", "ar1", "unstructured"])
 @pytest.mark.parametrize("cov_type", ["hc0", "hc3"])
+@one_mean
 def test_gee_with_incomplete_clusters_is_the_formula(data, correlation, cov_type):
     rows = data.sample(frac=0.8, random_state=1)
     options = {"link": "logit", "cluster": "id", "correlation": correlation}
