@@ -24,6 +24,7 @@ from .dependence import Causes, Suspects, find_causes
 from .remedies import MOST_CUT_GROUPS
 from .strata import strata_of
 
+_NOBODY_FOLLOWED = "nobody of some kind is followed to the last time"
 _MATTERS = 0.5  # standard errors of an estimate, by which it must move
 _LEVEL = 0.03  # the chance, at most, that any estimate moves so far by chance alone
 
@@ -43,24 +44,44 @@ class Moves:
 Reanalysis: TypeAlias = Callable[[Floats, Weights], Moves]
 
 
-def check_by_default(data: ModelData, suspects: Suspects, reanalyse: Reanalysis) -> None:
-    """Warn if censoring, or else entry, depends on the analysis enough to move a result."""
+def check_by_default(data: ModelData, suspects: Suspects, reanalyse: Reanalysis) -> list[str]:
+    """Warn if censoring, or else entry, depends on the analysis enough to move a result.
+
+    Return a note for the summary for each check that cannot be made.
+    """
     rows = data.provenance.records
-    if rows is None or rows.unfollowed or (rows.are_all and not suspects.terms):
-        return
+    assert rows is not None
+    if rows.are_all and not suspects.terms:
+        return []
+    if rows.unfollowed:
+        return [_not_checked("Censoring", _NOBODY_FOLLOWED)]
     records = rows.records
     kinds = [("Censoring", CensoringWarning, records.follow_up.censoring_residuals)]
     if records.late_entry and LATE_ENTRY in records.weighted_for:
         # Entry comes second, since censoring that depends on a term makes entry seem to.
         kinds.append(("Entry", LateEntryWarning, records.follow_up.entry_residuals))  # type: ignore[arg-type]
+
+    notes = []
     for what, category, residuals in kinds:
-        message = None
-        # The analysis stands without its check, so nothing that goes wrong here may end it.
-        with suppress(Exception), np.errstate(all="ignore"):
-            message = _harm(what, residuals(), data, suspects, reanalyse)
+        try:
+            with np.errstate(all="ignore"):
+                message = _harm(what, residuals(), data, suspects, reanalyse)
+        except (_NoCheck, MemoryError) as error:
+            reason = str(error) if isinstance(error, _NoCheck) else "the memory ran out"
+            notes.append(_not_checked(what, reason))
+            continue
         if message is not None:
             warn(message, category)
-            return
+            break
+    return notes
+
+
+class _NoCheck(Exception):
+    """There is a dependence, but whether it moves a result cannot be told."""
+
+
+def _not_checked(what: str, reason: str) -> str:
+    return f"{what} could not be checked, because {reason}."
 
 
 def _harm(
@@ -73,8 +94,7 @@ def _harm(
     if causes is None:
         return None
     moves = _moves(rows, causes, reanalyse)
-    if moves is None:
-        return None
+
     distance = np.abs(moves.changes)
     if not (distance > _MATTERS * moves.errors).any():
         return None
@@ -99,14 +119,16 @@ def _harm(
     )
 
 
-def _moves(rows: UsedRecords, causes: Causes, reanalyse: Reanalysis) -> Moves | None:
+def _moves(rows: UsedRecords, causes: Causes, reanalyse: Reanalysis) -> Moves:
     follow_up = rows.records.follow_up
     followed, lost = follow_up.reach(rows.used)
     if lost.any() and not followed.any():  # which has a warning of its own
-        return None
+        raise _NoCheck(_NOBODY_FOLLOWED)
     groups = follow_up.groups(rows.used)
     for most in (MOST_CUT_GROUPS, 2):  # a thin stratum may have no estimate
         strata = strata_of(causes.score, groups, followed, lost, most)
-        with suppress(ConvergenceError, DataError):
+        with suppress(ConvergenceError, DataError, np.linalg.LinAlgError):
             return reanalyse(*rows.within(strata))
-    return None
+    raise _NoCheck(
+        "the analysis cannot be repeated within strata of the terms, on which it does depend"
+    )

@@ -64,6 +64,7 @@ class Analysis:
     treatment_weights: Floats | None
     data: ModelData
     rows: UsedRecords  # of the outcomes, not of their parts
+    notes: Sequence[str]  # on the checks that could not be made
 
     @property
     def levels(self) -> list[Any]:
@@ -141,8 +142,9 @@ def analyse(
     propensity = estimator.propensity
     differences = None if propensity is None else balance(propensity, designs.values())
     checks.of_inference(df)
+    notes = []
     if options.check:
-        checks.of_censoring([Design(of_treatment, grid), *designs.values()])
+        notes = checks.of_censoring([Design(of_treatment, grid), *designs.values()])
     return Analysis(
         frame=pd.DataFrame(rows),
         balance=differences,
@@ -156,6 +158,7 @@ def analyse(
         treatment_weights=None if propensity is None else propensity.weights,
         data=data,
         rows=checks.of_outcomes,
+        notes=notes,
     )
 
 

@@ -66,9 +66,9 @@ class Checks:
             self._small_sample(df)
         self._deciding_weights()
 
-    def of_censoring(self, designs: Sequence[Design]) -> None:
+    def of_censoring(self, designs: Sequence[Design]) -> list[str]:
         """Warn if censoring or entry depends on the designs' terms, and it matters."""
-        check_by_default(self._data, Suspects.of(self._records, *designs), self._moves)
+        return check_by_default(self._data, Suspects.of(self._records, *designs), self._moves)
 
     def _labels(self) -> Iterator[str]:
         """Name the estimates of `Moments.with_differences`, for each outcome in turn."""

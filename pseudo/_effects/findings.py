@@ -120,6 +120,10 @@ class Findings:
     def frame(self) -> pd.DataFrame:
         return self._stacked([stratum.analysis.frame for stratum in self.strata])
 
+    def notes(self) -> list[str]:
+        """Return those of all the analyses, each once."""
+        return list(dict.fromkeys(note for x in self.strata for note in x.analysis.notes))
+
     def within_range(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Cut the limits of the means off at the outcome's range, for a table or a figure."""
         records, frame = self.records, frame.copy()

@@ -155,7 +155,10 @@ class Comparison(Printable):
             table = table.droplevel("outcome")
         facts = {**self._facts}
         facts["Treatment"] += f", against {self._frame['reference'].iloc[0]}"
-        return Report(title="Comparison of treatments", facts=facts, table=table, whole=False)
+        notes = self._findings.notes()
+        return Report(
+            title="Comparison of treatments", facts=facts, table=table, notes=notes, whole=False
+        )
 
 
 def findings_of(comparison: Comparison) -> tuple[Findings, Mapping[str, str]]:

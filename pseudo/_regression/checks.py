@@ -60,12 +60,16 @@ class Checks:
         self._deciding_weights()
         return noise
 
-    def of_censoring(self, noise: Mask) -> None:
-        """Warn if censoring or entry depends on the terms, or on who is fitted, and it matters."""
+    def of_censoring(self, noise: Mask) -> list[str]:
+        """Warn if censoring or entry depends on the terms, or on who is fitted, and it matters.
+
+        Return a note on any check that cannot be made.
+        """
         rows = self._data.provenance.records
-        if rows is not None:
-            suspects = Suspects.of(rows.records, self._design)
-            check_by_default(self._data, suspects, partial(self._moves, noise))
+        if rows is None:
+            return ["Censoring is not checked in a table. Give glm the result of observations()."]
+        suspects = Suspects.of(rows.records, self._design)
+        return check_by_default(self._data, suspects, partial(self._moves, noise))
 
     def _moves(self, noise: Mask, y: Floats, weights: Weights) -> Moves:
         """Take one step of Gauss and Newton's method towards the fit to other values."""

@@ -31,7 +31,7 @@ class Fit(Inference):
             estimates=model.estimates,
             covariance=model.variance.covariance,
             df=model.df,
-            notes=model.data.display.notes,
+            notes=model.notes,
             noise=model.noise,
             aliases=model.design.aliases(),
         )

@@ -209,8 +209,7 @@ def glm(
         df = numbers.residual_df(len(design.names)) if use_t else None
         checks = Checks(model_data, design, equations, coefficients, variance)
         noise = checks.of_inference(cov_type, df)
-        if check:
-            checks.of_censoring(noise)
+        notes = checks.of_censoring(noise) if check else []
 
     model = Model(
         data=model_data,
@@ -222,6 +221,7 @@ def glm(
         correlation=None if working is None else working.matrix(),
         df=df,
         facts=_facts(formula, model_data, link, variance, working) | design.base_facts(),
+        notes=[*model_data.display.notes, *notes],
     )
     return Fit(model)
 

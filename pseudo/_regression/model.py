@@ -1,6 +1,6 @@
 """Everything that is known of a fitted model."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import pandas as pd
@@ -37,3 +37,4 @@ class Model:
     correlation: pd.DataFrame | None
     df: float | None  # of t and F, or None for the normal and chi-squared
     facts: Mapping[str, str]
+    notes: Sequence[str]

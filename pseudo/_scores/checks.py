@@ -1,6 +1,7 @@
 """Reasons to distrust the scores of predictions."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def _warn_of_few_clusters(numbers: Numbers) -> None:
         )
 
 
-def check_censoring(data: ModelData, cells: Sequence[Cell]) -> None:
+def check_censoring(data: ModelData, cells: Sequence[Cell]) -> list[str]:
     """Warn if censoring or entry depends on the predictions, and it matters."""
     numbers = data.numbers
 
@@ -77,7 +78,7 @@ def check_censoring(data: ModelData, cells: Sequence[Cell]) -> None:
             change_se = standard_error(after.influence - before.influence, numbers.clusters)
             labels.append(label)
             table.append((before.estimate, se, after.estimate - before.estimate, change_se))
-        estimates, errors, changes, change_errors = np.transpose(table)
+        estimates, errors, changes, change_errors = np.reshape(table, (-1, 4)).T
         return Moves(
             labels=labels,
             estimates=estimates,
@@ -86,7 +87,10 @@ def check_censoring(data: ModelData, cells: Sequence[Cell]) -> None:
             change_errors=lambda: change_errors,
         )
 
-    check_by_default(data, _suspects(cells), reanalyse)
+    assert data.provenance.records is not None
+    rows = replace(data.provenance.records, unfollowed=any(cell.unfollowed for cell in cells))
+    data = data._replace(provenance=replace(data.provenance, records=rows))
+    return check_by_default(data, _suspects(cells), reanalyse)
 
 
 def _suspects(cells: Sequence[Cell]) -> Suspects:

@@ -100,8 +100,8 @@ def score(
                 check_inference(data, cells)
                 for cell, at in zip(cells, records.cells()["at"], strict=True):
                     tables.add(part, cell, at, data.numbers)
-                if check and not any(cell.unfollowed for cell in cells):
-                    check_censoring(data, cells)
+                if check:
+                    tables.notes += check_censoring(data, cells)
 
     models = list(by_cell[0])
     is_scored = complete & records.weights.positive
@@ -117,7 +117,7 @@ def score(
         frame=by_model(tables.rows, models, records.outcomes),
         differences=by_model(differences, models, records.outcomes) if differences else None,
         facts=facts,
-        notes=[*tables.notes, *_of_own_subjects(predictions, records)],
+        notes=[*dict.fromkeys(tables.notes), *_of_own_subjects(predictions, records)],
         decisions=tables.decisions,
         critical=tables.critical,
     )

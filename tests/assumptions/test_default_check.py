@@ -184,14 +184,17 @@ def test_dependence_that_does_no_harm_is_quiet(seed):
 
 
 @pytest.mark.parametrize("failure", [MemoryError, np.linalg.LinAlgError, pseudo.DataError])
-def test_a_check_that_fails_leaves_the_analysis_standing(monkeypatch, failure):
+def test_a_check_that_fails_leaves_the_analysis_standing_and_says_so(monkeypatch, failure):
     def fail(*_):
         raise failure
 
     po = risks(unequal_drop_out(), 3)
     monkeypatch.setattr(CohortFollowUp, "within", fail)
     expected = pseudo.glm("pseudo ~ arm * ill", po, check=False).params
-    pd.testing.assert_series_equal(pseudo.glm("pseudo ~ arm * ill", po).params, expected)
+    fit = pseudo.glm("pseudo ~ arm * ill", po)
+    pd.testing.assert_series_equal(fit.params, expected)
+    for result in (fit, pseudo.compare(po, "arm", adjust="ill")):
+        assert "Censoring could not be checked" in str(result)
 
 
 def test_a_subset_of_whom_nobody_reaches_the_time():

@@ -216,6 +216,17 @@ def test_hc3_is_advised_only_where_it_can_be_computed():
     assert_advice_of_hc3_works(people.assign(centre=people["id"] // 20), cluster="centre")
 
 
+def test_a_fit_to_the_table_of_stpsurv_checks_the_censoring_or_says_that_it_did_not():
+    """The same fit to the result of observations warns, so silence would pass for a clean check."""
+    people = two_regions().query("north")
+    po = pseudo.observations(survival_of(people), pseudo.survival(), at=3)
+    with pytest.warns(pseudo.CensoringWarning):
+        pseudo.glm("pseudo ~ frail", po)
+    table = pseudo.stata.stpsurv(people, at=3, time="time", event="event")
+    summary, said = heard(lambda: pseudo.glm("pseudo ~ frail", table).summary())
+    assert re.search(r"[Cc]ensoring", f"{summary} {said}")
+
+
 def test_stpmstate_does_not_leave_out_the_censored_whose_next_state_is_blank():
     """A blank is a censoring, or else the table is refused."""
     people, history = relapses()

@@ -130,7 +130,7 @@ def test_an_effect_is_the_ratio_of_two_predictions():
 
 def test_a_summary_has_four_digits_under_each_other():
     fit = pseudo.glm("y ~ x", {"y": [1200.0, 1234.5, 1190.0, 1300.0], "x": [0, 900, 100, 2000]})
-    first, second = str(fit).splitlines()[-2:]
+    first, second = str(fit).splitlines()[-4:-2]
     assert first.split()[1] == f"{fit.params.iloc[0]:.0f}"
     assert second.split()[1] == f"{fit.params.iloc[1]:.4g}"
     assert first.index(first.split()[1]) + 4 == second.index(".")
