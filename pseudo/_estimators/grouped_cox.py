@@ -97,7 +97,7 @@ class GroupedCoxModel(ProportionalHazards[GroupedPoint]):
             hazards=hazards,
             events=events,
             exposed_risk=exposed_risk,
-            curvature=np.where(informative, curvature, 1.0),
+            curvature=np.where(informative & (curvature > 0), curvature, 1.0),
             residuals=residuals,
             curvatures=curvatures,
             log_chances=np.log(np.where(exposure > 0, -np.expm1(-exposure), 1.0)),
@@ -125,7 +125,8 @@ class GroupedCoxModel(ProportionalHazards[GroupedPoint]):
             exposure = (hazards * exposed_risk)[unsettled]
             excess = np.bincount(times, weights * residuals, self.n_times)[unsettled] - exposure
             curvature = np.bincount(times, weights * curvatures, self.n_times)[unsettled] + exposure
-            step = excess / curvature
+            # Far out in a separated fit, both are lost to underflow.
+            step = np.divide(excess, curvature, out=np.zeros_like(excess), where=curvature > 0)
             hazards[unsettled] *= 1 + step
             unsettled[unsettled] = np.abs(step) > _TOLERANCE
 

@@ -1,5 +1,8 @@
 """Single cases of the laws, each with its right value."""
 
+import contextlib
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +10,13 @@ import pytest
 import pseudo
 
 pytestmark = pytest.mark.filterwarnings("ignore::pseudo.PseudoWarning")
+
+
+def warned(call):
+    """Return the warnings of a call."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        call()
+    return caught
 
 
 def cohort(n=200, seed=0):
@@ -67,6 +77,18 @@ def test_check_fit_takes_a_model_with_a_term_of_one_level():
         return pseudo.check_fit(fit).to_frame()["statistic"].dropna()
 
     np.testing.assert_allclose(statistics("C(at) + x + g"), statistics("C(at) + x"))
+
+
+def test_a_separated_model_of_the_censoring_gives_no_warning_of_numpy():
+    """The two who are censored at time 2 have the largest x, and only pseudo may say so."""
+    data = pd.DataFrame({"time": [2, 5, 5, 2, 2], "died": [1, 0, 1, 0, 0], "arm": [0, 1, 0, 1, 0]})
+    history = survival(data.assign(id=range(5), x=[-0.4, -1.2, -0.3, 0.3, 0.3]))
+
+    def call():
+        with contextlib.suppress(pseudo.ConvergenceError, pseudo.DataError):
+            pseudo.estimate(history, pseudo.failure(), 4, censoring="arm + x")
+
+    assert all(issubclass(warning.category, pseudo.PseudoWarning) for warning in warned(call))
 
 
 def test_check_fit_finds_no_change_between_times_with_no_event_between_them():
