@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from .. import _limits
 from .._arrays import Floats
 from .._drawing.traces import draw_traces
 from .._errors import DataError, check_count, show
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 
 _QUANTILES = np.linspace(0.05, 0.9, 18)  # of the times of the transitions: the default landmarks
 _ENOUGH = 8  # transitions that a state must be expected to have, to count at such a landmark
+_COPIES = 2  # of the deviations, which are held at once
 _LEVEL = 0.05  # of the advice, over all the transitions
 _TRACE_COLUMNS = ["from_state", "to_state", "landmark", "state", "z"]
 
@@ -145,6 +147,11 @@ def check_markov(
     else:
         times = np.sort(
             cohort.requested(requested_times(landmarks, cohort.days_per_unit, "landmarks"))
+        )
+        _limits.check_output(
+            len(times) * n_states * (_COPIES * len(stays) + replicates),
+            f"{len(times):,} landmarks",
+            "Use fewer landmarks: about twenty are enough.",
         )
         for time in times:
             cohort.holding(time, ~cohort.absorbing)  # refuses one at which nobody is left

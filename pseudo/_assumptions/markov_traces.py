@@ -17,6 +17,7 @@ from .._tables.times import until
 from .._weights import Weights
 
 _NO_VARIANCE = 1e-9
+_MANY_DIRECTIONS = 300  # whose covariance is too large to be worth its root
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,7 +110,10 @@ def summary(
         return np.asarray(np.sqrt(np.add.reduceat(scores**2, firsts)).mean(axis=0))
 
     statistic = float(mean_root(deviations @ weights))
-    variances, directions = np.linalg.eigh((deviations * weights) @ deviations.T)
-    root = (directions * np.sqrt(variances.clip(0))) @ directions.T
-    draws = mean_root(root @ random.standard_normal((len(root), replicates)))
+    if len(deviations) > max(len(weights), _MANY_DIRECTIONS):  # the multipliers are then fewer
+        root = deviations * np.sqrt(weights)
+    else:
+        variances, directions = np.linalg.eigh((deviations * weights) @ deviations.T)
+        root = (directions * np.sqrt(variances.clip(0))) @ directions.T
+    draws = mean_root(root @ random.standard_normal((root.shape[1], replicates)))
     return statistic, (1 + int(np.count_nonzero(draws >= statistic))) / (1 + replicates)

@@ -143,7 +143,9 @@ def landmark_observations(
 
 
 def _check_size(whole: Cohort, times: Floats, states: Mask, n_cells: int) -> None:
-    if whole.n_subjects * len(times) * n_cells <= _limits.OUTPUT_VALUES // _limits.RECORD_VALUES:
+    of_rows = 3 * len(whole.table) * len(times)  # each landmark keeps its way back to the table
+    most = whole.n_subjects * len(times) * (n_cells + _limits.RECORD_VALUES)
+    if of_rows + most <= _limits.OUTPUT_VALUES:
         return
     stays = whole.stays
     inside = states[stays.source]
@@ -152,7 +154,7 @@ def _check_size(whole: Cohort, times: Floats, states: Mask, n_cells: int) -> Non
     )
     n_records = int((entered - left).sum())
     _limits.check_output(
-        n_records * (n_cells + _limits.RECORD_VALUES),
+        of_rows + n_records * (n_cells + _limits.RECORD_VALUES),
         f"{n_records:,} records at {len(times):,} landmarks",
         "Use fewer landmarks: five to twenty are enough for a regression.",
     )

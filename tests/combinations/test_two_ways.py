@@ -1,6 +1,7 @@
 """Single cases of the laws, each with its right value."""
 
 import contextlib
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -147,6 +148,33 @@ def test_the_exact_values_of_a_group_do_not_depend_on_another_group(design):
 
     alone = pd.concat([values(rows, None) for _, rows in data.groupby("g")])
     np.testing.assert_allclose(values(data, "g").sort_index(), alone.sort_index(), atol=1e-6)
+
+
+RATES = {("well", "ill"): 0.4, ("ill", "well"): 0.5, ("well", "dead"): 0.1, ("ill", "dead"): 0.2}
+
+
+LAYOUT = {"id": "id", "stop": "stop", "from_state": "from", "to_state": "to"}
+
+
+def test_the_memory_of_check_markov_grows_no_faster_than_the_landmarks():
+    """Ten times the landmarks take at most 13 times the memory, or are refused."""
+    stays = pseudo.simulate(200, RATES, censoring=0.1, seed=1)
+    history = pseudo.History.from_transitions(stays, **LAYOUT)
+
+    def peak(n_landmarks):
+        tracemalloc.start()
+        try:
+            pseudo.check_markov(history, np.linspace(0.5, 4, n_landmarks), replicates=50)
+            return tracemalloc.get_traced_memory()[1]
+        finally:
+            tracemalloc.stop()
+
+    peak(5)  # The first call imports modules.
+    usual = peak(100)
+    try:
+        assert peak(1000) < 13 * usual
+    except pseudo.DataError as refusal:
+        assert "landmark" in str(refusal)
 
 
 def test_a_count_of_diagnoses_is_limited_by_the_counts_and_not_by_the_kinds():
