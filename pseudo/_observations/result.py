@@ -254,3 +254,8 @@ def records_of(po: object) -> Records:
 def column_names(po: PseudoObservations) -> list[str]:
     """Return the names of the values' columns in `to_frame`."""
     return po._columns()  # noqa: SLF001
+
+
+def n_rows_of_data(po: PseudoObservations) -> int:
+    """Return the length of the history's table."""
+    return len(po._cohort.table)  # noqa: SLF001

@@ -16,7 +16,7 @@ from .._model_data.parts import ModelData
 from .._model_data.used_records import Among
 from .._observations.covariates import Located
 from .._observations.records import AtLandmark, Records
-from .._observations.result import PseudoObservations, column_names, records_of
+from .._observations.result import PseudoObservations, column_names, n_rows_of_data, records_of
 from .._outcomes.quantities import Quantity
 from .._regression.fit import Fit
 from .._regression.pooled import Pooled
@@ -149,7 +149,10 @@ def _columns(po: PseudoObservations, given: Any, model: str, only: int | None) -
     n_cells = int(n_outcomes * n_times)
     if hasattr(type(given), "predict"):
         raise DataError(f"{model!r} is a model. Pass its predictions, as in model.predict(X).")
-    may_be_long = only is None and n_cells > 1 and isinstance(given, pd.Series)
+    may_be_long = only is None and isinstance(given, pd.Series)
+    if may_be_long and n_cells == 1:  # any other index tells who is who by itself
+        may_be_long = given.index.equals(pd.RangeIndex(n)) and given.index.name is None
+        may_be_long &= n != n_rows_of_data(po)
     if may_be_long and numbers_rows(given.index, n * n_cells):  # as `to_long` does
         long = given.sort_index().array
         columns = [long[cell::n_cells] for cell in range(n_cells)]

@@ -13,3 +13,10 @@ def test_students_t_of_a_comparison_has_the_subjects_less_the_means_at_any_times
     assert (row["upper"] - row["estimate"]) / row["se"] == pytest.approx(
         stats.t.ppf(0.975, 137 - 2)
     )
+
+
+def test_predictions_for_the_long_form_serve_at_one_time_as_at_several(bmt):
+    po = pseudo.observations(bmt.landmark(100, 0), pseudo.failure(), 530)
+    risks = po.to_long()["age"] / 60
+    by_position = pseudo.score(po, risks.to_numpy()).to_frame()["estimate"]
+    assert pseudo.score(po, risks).to_frame()["estimate"].tolist() == by_position.tolist()
