@@ -14,6 +14,7 @@ from .._history.groups import Sample
 from .._history.support import Support, rounded
 from .positivity import unfollowed
 
+_ROUNDING = 1e-10  # an influence that is all so small is that on a constant
 _FEW = 5  # subjects with large weights decide a result ...
 _DECISIVE_SHARE = 0.25  # ... if they make more than this share of its variance
 
@@ -110,5 +111,5 @@ def _share_of_few(influence: Floats, sample: Sample, heavy: Mask) -> tuple[int, 
     largest = np.sort(np.repeat(in_variance[heavy] / copies, np.minimum(copies, _FEW).astype(int)))
     largest = largest[-_FEW:]
     total = in_variance.sum()
-    share = float(largest.sum() / total) if total > 0 else 0.0
+    share = float(largest.sum() / total) if np.abs(influence).max() > _ROUNDING else 0.0
     return len(largest), share
