@@ -180,8 +180,16 @@ class TermTests:
         stratum, columns = self._strata[number], self.columns(among)
         point = self.fits(among)[number]
         model = stratum.with_columns(columns)
-        covariance = model.covariance(point, stratum.subject, stratum.sample.weights)
         places = [columns.index(column) for column in self.columns(tested)]
+        weights = stratum.sample.weights
+        if model.diverging(point)[places].any():
+            # An infinite coefficient has no variance. Its likelihood ratio is taken instead, on
+            # the scale of Kish's effective number of subjects.
+            others = [term for term in among if term not in tested]
+            gain = self._logliks(among)[number] - self._logliks(others)[number]
+            return 2 * gain * weights.total / weights.in_variance.total
+
+        covariance = model.covariance(point, stratum.subject, weights)
         precision = np.linalg.pinv(covariance[np.ix_(places, places)])
         return float(point.coefficients[places] @ precision @ point.coefficients[places])
 
