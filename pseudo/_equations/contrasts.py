@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from .._arrays import Floats, Mask
 from .._intervals import critical_value, two_sided_p
 
+ROUNDING = 1e-12  # of a mean
 _LARGEST_EXPONENT = 700.0  # exp overflows a little above this
 # The normal draws behind a simultaneous quantile come in batches, to save memory.
 _BATCHES = 10
@@ -51,7 +52,7 @@ def contrasts(means: Floats, at_zero: Mask) -> list[Contrast]:
 
     The means that are `at_zero` are 0 but for noise, whatever their sign.
     """
-    positive = (means > 0) & ~at_zero
+    positive = (means > ROUNDING * np.abs(means).max()) & ~at_zero
     unit = np.eye(len(means))
     base = means[0]
     others = range(1, len(means))

@@ -13,7 +13,7 @@ import pandas as pd
 from .._arrays import Floats, Indices, Mask
 from .._assumptions.few_events import count_events
 from .._equations.basis import gram
-from .._equations.contrasts import contrasts
+from .._equations.contrasts import ROUNDING, contrasts
 from .._equations.factored import Factored
 from .._equations.links import Link
 from .._errors import DataError, listing, show, suggestion
@@ -151,6 +151,7 @@ def _means(model: Model, matrix: Factored, strata: Iterable[Indices]) -> list[_M
     def mean_of(predictions: Floats, shares: Floats, gradient: Floats) -> _Mean:
         estimate = float(np.einsum("s,s->", predictions, shares))
         predictions -= estimate
+        predictions[np.abs(predictions) <= ROUNDING * abs(estimate)] = 0.0
         predictions *= shares
         influence = numbers.clusters.per_copy(numbers.clusters.sum(predictions[None]))[0]
         return _Mean(estimate=estimate, gradient=gradient, influence=influence)
