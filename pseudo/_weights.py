@@ -126,6 +126,10 @@ class Weights:
         """Return the weighted mean over the last axis."""
         return np.average(values, axis=-1, weights=self.array)
 
+    def count(self, which: Mask) -> float:
+        """Return the total weight in these places."""
+        return float(np.count_nonzero(which) if self.array is None else self.array @ which)
+
     def quantiles(self, values: Array, shares: Any) -> Any:
         """Return numpy's quantiles of the values, each repeated as often as it has copies."""
         copies = self.copies.array

@@ -124,9 +124,9 @@ def _moves(rows: UsedRecords, causes: Causes, reanalyse: Reanalysis) -> Moves:
     followed, lost = follow_up.reach(rows.used)
     if lost.any() and not followed.any():  # which has a warning of its own
         raise _NoCheck(_NOBODY_FOLLOWED)
-    groups = follow_up.groups(rows.used)
+    groups, copies = follow_up.groups(rows.used), rows.records.copies.take(rows.used)
     for most in (MOST_CUT_GROUPS, 2):  # a thin stratum may have no estimate
-        strata = strata_of(causes.score, groups, followed, lost, most)
+        strata = strata_of(causes.score, groups, followed, lost, copies, most)
         with suppress(ConvergenceError, DataError, np.linalg.LinAlgError):
             return reanalyse(*rows.within(strata))
     raise _NoCheck(

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import Floats, Indices, Mask
+from .._weights import Weights
 from .remedies import LEAST_GROUP, n_groups_for
 
 _FEW_VALUES = 10  # of a score, each of which is then a stratum
@@ -11,30 +12,38 @@ _GLANCE = 50_000  # rows, whose quantiles serve for all
 _LEAST_FOLLOWED = 5  # to the last time, in a stratum in which anybody is lost
 
 
-def strata_of(score: Floats, groups: Indices, followed: Mask, lost: Mask, most: int) -> Indices:
+def strata_of(
+    score: Floats, groups: Indices, followed: Mask, lost: Mask, copies: Weights, most: int
+) -> Indices:
     """Cut a score within each by-group, into at most so many strata unless it has few values.
 
     A stratum that is small, or in which hardly anybody reaches the last time, proves nothing. It
     is merged with its neighbour.
     """
-    bins = _cut(score, most)
+    bins = _cut(score, copies, most)
     n_bins = int(bins.max()) + 1
     cells = groups * n_bins + bins
     size = (int(groups.max()) + 1) * n_bins
-    counts = np.column_stack([np.bincount(cells, kind, size) for kind in (None, followed, lost)])
+    counts = np.column_stack(
+        [
+            np.bincount(cells, kind, size)
+            for kind in (copies.array, copies.times(followed), copies.times(lost))
+        ]
+    )
     merged = [_merged(of_group) for of_group in counts.reshape(-1, n_bins, 3)]
     stratum_of_cell = np.arange(size) // n_bins * n_bins + np.concatenate(merged)
     return np.asarray(np.unique(stratum_of_cell, return_inverse=True)[1][cells])
 
 
-def _cut(score: Floats, most: int) -> Indices:
-    glance = score[:: 1 + len(score) // _GLANCE]
+def _cut(score: Floats, copies: Weights, most: int) -> Indices:
+    some = slice(None, None, 1 + len(score) // _GLANCE)
+    glance = score[some]
     values = np.sort(pd.unique(glance))
     if len(values) <= _FEW_VALUES:
         edges = (values[1:] + values[:-1]) / 2
     else:
-        n_bins = min(most, n_groups_for(len(score)))
-        edges = np.quantile(glance, np.arange(1, n_bins) / n_bins)
+        n_bins = min(most, n_groups_for(copies.total))
+        edges = copies.take(some).quantiles(glance, np.arange(1, n_bins) / n_bins)
     return np.searchsorted(edges, score)
 
 

@@ -79,7 +79,7 @@ def warn_of_entry_weights(
     """Warn once if a few who were absorbed early stand for much of a cohort."""
     for sample in samples:
         weights = entry_weights[sample.members]
-        heavy = weights > LARGE * weights.mean()
+        heavy = weights > LARGE * sample.weights.copies.mean(weights)
         if not heavy.any():
             continue
         count, share = _share_of_few(weights, sample, heavy)

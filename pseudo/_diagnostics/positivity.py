@@ -59,7 +59,8 @@ def unfollowed(
     """Look through `variables`, which have a value for each of the sample's `subjects`, or all."""
     if subjects is None:
         subjects = np.arange(sample.stays.n_subjects)
-    if not variables or len(subjects) < _LEAST:
+    copies = sample.weights.copies.take(subjects)
+    if not variables or copies.total < _LEAST:
         return None
     support = Support(sample)
     followed, lost = support.followed(time, absorbing)
@@ -69,18 +70,19 @@ def unfollowed(
         return None
 
     for name, values in variables.items():
-        for gap in _gaps(values, followed, lost):
-            if not _is_beyond_chance(gap, followed, lost):
+        for gap in _gaps(values, followed, lost, copies):
+            if not _is_beyond_chance(gap, followed, lost, copies):
                 continue
             members = subjects[gap.members & (support.entries[subjects] < time)]
-            if len(members) * _left_alive(sample, members, absorbing) < gap.least:
+            n_members = sample.weights.copies.take(members).total
+            if n_members * _left_alive(sample, members, absorbing) < gap.least:
                 continue  # nearly all are absorbed by then, so few need anybody to stand for them
             extreme = subjects[gap.extreme]
             entered = support.entries[extreme] < time
             latest = support.exits[extreme][entered].max(initial=sample.origin)
             return Unfollowed(
                 problem=(
-                    f"None of the {counted(len(members), 'subject')} with {name} {gap.words}"
+                    f"None of the {counted(n_members, 'subject')} with {name} {gap.words}"
                     f"{sample.place} is followed to time {show(time)}."
                 ),
                 latest=rounded(latest, time - sample.origin, up=False),
@@ -94,14 +96,16 @@ def unfollowed_subset(
     """Look at whether any of an analysis's `subjects` is followed to the time, as others are."""
     support = Support(sample)
     followed, lost = support.followed(time, absorbing)
-    if followed[subjects].any() or not followed.any() or lost[subjects].sum() < _LEAST:
+    copies = sample.weights.copies.take(subjects)
+    if followed[subjects].any() or not (followed & sample.weights.positive).any():
         return None
-    if len(subjects) * _left_alive(sample, subjects, absorbing) < _LEAST:
+    n_left_alive = copies.total * _left_alive(sample, subjects, absorbing)
+    if min(copies.count(lost[subjects]), n_left_alive) < _LEAST:
         return None
     latest = support.exits[subjects][support.entries[subjects] < time].max()
     return Unfollowed(
         problem=(
-            f"None of the {counted(len(subjects), 'subject')} in this analysis is followed to time "
+            f"None of the {counted(copies.total, 'subject')} in this analysis is followed to time "
             f"{show(time)}."
         ),
         latest=rounded(latest, time - sample.origin, up=False),
@@ -109,58 +113,63 @@ def unfollowed_subset(
     )
 
 
-def _is_beyond_chance(gap: _Gap, followed: Mask, lost: Mask) -> bool:
+def _is_beyond_chance(gap: _Gap, followed: Mask, lost: Mask, copies: Weights) -> bool:
     """Tell whether so many in a gap are lost that a random choice of followers would hit one."""
-    n_missed = np.count_nonzero(gap.members & lost)
+    n_missed = copies.count(gap.members & lost)
     if n_missed < gap.least:
         return False
-    n_followed = np.count_nonzero(followed)
-    share_missed = n_missed / (n_followed + np.count_nonzero(lost))
+    n_followed = copies.count(followed)
+    share_missed = n_missed / (n_followed + copies.count(lost))
     return bool((1 - share_missed) ** n_followed <= _CHANCE)
 
 
-def _gaps(values: Any, followed: Mask, lost: Mask) -> Iterator[_Gap]:
+def _gaps(values: Any, followed: Mask, lost: Mask, copies: Weights) -> Iterator[_Gap]:
     if isinstance(values, pd.Categorical):
-        return _unfollowed_levels(values, followed, lost)
-    return _unfollowed_tails(values, followed, lost)
+        return _unfollowed_levels(values, followed, lost, copies)
+    return _unfollowed_tails(values, followed, lost, copies)
 
 
-def _unfollowed_levels(values: pd.Categorical, followed: Mask, lost: Mask) -> Iterator[_Gap]:
+def _unfollowed_levels(
+    values: pd.Categorical, followed: Mask, lost: Mask, copies: Weights
+) -> Iterator[_Gap]:
     n_levels = len(values.categories)
     if np.bincount(values.codes[:_GLANCE][followed[:_GLANCE]], minlength=n_levels).all():
         return
     n_followed = np.bincount(values.codes[followed], minlength=n_levels)
-    n_lost = np.bincount(values.codes[lost], minlength=n_levels)
+    n_lost = copies.take(lost).sum_by(values.codes[lost], n_levels)
     for code in np.flatnonzero((n_followed == 0) & (n_lost >= _LEAST))[:_MOST_LEVELS]:
         members = values.codes == code
         words = listing([values.categories[code]])
         yield _Gap(words=words, members=members, extreme=members, least=_LEAST)
 
 
-def _unfollowed_tails(values: Array, followed: Mask, lost: Mask) -> Iterator[_Gap]:
+def _unfollowed_tails(values: Array, followed: Mask, lost: Mask, copies: Weights) -> Iterator[_Gap]:
     """Yield the numbers above those of all followers, and below them, if many have such."""
     some = slice(None, None, 1 + len(values) // _GLANCE)
     for side, sign in (("above", 1.0), ("below", -1.0)):
         # The glance asks for only half the share, so that chance does not hide a gap from it.
         glance = sign * values[some]
         beyond = glance > glance[followed[some]].max(initial=-np.inf)
-        if np.mean(beyond & lost[some]) < _SHARE / 2:
+        if copies.take(some).mean(beyond & lost[some]) < _SHARE / 2:
             continue
         signed = sign * values
         limit = signed[followed].max()
         members = signed > limit
-        outermost = signed >= np.quantile(signed[followed | lost], 1 - _SHARE / 2)
+        alive = followed | lost
+        outermost = signed >= copies.take(alive).quantiles(signed[alive], 1 - _SHARE / 2)
         yield _Gap(
             words=f"{side} {sign * limit:.6g}",
             members=members,
             extreme=members & outermost,
-            least=max(_LEAST, _SHARE * len(values)),
+            least=max(_LEAST, _SHARE * copies.total),
         )
 
 
 def _left_alive(sample: Sample, members: Indices, absorbing: Mask) -> float:
     """Estimate the share of these subjects who are not absorbed when their follow-up ends."""
-    part = replace(sample, stays=sample.stays.take(members), weights=Weights.ones(len(members)))
+    part = replace(
+        sample, stays=sample.stays.take(members), weights=sample.weights.copies.take(members)
+    )
     events = Absorptions(part, absorbing, np.inf)
     _, step = np.unique(events.time, return_inverse=True)
     hazards = np.bincount(step, events.hazard)  # at each distinct time

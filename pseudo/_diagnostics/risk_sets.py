@@ -152,10 +152,11 @@ class RiskSetCheck:
     def _decisive_event(self) -> Shortage | None:
         """Describe the first event among the earliest entrants that moves a tenth or more."""
         entries = self.support.entries
-        if np.count_nonzero(entries == self.sample.first_entry) >= _EARLY:
+        if self.support.count(entries == self.sample.first_entry) >= _EARLY:
             return None
-        rank = min(_EARLY, len(entries) // 2)
-        cutoff = min(np.partition(entries, rank)[rank], self.end)
+        size = self.support.size
+        share = min(_EARLY, size // 2) / max(size - 1, 1)
+        cutoff = min(until(self.sample.weights.quantiles(entries, share)), self.end)
         # Up to the cutoff, these entrants have the curves of the whole sample.
         entrants = np.flatnonzero(entries <= cutoff)
         stays = self.sample.stays.take(entrants)
@@ -214,7 +215,7 @@ class RiskSetCheck:
 
     @cached_property
     def _half_entered(self) -> float:
-        return float(np.median(self.support.entries))
+        return float(self.sample.weights.quantiles(self.support.entries, 0.5))
 
     @cached_property
     def _on_grid(self) -> _RiskTable:

@@ -70,9 +70,8 @@ class Sample:
 
     @classmethod
     def of_everybody(cls, cohort: Cohort) -> "Sample":
-        """Return all of a cohort's subjects, each counted once."""
-        weights = Weights.ones(cohort.n_subjects)
-        return cls(stays=cohort.stays, weights=weights, origin=cohort.origin)
+        """Return all of a cohort's subjects, also those without weight."""
+        return cls(stays=cohort.stays, weights=cohort.weights, origin=cohort.origin)
 
     @property
     def members(self) -> Indices | slice:

@@ -44,7 +44,7 @@ class Support:
 
     def count(self, subjects: Mask) -> float:
         """Return the number of these subjects."""
-        return self.sample.weights.copies.take(subjects).total
+        return self.sample.weights.copies.count(subjects)
 
     def at_risk(self, times: Floats, n_states: int, glance: int | None = None) -> Floats:
         """Return the numbers at risk by [state, time], at sorted times.
@@ -90,7 +90,8 @@ class Support:
 
     def well_begun(self, after: float = 0.0) -> float:
         """Return a round time from `after` on at which a good many have entered and are at risk."""
-        entries = np.maximum(np.quantile(self.entries, _ENTRY_QUANTILES), until(after))
+        entries = self.sample.weights.quantiles(self.entries, _ENTRY_QUANTILES)
+        entries = np.maximum(entries, until(after))
         span = entries[-1] - self.sample.origin
         times = np.unique([rounded(entry, span, up=True) for entry in entries])
         n_states = int(self.stays.source.max()) + 1

@@ -183,7 +183,9 @@ class CohortFollowUp(FollowUp):
     def largest_weights(self) -> Floats | None:
         if self.formula is None and not self.entry_weights.given:
             return None
-        largest = self.entry_weights.values / self.entry_weights.values.mean()
+        weights = self.computation.weights
+        counts = weights.copies.times(weights.positive)
+        largest = self.entry_weights.values / np.average(self.entry_weights.values, weights=counts)
         if self.formula is not None:
             for sample in self._samples():
                 largest[sample.members] *= self.fits[sample.group].largest_of_subjects
