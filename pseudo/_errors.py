@@ -56,7 +56,7 @@ class WeightWarning(PseudoWarning):
     """Weights are ignored, cannot stand for some subjects, or let a few decide the result."""
 
 
-Held: TypeAlias = list[tuple[str, type[PseudoWarning]]]
+Held: TypeAlias = list[tuple[str, type[PseudoWarning], tuple[str, ...]]]
 _held: ContextVar[Held | None] = ContextVar("held", default=None)
 
 
@@ -71,10 +71,12 @@ def holding_warnings() -> Iterator[Held]:
         _held.reset(token)
 
 
-def warn(message: str, category: type[PseudoWarning] = DataWarning) -> None:
+def warn(
+    message: str, category: type[PseudoWarning] = DataWarning, about: tuple[str, ...] = ()
+) -> None:
     """Warn, pointing at the caller's own line however deep the call is."""
     if (held := _held.get()) is not None:
-        held.append((message, category))
+        held.append((message, category, about))
         return
 
     frame = inspect.currentframe()

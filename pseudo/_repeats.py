@@ -32,8 +32,8 @@ class Repeats:
                 yield
         except (DataError, ConvergenceError) as error:
             raise type(error)(f"{_capitalised(place)}: {error}") from None
-        for message, category in held:
-            opening = " ".join(re.findall(r"[A-Za-z]+", message)[:_OPENING])
+        for message, category, about in held:
+            opening = " ".join(re.findall(r"[A-Za-z]+", message)[:_OPENING] + list(about))
             self._kinds.setdefault((category, opening), []).append((place, message))
 
     def __exit__(self, error: object, *_: object) -> None:

@@ -65,13 +65,13 @@ def check_by_default(data: ModelData, suspects: Suspects, reanalyse: Reanalysis)
     for what, category, residuals in kinds:
         try:
             with np.errstate(all="ignore"):
-                message = _harm(what, residuals(), data, suspects, reanalyse)
+                harm = _harm(what, residuals(), data, suspects, reanalyse)
         except (_NoCheck, MemoryError) as error:
             reason = str(error) if isinstance(error, _NoCheck) else "the memory ran out"
             notes.append(_not_checked(what, reason))
             continue
-        if message is not None:
-            warn(message, category)
+        if harm is not None:
+            warn(harm[0], category, about=harm[1])
             break
     return notes
 
@@ -86,7 +86,7 @@ def _not_checked(what: str, reason: str) -> str:
 
 def _harm(
     what: str, residuals: Residuals, data: ModelData, suspects: Suspects, reanalyse: Reanalysis
-) -> str | None:
+) -> tuple[str, tuple[str, ...]] | None:
     """Describe the result that the dependence moves most, if it moves any."""
     rows = data.provenance.records
     assert rows is not None
@@ -116,7 +116,7 @@ def _harm(
         f"{what} depends on {' and on '.join(on)}, enough to move a result. Allowing for it would "
         f"take {moves.labels[worst]} from {before:z.{digits}f} to about {after:z.{digits}f}, with "
         f"a standard error of {se:.{digits}f}. {remedy}"
-    )
+    ), tuple(sorted(named))
 
 
 def _moves(rows: UsedRecords, causes: Causes, reanalyse: Reanalysis) -> Moves:

@@ -119,6 +119,28 @@ def test_score_checks_the_censoring_for_the_predictions_of_every_outcome():
         pseudo.score(pseudo.observations(history, causes, at=3), predictions)
 
 
+def test_a_stack_of_landmarks_names_each_cause_of_censoring_that_a_landmark_names_alone():
+    """Censoring depends on one covariate early and on another late, and both need a remedy."""
+    random, n = np.random.default_rng(4), 8000
+    frail, poor = random.integers(0, 2, (2, n))
+    early = random.exponential(np.where(frail, 1.5, 50))
+    late = 2 + random.exponential(np.where(poor, 1.5, 50))
+    death = random.exponential(1 / (0.05 + 0.3 * frail + 0.3 * poor))
+    arm = 1 * (random.random(n) < 0.2 + 0.3 * frail + 0.3 * poor)
+    people = table_of(death, np.where(early < 2, early, late), arm=arm, frail=frail, poor=poor)
+
+    def said_at(landmarks):
+        history = survival_of(people)
+        po = pseudo.landmark_observations(history, pseudo.failure(), landmarks, window=2)
+        return heard(lambda: pseudo.compare(po, "arm", adjust="frail + poor"))[1]
+
+    assert "frail" in said_at([0])
+    assert "poor" in said_at([2])
+    together = said_at([0, 2])
+    assert "frail" in together
+    assert "poor" in together
+
+
 def test_the_numbers_at_risk_under_a_relapse_free_curve_leave_out_the_relapsed(ax):
     """Nobody returns from a relapse, so only those who are still well can move the curve."""
     people, history = relapses()
