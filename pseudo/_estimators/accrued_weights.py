@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import DataError, WeightWarning, show, warn
+from .._errors import DataError, WeightWarning, listing, show, warn
 from .._formulas.censoring import read_censoring, split_for
 from .._history.cohort import Cohort
 from .._history.groups import groups_before_landmark, samples_of
@@ -52,9 +52,16 @@ def accrued_weights(cohort: Cohort, formula: str | None, by: Any) -> Weights:
     estimator = DattaSatten(
         exact=False, covariates=covariates, absorbing=whole.absorbing, horizon=horizon
     )
-    weights = np.ones(whole.n_subjects)
+    weights, infinite = np.ones(whole.n_subjects), np.zeros(len(covariates.names), dtype=bool)
     for sample in samples_of(whole, groups_before_landmark(cohort, by)):
-        weights[sample.members] = (
-            CensoringModelFit(estimator, sample).censoring_weights().at_horizon()
+        fit = CensoringModelFit(estimator, sample)
+        weights[sample.members] = fit.censoring_weights().at_horizon()
+        infinite |= fit.spells.grouped.diverging(fit.point)
+    if infinite.any():
+        warn(
+            f"In the censoring model before time {show(cohort.origin)}, the coefficient of "
+            f"{listing(np.array(covariates.names)[infinite])} may be infinite: nobody of some kind "
+            "is censored while others are at risk. Consider `by` for it.",
+            WeightWarning,
         )
     return Weights.of(weights[subjects])

@@ -115,10 +115,13 @@ class ProportionalHazards(ABC, Generic[P]):
             promised = step @ point.score
             if point.stopped or promised <= _AT_MAXIMUM * n_events:
                 return point
-            step /= max(1.0, np.abs(self.covariates @ step).max() / _LONGEST_STEP)
+            moves = self.covariates @ step  # of the log hazards, whose mean changes nothing
+            step /= max(1.0, np.abs(moves - weights @ moves / weights.sum()).max() / _LONGEST_STEP)
             _, point = halve_until_better(evaluate, point.coefficients, step, point.loss)
             if promised <= _ONE_STEP_AWAY * n_events:
                 return point
+        if self.diverging(point).any():  # which has its warning
+            return point
         raise ConvergenceError("The Cox model of the censoring times has no solution. Simplify it.")
 
     def diverging(self, point: P) -> Mask:
