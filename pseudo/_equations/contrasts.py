@@ -9,6 +9,7 @@ from .._arrays import Floats, Mask
 from .._intervals import critical_value, two_sided_p
 
 ROUNDING = 1e-12  # of a mean
+_CANCELLED = 1e-13  # what rounding leaves of a variance that is 0
 _LARGEST_EXPONENT = 700.0  # exp overflows a little above this
 # The normal draws behind a simultaneous quantile come in batches, to save memory.
 _BATCHES = 10
@@ -28,7 +29,8 @@ class Contrast:
     def error(self, covariance: Floats) -> float:
         """Return the standard error by the delta method, from the covariance of the means."""
         variance = float(self.slopes @ covariance @ self.slopes)
-        return float(np.sqrt(max(variance, 0.0)))
+        uncancelled = self.slopes**2 @ np.diag(covariance)
+        return float(np.sqrt(variance)) if variance > _CANCELLED * uncancelled else 0.0
 
     def limits(self, margin: float) -> tuple[float, float]:
         """Return the interval of a quantile times the error. A ratio's is on the log scale."""

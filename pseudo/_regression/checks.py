@@ -22,6 +22,7 @@ from .levels import check_events
 from .model import Variance
 
 _ROUNDING = 1e-11  # of the scale of the linear predictor: a smaller standard error is 0
+_LEAST_UNIT = 1e-3
 
 
 class Checks:
@@ -145,7 +146,10 @@ class Checks:
     def _constant_outcome(self, quietly: bool) -> bool:
         """Set to 0 the variances that are rounding, which make any test significant."""
         basis, variance = self._equations.basis, self._variance
-        noise = _ROUNDING * self._equations.unit * np.linalg.norm(basis.to_terms, axis=1)
+        unit = self._equations.unit
+        if self._data.provenance.records is not None:  # whose values may all be the rounding of 0
+            unit = max(unit, _LEAST_UNIT)
+        noise = _ROUNDING * unit * np.linalg.norm(basis.to_terms, axis=1)
         constant = np.sqrt(np.diag(variance.covariance)) <= noise
         if not constant.any():
             return False
