@@ -41,6 +41,8 @@ class Units:
         if clusters is None:
             return cls(weights=sample.weights, copies=copies)
         codes, keys = pd.factorize(clusters[sample.members])
+        if len(keys) == copies.total > 1:  # each is a cluster by itself
+            return cls(weights=sample.weights, copies=copies)
         if len(keys) < 2:
             raise DataError(
                 f"There is only one cluster{sample.place}, so there is no standard error. Merge "

@@ -162,7 +162,7 @@ def clusters_of(cohort: Cohort, cluster: ColumnLike | None, covariates: Covariat
     else:
         codes, keys = read_clusters(cohort, cluster)
     by = "cluster" if is_array(cluster) else str(cluster)
-    if len(keys) == cohort.n_subjects and not copies.given:
+    if len(keys) == cohort.n_subjects and copies.values.max() <= 1:
         return Clusters.of_singles(keys[codes], by, copies)
     return Clusters.of_groups(codes, keys, by)
 
