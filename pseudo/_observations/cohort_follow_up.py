@@ -105,20 +105,18 @@ class CohortFollowUp(FollowUp):
         return values, used_weights.combined(computed.entry_weights.take(used))
 
     @cached_property
-    def _usual_state(self) -> int:
-        """That in which most subjects begin, or of several the one in which most time is spent."""
+    def _commonest_states(self) -> list[int]:
+        """Those in which most subjects begin."""
         stays, weights = self.computation.stays, self.computation.weights
-        if len(stays) == stays.n_subjects and stays.source.min() == stays.source.max():
-            return int(stays.source[0])
         counts = weights.copies.times(weights.positive) if weights.given else None
         n_beginning = np.bincount(stays.source[stays.first], counts)
-        (commonest,) = np.nonzero(n_beginning == n_beginning.max())
-        if len(commonest) == 1:
-            return int(commonest[0])
-        time_spent = np.bincount(
-            stays.source, stays.spread(weights).times(stays.stop - stays.start)
+        return np.flatnonzero(n_beginning == n_beginning.max()).tolist()
+
+    def _usual_state(self, parts: Sequence[Linear]) -> int:
+        """Return the commonest first state. Of several, it is that in which an outcome is least."""
+        return min(
+            self._commonest_states, key=lambda k: [(x.level[k], x.duration[k]) for x in parts]
         )
-        return int(commonest[time_spent[commonest].argmax()])
 
     def _stays_of(self, used: Indices) -> Stays:
         stays = self.computation.stays
@@ -136,7 +134,7 @@ class CohortFollowUp(FollowUp):
         if quantity.outcome.kind != "ratio":
             return [quantity.parts]
         numerator, others = quantity.parts[:1], quantity.parts[1:]
-        state = self._usual_state
+        state = self._usual_state(quantity.parts)
         needs_events = not any(part.level[state] or part.duration[state] for part in others)
         return [numerator, others] if others and needs_events else [numerator]
 
@@ -145,15 +143,15 @@ class CohortFollowUp(FollowUp):
         matters = events_in(stays, parts)
         first_events = np.minimum.reduceat(np.where(matters, stays.stop, np.inf), stays.first)
         # To begin in another state than most do is as telling as to move there.
-        unusual = differs[self._usual_state, stays.source[stays.first]]
+        unusual = differs[self._usual_state(parts), stays.source[stays.first]]
         first_events[unusual] = stays.start[stays.first[unusual]]
         return first_events
 
     def zero_without_events(self) -> Mask:
-        state = self._usual_state
         elapsed = np.maximum(self.computation.times - self.computation.origin, 0.0)
 
         def is_zero(quantity: Quantity) -> Mask:
+            state = self._usual_state(quantity.parts)
             values = np.array(
                 [x.level[state] + x.duration[state] * elapsed for x in quantity.parts]
             )
