@@ -6,7 +6,7 @@ import numpy as np
 
 from .._arrays import Floats, Mask
 
-_ZERO_DENOMINATOR = 1e-13  # relative to the numerator; a smaller one is rounding error
+_ZERO_DENOMINATOR = 1e-13  # of the numerator, or of 1; a smaller one is rounding error
 _EMPTIED_DENOMINATOR = 1e-9  # the share of it below which nothing is left without a subject
 
 
@@ -59,7 +59,7 @@ class Ratio:
         """Return the estimate by [time] and its deltas by [time, subject], as a `Sum` does."""
         numerator, d_numerator = self.numerator.evaluate(estimates, deltas, elapsed, step)
         denominator, d_denominator = self.denominator.evaluate(estimates, deltas, elapsed, step)
-        is_zero = np.abs(denominator) <= _ZERO_DENOMINATOR * np.abs(numerator)
+        is_zero = np.abs(denominator) <= _ZERO_DENOMINATOR * np.maximum(np.abs(numerator), 1)
         if is_zero.any():
             raise Undefined(is_zero, left_out=False)
         without_subject = denominator[:, None] - step * d_denominator
