@@ -1,0 +1,1 @@
+"""The generator of whole studies, and the laws that they obey."""
