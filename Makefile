@@ -4,9 +4,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # For tools that call other tools by name.
 ON_PATH := PATH="$(abspath $(BIN)):$$PATH"
-KERNELS := $(wildcard pseudo/*.pyx pseudo/*.pxd)
+KERNELS := $(wildcard pseudo/*.pyx pseudo/_kernels/*.pyx pseudo/_kernels/*.pxd)
 # A kernel that was built for one version of Python would hide the abi3 one.
-REMOVE_STALE := rm -f pseudo/*.cpython-3??-*.so
+REMOVE_STALE := rm -f pseudo/*.cpython-3??-*.so pseudo/_kernels/*.cpython-3??-*.so
 KERNEL_TESTS := tests/estimators/test_kernels.py tests/estimators/test_by_hand.py tests/curves \
 	tests/estimators/test_censoring_weights.py tests/regression/test_glm.py \
 	tests/regression/test_coded.py tests/tables/test_long_tables.py
@@ -36,7 +36,7 @@ lint: $(VENV)/.test $(VENV)/.group-lint
 define other_build
 	rm -rf build/$(1) && mkdir -p build/$(1)/source
 	cp -r pseudo setup.py pyproject.toml README.md LICENSE build/$(1)/source
-	rm -f build/$(1)/source/pseudo/*.so
+	rm -f build/$(1)/source/pseudo/*.so build/$(1)/source/pseudo/_kernels/*.so
 	$(2) $(BIN)/python -m pip install -q --no-deps --target build/$(1)/site build/$(1)/source
 	PSEUDO_EXPECTED_IN=build/$(1)/site PYTHONPATH=build/$(1)/site $(3) \
 		$(BIN)/python -P -m pytest -q -p no:cacheprovider $(4) $(KERNEL_TESTS)
@@ -76,7 +76,7 @@ oldest:
 	$(MAKE) test VENV=.venv-oldest PIP_OPTIONS="-c .ci/oldest.txt"
 
 clean:
-	rm -rf .venv* build dist site *.egg-info pseudo/*.so
+	rm -rf .venv* build dist site *.egg-info pseudo/*.so pseudo/_kernels/*.so
 
 $(VENV)/.made:
 	$(PYTHON) -m venv $(VENV)

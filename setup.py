@@ -19,13 +19,13 @@ stable_abi = not sysconfig.get_config_var("Py_GIL_DISABLED")
 
 kernels = [
     Extension(
-        f"pseudo.{path.stem}",
+        ".".join(path.with_suffix("").parts),
         [path.as_posix()],
         extra_compile_args=flags,
         define_macros=[("Py_LIMITED_API", "0x030B0000")] if stable_abi else [],
         py_limited_api=stable_abi,
     )
-    for path in sorted(Path("pseudo").glob("*.pyx"))
+    for path in sorted(Path("pseudo").rglob("*.pyx"))
 ]
 
 setup(

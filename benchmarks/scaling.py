@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from pseudo._drawing.common import colour
+from pseudo._display.drawing.common import colour
 
 from . import workloads
 from .measure import peak_bytes, seconds

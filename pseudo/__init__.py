@@ -13,15 +13,15 @@ if not all(
     _util.find_spec(f"{__name__}.{name}")
     for name in [
         "_aj",
-        "_backward",
-        "_coded",
-        "_glm",
-        "_km",
-        "_numbering",
-        "_order",
-        "_risk",
-        "_variance",
-        "_weighted",
+        "_kernels._backward",
+        "_kernels._coded",
+        "_kernels._glm",
+        "_kernels._km",
+        "_kernels._numbering",
+        "_kernels._order",
+        "_kernels._risk",
+        "_kernels._variance",
+        "_kernels._weighted",
     ]
 ):
     raise ImportError(
@@ -30,12 +30,9 @@ if not all(
         "outside the checkout."
     )
 
-from ._assumptions.check_censoring import CensoringCheck, check_censoring
-from ._assumptions.check_markov import MarkovCheck, check_markov
-from ._curves.estimate import estimate
-from ._curves.result import Estimate
-from ._curves.transition_probabilities import transition_probabilities
-from ._errors import (
+from ._analyses.checks.check_censoring import CensoringCheck, check_censoring
+from ._analyses.checks.check_markov import MarkovCheck, check_markov
+from ._base.errors import (
     CensoringWarning,
     ConvergenceError,
     DataError,
@@ -45,12 +42,15 @@ from ._errors import (
     PseudoWarning,
     WeightWarning,
 )
-from ._history.history import History
-from ._observations.censoring_model import CensoringModel
-from ._observations.landmarks import landmark_observations
-from ._observations.observations import observations
-from ._observations.result import PseudoObservations
-from ._outcomes.outcomes import (
+from ._estimation.curves.estimate import estimate
+from ._estimation.curves.result import Estimate
+from ._estimation.curves.transition_probabilities import transition_probabilities
+from ._estimation.observations.censoring_model import CensoringModel
+from ._estimation.observations.landmarks import landmark_observations
+from ._estimation.observations.observations import observations
+from ._estimation.observations.result import PseudoObservations
+from ._inputs.history.history import History
+from ._inputs.outcomes.outcomes import (
     Outcome,
     conditional_mean,
     cumulative_hazard,
@@ -120,36 +120,36 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from . import datasets, plots, stata
     from . import sklearn as sklearn
-    from ._effects.compare import compare
-    from ._effects.result import Comparison
-    from ._equations.inference import Inference
-    from ._multinomial.next_state import next_state
-    from ._multinomial.result import NextState
-    from ._pool import pool
-    from ._regression.check_fit import FitCheck, check_fit
-    from ._regression.fit import Fit
-    from ._regression.glm import glm
-    from ._regression.joint import joint
-    from ._regression.pooled import Pooled
-    from ._scores.result import Scores
-    from ._scores.score import score
+    from ._analyses.effects.compare import compare
+    from ._analyses.effects.result import Comparison
+    from ._analyses.inference import Inference
+    from ._analyses.next_state.next_state import next_state
+    from ._analyses.next_state.result import NextState
+    from ._analyses.pool import pool
+    from ._analyses.regression.check_fit import FitCheck, check_fit
+    from ._analyses.regression.fit import Fit
+    from ._analyses.regression.glm import glm
+    from ._analyses.regression.joint import joint
+    from ._analyses.regression.pooled import Pooled
+    from ._analyses.scores.result import Scores
+    from ._analyses.scores.score import score
 else:
     # These are imported on first use, since formulaic and scipy take longer than all the rest.
     _HOMES = {
-        "Comparison": "._effects.result",
-        "Fit": "._regression.fit",
-        "FitCheck": "._regression.check_fit",
-        "Inference": "._equations.inference",
-        "NextState": "._multinomial.result",
-        "Pooled": "._regression.pooled",
-        "Scores": "._scores.result",
-        "check_fit": "._regression.check_fit",
-        "compare": "._effects.compare",
-        "glm": "._regression.glm",
-        "joint": "._regression.joint",
-        "next_state": "._multinomial.next_state",
-        "pool": "._pool",
-        "score": "._scores.score",
+        "Comparison": "._analyses.effects.result",
+        "Fit": "._analyses.regression.fit",
+        "FitCheck": "._analyses.regression.check_fit",
+        "Inference": "._analyses.inference",
+        "NextState": "._analyses.next_state.result",
+        "Pooled": "._analyses.regression.pooled",
+        "Scores": "._analyses.scores.result",
+        "check_fit": "._analyses.regression.check_fit",
+        "compare": "._analyses.effects.compare",
+        "glm": "._analyses.regression.glm",
+        "joint": "._analyses.regression.joint",
+        "next_state": "._analyses.next_state.next_state",
+        "pool": "._analyses.pool",
+        "score": "._analyses.scores.score",
     }
 
     def __getattr__(name: str) -> object:

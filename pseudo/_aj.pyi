@@ -1,5 +1,5 @@
-from ._arrays import Floats, Indices, States
-from ._risk import Rewards, Steps
+from ._base.arrays import Floats, Indices, States
+from ._kernels._risk import Rewards, Steps
 
 class Sweep:
     def __init__(

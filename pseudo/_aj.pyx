@@ -23,8 +23,10 @@ import numpy as np
 
 from libc.string cimport memcpy, memset
 
-from ._risk cimport LOOK_AHEAD, PREFETCH, Cell, Move, Rewards, Steps, add_scaled, dot, reward
-from ._wide cimport wide
+from ._kernels._risk cimport (
+    LOOK_AHEAD, PREFETCH, Cell, Move, Rewards, Steps, add_scaled, dot, reward
+)
+from ._kernels._wide cimport wide
 
 
 cdef enum:

@@ -7,13 +7,13 @@ from typing import Any, SupportsIndex, TypeAlias, cast
 import numpy as np
 import pandas as pd
 
-from . import _limits
-from ._arrays import Array, Floats, Indices
-from ._errors import DataError, check_count, listing
-from ._sorting import order_by_code
-from ._tables.frames import Table, is_array
-from ._tables.labels import Label, canonical, check_state_count, find
-from ._types import ArrayLike, Labels, TableLike
+from ._base import limits
+from ._base.arrays import Array, Floats, Indices
+from ._base.errors import DataError, check_count, listing
+from ._base.sorting import order_by_code
+from ._base.types import ArrayLike, Labels, TableLike
+from ._inputs.tables.frames import Table, is_array
+from ._inputs.tables.labels import Label, canonical, check_state_count, find
 
 Rate: TypeAlias = float | Callable[[pd.DataFrame], Any]
 Seed: TypeAlias = (
@@ -27,7 +27,7 @@ Seed: TypeAlias = (
 
 _COLUMNS = ("id", "start", "stop", "from", "to", "previous")
 _LONGEST_PATH = 10_000  # stays; a longer path is taken to have no end
-_MOST_STAYS = _limits.OUTPUT_VALUES // 10  # a stay takes up to about ten values
+_MOST_STAYS = limits.OUTPUT_VALUES // 10  # a stay takes up to about ten values
 _SHORTEST_STAY = 1e-11  # relative to its start; a shorter one would be read as an instant
 
 
@@ -98,7 +98,7 @@ def simulate(
     ['id', 'start', 'stop', 'from', 'to', 'x']
     """
     check_count("n", n)
-    _limits.check_output(5 * n, f"{n:,} subjects", "Simulate fewer.")
+    limits.check_output(5 * n, f"{n:,} subjects", "Simulate fewer.")
     frame = _covariates(covariates, n)
     model = _Model(rates, shape, frame)
     state = model.initial_states(initial, n)

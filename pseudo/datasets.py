@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from ._history.history import History
+from ._inputs.history.history import History
 
 __all__ = ["bmt", "ebmt4"]
 

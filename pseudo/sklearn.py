@@ -18,20 +18,20 @@ except ImportError as error:
         "pseudo.sklearn needs the extra 'sklearn' of pseudo-observations: pip install scikit-learn"
     ) from error
 
-from ._arrays import Array, Floats
-from ._errors import DataError
-from ._estimators.curves import event_times, linear_curves
-from ._history.from_targets import has_events, history_in
-from ._history.groups import Groups, samples_of
-from ._history.history import History, cohort_of
-from ._observations.observations import observations
-from ._observations.records import Records
-from ._observations.result import records_of
-from ._outcomes.outcomes import Outcome, terms_of
-from ._outcomes.quantities import Linear
-from ._tables.frames import is_array
-from ._tables.times import until
-from ._types import ArrayLike, TableLike, Times
+from ._base.arrays import Array, Floats
+from ._base.errors import DataError
+from ._base.types import ArrayLike, TableLike, Times
+from ._estimation.estimators.curves import event_times, linear_curves
+from ._estimation.observations.observations import observations
+from ._estimation.observations.records import Records
+from ._estimation.observations.result import records_of
+from ._inputs.history.from_targets import has_events, history_in
+from ._inputs.history.groups import Groups, samples_of
+from ._inputs.history.history import History, cohort_of
+from ._inputs.outcomes.outcomes import Outcome, terms_of
+from ._inputs.outcomes.quantities import Linear
+from ._inputs.tables.frames import is_array
+from ._inputs.tables.times import until
 
 __all__ = ["PseudoRegressor"]
 

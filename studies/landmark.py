@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 import pseudo
-from pseudo._types import TransitionMethod
+from pseudo._base.types import TransitionMethod
 
 from .runs import Floats, Plan, history, mean, rmse, table
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import pseudo
-from pseudo._types import LinkName
+from pseudo._base.types import LinkName
 
 from .runs import Plan, history, mean, shown, table, variance
 

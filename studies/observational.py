@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 import pseudo
-from pseudo._types import CovType, LinkName
+from pseudo._base.types import CovType, LinkName
 
 from .runs import Floats, Plan, mean, shown, table, with_warnings
 

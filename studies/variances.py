@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import pseudo
-from pseudo._types import CovType
+from pseudo._base.types import CovType
 
 from .runs import Plan, history, mean, shown, table, variance
 

@@ -69,7 +69,7 @@ def test_the_reference_has_every_public_name():
 
 
 def test_an_estimator_is_added_as_the_manual_says(bmt, monkeypatch):
-    from pseudo._observations.observations import _METHODS
+    from pseudo._estimation.observations.observations import _METHODS
 
     ((code, _),), namespace = (
         EXAMPLE.findall((ROOT / "docs/contributing.md").read_text("utf-8")),

@@ -12,7 +12,7 @@ import pytest
 from cohorts import illness_death, multistate
 
 import pseudo
-from pseudo._tasks import Runner, each
+from pseudo._base.tasks import Runner, each
 
 
 @pytest.mark.parametrize(
@@ -52,8 +52,8 @@ def test_ctrl_c_stops_every_task(threads):
 
 
 def test_long_analyses_show_their_progress(monkeypatch, capsys):
-    monkeypatch.setattr("pseudo._tasks._someone_is_watching", lambda: True)
-    monkeypatch.setattr("pseudo._tasks._DELAY", 0)
+    monkeypatch.setattr("pseudo._base.tasks._someone_is_watching", lambda: True)
+    monkeypatch.setattr("pseudo._base.tasks._DELAY", 0)
     history = multistate(illness_death(200))
     po = pseudo.observations(history, pseudo.survival(), 1, progress=False)
     for cov_type in ("corrected", "bootstrap"):

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from pseudo import _tasks, _threads
+from pseudo._base import tasks, threads
 
 PREAMBLE = """
 import threading, warnings
@@ -25,10 +25,10 @@ data = {"y": [0.1, 0.3, 0.7, 0.9, 0.4, 0.6], "g": list("aabbab")}
 
 
 def printed_with_two_threads(code, folder):
-    threads = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "2")
+    two = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "2")
     command = [sys.executable, "-c", PREAMBLE + code]
-    this_package = {"PYTHONPATH": str(Path(_threads.__file__).resolve().parents[1])}
-    environment = os.environ | threads | this_package
+    this_package = {"PYTHONPATH": str(Path(threads.__file__).resolve().parents[2])}
+    environment = os.environ | two | this_package
     done = subprocess.run(command, env=environment, cwd=folder, capture_output=True)
     if done.returncode == 77:
         pytest.skip("needs linear algebra on two threads")
@@ -88,17 +88,17 @@ with joblib.parallel_config("loky", inner_max_num_threads=2):
 
 def test_one_setting_holds_every_analysis_to_one_thread(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    monkeypatch.setattr(_tasks, "ThreadPoolExecutor", None)
-    assert _threads.thread_count(None) == 1
-    assert _tasks.each(abs, range(-50, 0)) == list(range(50, 0, -1))
-    assert _threads.thread_count(3) == 3
+    monkeypatch.setattr(tasks, "ThreadPoolExecutor", None)
+    assert threads.thread_count(None) == 1
+    assert tasks.each(abs, range(-50, 0)) == list(range(50, 0, -1))
+    assert threads.thread_count(3) == 3
 
 
 def test_a_quota_is_respected(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # which joblib counts as it does a container's
-    _threads._cores.cache_clear()
+    threads._cores.cache_clear()
     try:
-        assert _threads.thread_count(None) == 1
+        assert threads.thread_count(None) == 1
     finally:
-        _threads._cores.cache_clear()
+        threads._cores.cache_clear()

@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arrays import Floats, Indices
-from .._drawing.common import (
+from pseudo._base.arrays import Floats, Indices
+from pseudo._base.errors import check_count
+from pseudo._base.types import ColumnLike, TableLike
+from pseudo._display.drawing.common import (
     axes,
     colour,
     fitted_in,
@@ -18,16 +20,15 @@ from .._drawing.common import (
     name_axes,
     text,
 )
-from .._drawing.smoothers import FEW_VALUES, Values
-from .._errors import check_count
-from .._observations.result import PseudoObservations, records_of
-from .._types import ColumnLike, TableLike
+from pseudo._display.drawing.smoothers import FEW_VALUES, Values
+from pseudo._estimation.observations.result import PseudoObservations, records_of
+
 from ._choice import cell_title, choose_cell, choose_landmark
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .._regression.fit import Fit
+    from pseudo._analyses.regression.fit import Fit
 
 _SIZE = (4.6, 4.6)  # inches
 _HISTOGRAM_BINS = 60
@@ -99,7 +100,7 @@ def calibration(
     'Observed'
     """
     # formulaic and scipy are slow to import.
-    from .._scores.predictions import line_up, read_cells, with_predictions
+    from pseudo._analyses.scores.predictions import line_up, read_cells, with_predictions
 
     check_count("groups", groups, least=0)
     outcome_index, time_index = choose_cell(po, outcome, at)

@@ -1,10 +1,10 @@
 """Which of the outcomes and times of pseudo-observations a figure shows."""
 
-from .._errors import DataError, listing
-from .._observations.records import AtLandmark
-from .._observations.result import PseudoObservations, records_of
-from .._outcomes.titles import title_of
-from .._tables.labels import find
+from pseudo._base.errors import DataError, listing
+from pseudo._estimation.observations.records import AtLandmark
+from pseudo._estimation.observations.result import PseudoObservations, records_of
+from pseudo._inputs.outcomes.titles import title_of
+from pseudo._inputs.tables.labels import find
 
 
 def choose_outcome(po: PseudoObservations, outcome: str | None) -> int:

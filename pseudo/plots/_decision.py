@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._drawing.common import (
+from pseudo._base.errors import DataError
+from pseudo._base.types import ArrayLike, ColumnLike, TableLike
+from pseudo._display.drawing.common import (
     axes,
     colour,
     fitted_in,
@@ -15,16 +17,15 @@ from .._drawing.common import (
     name_axes,
     text,
 )
-from .._errors import DataError
-from .._intervals import critical_value
-from .._observations.result import PseudoObservations, records_of
-from .._types import ArrayLike, ColumnLike, TableLike
+from pseudo._estimation.observations.result import PseudoObservations, records_of
+from pseudo._inference.intervals import critical_value
+
 from ._choice import cell_title, choose_cell, choose_landmark
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .._regression.fit import Fit
+    from pseudo._analyses.regression.fit import Fit
 
 _N_THRESHOLDS = 100
 _TREATED_AT_END = 0.02  # the share whom the last default threshold still treats
@@ -83,8 +84,8 @@ def decision(
     'Net benefit'
     """
     # formulaic and scipy are slow to import.
-    from .._scores.net_benefit import Decisions, read_thresholds, warn_if_of_survival
-    from .._scores.predictions import line_up, read_cells, with_predictions
+    from pseudo._analyses.scores.net_benefit import Decisions, read_thresholds, warn_if_of_survival
+    from pseudo._analyses.scores.predictions import line_up, read_cells, with_predictions
 
     outcome_index, time_index = choose_cell(po, outcome, at)
     by_cell = line_up(po, predictions, outcome_index * len(po.at) + time_index)

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arrays import Array, Floats, Mask
-from .._drawing.common import colour, font_size, grey, width_of, wrapped
+from pseudo._base.arrays import Array, Floats, Mask
+from pseudo._display.drawing.common import colour, font_size, grey, width_of, wrapped
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import Floats, Indices, Mask
-from .._drawing.common import (
+from pseudo._base.arrays import Floats, Indices, Mask
+from pseudo._base.errors import DataError, listing
+from pseudo._display.drawing.common import (
     axes,
     colour,
     fitted_in,
@@ -18,17 +19,16 @@ from .._drawing.common import (
     name_axes,
     text,
 )
-from .._drawing.curves import time_title
-from .._drawing.smoothers import Values, draw_smoother, draw_smoothers
-from .._errors import DataError, listing
-from .._tables.frames import is_array
+from pseudo._display.drawing.curves import time_title
+from pseudo._display.drawing.smoothers import Values, draw_smoother, draw_smoothers
+from pseudo._inputs.tables.frames import is_array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .._regression.fit import Fit
-    from .._regression.model import Model
-    from .._regression.pooled import Pooled
+    from pseudo._analyses.regression.fit import Fit
+    from pseudo._analyses.regression.model import Model
+    from pseudo._analyses.regression.pooled import Pooled
 
 _MOST_TIMES = 3  # whose residuals are drawn: the first, a middle one and the last
 _FEW_VALUES = 6  # of a covariate, which are drawn as points
@@ -79,7 +79,7 @@ def residuals(
     >>> pseudo.plots.residuals(fit, "age", link=True).get_ylabel()
     'Residual, logit scale'
     """
-    from .._regression.fit import model_of
+    from pseudo._analyses.regression.fit import model_of
 
     if is_array(covariate):
         raise TypeError(
@@ -156,9 +156,9 @@ def _long_covariate(model: "Model", name: str) -> tuple[Any, Mask, str]:
 
 
 def _expression(model: "Model", expression: str) -> tuple[Any, Mask]:
-    from .._formulas.factors import FittedFactor
-    from .._formulas.model_matrix import Grid
-    from .._formulas.syntax import parse
+    from pseudo._inputs.formulas.factors import FittedFactor
+    from pseudo._inputs.formulas.model_matrix import Grid
+    from pseudo._inputs.formulas.syntax import parse
 
     grid = model.data.numbers.grid
     (factor,) = parse(f"I({expression})", response=False)[1].factors
@@ -230,8 +230,8 @@ def effect(fit: "Fit | Pooled", covariate: str, *, ax: "Axes | None" = None) -> 
     >>> pseudo.plots.effect(fit, "age").get_ylabel()
     'Risk ratio, against 28'
     """
-    from .._drawing.rows import log_ticks
-    from .._regression.effect_curves import effect_curves
+    from pseudo._analyses.regression.effect_curves import effect_curves
+    from pseudo._display.drawing.rows import log_ticks
 
     curves = effect_curves(fit, covariate)
     as_points = isinstance(curves.x, pd.Categorical) or len(curves.x) <= _FEW_VALUES

@@ -4,19 +4,19 @@ from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._drawing.common import axes, fitted_in, lowered
-from .._drawing.rows import ForestRow, draw_forest, height_for
-from .._errors import DataError
-from .._report import p_is, with_interval
-from .._tables.frames import is_array
-from .._tables.labels import find
-from .._types import Labels
+from pseudo._base.errors import DataError
+from pseudo._base.types import Labels
+from pseudo._display.drawing.common import axes, fitted_in, lowered
+from pseudo._display.drawing.rows import ForestRow, draw_forest, height_for
+from pseudo._display.report import p_is, with_interval
+from pseudo._inputs.tables.frames import is_array
+from pseudo._inputs.tables.labels import find
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from .._effects.result import Comparison
-    from .._equations.inference import Inference, Row
+    from pseudo._analyses.effects.result import Comparison
+    from pseudo._analyses.inference import Inference, Row
 
 _HEADS_HEIGHT = 0.35  # inches
 
@@ -74,7 +74,7 @@ def forest(
     >>> [label.get_text().strip() for label in ax.get_yticklabels()]
     ['disease', '1', '2', '3', 'Age']
     """
-    from .._effects.result import Comparison
+    from pseudo._analyses.effects.result import Comparison
 
     if not isinstance(fit, Comparison):
         rows, heads, heading, axis = _of_fit(fit, eform, terms, labels)
@@ -91,8 +91,8 @@ def forest(
 
 
 def _of_comparison(comparison: "Comparison", ratios: bool, labels: Mapping[Any, str]) -> _Forest:
-    from .._effects.paper import forest_rows, interval_heading
-    from .._effects.result import findings_of
+    from pseudo._analyses.effects.paper import forest_rows, interval_heading
+    from pseudo._analyses.effects.result import findings_of
 
     findings, _ = findings_of(comparison)
     kind = "ratio" if ratios else "difference"
@@ -107,7 +107,7 @@ def _of_comparison(comparison: "Comparison", ratios: bool, labels: Mapping[Any, 
 
 def _of_fit(fit: "Inference", eform: bool, terms: Any, labels: Mapping[Any, str] | None) -> _Forest:
     """There is a heading above each variable that has levels."""
-    from .._equations.inference import joint_p_value, layout_of
+    from pseudo._analyses.inference import joint_p_value, layout_of
 
     layout = layout_of(fit, labels)
     frame = fit.to_frame(eform=eform)
@@ -142,7 +142,7 @@ def _of_fit(fit: "Inference", eform: bool, terms: Any, labels: Mapping[Any, str]
 
 def _chosen_rows(rows: Sequence["Row"], terms: Any, names: Sequence[str]) -> list["Row"]:
     """Return the rows of these coefficients, each variable's first after its reference level."""
-    from .._equations.inference import Row
+    from pseudo._analyses.inference import Row
 
     row_of = {row.place: row for row in rows}
     references = [row for row in rows if row.is_reference]

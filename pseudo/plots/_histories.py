@@ -4,7 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._drawing.common import (
+from pseudo._base.errors import DataError
+from pseudo._base.types import ColumnLike
+from pseudo._display.drawing.common import (
     axes,
     colour,
     fitted_in,
@@ -17,14 +19,13 @@ from .._drawing.common import (
     text,
     thinned,
 )
-from .._drawing.curves import time_title
-from .._errors import DataError
-from .._estimators.curves import event_times, linear_curves
-from .._history.cohort import Cohort
-from .._history.groups import Sample, read_groups, samples_of
-from .._history.history import History, cohort_of
-from .._outcomes.quantities import Linear
-from .._types import ColumnLike
+from pseudo._display.drawing.curves import time_title
+from pseudo._estimation.estimators.curves import event_times, linear_curves
+from pseudo._inputs.history.cohort import Cohort
+from pseudo._inputs.history.groups import Sample, read_groups, samples_of
+from pseudo._inputs.history.history import History, cohort_of
+from pseudo._inputs.outcomes.quantities import Linear
+
 from ._diagram import draw_diagram
 
 if TYPE_CHECKING:

@@ -5,15 +5,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._arrays import Floats
-from .._drawing.common import axes, fitted_in, legend_above, line, name_axes, text
-from .._drawing.curves import time_title
-from .._drawing.smoothers import Values, draw_smoother
-from .._errors import DataError, check_option, listing
-from .._observations.result import PseudoObservations, records_of
-from .._outcomes.titles import title_of
-from .._tables.frames import is_array
-from .._types import ColumnLike, Labels, LinkName
+from pseudo._base.arrays import Floats
+from pseudo._base.errors import DataError, check_option, listing
+from pseudo._base.types import ColumnLike, Labels, LinkName
+from pseudo._display.drawing.common import axes, fitted_in, legend_above, line, name_axes, text
+from pseudo._display.drawing.curves import time_title
+from pseudo._display.drawing.smoothers import Values, draw_smoother
+from pseudo._estimation.observations.result import PseudoObservations, records_of
+from pseudo._inputs.outcomes.titles import title_of
+from pseudo._inputs.tables.frames import is_array
+
 from ._choice import cell_title, choose_cell, choose_landmark, choose_outcome
 
 if TYPE_CHECKING:
@@ -183,7 +184,7 @@ def _as_list(labels: Any) -> list[Any]:
 
 def _on_link_scale(name: str, means: Floats) -> Floats:
     """Return the link of each mean, or NaN outside the link's range."""
-    from .._equations.links import LINKS  # scipy is slow to import
+    from pseudo._inference.links import LINKS  # scipy is slow to import
 
     check_option("link", name, LINKS)
     link: Any = LINKS[name]

@@ -25,15 +25,16 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from .._errors import DataError, show
-from .._history import layouts, multistate
-from .._history.cohort import Cohort
-from .._history.history import History
-from .._history.reader import Options
-from .._observations.observations import observations
-from .._observations.placement import check_new_columns, numbered
-from .._outcomes import outcomes
-from .._types import ColumnLike, Labels, Placement, TableLike, Times
+from pseudo._base.errors import DataError, show
+from pseudo._base.types import ColumnLike, Labels, Placement, TableLike, Times
+from pseudo._estimation.observations.observations import observations
+from pseudo._estimation.observations.placement import check_new_columns, numbered
+from pseudo._inputs.history import layouts, multistate
+from pseudo._inputs.history.cohort import Cohort
+from pseudo._inputs.history.history import History
+from pseudo._inputs.history.reader import Options
+from pseudo._inputs.outcomes import outcomes
+
 from ._numlist import parse_numlist
 
 __all__ = ["stpci", "stplost", "stpmean", "stpmstate", "stpsurv"]

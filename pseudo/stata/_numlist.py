@@ -3,9 +3,9 @@
 import re
 from decimal import Decimal
 
-from .. import _limits
-from .._errors import DataError
-from .._tables.text import NUMBER
+from pseudo._base import limits
+from pseudo._base.errors import DataError
+from pseudo._inputs.tables.text import NUMBER
 
 _TOKEN = re.compile(rf"{NUMBER.pattern}|to\b|[^\s,]")
 # The ranges "10 20 to 50", "10(10)50", "10[10]50" and "1/5", or one number, in `_symbol`s.
@@ -34,9 +34,9 @@ def parse_numlist(text: str) -> list[float]:
         if not step or (last - first) / step < 0:
             raise DataError(f"In the numlist {text!r}, steps of {step} never reach {last}.")
         n_steps = (last - first) / step
-        if len(values) + n_steps >= _limits.NUMLIST:
+        if len(values) + n_steps >= limits.NUMLIST:
             raise DataError(
-                f"The numlist {text!r} has more than {_limits.NUMLIST:,} numbers. Use larger steps."
+                f"The numlist {text!r} has more than {limits.NUMLIST:,} numbers. Use larger steps."
             )
         values += [first + step * k for k in range(int(n_steps) + 1)]
         position = match.end()

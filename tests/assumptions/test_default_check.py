@@ -9,9 +9,9 @@ from cohorts import multistate
 from designs import followed, history_of, move, remedy, risk, risks, unequal_drop_out
 
 import pseudo
-from pseudo._estimators import residuals
-from pseudo._observations.cohort_follow_up import CohortFollowUp
-from pseudo._observations.result import records_of
+from pseudo._estimation.censoring import residuals
+from pseudo._estimation.observations.cohort_follow_up import CohortFollowUp
+from pseudo._estimation.observations.result import records_of
 
 
 def warning_of(call, match, category=pseudo.CensoringWarning):

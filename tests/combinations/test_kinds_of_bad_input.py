@@ -7,8 +7,8 @@ from hearing import heard
 
 import pseudo
 from pseudo import History
-from pseudo._errors import warn
-from pseudo._tasks import each
+from pseudo._base.errors import warn
+from pseudo._base.tasks import each
 
 KEYS = {"id": "id", "exit": "end", "time": "when", "event": "kind", "final": {"dead": "dead"}}
 

@@ -219,7 +219,7 @@ def test_the_curve_is_carried_forward():
 
 
 def test_a_long_weighted_curve_is_given_at_some_of_its_times(monkeypatch):
-    monkeypatch.setattr("pseudo._curves.covariances._WORK", 1)
+    monkeypatch.setattr("pseudo._estimation.curves.covariances._WORK", 1)
     history, outcome = multistate(illness_death(300, end=4)), pseudo.occupation("ill")
     curve = pseudo.estimate(history, outcome, censoring="z")
     assert "at most 100" in repr(curve)

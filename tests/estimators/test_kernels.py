@@ -22,8 +22,8 @@ from hypothesis import strategies as st
 from marks import ends_at_events
 
 import pseudo
-from pseudo._estimators import computation, jackknife, risk_sets
-from pseudo._sorting import order_by_code, order_by_time
+from pseudo._base.sorting import order_by_code, order_by_time
+from pseudo._estimation.estimators import computation, jackknife, risk_sets
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore::pseudo.FollowUpWarning", "ignore:Nobody leaves:pseudo.DataWarning"

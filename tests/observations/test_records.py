@@ -9,13 +9,13 @@ from marks import small_sample
 from matplotlib.figure import Figure
 
 import pseudo
-from pseudo._estimators.residuals import Residuals
-from pseudo._observations.covariates import Covariates, Located
-from pseudo._observations.follow_up import FollowUp
-from pseudo._observations.records import Recomputation, Records
-from pseudo._observations.result import records_of
-from pseudo._tables.columns import read_column
-from pseudo._tables.frames import Table
+from pseudo._estimation.censoring.residuals import Residuals
+from pseudo._estimation.observations.covariates import Covariates, Located
+from pseudo._estimation.observations.follow_up import FollowUp
+from pseudo._estimation.observations.records import Recomputation, Records
+from pseudo._estimation.observations.result import records_of
+from pseudo._inputs.tables.columns import read_column
+from pseudo._inputs.tables.frames import Table
 
 N = 150
 SUBJECT = np.tile(np.arange(N), 2)

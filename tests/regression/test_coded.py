@@ -11,7 +11,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import pseudo
-from pseudo._regression.fit import model_of
+from pseudo._analyses.regression.fit import model_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pseudo.DataWarning")
 
@@ -44,12 +44,12 @@ def cohort(random, n=900, kind="none"):
 def coded(analysis):
     """Run it as if the cohort were large: coded, in pieces, and with no influence kept."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pseudo._formulas.assembly._MANY_SUBJECTS", 0)
-        patch.setattr("pseudo._formulas.transforms._MANY", 0)
-        patch.setattr("pseudo._multinomial.solver._MANY", 500)
-        patch.setattr("pseudo._multinomial.solver._PER_TERM", 1)
+        patch.setattr("pseudo._inputs.formulas.assembly._MANY_SUBJECTS", 0)
+        patch.setattr("pseudo._inputs.formulas.transforms._MANY", 0)
+        patch.setattr("pseudo._inference.multinomial._MANY", 500)
+        patch.setattr("pseudo._inference.multinomial._PER_TERM", 1)
         for name in ("factored", "basis", "sandwich", "influence"):
-            patch.setattr(f"pseudo._equations.{name}.PIECE", 2**12)
+            patch.setattr(f"pseudo._inference.{name}.PIECE", 2**12)
         return analysis()
 
 
@@ -168,7 +168,7 @@ def test_the_warnings_are_the_same():
         return [str(warning.message) for warning in caught]
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("pseudo._formulas.assembly._MANY_SUBJECTS", 10 * n)
+        patch.setattr("pseudo._inputs.formulas.assembly._MANY_SUBJECTS", 10 * n)
         dense = messages()
     assert coded(messages) == dense
     assert "0 events by time 2 for g = 5" in dense[0]

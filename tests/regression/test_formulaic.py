@@ -4,8 +4,8 @@ import numpy as np
 from cohorts import close
 from formulaic import Formula
 
-from pseudo._formulas import unpublished
-from pseudo._formulas.unpublished import TRANSFORMS
+from pseudo._inputs.formulas import unpublished
+from pseudo._inputs.formulas.unpublished import TRANSFORMS
 
 X = np.arange(8.0)
 

@@ -9,7 +9,7 @@ from marks import one_mean, small_sample
 from scipy import stats
 
 import pseudo
-from pseudo._equations.links import LINKS
+from pseudo._inference.links import LINKS
 
 PEER_LINKS = {
     name.lower(): getattr(sm.families.links, name)()

@@ -94,16 +94,16 @@ def test_pieces_and_threads_change_nothing(monkeypatch):
     history = cohort(np.random.default_rng(0), 2500)
     whole = list(analyses(history))
     for name in ("factored", "basis", "sandwich"):
-        monkeypatch.setattr(f"pseudo._equations.{name}.PIECE", 2**11)
-    monkeypatch.setattr("pseudo._multinomial.jackknife.PIECE", 2**11)
+        monkeypatch.setattr(f"pseudo._inference.{name}.PIECE", 2**11)
+    monkeypatch.setattr("pseudo._analyses.next_state.jackknife.PIECE", 2**11)
     for name in ("_equations.solver._MANY", "_regression.bootstrap._MANY"):
         monkeypatch.setattr(f"pseudo.{name}", 1000)
-    monkeypatch.setattr("pseudo._equations.solver._PER_TERM", 1)
+    monkeypatch.setattr("pseudo._inference.solver._PER_TERM", 1)
     for name in ("_assumptions.term_tests._MANY", "_estimators.second_order.LARGE"):
         monkeypatch.setattr(f"pseudo.{name}", 0)
     results = []
     for threads in (1, 3):
-        monkeypatch.setattr("pseudo._tasks.thread_count", lambda _, threads=threads: threads)
+        monkeypatch.setattr("pseudo._base.tasks.thread_count", lambda _, threads=threads: threads)
         results.append(list(analyses(history)))
     for expected, one, three in zip(whole, *results, strict=True):
         close(one, expected)

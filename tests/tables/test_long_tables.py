@@ -10,10 +10,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pseudo
-from pseudo import _glm, _sorting
-from pseudo._tables.columns import read_column
-from pseudo._tables.frames import Table
-from pseudo._tables.pandas_source import COPIES_ON_WRITE
+from pseudo._base import sorting
+from pseudo._inputs.tables.columns import read_column
+from pseudo._inputs.tables.frames import Table
+from pseudo._inputs.tables.pandas_source import COPIES_ON_WRITE
+from pseudo._kernels import _glm
 
 
 def in_chunks(values, kind):
@@ -65,7 +66,7 @@ def test_ids_are_tidied_and_twins_in_case_are_noticed(library):
 def test_rows_are_ordered_stably_by_subject_and_time(random, n_subjects):
     subjects = random.integers(0, n_subjects, 2500)
     times = random.integers(0, 20, 2500) * (1 + random.integers(0, 3, 2500) * 2e-16)
-    order = _sorting.order_by_subject_and_time(subjects, times)
+    order = sorting.order_by_subject_and_time(subjects, times)
     np.testing.assert_array_equal(order, np.lexsort((times, subjects)))
 
 
@@ -78,7 +79,7 @@ def test_both_cores_give_the_values_of_one(monkeypatch):
         return [*np.ravel(po), *pseudo.compare(po, "x", adjust="z").to_frame()["se"]]
 
     expected = analysis()
-    for name in ("_tasks.LONG", "_sorting.LONG", "_sorting._LONG", "_effects.moments.LONG"):
+    for name in ("tasks.LONG", "sorting.LONG", "sorting._LONG", "_effects.moments.LONG"):
         monkeypatch.setattr(f"pseudo.{name}", 100)
     for name in ("_tasks", "_sorting"):
         monkeypatch.setattr(f"pseudo.{name}.thread_count", lambda _: 3)
@@ -96,7 +97,7 @@ def test_the_kernel_s_exponential_is_right_to_the_last_place():
 @pytest.fixture
 def wide(monkeypatch):
     """Columns that are numpy's, of which a table would be too costly to copy."""
-    monkeypatch.setattr("pseudo._tables.frames._MOST_CELLS", 0)
+    monkeypatch.setattr("pseudo._inputs.tables.frames._MOST_CELLS", 0)
     random = np.random.default_rng(0)
     columns = {f"x{k}": random.normal(size=200) for k in range(50)}
     return {**columns, "t": random.exponential(size=200), "e": random.integers(0, 2, 200)}

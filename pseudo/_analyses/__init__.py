@@ -1,0 +1,1 @@
+"""From pseudo-observations to results: each analysis computes, then checks, then shows."""

@@ -1,0 +1,125 @@
+"""Who has which level of the treatment, which levels are compared, and for whom."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pseudo._analyses.model_data.parts import Numbers
+from pseudo._base.arrays import Floats, Indices, Mask
+from pseudo._base.errors import DataError, listing, show
+from pseudo._base.weights import Weights
+from pseudo._inference.clusters import Clusters
+from pseudo._inputs.tables.frames import is_array
+from pseudo._inputs.tables.labels import find, match
+
+_MOST_LEVELS = 20
+
+
+class Incomparable(DataError):
+    """These subjects lack a level of the treatment, or have it in one cluster only."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Arms:
+    """The treatment A. The means are for the target: the subjects whose level is `in_target`."""
+
+    name: str
+    levels: Sequence[Any]
+    codes: Indices  # each subject's level
+    weights: Weights
+    copies: Weights
+    compared: Sequence[int]  # the reference first
+    in_target: Mask  # per level
+    clusters: Clusters
+    hc3: bool  # whether an influence is the change from leaving a cluster out
+
+    def describe(self, level: int) -> str:
+        return f"{self.name} = {show(self.levels[level])}"
+
+    def weights_in(self, level: int) -> Floats:
+        """Return w [A = level] for each subject."""
+        return np.where(self.codes == level, self.weights.values, 0.0)
+
+    def target_weights(self) -> Floats:
+        """Return w T for each subject, where T is 1 in the target."""
+        return self.weights.values * self.in_target[self.codes]
+
+    def effective_size(self, level: int, treatment_weights: Floats | float = 1.0) -> float:
+        """Return Kish's effective number of subjects in a level: (sum of w)² / (sum of w²)."""
+        weights = self.weights_in(level) * treatment_weights
+        squares = weights**2 / self.copies.values  # c copies of the weight w / c
+        return float(weights.sum() ** 2 / squares.sum())
+
+
+def levels_of(values: Any) -> list[Any]:
+    """Return the levels that occur, in their order."""
+    return pd.factorize(values, sort=True)[1].tolist()  # type: ignore[no-any-return]
+
+
+def require_levels(numbers: Numbers, treatment: str, wanted: Sequence[Any]) -> None:
+    """Refuse a subgroup that lacks some of the levels that are compared."""
+    levels = levels_of(numbers.grid.subjects[treatment])
+    lacking = [level for level in wanted if match(level, levels) is None]
+    if lacking:
+        raise Incomparable(f"Nobody has {treatment} = {listing(lacking)}.")
+
+
+def read_arms(numbers: Numbers, treatment: str, values: Any, target: str, hc3: bool) -> Arms:
+    """Return the arms, and refuse those that cannot be compared."""
+    codes, labels = pd.factorize(numbers.grid.subjects[treatment], sort=True)
+    levels = labels.tolist()
+    if len(levels) < 2:
+        raise DataError(
+            f"{treatment!r} has only the level {show(levels[0])}, so there is nothing to compare."
+        )
+    if len(levels) > _MOST_LEVELS and values is not None:  # the others become one level
+        wanted = _compared(levels, values)
+        new_codes = np.full(len(levels), len(wanted))
+        new_codes[wanted] = np.arange(len(wanted))
+        if len(wanted) < _MOST_LEVELS:
+            codes, levels = new_codes[codes], [*(levels[level] for level in wanted), "(others)"]
+    if len(levels) > _MOST_LEVELS:
+        raise DataError(
+            f"{treatment!r} has {len(levels):,} values, and the limit is {_MOST_LEVELS}. "
+            "For a dose, fit glm and use its standardize."
+        )
+    compared = _compared(levels, values)
+    in_target = np.ones(len(levels), dtype=bool)
+    if target == "treated":
+        in_target = np.isin(np.arange(len(levels)), compared[1:])
+    arms = Arms(
+        name=treatment,
+        levels=levels,
+        codes=codes,
+        weights=numbers.weights,
+        copies=numbers.copies,
+        compared=compared,
+        in_target=in_target,
+        clusters=numbers.clusters,
+        hc3=hc3,
+    )
+    _check_clusters(arms, numbers.clusters)
+    return arms
+
+
+def _compared(levels: list[Any], values: Any) -> list[int]:
+    if values is None:
+        return list(range(len(levels)))
+    wanted = values if is_array(values) else [values]
+    compared = [find(value, levels, "level") for value in wanted]
+    if len(set(compared)) < max(len(compared), 2):
+        raise DataError("`values` must give two or more different levels, the reference first.")
+    return compared
+
+
+def _check_clusters(arms: Arms, clusters: Clusters) -> None:
+    lone = [arms.levels[level] for level in clusters.alone(arms.codes) if level in arms.compared]
+    if lone:
+        raise Incomparable(
+            f"Only one {'subject' if clusters.own else 'cluster'} has {arms.name} = "
+            f"{listing(lone)}, so it has no standard error. Correct the label, merge it with "
+            "another, or leave it out with history.subset."
+        )

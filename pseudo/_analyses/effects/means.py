@@ -1,0 +1,204 @@
+"""The mean outcome under one treatment, with each cluster's influence on it.
+
+Let y be the pseudo-observation, m the outcome model of level a, rho the weight from the
+propensities, T the indicator of the target, and w the subject's own weight. Then
+
+    weighting:      sum of w [A = a] rho y                  / sum of w [A = a] rho
+    regression:     sum of w T m                            / sum of w T
+    doubly robust:  sum of w (T m + [A = a] rho (y - m))    / sum of w T
+
+The influence holds the subject's effect through both fitted models, so that it is right whichever
+of them is wrong. For hc3, a cluster's influence is the change in the mean when it is left out,
+with one step of each model's refit.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from pseudo._analyses.regression.standardize import predicted
+from pseudo._base.arrays import Floats, Indices
+from pseudo._base.errors import ConvergenceError, DataError
+from pseudo._base.weights import Weights
+from pseudo._inference.basis import Basis
+from pseudo._inference.factored import Factored
+from pseudo._inference.links import Link
+from pseudo._inference.sandwich import sandwich
+from pseudo._inference.solver import Equations
+from pseudo._inputs.formulas.model_matrix import Design
+
+from .arms import Arms
+from .propensity import Propensity
+
+_CONSTANT = 1e-12  # the range of outcomes that differ by rounding only
+_INDEPENDENT = 1e-7  # the share of a column's length that the others must leave
+
+
+class LevelMean(ABC):
+    """`shares` are the subjects' parts in the denominator of the mean."""
+
+    def __init__(
+        self, arms: Arms, level: int, propensity: Propensity | None, shares: Floats
+    ) -> None:
+        self.name = arms.describe(level)
+        self.members: Indices = np.flatnonzero(arms.codes == level)
+        self.n_clusters = len(arms.clusters.keys)
+        self._arms = arms
+        self._level = level
+        self._propensity = propensity
+        self._shares = shares
+
+    def of(self, y: Floats) -> tuple[float, Floats]:
+        """Return the mean of one outcome at one time, and the influences, by cluster."""
+        clusters = self._arms.clusters
+        mean, influence, weighted_part = self._without_propensity_model(y)
+        if self._propensity is not None:
+            influence = influence + self._propensity.influence(self._level, weighted_part)
+        influence = clusters.sum(influence[None])[0]
+        if self._arms.hc3:  # the denominator lacks the cluster too
+            influence /= 1 - clusters.sum(clusters.of_one_copy(self._shares)[None])[0]
+        return mean, clusters.per_copy(influence)
+
+    @abstractmethod
+    def _without_propensity_model(self, y: Floats) -> tuple[float, Floats, Floats]:
+        """Return the mean, the subjects' influences if rho were known, and the terms with rho."""
+
+    @abstractmethod
+    def as_regression(self) -> tuple[Floats, Basis, Weights]:
+        """Return the mean as a combination of a regression's coefficients, among the members."""
+
+
+class WeightedMean(LevelMean):
+    """The mean by weighting. Without a `propensity`, it is the level's plain mean."""
+
+    def __init__(self, arms: Arms, level: int, propensity: Propensity | None) -> None:
+        weights = arms.weights_in(level)
+        if propensity is not None:
+            weights *= propensity.weights
+        super().__init__(arms, level, propensity, shares=weights / weights.sum())
+
+    def _without_propensity_model(self, y: Floats) -> tuple[float, Floats, Floats]:
+        mean = float(self._shares @ y)
+        influence = self._shares * (y - mean)
+        return mean, influence, influence
+
+    def as_regression(self) -> tuple[Floats, Basis, Weights]:
+        weights = Weights.of(self._shares[self.members])
+        intercept = Factored.of(np.ones((1, len(self.members))))
+        return np.ones(1), Basis.of(intercept, weights, ["Intercept"]), weights
+
+
+class ModelledMean(LevelMean):
+    """The mean by regression. With a `propensity`, it is doubly robust."""
+
+    def __init__(
+        self, arms: Arms, level: int, propensity: Propensity | None, design: Design, link: Link
+    ) -> None:
+        target = arms.target_weights()
+        super().__init__(arms, level, propensity, shares=target / target.sum())  # w T / sum of w T
+        self._residual_shares = np.zeros(len(target))  # w [A = a] rho / sum of w T
+        if propensity is not None:
+            self._residual_shares = arms.weights_in(level) * propensity.weights / target.sum()
+
+        self._link = link
+        self._weights = arms.weights.take(self.members)
+        matrix = design.matrix
+        try:
+            self._basis = Basis.of(matrix.take(self.members), self._weights, design.names)
+        except DataError as error:
+            kept = _needed_columns(matrix.rows()[:, 0], self.members, np.flatnonzero(target))
+            if kept is None:
+                raise DataError(
+                    f"The outcome model cannot be fitted for {self.name}. {error}"
+                ) from None
+            matrix = matrix.times(np.eye(matrix.size)[:, kept])
+            names = [design.names[j] for j in kept]
+            self._basis = Basis.of(matrix.take(self.members), self._weights, names)
+        self._everybody = matrix.times(self._basis.to_terms)
+
+    def _without_propensity_model(self, y: Floats) -> tuple[float, Floats, Floats]:
+        predictions, through_model = self._outcome_model(y)
+        corrections = self._residual_shares * (y - predictions)
+        mean = float(self._shares @ predictions + corrections.sum())
+        return mean, self._shares * (predictions - mean) + corrections + through_model, corrections
+
+    def as_regression(self) -> tuple[Floats, Basis, Weights]:
+        return self._everybody.totals(self._shares[None])[0], self._basis, self._weights
+
+    def _outcome_model(self, y: Floats) -> tuple[Floats, Floats]:
+        """Return m for everybody, and each subject's effect on the mean through its coefficients.
+
+        A member's effect is  (gradient of the mean)' Hessian⁻¹ (its score).
+        """
+        observed, effects = y[self.members], np.zeros(len(y))
+        if np.ptp(observed) <= _CONSTANT:  # nothing has happened, which a link may be unable to say
+            return np.full(len(y), observed[0]), effects
+        if self._link.name == "identity" and not self._arms.hc3:
+            # The basis is orthonormal, so least squares is a mean of products.
+            weighted = self._weights.times(observed)[None]
+            coefficients = self._basis.matrix.totals(weighted)[0] / self._weights.total
+            (predictions,) = self._everybody.linear(coefficients)
+            effects[self.members] = self._linear_effects * (observed - predictions[self.members])
+            return predictions, effects
+        equations = Equations(
+            basis=self._basis, y=observed[None], weights=self._weights, link=self._link
+        )
+        try:
+            coefficients = equations.solve()
+        except ConvergenceError as error:
+            raise ConvergenceError(f"The outcome model fails for {self.name}. {error}") from None
+        d_mean = self._shares - self._residual_shares  # in each subject's m
+        (predictions,), (gradient,) = predicted(self._everybody, coefficients, self._link, d_mean)
+        if self._arms.hc3:
+            return predictions, self._left_out(equations, coefficients, gradient, d_mean)
+        (row_scores,), hessian = equations.row_scores(coefficients, observed=True)
+        (along,) = self._basis.matrix.linear(np.linalg.solve(hessian, gradient))
+        effects[self.members] = along * row_scores
+        return predictions, effects
+
+    @cached_property
+    def _linear_effects(self) -> Floats:
+        """Each member's effect per unit of its residual, under the identity link."""
+        (gradient,) = self._everybody.totals((self._shares - self._residual_shares)[None])
+        return self._weights.times(self._basis.matrix.linear(gradient / self._weights.total)[0])
+
+    def _left_out(
+        self, equations: Equations, coefficients: Floats, gradient: Floats, d_mean: Floats
+    ) -> Floats:
+        """Return the effects for hc3, each cluster's spread over its subjects.
+
+        Leaving out a cluster changes the coefficients, and that counts through the m of the others.
+        """
+        clusters = self._arms.clusters
+        of_members = clusters.take(self.members)
+        influence = sandwich(equations, coefficients, of_members, "hc3").along(
+            self._basis.from_terms
+        )
+        changes = np.zeros((len(coefficients), len(clusters.keys)))  # [term, cluster]
+        changes[:, clusters.places_of(of_members, self.members)] = of_members.per_copy(influence)
+
+        _, slopes, _ = self._link.inverse(self._everybody.linear(coefficients))
+        own_gradients = self._everybody.rows()[:, 0] * (d_mean * slopes[0])  # [term, subject]
+        return clusters.effects_on_others(gradient, own_gradients, changes)
+
+
+def _needed_columns(columns: Floats, members: Indices, target: Indices) -> list[int] | None:
+    """Return the columns that the members determine, if these predict for the whole target.
+
+    A category that is found only outside both needs no coefficient.
+    """
+    kept = _independent(columns[:, members])
+    suffice = kept == _independent(columns[:, np.union1d(members, target)])
+    return kept if suffice else None
+
+
+def _independent(columns: Floats) -> list[int]:
+    """Return the places of those that are no combination of earlier ones."""
+    triangle = np.linalg.qr(columns.T, mode="r")  # the same lengths and angles, in few rows
+    triangle /= np.maximum(np.linalg.norm(triangle, axis=0), np.finfo(float).tiny)
+    kept: list[int] = []
+    for j in range(len(columns)):
+        if np.linalg.matrix_rank(triangle[:, [*kept, j]], tol=_INDEPENDENT) > len(kept):
+            kept.append(j)
+    return kept

@@ -1,0 +1,129 @@
+"""Comparisons of several imputed tables, combined by Rubin's rules."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pseudo._analyses.regression.pooled import rubin
+from pseudo._base.errors import DataError, warn
+from pseudo._inference.intervals import critical_value, two_sided_p
+
+from .findings import Findings
+from .overall_tests import Means
+
+_NUMBERS = ["estimate", "se", "lower", "upper", "p_value"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PooledFindings(Findings):
+    """Its own fields are those of the first."""
+
+    each: Sequence[Findings]
+
+    @classmethod
+    def of(cls, each: Sequence[Findings]) -> "PooledFindings":
+        first = each[0]
+        return cls(
+            records=first.records,
+            covariates=first.covariates,
+            options=first.options,
+            by=first.by,
+            strata=first.strata,
+            each=each,
+        )
+
+    @cached_property
+    def overall(self) -> Findings:
+        return self.of([findings.overall for findings in self.each])
+
+    @property
+    def _complete_df(self) -> float:
+        return min(x.analysis.complete_df for findings in self.each for x in findings.strata)
+
+    def frame(self) -> pd.DataFrame:
+        """Ratios are pooled on the log scale. A band keeps its mean chance of missing at a time."""
+        frames = [findings.frame() for findings in self.each]
+        keys = frames[0].drop(columns=_NUMBERS)
+        if not all(frame.drop(columns=_NUMBERS).equals(keys) for frame in frames):
+            raise DataError(
+                "The comparisons have different rows. Give all the same subgroups, and choose the "
+                "levels with `values`."
+            )
+        estimates, errors, lower, upper = np.array([x[_NUMBERS[:4]] for x in frames]).transpose(
+            2, 0, 1
+        )
+        if (estimates == estimates[0]).all():
+            warn(
+                f"The {len(frames)} comparisons are identical, so the errors make no allowance for "
+                "imputation. Give each its own completed table as `covariates`."
+            )
+        is_ratio = (keys["contrast"] == "ratio").to_numpy()
+        np.divide(errors, estimates, out=errors, where=is_ratio)
+        for values in (estimates, lower, upper):
+            np.log(values, out=values, where=is_ratio)
+
+        pooled = rubin(estimates, errors**2, self._complete_df)
+        centre, se = estimates.mean(axis=0), np.sqrt(pooled.variance)
+        has_interval = ~np.isnan(lower).any(axis=0)
+        quantiles = np.where(
+            has_interval, (upper - lower) / np.where(errors > 0, 2 * errors, 1), 1.0
+        )
+        tails = two_sided_p(quantiles, self.strata[0].analysis.df).mean(axis=0)
+        if not self.options.simultaneous:
+            tails[:] = self.options.alpha
+        margin = np.array([critical_value(*row) for row in zip(tails, pooled.df, strict=True)]) * se
+        margin[~has_interval] = np.nan
+        tested = has_interval & (keys["contrast"] != "mean").to_numpy()
+        p_values = two_sided_p(centre / np.where(tested, se, np.nan), pooled.df)
+        interval = np.array([centre, centre - margin, centre + margin])
+        estimate, lower, upper = np.exp(interval, out=interval, where=is_ratio)
+        se = np.where(is_ratio, se * estimate, se)
+        return keys.assign(estimate=estimate, se=se, lower=lower, upper=upper, p_value=p_values)
+
+    def balance(self) -> pd.DataFrame | None:
+        frames = [findings.balance() for findings in self.each]
+        given = [frame for frame in frames if frame is not None]
+        return _mean_of(given, ["before", "after", "ess", "ess_reference"]) if given else None
+
+    def counts(self) -> pd.DataFrame:
+        return _mean_of([findings.counts() for findings in self.each], ["subjects", "events"])
+
+    def weights(self) -> pd.DataFrame:
+        raise DataError("Each imputed table has its own weights. Ask the single comparisons.")
+
+    def families(self) -> Iterator[tuple[dict[str, Any], Means]]:
+        """The covariance is W + (1 + 1/M) B. The df are the fewest of any difference."""
+        for family in zip(*(findings.families() for findings in self.each), strict=True):
+            keys, first = family[0]
+            each = [means for _, means in family]
+            values = np.array([means.values for means in each])  # [table, subgroup, time, level]
+            within = replace(first, covariance=np.mean([x.covariance for x in each], axis=0))
+            between = (1 + 1 / len(each)) * np.cov(values.reshape(len(each), -1), rowvar=False)
+            differences = (values[..., 1:] - values[..., :1]).reshape(len(each), -1)
+            variances = np.einsum(
+                "gtlgtl->gtl", within.against_reference(np.ones(values.shape[1:]))
+            )
+            yield (
+                keys,
+                Means(
+                    values=values.mean(axis=0),
+                    covariance=within.covariance + between,
+                    eventless=np.any([means.eventless for means in each], axis=0),
+                    at_zero=np.any([means.at_zero for means in each], axis=0),
+                    df=float(
+                        rubin(differences, variances.reshape(1, -1), self._complete_df).df.min()
+                    ),
+                ),
+            )
+
+
+def _mean_of(frames: Sequence[pd.DataFrame], columns: list[str]) -> pd.DataFrame:
+    keys = frames[0].drop(columns=columns)
+    if not all(frame.drop(columns=columns).equals(keys) for frame in frames):
+        raise DataError("The comparisons have different terms. Give categories the same levels.")
+    means = np.mean([frame[columns] for frame in frames], axis=0)
+    return frames[0].assign(**dict(zip(columns, means.T, strict=True)))

@@ -1,0 +1,158 @@
+"""The chance of each treatment given the covariates, and the weights that follow from it."""
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from pseudo._base.arrays import Floats
+from pseudo._base.errors import DataError, WeightWarning, listing, warn
+from pseudo._inference.basis import Basis
+from pseudo._inference.multinomial import Multinomial, NoSolution
+from pseudo._inference.sandwich import leave_clusters_out
+from pseudo._inference.vectors import Subjects
+from pseudo._inputs.formulas.model_matrix import Design
+
+from .arms import Arms
+
+_NO_CHANCE = 1e-6  # a propensity that is 0 in the limit ends far below this
+_RARE = 20  # a level is rare for a subject whose chance of it is so many times below the usual
+_SHARE = 0.02  # of the target, for whom a level may be rare
+_EFFECTIVE = 0.2  # of a level's size, which weighting must leave
+
+
+class Propensity:
+    """A multinomial logit of the treatment A, whose propensities are e_a = P(A = a | Z).
+
+    A subject of level a gets the weight  P(target | Z) / e_a,  so that each level stands for the
+    target.
+    """
+
+    def __init__(self, arms: Arms, design: Design) -> None:
+        self.arms = arms
+        basis = Basis.of(design.matrix, arms.weights, design.names)
+        self._model = model = Multinomial(
+            matrix=basis.matrix,
+            category=arms.codes,
+            weights=arms.weights.values,
+            n_categories=len(arms.levels),
+        )
+        coefficients, floor = self._solve(model, basis)
+        point = model.evaluate(coefficients)
+        self._residuals = point.residuals  # w ([A = k] - e_k), by [level after the first, subject]
+        self._information = model.information(point.probabilities)
+        self._information += floor * np.eye(len(self._information))
+
+        self.propensities = np.exp(model.log_probabilities(coefficients))  # [level, subject]
+        np.maximum(self.propensities, np.finfo(float).tiny, out=self.propensities)
+        self._of_target = self.propensities[arms.in_target].sum(axis=0)  # P(target | Z)
+        self._shares_of_target = (self.propensities * arms.in_target[:, None] / self._of_target)[1:]
+        of_own_level = self.propensities[arms.codes, np.arange(len(arms.codes))]
+        self.weights = self._of_target / of_own_level
+
+    def _solve(self, model: Multinomial, basis: Basis) -> tuple[Floats, float]:
+        """Return the coefficients, and what the information needs to have an inverse.
+
+        A chance may be 0, unless it is that of a compared level for somebody in the target.
+        """
+        arms = self.arms
+        try:
+            return model.solve(), 0.0
+        except NoSolution as error:
+            direction = error.direction
+        with suppress(NoSolution):
+            coefficients = model.solve(to_the_limit=True)
+            of_target = model.log_probabilities(coefficients)[:, arms.in_target[arms.codes]]
+            if np.exp(of_target[arms.compared]).min() > _NO_CHANCE:
+                return coefficients, model.least_curvature
+        terms = [name for name in basis.involved(direction) if name != "Intercept"]
+        of_others = ""
+        if arms.in_target.all() and len(arms.compared) < len(arms.levels):
+            of_others = " The levels that are not compared count too, unless target='treated'."
+        raise DataError(
+            f"{listing(terms or basis.names)} predicts {arms.name!r} perfectly for some "
+            "subjects, so nobody like them shows what the other treatment would do. Leave "
+            "those subjects out with history.subset, or merge their category with another."
+            f"{of_others}"
+        )
+
+    def influence(self, level: int, summands: Floats) -> Floats:
+        """Return each subject's effect, through this model, on a sum over one level.
+
+        The `summands` are proportional to the weights. The effect is
+        (gradient of the sum)' information⁻¹ (the subject's score).
+        """
+        # The weight of level a is P(target | Z) / e_a. In the linear predictor of level k,
+        #     d log(weight) / d eta_k = e_k [k in target] / P(target | Z) - [k = a].
+        is_level = np.arange(1, len(self.propensities)) == level
+        dlog_weight = self._shares_of_target - is_level[:, None]  # [level after the first, subject]
+        gradient = self._model.totals(dlog_weight * summands)  # [level after the first, term]
+        if self.arms.hc3:
+            own_gradients = (dlog_weight * summands)[:, None] * self._model.vectors
+            return self.arms.clusters.effects_on_others(
+                gradient.ravel(), own_gradients.reshape(gradient.size, -1), self._changes
+            )
+        solved = np.linalg.solve(self._information, gradient.ravel()).astype(float)
+        # A subject's score for level k is its residual for k times its terms.
+        return np.asarray(
+            np.einsum(
+                "ks,ks->s", self._model.combined(solved.reshape(gradient.shape)), self._residuals
+            )
+        )
+
+    @cached_property
+    def _changes(self) -> Floats:
+        """The change in the coefficients from leaving out a copy of each cluster, to one step.
+
+        A subject's information is  w (sum over the levels k of e_k d_k d_k') ⊗ z z',  where d_k
+        is the indicator of level k less the propensities.
+        """
+        clusters, n_levels = self.arms.clusters, len(self.propensities)
+        weights = clusters.of_one_copy(self.arms.weights.values)
+        terms = self._model.vectors  # [term, subject]
+        whiten = np.linalg.inv(np.linalg.cholesky(self._information))
+
+        def rows_of(subjects: Subjects) -> Floats:
+            e = self.propensities[:, subjects]
+            d = np.eye(n_levels)[1:, :, None] - e[1:, None]  # [level after the first, k, subject]
+            rows = (d * np.sqrt(e * weights[subjects]))[:, None] * terms[:, None, subjects]
+            return np.asarray(np.tensordot(whiten, rows.reshape(len(whiten), *e.shape), 1))
+
+        scores = np.vstack([clusters.sum(residual * terms) for residual in self._residuals])
+        leave_clusters_out(scores, whiten, rows_of, clusters, n_levels, np.eye(len(whiten)))
+        return np.asarray(scores / clusters.copies.values)
+
+    def warn_of_overlap(self) -> bool:
+        """Warn if few in some level are like a part of the target, and tell whether that is so."""
+        arms = self.arms
+        target = arms.target_weights()
+        for level in arms.compared:
+            usual_weight = target.sum() / arms.weights_in(level).sum()
+            is_rare = self._of_target > _RARE * usual_weight * self.propensities[level]
+            rare_share = target @ is_rare / target.sum()
+            size = arms.effective_size(level)
+            weighted_size = arms.effective_size(level, self.weights)
+            if rare_share <= _SHARE and weighted_size >= _EFFECTIVE * size:
+                continue
+            remedy = (
+                "Keep only those for whom every treatment is plausible, with history.subset, and "
+                "compute their values again"
+            )
+            if arms.in_target.all() and level != arms.compared[0]:
+                remedy += ", or ask for target='treated'"
+            cause = f"{rare_share:.0%} of the target have under a twentieth of the usual chance of"
+            if rare_share <= _SHARE:
+                largest = self.weights[arms.codes == level].max()
+                cause = f"a few have weights of up to {largest:,.0f} in"
+                remedy += (
+                    ". If weights() shows them to have an extreme covariate, take its logarithm or "
+                    "clip it instead"
+                )
+            warn(
+                f"Overlap is poor: {cause} {arms.describe(level)}, and its {size:,.0f} subjects "
+                f"count as {weighted_size:,.0f} when weighted. The estimate rests on a few "
+                f"subjects or on extrapolation, and intervals may be too short. {remedy}.",
+                WeightWarning,
+            )
+            return True
+        return False

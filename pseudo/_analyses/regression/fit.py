@@ -1,0 +1,179 @@
+"""The result of `glm`."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pseudo._analyses.inference import Inference, Layout
+from pseudo._base.arrays import Floats, Mask
+from pseudo._base.tasks import showing
+from pseudo._base.types import Labels, TableLike
+from pseudo._inference.factored import Factored
+from pseudo._inference.intervals import critical_value
+from pseudo._inputs.tables.frames import Table
+
+from .layout import Counter, effects_of, headings, rows_of
+from .model import Model
+from .predicting import warn_of_other_times
+from .standardize import levels_of, standardize
+
+
+class Fit(Inference):
+    """A generalised linear model for pseudo-observations: the result of `glm`."""
+
+    def __init__(self, model: Model) -> None:
+        super().__init__(
+            title="Regression on pseudo-observations",
+            facts=model.facts,
+            names=model.design.names,
+            terms=model.design.terms,
+            estimates=model.estimates,
+            covariance=model.variance.covariance,
+            df=model.df,
+            notes=model.notes,
+            noise=model.noise,
+            aliases=model.design.aliases(),
+        )
+        self._model = model
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used, not counting their weights."""
+        return int(self._model.data.numbers.y.size)
+
+    @property
+    def working_correlation(self) -> pd.DataFrame | None:
+        """The estimated working correlation, or None for independence."""
+        return None if self._model.correlation is None else self._model.correlation.copy()
+
+    @property
+    def fittedvalues(self) -> pd.Series:
+        """The fitted mean of each row used, indexed as the table, or by subject."""
+        return self.predict()
+
+    @property
+    def resid(self) -> pd.Series:
+        """Each row's outcome minus its fitted mean."""
+        return _long(self._model.data.numbers.y) - self.predict()
+
+    def predict(self, data: TableLike | None = None) -> pd.Series:
+        """Predict the mean outcome.
+
+        Parameters
+        ----------
+        data : table, optional
+            The rows to predict for; by default those that were fitted. If the model uses `at` or
+            `outcome`, it needs those columns.
+
+        Returns
+        -------
+        pandas.Series
+            A mean for each row. A row with a missing covariate gets NaN.
+        """
+        matrix, complete, index = self._matrix(data)
+        means = self._model.link.mean(matrix.linear(self._model.estimates))
+        return pd.Series(_long(means, complete), index)
+
+    def predict_interval(
+        self, data: TableLike | None = None, *, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Predict the mean outcome, with an interval that is symmetric on the link's scale.
+
+        Parameters
+        ----------
+        data : table, optional
+            As in `predict`.
+        alpha : float, default 0.05
+            Intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are estimate, se, lower and upper, all on the outcome's scale.
+        """
+        matrix, complete, index = self._matrix(data)
+        link = self._model.link
+
+        def errors_of(piece: slice) -> Floats:
+            rows = matrix.take(piece).rows()  # [term, cell, subject]
+            return self._errors_of(rows.reshape(len(rows), -1).T).reshape(matrix.m, -1)
+
+        linear = _long(matrix.linear(self._model.estimates), complete)
+        linear_se = _long(np.hstack(matrix.over_pieces(errors_of, rows=True)), complete)
+        mean, slope, _ = link.inverse(linear)
+        margin = critical_value(alpha, self._df) * linear_se
+        columns = {
+            "estimate": mean,
+            "se": slope * linear_se,
+            "lower": link.mean(linear - margin),
+            "upper": link.mean(linear + margin),
+        }
+        return pd.DataFrame(columns, index)
+
+    def standardize(
+        self, variable: str, *, values: Labels = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Estimate the mean outcome had everybody each value of a covariate: the g-formula.
+
+        Means are over the rows that were fitted, for each outcome and time in the model. The
+        errors include the sampling of the other covariates.
+
+        Parameters
+        ----------
+        variable : str
+            A covariate of the model.
+        values : list, optional
+            The values to set it to, the reference first. By default they are all that it has,
+            with the base level as the reference.
+        alpha : float, default 0.05
+            Intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are outcome and at if the model has them, then contrast (mean, difference
+            or ratio), level, reference, estimate, se, lower and upper. A ratio needs positive
+            means.
+        """
+        levels = levels_of(self._model.design, variable, values)
+        with showing("Standardising:"):
+            return standardize(self._model, variable, levels, critical_value(alpha, self._df))
+
+    def _layout(self, labels: Mapping[Any, str]) -> Layout:
+        model, display = self._model, self._model.data.display
+        rows = rows_of(model.design, labels, Counter(model.data))
+        if not effects_of(model.design):
+            return Layout(rows, caption=display.caption)
+        has_meaning = model.link.upper != 1 or not model.data.mixes_times(model.design)
+        kinds = display.outcome_kinds if has_meaning else ()
+        words = headings(model.link.name, kinds, display.time_unit)
+        events_recur = "mean_count" in display.outcome_kinds
+        return Layout(rows, headings=words, caption=display.caption, events_recur=events_recur)
+
+    def _matrix(self, data: object) -> tuple[Factored, Mask | None, pd.Index]:
+        """Return the model matrix, which of the rows it has if not all, and the rows' index."""
+        if data is None:
+            matrix, index = self._model.design.matrix, self._model.data.provenance.index
+            return matrix, None, index if matrix.m == 1 else index.repeat(matrix.m)
+        table = Table(data)
+        matrix, complete = self._model.design.of_table(table)
+        warn_of_other_times(self._model, table)
+        return matrix, complete, table.index
+
+
+def _long(values: Floats, complete: Mask | None = None) -> Floats:
+    """Turn [cell, subject] to a value per row, with NaN in the rows that are not `complete`."""
+    if complete is None:
+        return values.T.ravel()
+    long = np.full(len(complete), np.nan)
+    long[complete] = values[0]
+    return long
+
+
+def model_of(fit: object) -> Model:
+    """Return the model behind a Fit."""
+    if not isinstance(fit, Fit):
+        raise TypeError(f"The result of pseudo.glm is needed, not {type(fit).__name__}.")
+    return fit._model  # noqa: SLF001

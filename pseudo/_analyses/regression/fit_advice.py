@@ -1,0 +1,162 @@
+"""What `check_fit` advises: a formula that allows for what it found, or another link."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from pseudo._base.arrays import Floats
+from pseudo._base.errors import ConvergenceError, listing
+from pseudo._inference.basis import Basis
+from pseudo._inference.links import LINKS
+from pseudo._inference.solver import Equations
+from pseudo._inputs.formulas.syntax import Factor, Term, as_typed
+
+from .layout import is_of_hazards
+from .model import Model
+from .score_tests import Result, ScoreTests
+
+_LEVEL = 0.05  # the chance of any false finding, by Holm's rule
+_FEW_TIMES = 5  # each of which can have its own effect
+_FEW_VALUES = 6  # of a number, each of which can too
+_PROBABILITIES = ("failure", "survival", "cumulative_incidence", "occupation")
+
+
+class Finding(NamedTuple):
+    check: str
+    label: str
+    term: Term | None
+    result: Result
+    over: tuple[str, ...] = ()  # the columns of time in a test of constancy
+
+
+def link_test(tests: ScoreTests) -> Result | None:
+    """Pregibon's test, of the square of the linear predictor."""
+    centred = tests.linear - tests.linear.mean()
+    is_constant = np.ptp(centred) <= 1e-9 * np.abs(tests.linear).max()
+    return None if is_constant else tests.of_columns([centred**2])
+
+
+def advise(
+    model: Model, basis: Basis, findings: Sequence[Finding], times: Mapping[str, Floats]
+) -> tuple[str, str]:
+    """Return the advice, and its formula."""
+    formula = model.facts["Formula"]
+    faults = _significant(findings)
+    # Without a term for the time, every effect seems to change with it. So that term comes first.
+    lacking = {name for x in faults if x.term == Term(()) for name in x.over}
+    faults = [x for x in faults if x.term == Term(()) or not lacking & set(x.over)]
+    # A curve that is fitted as a line seems to change over time, so the curve comes first.
+    curved = [fault.term for fault in faults if fault.check == "linear"]
+    of_terms = [x for x in faults if x.check == "linear" or (x.over and x.term not in curved)]
+    hints = [x for x in findings if x.term is not None and x.result.p_value < _LEVEL]
+    if of_terms:  # a wrong term often makes the link seem wrong too
+        formula = _revised(model, of_terms, times)
+        sentences = [*_sentences(model, of_terms), f"Fit {formula!r}, and check again."]
+    elif faults:
+        sentences = [_of_link(model, basis)]
+        if hints:
+            other = _revised(model, hints, times)
+            sentences.append(f"To keep the meaning of the coefficients, first try {other!r}.")
+    elif findings:
+        sentences = ["No test shows a clear fault, given their number. A small study can miss one."]
+        if hints:
+            other = _revised(model, hints, times)
+            sentences.append(f"Taken alone, some have p < 0.05. See whether {other!r} matters.")
+    else:
+        sentences = ["There is nothing to test: the model allows for all that the tests look for."]
+    if not times and _is_of_hazards(model):
+        sentences.append("To test proportional hazards, fit several times.")
+    return "\n".join(sentences), formula
+
+
+def _is_of_hazards(model: Model) -> bool:
+    return is_of_hazards(model.link.name, model.data.display.outcome_kinds)
+
+
+def _significant(findings: Sequence[Finding]) -> list[Finding]:
+    faults = []
+    for rank, finding in enumerate(sorted(findings, key=lambda x: x.result.p_value)):
+        if finding.result.p_value * (len(findings) - rank) >= _LEVEL:
+            break
+        faults.append(finding)
+    return [finding for finding in findings if finding in faults]
+
+
+def _sentences(model: Model, faults: Sequence[Finding]) -> list[str]:
+    changing = [x.label for x in faults if x.check == "constant" and x.term and x.term.factors]
+    curved = [fault.label for fault in faults if fault.check == "linear"]
+    sentences = []
+    if len(changing) + len(curved) < len(faults):
+        sentences.append("The outcome changes over time, and the model has no term for that.")
+    if changing:
+        meaning = ", so the hazards are not proportional" if _is_of_hazards(model) else ""
+        sentences.append(f"The effect of {listing(changing, 10)} changes over time{meaning}.")
+    if curved:
+        sentences.append(f"The effect of {listing(curved, 10)} is not linear.")
+    return sentences
+
+
+def _revised(model: Model, faults: Sequence[Finding], times: Mapping[str, Floats]) -> str:
+    """Put a curve in place of each line, and add the products with time."""
+    design = model.design
+    curves = {
+        x.term.names: _curve(model, x.term.factors[0])
+        for x in faults
+        if x.check == "linear" and x.term
+    }
+
+    def spelt(term: Term) -> list[str]:
+        is_number = {x: design.factors[x].levels is None for x in term.factors}
+        return [curves.get(x.names, x.spelt) if is_number[x] else x.spelt for x in term.factors]
+
+    terms = [":".join(spelt(term)) for term in design.side.terms if term.factors]
+    for fault in faults:
+        for name in fault.over:
+            assert fault.term is not None
+            time = _time_factor(model, name, times[name], is_baseline=not fault.term.factors)
+            if name not in design.variables:
+                terms.append(time)
+            terms.append(":".join([*spelt(fault.term), time]))
+    if all(term.factors for term in design.side.terms):
+        terms.insert(0, "0")
+    terms += [offset.spelt for offset in design.side.offsets]
+    left = model.facts["Formula"].partition("~")[0].strip()
+    return f"{left} ~ {' + '.join(dict.fromkeys(terms))}"
+
+
+def _curve(model: Model, factor: Factor) -> str:
+    if factor.names == ("at",):
+        return "C(at)"
+    if len(np.unique(model.design.values(factor))) <= _FEW_VALUES and len(factor.names) == 1:
+        return f"C({as_typed(factor.names[0])})"
+    return f"cr({factor.spelt}, df=3)"
+
+
+def _time_factor(model: Model, name: str, times: Floats, is_baseline: bool) -> str:
+    """Return the factor by which an effect may change. Among many times, it is a trend."""
+    if is_baseline or len(np.unique(times)) <= _FEW_TIMES:
+        own = [x.spelt for x in model.design.side.factors if x.column == name and x.spelt != name]
+        return own[0] if own else f"C({name})" if name == "at" else name
+    return f"np.log({name})" if name == "at" and times.min() > 0 else name
+
+
+def _of_link(model: Model, basis: Basis) -> str:
+    """Name the link that fits best, of those that pass the test."""
+    numbers, kinds = model.data.numbers, model.data.display.outcome_kinds
+    is_bounded = model.link.upper == 1 or (kinds and set(kinds) <= set(_PROBABILITIES))
+    losses = {}
+    for link in LINKS.values():
+        if link is model.link or (link.upper == 1 and not is_bounded):
+            continue
+        with suppress(ConvergenceError):
+            equations = Equations(basis=basis, y=numbers.y, weights=numbers.weights, link=link)
+            tests = ScoreTests(numbers, basis, link, equations.solve())
+            result = link_test(tests)
+            if result is None or result.p_value >= _LEVEL:
+                losses[link.name] = tests.loss
+    opening = f"The terms do not add up on the {model.link.name} link."
+    if not losses:
+        return f"{opening} No other link fits either, so look for an interaction of the strongest."
+    return f"{opening} Pass link={min(losses, key=losses.__getitem__)!r}, and check again."

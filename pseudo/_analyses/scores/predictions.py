@@ -1,0 +1,249 @@
+"""Predictions, lined up with the records, outcomes and times of pseudo-observations."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pseudo._analyses.model_data.from_records import from_records
+from pseudo._analyses.model_data.parts import ModelData
+from pseudo._analyses.model_data.used_records import Among
+from pseudo._analyses.regression.fit import Fit
+from pseudo._analyses.regression.pooled import Pooled
+from pseudo._base.arrays import Floats, Indices, Mask
+from pseudo._base.errors import DataError, counted, listing, show, warn
+from pseudo._base.types import ColumnLike
+from pseudo._estimation.observations.covariates import Located
+from pseudo._estimation.observations.records import AtLandmark, Records
+from pseudo._estimation.observations.result import (
+    PseudoObservations,
+    column_names,
+    n_rows_of_data,
+    records_of,
+)
+from pseudo._inputs.formulas.syntax import parse
+from pseudo._inputs.outcomes.quantities import Quantity
+from pseudo._inputs.tables.columns import is_number
+from pseudo._inputs.tables.frames import Table, is_table, numbers_rows
+from pseudo._inputs.tables.labels import match
+
+from .from_fit import predictions_of
+
+_ROUNDING = 1e-7  # of an outcome's upper bound: float32 predictions may pass a bound by so much
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cell:
+    """One outcome at one time: its values, and each model's predictions."""
+
+    quantity: Quantity
+    time: float
+    bounds: tuple[float, float]  # of the outcome
+    y: Floats
+    predictions: dict[str, Floats]
+    columns: dict[str, str]  # the name of each model's column, or one that it could be given
+    unfollowed: bool = False  # nobody with some predictions reaches the time
+
+
+class Predicted(NamedTuple):
+    """One model's predictions of one cell."""
+
+    name: str  # of their column, or one that it could be given
+    located: Located
+
+
+def line_up(
+    po: PseudoObservations, predictions: Any, only: int | None = None
+) -> dict[int, dict[str, Predicted]]:
+    """Return each model's predictions for each cell, or for the `only` one wanted."""
+    records = records_of(po)
+    if records.no_means:
+        raise DataError(
+            f"{listing(records.no_means)} is not the mean of something that each subject has, so "
+            "there is nothing to hold a prediction against. Score a probability, time or count."
+        )
+    n_cells = len(records.outcomes) * len(records.times)
+    by_cell: dict[int, dict[str, Predicted]] = {x: {} for x in range(n_cells) if only in (None, x)}
+    covariates = records.covariates()
+    for model, given in _by_model(predictions).items():
+        if isinstance(given, Fit | Pooled):
+            given = predictions_of(given, records, model).T
+        columns = _columns(po, given, model, only)
+        for cell, by_model in by_cell.items():
+            located = covariates.one(columns[cell], "predictions")
+            by_model[model] = Predicted(_column_name(columns[cell], model), located)
+    return by_cell
+
+
+def with_predictions(records: Records, by_cell: Mapping[int, Mapping[str, Predicted]]) -> Mask:
+    """Tell which records have every prediction. Only stacked ones may lack any."""
+    counts = records.weights.positive
+    lacking = np.zeros(len(records), dtype=bool)
+    for by_model in by_cell.values():
+        for model, predicted in by_model.items():
+            lacking |= predicted.located.missing & counts
+            if lacking.any() and records.landmarks is None:
+                raise DataError(
+                    f"The prediction of {model!r} is missing for "
+                    f"{records.name(np.flatnonzero(lacking))}. Give every subject one, or leave "
+                    "these subjects out with history.subset."
+                )
+    if lacking.any():
+        warn(
+            f"Left out {counted(lacking.sum(), 'record')} without a prediction: "
+            f"{records.name(np.flatnonzero(lacking))}."
+        )
+    return ~lacking
+
+
+def read_cells(
+    part: AtLandmark,
+    by_cell: Mapping[int, Mapping[str, Predicted]],
+    complete: Mask,
+    cluster: ColumnLike | None,
+) -> tuple[ModelData, list[Cell]]:
+    """Return those of some records that have any weight, and their cells."""
+    records = part.records
+    left, right = parse("pseudo ~ 1", response=True)
+    assert left is not None
+    data = from_records(left, right, records, cluster=cluster, among=Among(complete[part.places]))
+    assert data.provenance.source is not None
+    used = data.provenance.source.used
+
+    cells = []
+    for place, by_model in by_cell.items():
+        outcome, when = divmod(place, len(records.times))
+        quantity = records.quantities[outcome]
+        (low,), (high,) = quantity.bounds(records.elapsed[[when]])
+        cell = Cell(
+            quantity=quantity,
+            time=float(records.times[when]),
+            bounds=(low, high),
+            y=data.numbers.y[place],
+            predictions={},
+            columns={model: predicted.name for model, predicted in by_model.items()},
+        )
+        for model, (_, located) in by_model.items():
+            values = located.column.floats()[located.rows[part.places][used]]
+            cell.predictions[model] = _checked(records, values, model, used, cell)
+        named = {f"prediction of {model}": r for model, r in cell.predictions.items()}
+        cells.append(replace(cell, unfollowed=records.warn_if_unfollowed(named, used, cell.time)))
+    return data, cells
+
+
+def _column_name(column: Any, model: str) -> str:
+    if isinstance(column, str):
+        return column
+    return "predicted" if model == "model" else f"predicted by {model}"
+
+
+def _by_model(predictions: Any) -> dict[str, Any]:
+    if not isinstance(predictions, Mapping):
+        return {predictions if isinstance(predictions, str) else "model": predictions}
+    models = {str(name): given for name, given in predictions.items()}
+    if not models or len(models) < len(predictions):
+        raise DataError("Give the predictions of at least one model, and each its own name.")
+    return models
+
+
+def _columns(po: PseudoObservations, given: Any, model: str, only: int | None) -> list[Any]:
+    """Return a column's name, a Series or an array for each cell."""
+    n_outcomes, n_times, n = records_of(po).values.shape
+    n_cells = int(n_outcomes * n_times)
+    if hasattr(type(given), "predict"):
+        raise DataError(f"{model!r} is a model. Pass its predictions, as in model.predict(X).")
+    may_be_long = only is None and isinstance(given, pd.Series)
+    if may_be_long and n_cells == 1:  # any other index tells who is who by itself
+        may_be_long = given.index.equals(pd.RangeIndex(n)) and given.index.name is None
+        may_be_long &= n != n_rows_of_data(po)
+    if may_be_long and numbers_rows(given.index, n * n_cells):  # as `to_long` does
+        long = given.sort_index().array
+        columns = [long[cell::n_cells] for cell in range(n_cells)]
+    elif isinstance(given, str) or (getattr(given, "ndim", 0) == 1 and not is_table(given)):
+        columns = [given]
+    elif is_table(given):
+        frame = Table(given).frame
+        places = _in_order(po, list(frame.columns), model, only)
+        columns = [frame.iloc[:, place] for place in places]
+        if not isinstance(given, pd.DataFrame):  # it has no index, so its rows go by position
+            columns = [column.array for column in columns]
+    elif isinstance(given, list | tuple) and all(isinstance(name, str) for name in given):
+        columns = list(given)
+    else:
+        try:
+            values = np.asarray(given, dtype=np.float64)
+        except (TypeError, ValueError) as error:
+            raise DataError(f"The predictions of {model!r} must be numbers. {error}") from None
+        if values.ndim not in (1, 2) and values.shape[1:] != (n_outcomes, n_times):
+            raise DataError(
+                f"The predictions of {model!r} have the shape {values.shape}, not "
+                f"{(n, n_outcomes, n_times)}."
+            )
+        columns = list(values.reshape(len(values), -1).T)
+    if len(columns) == 1 and only is not None:  # it is for the cell that was chosen
+        return columns * n_cells
+    if len(columns) != n_cells:
+        row = "subject" if records_of(po).landmarks is None else "record"
+        raise DataError(
+            f"The predictions of {model!r} must have a row per {row} and a column per outcome "
+            f"and time, {n:,} by {n_cells}. They have {len(columns):,} columns. A fit serves too, "
+            "and so do its predictions for po.to_long(), with the index of that table."
+        )
+    return columns
+
+
+def _in_order(po: PseudoObservations, labels: list[Any], model: str, only: int | None) -> list[int]:
+    """Return the places of columns: by name if they are named for the outcomes or times."""
+    as_given = list(range(len(labels)))
+    n_cells = len(po.outcomes) * len(po.at)
+    if labels == as_given and len(labels) <= n_cells:  # 0, 1, 2, ... are no names
+        return as_given
+    namings: list[list[Any]] = [column_names(po), list(po.outcomes), po.at.tolist()]
+    namings = [names for names in namings if len(names) == n_cells]
+    if only is not None and len(labels) == 1:
+        namings = [[names[only]] for names in namings]
+    matches = [[match(name, labels) for name in names] for names in namings]
+    numbers = [_number_in(label) for label in labels]
+    are_distinct = len(set(numbers)) == len(numbers) == len(namings[-1])
+    within_names = [match(name, numbers) if are_distinct else None for name in namings[-1]]
+    for places in (*matches, within_names):
+        if None not in places:
+            return [place for place in places if place is not None]
+
+    is_misplaced = any(
+        place not in (None, cell) for places in matches for cell, place in enumerate(places)
+    )
+    names_other_times = len(po.outcomes) == 1 and all(map(is_number, labels))
+    if (is_misplaced or names_other_times) and len(labels) == len(namings[0]):
+        warn(
+            f"The predictions of {model!r} have the columns {listing(labels, 10)}, and are taken "
+            f"in that order for {listing(namings[-1], 10)}. Check that they are for these, and "
+            "rename them so."
+        )
+    return as_given
+
+
+def _number_in(label: Any) -> Any:
+    """Return the time in a name such as "risk_5" or "5y", or else the name."""
+    numbers = re.findall(r"\d+(?:\.\d+)?", str(label))
+    return numbers[0] if len(numbers) == 1 else label
+
+
+def _checked(records: Records, values: Floats, model: str, used: Indices, cell: Cell) -> Floats:
+    """Refuse impossible predictions of the `used` records."""
+    low, high = cell.bounds
+    slack = _ROUNDING * high if np.isfinite(high) else 0.0
+    outside = (values < low - slack) | (values > high + slack)
+    if outside.any():
+        hint = "Clip the predictions to that range, or use a model that keeps within it."
+        if cell.quantity.is_probability:
+            hint = f"Are they percentages, or on the scale of a link? If not: {hint}"
+        raise DataError(
+            f"The prediction of {model!r} is {listing(values[outside], 3)} for "
+            f"{records.name(used[outside])}, and {cell.quantity.name} at {show(cell.time)} lies "
+            f"between {low:g} and {high:g}. {hint}"
+        )
+    return np.asarray(np.clip(values, low, high))

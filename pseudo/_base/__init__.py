@@ -1,0 +1,1 @@
+"""What every layer uses: errors, findings, weights, types, limits, sorting and threads."""

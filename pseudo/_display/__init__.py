@@ -1,0 +1,1 @@
+"""Reports, paper tables and drawing, from plain values."""

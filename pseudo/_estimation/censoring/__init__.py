@@ -1,0 +1,1 @@
+"""The model of the censoring, its weights and its residuals."""

@@ -1,0 +1,167 @@
+"""Covariances of estimates from the subjects' influences, summed within any clusters."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from pseudo._base.arrays import Floats, Indices, Mask
+from pseudo._base.errors import DataError
+from pseudo._base.types import ColumnLike
+from pseudo._base.weights import Weights
+from pseudo._estimation.estimators.curves import linear_curves
+from pseudo._estimation.estimators.risk_sets import RiskSets, batches
+from pseudo._inputs.history.cohort import Cohort
+from pseudo._inputs.history.groups import Sample, read_clusters
+from pseudo._inputs.outcomes.quantities import Linear
+from pseudo._kernels._weighted import WIDTH
+
+_WORK = 50_000_000  # stays times points of a whole curve whose errors cost a pass each
+_LEAST_POINTS = 100  # of such a curve, whatever they cost
+
+# From cells (the places of a part and a time) to their derivatives in the weights: [subject, cell].
+Influence: TypeAlias = Callable[[Sequence[tuple[int, int]]], Floats]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Units:
+    """What is independent in a sample: its clusters, or else its subjects and their copies."""
+
+    weights: Weights
+    copies: Weights
+    cluster: Indices | None = None  # of each subject
+
+    @classmethod
+    def of(cls, sample: Sample, copies: Weights, clusters: Indices | None) -> "Units":
+        """`copies` and `clusters` are those of all the cohort's subjects."""
+        copies = copies.take(sample.members)
+        if clusters is None:
+            return cls(weights=sample.weights, copies=copies)
+        codes, keys = pd.factorize(clusters[sample.members])
+        if len(keys) == copies.total > 1:  # each is a cluster by itself
+            return cls(weights=sample.weights, copies=copies)
+        if len(keys) < 2:
+            raise DataError(
+                f"There is only one cluster{sample.place}, so there is no standard error. Merge "
+                "groups, or leave `cluster` out."
+            )
+        return cls(weights=sample.weights, copies=copies, cluster=codes)
+
+    @property
+    def df(self) -> float | None:
+        """For clusters, Kish's effective number of them less 1. Subjects need no t."""
+        if self.cluster is None:
+            return None
+        sizes = self.weights.sum_by(self.cluster)
+        return float(sizes.sum() ** 2 / (sizes @ sizes)) - 1
+
+    @property
+    def inflation(self) -> float:
+        """The factor g / (g - 1) on a variance from g clusters."""
+        return 1.0 if self.df is None else (self.df + 1) / self.df
+
+    def totals(self, derivatives: Floats) -> Floats:
+        """Turn [subject, column] to [unit, column], so that a covariance is a sum of products."""
+        if self.cluster is None:
+            return derivatives * (self.weights.values / np.sqrt(self.copies.values))[:, None]
+        weighted = self.weights.times(derivatives.T)
+        sums = np.column_stack([np.bincount(self.cluster, column) for column in weighted])
+        return np.asarray(sums * np.sqrt(self.inflation))
+
+    def resample(self, random: np.random.Generator) -> Weights:
+        """Return the subjects' weights in a bootstrap sample."""
+        if self.cluster is None:
+            return self.weights.resample(random)
+        times_drawn = Weights.ones(int(self.cluster.max()) + 1).resample(random).values
+        return self.weights.replaced(self.weights.times(times_drawn[self.cluster]))
+
+
+def read_subject_clusters(cohort: Cohort, cluster: ColumnLike | None) -> Indices | None:
+    """Return each subject's cluster, or None if each is independent of all others."""
+    if cluster is None:
+        return None
+    codes, keys = read_clusters(cohort, cluster)
+    all_alone = len(keys) == cohort.n_subjects and not cohort.weights.copies.given
+    return None if all_alone else codes
+
+
+def describe_clusters(clusters: Indices | None) -> str:
+    """Return what a report adds to the kind of the standard errors."""
+    return "" if clusters is None else f", {clusters.max() + 1:,} clusters"
+
+
+def plain_moments(
+    sample: Sample,
+    parts: Sequence[Linear],
+    times: Floats,
+    pairs: Sequence[tuple[int, int]],
+    units: Units,
+    greenwood: bool,
+    starting: Mask | None = None,
+) -> tuple[Floats, Floats]:
+    """Return Aalen-Johansen's estimates by [part, time], and the covariances by [pair, time]."""
+    if units.cluster is None:  # the kernel then carries the covariances through time
+        mass = sample.weights.in_variance.values
+        return linear_curves(
+            sample, parts, times, pairs=pairs, greenwood=greenwood, mass=mass, starting=starting
+        )
+    values, _ = linear_curves(sample, parts, times, starting=starting)
+    influence = _plain_influence(sample, parts, times, starting)
+    return values, covariances(influence, units, values.shape, pairs)
+
+
+def covariances(
+    influence: Influence, units: Units, shape: tuple[int, ...], pairs: Sequence[tuple[int, int]]
+) -> Floats:
+    """Return those of `pairs` of parts by [pair, time], for estimates by [part, time]."""
+    n_parts, n_times = shape
+    by_pair = np.empty((len(pairs), n_times))
+    step = WIDTH // math.gcd(n_parts, WIDTH)  # times that fill whole sweeps of the kernel
+    for first in range(0, n_times, step):
+        times = range(first, min(first + step, n_times))
+        totals = units.totals(
+            influence([(part, time) for time in times for part in range(n_parts)])
+        )
+        for number, (a, b) in enumerate(pairs):
+            by_pair[number, times] = np.einsum(
+                "ut,ut->t", totals[:, a::n_parts], totals[:, b::n_parts]
+            )
+    return by_pair
+
+
+def _plain_influence(
+    sample: Sample, parts: Sequence[Linear], times: Floats, starting: Mask | None
+) -> Influence:
+    """Return the influence on Aalen-Johansen estimates, which takes a pass for each cell."""
+    served_by: dict[int, tuple[RiskSets, int]] = {}
+    for rows in batches(parts):
+        sets = RiskSets(sample, [parts[row] for row in rows], times.max(), starting)
+        served_by |= {row: (sets, place) for place, row in enumerate(rows)}
+
+    def influence(cells: Sequence[tuple[int, int]]) -> Floats:
+        derivatives = np.empty((len(cells), sample.stays.n_subjects))
+        for (part, time), out in zip(cells, derivatives, strict=True):
+            sets, place = served_by[part]
+            sets.derivatives(place, times[time], out)
+        return derivatives.T
+
+    return influence
+
+
+def most_points(n_stays: int, n_curves: int) -> int:
+    """Return at how many times whole curves are given, if each time costs a pass."""
+    return max(_LEAST_POINTS, _WORK // (n_stays * n_curves))
+
+
+def spread_evenly(times: Floats, most: int) -> Floats:
+    """Return at most so many of the times, evenly spaced in rank."""
+    if len(times) <= most:
+        return times
+    return times[np.unique(np.linspace(0, len(times) - 1, most).astype(np.intp))]
+
+
+def thinning_fact(most: int) -> dict[str, str]:
+    return {"Times": f"at most {most:,} of each curve's, spread evenly over its events"}

@@ -1,0 +1,364 @@
+"""`estimate`: the curves themselves, with standard errors."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pseudo._base import limits
+from pseudo._base.arrays import Floats, Indices
+from pseudo._base.errors import DataError, check_alpha, check_option
+from pseudo._base.threads import one_blas_thread
+from pseudo._base.types import ColumnLike, CurveVariance, IntervalScale, Times
+from pseudo._estimation.censoring.covariates import read_censoring, split_for
+from pseudo._estimation.diagnostics.follow_up import warn_of_follow_up
+from pseudo._estimation.diagnostics.large_weights import warn_of_censoring_weights
+from pseudo._estimation.estimators.accrued_weights import accrued_weights
+from pseudo._estimation.estimators.computation import undefined
+from pseudo._estimation.estimators.curves import SCALES, curve_columns, event_times
+from pseudo._estimation.estimators.datta_satten import DattaSatten, WeightedCurves
+from pseudo._inputs.history.cohort import Cohort
+from pseudo._inputs.history.groups import Sample, read_groups, samples_of
+from pseudo._inputs.history.history import History, cohort_of
+from pseudo._inputs.outcomes.combinations import Sum, Undefined
+from pseudo._inputs.outcomes.outcomes import Outcome
+from pseudo._inputs.outcomes.quantities import Quantity, parts_of, read_outcomes
+from pseudo._inputs.outcomes.titles import titles_of
+
+from .covariances import (
+    Units,
+    covariances,
+    describe_clusters,
+    most_points,
+    plain_moments,
+    read_subject_clusters,
+    spread_evenly,
+    thinning_fact,
+)
+from .result import Estimate
+from .subjects import Subjects
+
+N_NUMBERS = 5  # in a row of the result: at, estimate, se, lower and upper
+
+
+class _Moments(NamedTuple):
+    """One sample's estimates of the outcomes' linear parts."""
+
+    times: Floats
+    values: Floats  # [part, time]
+    covariances: Floats  # [pair of parts, time], in the order of `_pairs`
+    df: float | None  # of Student's t, or None for the normal
+
+
+@one_blas_thread()
+def estimate(
+    history: History,
+    outcomes: Outcome | Sequence[Outcome] | Mapping[str, Outcome],
+    at: Times | None = None,
+    *,
+    by: ColumnLike | None = None,
+    cluster: ColumnLike | None = None,
+    censoring: str | None = None,
+    variance: CurveVariance = "infinitesimal",
+    interval: IntervalScale = "logit",
+    alpha: float = 0.05,
+) -> Estimate:
+    """Estimate outcomes by Kaplan-Meier, Aalen-Johansen or Nelson-Aalen.
+
+    Parameters
+    ----------
+    history : History
+        The data.
+    outcomes : Outcome, list or dict
+        One outcome, a list, or a dict that names them.
+    at : float or array-like, optional
+        One time or several. None gives the whole curve: the origin, every transition time,
+        and the end of follow-up.
+    by : column or list of columns, optional
+        Columns whose groups are estimated separately.
+    cluster : str or array, optional
+        The column of independent groups, such as hospitals. The intervals then use Student's t.
+        A whole curve of a large sample is given at a selection of its times.
+    censoring : str, optional
+        A Cox model of the censoring, as in `observations`. The standard errors allow for its
+        being fitted. A whole curve of a large sample is then given at a selection of its times.
+    variance : {"infinitesimal", "greenwood"}, default "infinitesimal"
+        ``"infinitesimal"`` needs no Markov assumption. ``"greenwood"`` does, and is for
+        probabilities without sampling weights.
+    interval : {"logit", "loglog", "log", "plain"}, default "logit"
+        The scale on which intervals are symmetric: ``"logit"``, ``"loglog"`` as in Stata and
+        SAS, ``"log"`` as in R, or ``"plain"``. They stay within the outcome's range. Those of
+        `failure` are one minus those of `survival`. Without an upper limit, as for counts, the
+        first three are all the log scale.
+    alpha : float, default 0.05
+        Intervals have the level 1 - alpha.
+
+    Returns
+    -------
+    Estimate
+        Its ``to_frame()`` has the by-columns, outcome, at, estimate, se, lower and upper, and its
+        ``plot()`` draws them.
+
+    Raises
+    ------
+    DataError
+        If the history cannot give an outcome, a ratio of outcomes is undefined at a requested
+        time, or Greenwood's variance does not apply.
+
+    Warns
+    -----
+    FollowUpWarning
+        If a time lies outside the follow-up, or an estimate rests on almost nobody.
+    WeightWarning
+        If the weights for `censoring` cannot stand for some subjects, or let a few decide.
+
+    See Also
+    --------
+    observations : Each subject's contribution to these estimates, for regression.
+    transition_probabilities : Estimates for those who are in some state at a later time.
+
+    Examples
+    --------
+    >>> history = pseudo.History.from_survival(time=[1, 2, 3, 4, 5], event=[1, 0, 1, 1, 0])
+    >>> pseudo.estimate(history, pseudo.survival(), at=3).to_frame().round(3)
+        outcome  at  estimate     se  lower  upper
+    0  survival   3     0.533  0.248  0.139   0.89
+    """
+    cohort = cohort_of(history)
+    quantities = read_outcomes(outcomes, cohort)
+    greenwood = check_variance(variance, cohort, cluster)
+    check_alpha(alpha)
+    check_option("interval", interval, SCALES)
+    if greenwood:
+        _check_greenwood(quantities, censoring)
+    groups = read_groups(cohort, by)
+    cohort = split_for(cohort, censoring, np.inf if at is None else cohort.requested(at).max())
+    samples = samples_of(cohort, groups)
+    clusters = read_subject_clusters(cohort, cluster)
+    times = None if at is None else cohort.requested(at)
+    whole = times is None
+    n_rows = len(cohort.stays) if times is None else len(times) * len(samples)
+    limits.check_output(
+        N_NUMBERS * n_rows * len(quantities), "These curves", "Ask for fewer, or give `at`."
+    )
+
+    parts, _ = parts_of(quantities)
+    grids = [event_times(sample) if times is None else times for sample in samples]
+    facts = cohort.origin_facts()
+    if censoring is not None:
+        facts["Weighted for censoring on"] = censoring
+    most = most_points(len(cohort.stays), len(parts))
+    costs_a_pass_each = censoring is not None or clusters is not None
+    if whole and costs_a_pass_each and max(map(len, grids)) > most:
+        grids = [spread_evenly(grid, most) for grid in grids]
+        facts |= thinning_fact(most)
+
+    accrued = accrued_weights(cohort, censoring, by)
+    weighted_samples = samples
+    if accrued.given:
+        weights = cohort.weights.combined(accrued)
+        weighted_samples = samples_of(replace(cohort, weights=weights), groups)
+    units = [Units.of(sample, cohort.weights.copies, clusters) for sample in weighted_samples]
+    if censoring is None:
+        moments = [
+            _plain_moments(sample, quantities, grid, of_sample, greenwood)
+            for sample, grid, of_sample in zip(samples, grids, units, strict=True)
+        ]
+    else:
+        moments = _weighted_moments(
+            cohort, censoring, weighted_samples, quantities, grids, units, requested=times
+        )
+
+    blocks = []
+    for sample, of_sample in zip(samples, moments, strict=True):
+        curves = _curves(sample, quantities, of_sample, whole=whole, alpha=alpha, interval=interval)
+        for code, columns in enumerate(curves):
+            blocks.append((sample.group, {"outcome": np.full(len(columns["at"]), code), **columns}))
+    frame = groups.stack(blocks)
+    names = [quantity.name for quantity in quantities]
+    frame["outcome"] = pd.Categorical.from_codes(frame["outcome"], names)
+    warn_of_follow_up(cohort, samples, groups, parts, times)
+
+    level = f"{100 * (1 - alpha):g}%"
+    facts["Standard errors"] = variance + describe_clusters(clusters)
+    facts["Intervals"] = level if interval == "logit" else f"{level}, {interval}"
+    return Estimate(
+        frame,
+        title="Estimates",
+        facts=facts,
+        titles=titles_of(quantities, cohort.time_unit),
+        whole=whole,
+        subjects=Subjects(cohort, groups, quantities),
+    )
+
+
+def check_variance(variance: str, cohort: Cohort, cluster: ColumnLike | None) -> bool:
+    """Tell whether `variance` is Greenwood's, and refuse that for sampling weights and clusters."""
+    check_option("variance", variance, ("infinitesimal", "greenwood"))
+    if variance == "greenwood" and cohort.weights.sampling:
+        raise DataError(
+            "Greenwood's variance takes weights as counts. With sampling weights, use "
+            "variance='infinitesimal'."
+        )
+    if variance == "greenwood" and cluster is not None:
+        raise DataError(
+            "Greenwood's variance takes subjects as independent. With `cluster`, use "
+            "variance='infinitesimal'."
+        )
+    return variance == "greenwood"
+
+
+def _check_greenwood(quantities: Sequence[Quantity], censoring: str | None) -> None:
+    for quantity in quantities:
+        if not quantity.of_occupations:
+            raise DataError(
+                f"Greenwood's variance is for probabilities. For {quantity.outcome}, use "
+                "variance='infinitesimal'."
+            )
+    if censoring is not None:
+        raise DataError(
+            "Greenwood's variance takes weights as counts. With `censoring`, use "
+            "variance='infinitesimal'."
+        )
+
+
+def _part_numbers(quantities: Sequence[Quantity]) -> list[range]:
+    """Return the numbers of each outcome's parts, among those of all."""
+    _, firsts = parts_of(quantities)
+    return [
+        range(first, first + len(quantity.parts))
+        for first, quantity in zip(firsts, quantities, strict=True)
+    ]
+
+
+def _pairs(quantities: Sequence[Quantity]) -> list[tuple[int, int]]:
+    """Return the pairs of parts whose covariance is needed: each with itself, then in outcomes."""
+    of_outcomes = _part_numbers(quantities)
+    variances = [(part, part) for parts in of_outcomes for part in parts]
+    covariances = [pair for parts in of_outcomes for pair in combinations(parts, 2)]
+    return variances + covariances
+
+
+def _plain_moments(
+    sample: Sample, quantities: Sequence[Quantity], times: Floats, units: Units, greenwood: bool
+) -> _Moments:
+    parts, _ = parts_of(quantities)
+    values, by_pair = plain_moments(sample, parts, times, _pairs(quantities), units, greenwood)
+    return _Moments(times=times, values=values, covariances=by_pair, df=units.df)
+
+
+def _weighted_moments(
+    cohort: Cohort,
+    formula: str,
+    samples: Sequence[Sample],
+    quantities: Sequence[Quantity],
+    grids: Sequence[Floats],
+    units: Sequence[Units],
+    *,
+    requested: Floats | None,
+) -> list[_Moments]:
+    """Return each sample's moments on its grid, with risk sets weighted for censoring."""
+    parts, _ = parts_of(quantities)
+    covariates, variables = read_censoring(cohort, formula)
+    estimator = DattaSatten(
+        exact=False,
+        covariates=covariates,
+        absorbing=cohort.absorbing,
+        horizon=max(grid.max() for grid in grids),
+    )
+    curves = {
+        sample.group: WeightedCurves(estimator, sample, parts, grid)
+        for sample, grid in zip(samples, grids, strict=True)
+    }
+
+    def influence(sample: Sample, time_index: int) -> Floats:
+        cells = [(part, time_index) for part in range(len(parts))]
+        return curves[sample.group].influence(cells).T  # [part, subject]
+
+    if requested is not None:  # a whole curve may end thinly
+        fitted = [(sample, curves[sample.group].summary(requested)) for sample in samples]
+        warn_of_censoring_weights(estimator, variables, fitted, requested, influence)
+
+    pairs = _pairs(quantities)
+    moments = []
+    for curve, of_sample in zip(curves.values(), units, strict=True):
+        by_pair = covariances(curve.influence, of_sample, curve.estimates.shape, pairs)
+        moments.append(
+            _Moments(
+                times=curve.times, values=curve.estimates, covariances=by_pair, df=of_sample.df
+            )
+        )
+    return moments
+
+
+def _curves(
+    sample: Sample,
+    quantities: Sequence[Quantity],
+    moments: _Moments,
+    *,
+    whole: bool,
+    alpha: float,
+    interval: str,
+) -> list[dict[str, Any]]:
+    """Return each outcome's columns. A `whole` curve skips the times at which it is undefined."""
+    times = moments.times
+    elapsed = np.maximum(times - sample.origin, 0.0)
+    covariances = dict(zip(_pairs(quantities), moments.covariances, strict=True))
+    curves = []
+    for quantity, parts in zip(quantities, _part_numbers(quantities), strict=True):
+        if quantity.combination is None:
+            (part,) = parts
+            defined = np.arange(len(times))
+            value = moments.values[part]
+            variance = covariances[part, part]
+        else:
+            defined, value, slopes = _combined(quantity.combination, moments.values[parts], elapsed)
+            n_needed = 1 if whole else len(times)
+            if len(defined) < n_needed:
+                raise undefined(quantity, sample, np.delete(times, defined).max())
+            variance = _delta_method(slopes, covariances, parts, defined)
+
+        bounds = quantity.bounds(elapsed[defined])
+        columns = curve_columns(
+            times[defined], value, variance, bounds, alpha, interval, moments.df
+        )
+        if quantity.outcome.kind == "failure" and interval != "logit":
+            # The logit alone gives the same interval for F as for 1 - S.
+            survival = curve_columns(
+                times, 1 - value, variance, bounds, alpha, interval, moments.df
+            )
+            columns["lower"] = 1 - survival["upper"]
+            columns["upper"] = 1 - survival["lower"]
+        curves.append(columns)
+    return curves
+
+
+def _combined(combination: Sum, values: Floats, elapsed: Floats) -> tuple[Indices, Floats, Floats]:
+    """Return the times at which it is defined, and there its values and slopes [part, time]."""
+    n_parts = len(values)
+    defined = np.arange(len(elapsed))
+    while True:  # each ratio in turn may rule out some times
+        # Part j has the derivative 1 in itself and 0 in the others: [part, time, part].
+        identity = np.broadcast_to(np.eye(n_parts)[:, None], (n_parts, len(defined), n_parts))
+        try:
+            value, slopes = combination.evaluate(values[:, defined], identity, elapsed[defined])
+        except Undefined as error:
+            defined = defined[~error.times]
+        else:
+            return defined, value, slopes.T
+
+
+def _delta_method(
+    slopes: Floats, covariances: Mapping[tuple[int, int], Floats], parts: range, defined: Indices
+) -> Floats:
+    """Return the sum over an outcome's parts a and b of slope_a slope_b cov(a, b), by time."""
+    slope_of = dict(zip(parts, slopes, strict=True))
+    variance = np.zeros(len(defined))
+    for (a, b), covariance in covariances.items():
+        if a in parts:
+            n_terms = 1 if a == b else 2  # (a, b) stands for (b, a) too
+            variance += n_terms * slope_of[a] * slope_of[b] * covariance[defined]
+    return variance

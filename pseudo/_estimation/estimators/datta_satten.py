@@ -1,0 +1,270 @@
+"""Datta and Satten's estimator: Aalen-Johansen's, with risk sets weighted for censoring."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pseudo._base import limits
+from pseudo._base.arrays import Floats, Mask
+from pseudo._base.errors import DataError
+from pseudo._base.tasks import Task
+from pseudo._estimation.censoring.covariates import CensoringCovariates
+from pseudo._estimation.censoring.grouped_cox import GroupedPoint
+from pseudo._estimation.censoring.proportional_hazards import standardised
+from pseudo._estimation.censoring.residuals import Residuals, residuals_of
+from pseudo._estimation.censoring.spells import Spells
+from pseudo._estimation.censoring.weights import CensoringWeights
+from pseudo._inputs.history.groups import Sample
+from pseudo._inputs.outcomes.quantities import Linear
+from pseudo._inputs.tables.times import until
+from pseudo._kernels import _weighted
+
+from .estimator import Estimator, Job
+from .hazards import Events, Hazards, WeightedHazards
+from .jackknife import Jackknife
+
+_MOST_TASKS = 2  # each holds several arrays as long as the stays
+_NOBODY = 1e-12  # the weight that rounding leaves of a subject who is left out
+
+Cell = tuple[int, int]  # the places of a part and of a time
+
+
+@dataclass(frozen=True, kw_only=True)
+class CensoringFit:
+    """What reports and warnings need of one group's censoring model."""
+
+    # Per coefficient, on the covariates' own scale:
+    estimate: Floats
+    se: Floats
+    infinite: Mask
+    # Per subject:
+    risk: Floats  # in its first stay
+    largest_of_subjects: Floats  # the largest weight that it comes to have
+    residuals: Residuals
+    # Of all subjects:
+    largest_weight: Floats  # up to each requested time
+    light_until: float  # the time until which nobody has a large weight
+
+
+@dataclass(frozen=True, kw_only=True)
+class DattaSatten(Jackknife):
+    """Either jackknife, with a Cox model of the censorings before `horizon`."""
+
+    covariates: CensoringCovariates
+    absorbing: Mask
+    horizon: float
+
+    def check(self, samples: Sequence[Sample]) -> None:
+        """Refuse groups that are too large for a refit without each subject."""
+        largest = max(sample.stays.n_subjects for sample in samples)
+        if self.exact and largest > limits.EXACT_WEIGHTED_SUBJECTS:
+            raise DataError(
+                "With `censoring`, the exact jackknife refits the Cox model for each subject, and "
+                f"is limited to {limits.EXACT_WEIGHTED_SUBJECTS:,} in a group, not {largest:,}. "
+                "Pass method='infinitesimal'."
+            )
+
+    def describe(self) -> str:
+        return f"{super().describe()}, weighted for censoring on {self.covariates.formula}"
+
+    def quickest(self) -> Estimator:
+        return self.first_order()
+
+    def tasks(self, job: Job, pieces: int) -> list[Task]:
+        curves = WeightedCurves(self, job.sample, job.parts, job.times)
+        job.estimates[:] = curves.estimates
+        job.fitted = curves.summary(job.times)
+        if self.exact:
+            return [_refits(job, curves)]
+        batches = curves.batches()
+        count = min(pieces, len(batches), _MOST_TASKS)
+        return [_first_order(job, curves, batches[first::count]) for first in range(count)]
+
+    def absorptions(self, sample: Sample, absorbing: Mask, limit: float) -> Hazards:
+        # The coefficients are those before the horizon, and the baseline goes on to the limit.
+        fitted = CensoringModelFit(self, sample)
+        stays, covariates = fitted.spells.stays, fitted.spells.model.covariates
+        spells = Spells.of(stays, absorbing, covariates, fitted.spells.lengths, limit)
+        point = spells.grouped.evaluate(fitted.point.coefficients, fitted.weights[spells.subject])
+        absorbed = absorbing[stays.target] & (stays.stop <= limit)
+        events = Events(spells, np.zeros_like(stays.source), absorbed)
+        weights = CensoringWeights(spells, point, fitted.weights)
+        return WeightedHazards(events, weights, fitted.influence())
+
+
+class CensoringModelFit:
+    """The Cox model of one sample's censorings."""
+
+    def __init__(self, estimator: DattaSatten, sample: Sample) -> None:
+        covariates, lengths = estimator.covariates.of(sample)
+        covariates, self.spread = standardised(covariates)
+        stays, _ = sample.stays.with_arrivals(estimator.absorbing)
+        horizon = min(estimator.horizon, sample.end)
+        self.weights = sample.weights.values
+        self.spells = Spells.of(stays, estimator.absorbing, covariates, lengths, horizon)
+        self.point = self.refit(self.weights, None)
+
+    def refit(self, weights: Floats, start: Floats | None) -> GroupedPoint:
+        return self.spells.grouped.fit(weights[self.spells.subject], start)
+
+    def censoring_weights(self) -> CensoringWeights:
+        return CensoringWeights(self.spells, self.point, self.weights)
+
+    def influence(self) -> Floats | None:
+        """Return the subjects' effects on the coefficients, unless a limit decides these."""
+        if self.point.stopped:
+            return None
+        return self.spells.grouped.influence(self.point, self.spells.subject)
+
+
+class WeightedCurves:
+    """One sample's estimates by [part, time], and their derivatives in the subjects' weights.
+
+    Each event moves a flow of probability: its hazard times the occupation of its state. An
+    estimate is its value without events, plus the sum of the flows times the events' rewards.
+    """
+
+    def __init__(
+        self, estimator: DattaSatten, sample: Sample, parts: Sequence[Linear], times: Floats
+    ) -> None:
+        self.sample = sample
+        self.parts = parts
+        self.times = times
+        self.n_states = len(parts[0].level)
+        self.model = CensoringModelFit(estimator, sample)
+
+        stays = self.model.spells.stays
+        eventful = stays.eventful() & (stays.stop <= until(times.max()))
+        self.events = Events(self.model.spells, stays.source, eventful)
+        self._source = stays.source[self.events.stay]
+        self._target = stays.target[self.events.stay]
+        self._repeats = None if stays.repeats is None else stays.repeats[self.events.stay]
+        self._n_events = np.searchsorted(self.events.time, until(times), "right")  # by each time
+        self._elapsed = np.maximum(times - sample.origin, 0.0)
+        self._present = np.flatnonzero(stays.start[stays.first] == sample.first_entry)
+        self._starts_in = stays.source[stays.first[self._present]]
+
+        self.weights = self.model.censoring_weights()
+        self.hazards = WeightedHazards(self.events, self.weights, self.model.influence())
+        self.initial = self._initial(self.model.weights)
+        self._flow = self._flows(self.hazards.hazard, self.initial)
+        self.estimates = self._estimates(self.hazards.hazard, self._flow, self.initial)
+
+    def summary(self, times: Floats) -> CensoringFit:
+        spells, point, spread = self.model.spells, self.model.point, self.model.spread
+        covariance = spells.grouped.covariance(point, spells.subject, self.sample.weights)
+        return CensoringFit(
+            estimate=point.coefficients / spread,
+            se=np.sqrt(np.diag(covariance)) / spread,
+            infinite=spells.grouped.diverging(point),
+            risk=point.risk[spells.offsets[:-1]],
+            largest_of_subjects=self.weights.largest_of_subjects(),
+            residuals=residuals_of(spells.grouped, point.risk, point.baseline, spells.subject),
+            largest_weight=self.weights.largest(times),
+            light_until=self.weights.light_until(),
+        )
+
+    def under(self, weights: Floats) -> Floats:
+        """Return the estimates under other weights, with the censoring model fitted again."""
+        point = self.model.refit(weights, self.model.point.coefficients)
+        censoring = CensoringWeights(self.model.spells, point, weights)
+        hazard = WeightedHazards(self.events, censoring).hazard
+        initial = self._initial(weights) if weights[self._present].sum() > _NOBODY else self.initial
+        return self._estimates(hazard, self._flows(hazard, initial), initial)
+
+    def batches(self) -> list[list[Cell]]:
+        """Divide the cells into those that one sweep serves."""
+        cells = [(part, time) for time, part in np.ndindex(len(self.times), len(self.parts))]
+        size = _weighted.WIDTH
+        return [cells[first : first + size] for first in range(0, len(cells), size)]
+
+    def influence(self, cells: Sequence[Cell]) -> Floats:
+        """Return the derivatives of these estimates, by [subject, cell].
+
+        The derivative in an event's log hazard is its flow times its gain: its own reward, and
+        the change in what is expected from the later events.
+        """
+        hazard = self.hazards.hazard
+        gain = self._rewards_by(cells)  # [event, cell]
+        expected = np.zeros((self.n_states, len(cells)))  # from each state at the origin
+        of_hazards = [column for column, (part, _) in enumerate(cells) if self.parts[part].hazard]
+        hazard_slopes = gain[:, of_hazards] * hazard[:, None]  # no probability flows for these
+        _weighted.expect(self.events.time, self._source, self._target, hazard, gain, expected)
+        gain *= self._flow[:, None]
+        gain[:, of_hazards] = hazard_slopes
+        expected[:, of_hazards] = 0.0
+        out = self.hazards.influence(gain)
+
+        # Those present at the origin also make the initial distribution.
+        for column, (part, time) in enumerate(cells):
+            linear = self.parts[part]
+            expected[:, column] += linear.level + linear.duration * self._elapsed[time]
+        expected -= self.initial @ expected
+        out[self._present] += expected[self._starts_in] / self.model.weights[self._present].sum()
+        return out
+
+    def _initial(self, weights: Floats) -> Floats:
+        present = np.bincount(self._starts_in, weights[self._present], self.n_states)
+        return np.asarray(present / present.sum())
+
+    def _flows(self, hazard: Floats, initial: Floats) -> Floats:
+        return _weighted.occupy(self.events.time, self._source, self._target, hazard, initial)
+
+    def _rewards(self, part: Linear, n_events: int) -> tuple[Floats, Floats]:
+        """Return what each of the first events adds at once, and per unit of time after it."""
+        source, target = self._source[:n_events], self._target[:n_events]
+        pair = source.astype(np.intp) * self.n_states + target
+        jump = part.level - part.level[:, None] + part.count * (1 - np.eye(self.n_states))
+        at_once = jump.ravel()[pair]
+        if self._repeats is not None:
+            at_once += np.diag(part.count)[source] * self._repeats[:n_events]
+        return at_once, (part.duration - part.duration[:, None]).ravel()[pair]
+
+    def _rewards_by(self, cells: Sequence[Cell]) -> Floats:
+        """Return what each event has added by the time of each cell, as [event, cell]."""
+        rewards = np.zeros((len(self.events.time), len(cells)))
+        for column, (part, time) in enumerate(cells):
+            n_events = self._n_events[time]
+            at_once, per_time = self._rewards(self.parts[part], n_events)
+            remaining = self._elapsed[time] - (self.events.time[:n_events] - self.sample.origin)
+            rewards[:n_events, column] = at_once + per_time * remaining
+        return rewards
+
+    def _estimates(self, hazard: Floats, flow: Floats, initial: Floats) -> Floats:
+        """Between events, an estimate is a line in the time elapsed."""
+        estimates = np.empty((len(self.parts), len(self.times)))
+        since_origin = self.events.time - self.sample.origin
+        for row, part in enumerate(self.parts):
+            at_once, per_time = self._rewards(part, len(flow))
+            moved = hazard if part.hazard else flow
+            intercepts = np.append(
+                initial @ part.level, moved * (at_once - per_time * since_origin)
+            )
+            slopes = np.append(initial @ part.duration, moved * per_time)
+            intercept = np.cumsum(intercepts)[self._n_events]
+            estimates[row] = intercept + np.cumsum(slopes)[self._n_events] * self._elapsed
+        return estimates
+
+
+def _first_order(job: Job, curves: WeightedCurves, batches: list[list[Cell]]) -> Task:
+    curves.hazards.means  # noqa: B018 - computed here, before the threads need it
+
+    def task() -> Iterator[float]:
+        for cells in batches:
+            slopes = curves.influence(cells)
+            for column, cell in enumerate(cells):
+                job.values[cell] = job.estimates[cell] + job.sample.size * slopes[:, column]
+            del slopes
+            yield 1 / len(batches)
+
+    return task()
+
+
+def _refits(job: Job, curves: WeightedCurves) -> Task:
+    for subject in range(job.sample.stays.n_subjects):
+        weights = curves.model.weights.copy()
+        weights[subject] = max(weights[subject] - 1.0, 0.0)
+        change = job.estimates - curves.under(weights) if weights.any() else 0.0
+        job.values[:, :, subject] = job.estimates + (job.sample.size - 1) * change
+        yield 1 / len(weights)

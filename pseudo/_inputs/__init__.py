@@ -1,0 +1,1 @@
+"""What the user gives: tables, histories, formulas and outcomes."""

@@ -1,0 +1,194 @@
+"""The by-groups of a cohort, and the sample of stays and weights in each."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pseudo._base.arrays import Indices
+from pseudo._base.errors import DataError, show, warn
+from pseudo._base.sorting import offsets_of, order_by_code
+from pseudo._base.weights import Weights
+from pseudo._inputs.tables.frames import is_array
+from pseudo._inputs.tables.labels import Label, read_ids, read_labels
+
+from .cohort import Cohort
+from .stays import Stays
+
+_IMMORTAL = (
+    " To group by what happens later would give immortal time. For an exposure that begins during "
+    "follow-up, use pseudo.landmark_observations, which takes it as it is at each landmark."
+)
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Each subject's group, or None for one group of all, and a row of labels per group."""
+
+    codes: Indices | None
+    labels: dict[str, list[Any]]
+    as_typed: Sequence[str] = ()  # the items of `by` for a message; arrays are called `by`
+
+    def describe(self, group: int) -> str:
+        """Return "sex='f', site=2", or nothing for the one group of all."""
+        return ", ".join(f"{name}={show(labels[group])}" for name, labels in self.labels.items())
+
+    def place(self, group: int) -> str:
+        """Return " in the group ..." for a message, or nothing."""
+        return f" in the group {self.describe(group)}" if self.labels else ""
+
+    def stack(self, blocks: Sequence[tuple[int, Mapping[str, Any]]]) -> pd.DataFrame:
+        """Make one frame of groups' columns, behind the by-columns."""
+        tables = [table for _, table in blocks]
+        columns = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
+        lengths = [len(next(iter(table.values()))) for table in tables]
+        group_of_row = np.repeat([group for group, _ in blocks], lengths)
+        by_columns = {}
+        for name, labels in self.labels.items():
+            heading = name
+            if name in columns:
+                heading = f"{name}_data"
+                warn(f"The by-column {name!r} is called '{heading}' in the result.")
+            by_columns[heading] = pd.Index(labels)[group_of_row]
+        return pd.DataFrame(by_columns | columns, copy=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sample:
+    """The subjects of one group that have any weight. Weights are in units left out."""
+
+    group: int = 0
+    subjects: Indices | None = None  # their places in the cohort; None if they are all of it
+    stays: Stays
+    weights: Weights
+    origin: float  # the cohort's, which all groups share
+    place: str = ""  # " in the group ..." for a message, or nothing
+    # Where a sample is computed under many weights: what was found that does not depend on them.
+    memory: dict[Any, Any] | None = None
+
+    @classmethod
+    def of_everybody(cls, cohort: Cohort) -> "Sample":
+        """Return all of a cohort's subjects, also those without weight."""
+        return cls(stays=cohort.stays, weights=cohort.weights, origin=cohort.origin)
+
+    @property
+    def members(self) -> Indices | slice:
+        """What picks this sample's values from those of the cohort."""
+        return slice(None) if self.subjects is None else self.subjects
+
+    @cached_property
+    def size(self) -> float:
+        """The n of the jackknife."""
+        return self.weights.total
+
+    @cached_property
+    def first_entry(self) -> float:
+        return float(self.stays.start.min())
+
+    @cached_property
+    def last_entry(self) -> float:
+        if len(self.stays) == self.stays.n_subjects:
+            return float(self.stays.start.max())
+        return float(self.stays.start[self.stays.first].max())
+
+    @cached_property
+    def end(self) -> float:
+        return float(self.stays.stop.max())
+
+    def has_late_entry(self) -> bool:
+        return bool(self.last_entry > self.origin)
+
+
+def read_groups(cohort: Cohort, by: Any) -> Groups:
+    """Divide the subjects by columns of the table that are constant within a subject."""
+    keys = cohort.table.by_keys(by)
+    if not keys:
+        return Groups(codes=None, labels={})
+    by_columns = {name: _read_by_column(cohort, key) for name, key in keys.items()}
+
+    # The combinations that occur are numbered in order, with the last column changing fastest.
+    groups = np.zeros(cohort.n_subjects, dtype=np.intp)
+    for codes, labels in by_columns.values():
+        groups, _ = pd.factorize(groups * len(labels) + codes, sort=True)
+    a_member = np.empty(groups.max() + 1, dtype=np.intp)  # any one subject of each group
+    a_member[groups] = np.arange(len(groups))
+    group_labels = {
+        name: [labels[code] for code in codes[a_member]]
+        for name, (codes, labels) in by_columns.items()
+    }
+    as_typed = [repr(key) for key in keys.values() if not is_array(key)]
+    if len(as_typed) < len(keys):
+        as_typed = ["by" if any(key is by for key in keys.values()) else "*by"]
+    return Groups(codes=groups, labels=group_labels, as_typed=as_typed)
+
+
+def groups_before_landmark(cohort: Cohort, by: Any) -> Groups:
+    """Divide the uncut cohort by those of the by-columns that have not changed since entry."""
+    assert cohort.uncut is not None
+    whole, places, _ = cohort.uncut
+
+    def has_not_changed(key: Any) -> bool:
+        try:
+            codes, labels = _read_by_column(whole, key)
+        except DataError:
+            return False
+        codes_now, labels_now = _read_by_column(cohort, key)
+        return bool(pd.Index(labels)[codes[places]].equals(pd.Index(labels_now)[codes_now]))
+
+    keys = cohort.table.by_keys(by).values()
+    return read_groups(
+        whole, [x for x in keys if not cohort.is_ours(x) and has_not_changed(x)] or None
+    )
+
+
+def _read_by_column(cohort: Cohort, key: Any) -> tuple[Indices, list[Label]]:
+    """Return each subject's code in one by-column, and the labels."""
+    column = cohort.column(key, "by")
+    (codes,), labels = read_labels([column.without(cohort.row_subject < 0)])
+    if column.values.dtype == bool:
+        labels = [bool(label) for label in labels]
+    return cohort.per_subject(column, codes, "by-group", _IMMORTAL), labels
+
+
+def read_clusters(cohort: Cohort, cluster: Any) -> tuple[Indices, pd.Index]:
+    """Return each subject's cluster in a column of the table, and the clusters' keys."""
+    column = cohort.column(cluster, "cluster")
+    codes, keys = read_ids(column.without(cohort.row_subject < 0))
+    return cohort.per_subject(column, codes, "cluster"), keys
+
+
+def samples(stays: Stays, weights: Weights, groups: Groups, origin: float) -> Iterator[Sample]:
+    """Yield the sample of each group that has any weight. The weights must be in units."""
+    counted = weights.positive
+    everybody_counts = counted.all()
+    if groups.codes is None and everybody_counts:
+        yield Sample(stays=stays, weights=weights, origin=origin)
+        return
+    codes = np.zeros(stays.n_subjects, dtype=np.intp) if groups.codes is None else groups.codes
+    order = order_by_code(codes)
+    if not everybody_counts:
+        order = order[counted[order]]
+    # The stays are copied once, by group, and each sample is a view of that copy.
+    ordered = stays.take(order)
+    bounds = offsets_of(np.bincount(codes[order]))
+    for group in np.flatnonzero(np.diff(bounds)).tolist():
+        subjects = order[bounds[group] : bounds[group + 1]]
+        offsets = ordered.offsets[bounds[group] : bounds[group + 1] + 1]
+        part = ordered.select(slice(offsets[0], offsets[-1]), offsets - offsets[0])
+        yield Sample(
+            group=group,
+            subjects=subjects,
+            stays=part,
+            weights=weights.take(subjects),
+            origin=origin,
+            place=groups.place(group),
+        )
+
+
+def samples_of(cohort: Cohort, groups: Groups) -> list[Sample]:
+    """Return the samples of a cohort's groups."""
+    weights = cohort.weights.in_units(cohort.weights.units(groups.codes))
+    return list(samples(cohort.stays, weights, groups, cohort.origin))

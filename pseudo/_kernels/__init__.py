@@ -1,0 +1,1 @@
+"""Compiled loops. They see arrays only, check nothing, and release the GIL."""

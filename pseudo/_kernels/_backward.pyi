@@ -1,0 +1,16 @@
+from pseudo._base.arrays import Floats, States
+
+from ._risk import Rewards, Steps
+
+def derivatives(
+    steps: Steps,
+    rewards: Rewards,
+    initial: States,
+    occupation: Floats,
+    initial_delta: Floats,
+    outcome: int,
+    origin: float,
+    horizon: float,
+    end_step: int,
+    out: Floats,
+) -> float: ...
