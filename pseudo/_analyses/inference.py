@@ -11,14 +11,14 @@ import pandas as pd
 from pseudo._base.arrays import Floats, Mask
 from pseudo._base.errors import DataError, check_count, listing
 from pseudo._base.types import Hypothesis
-from pseudo._display.report import DIGITS, Printable, Report, p_value, with_interval
-from pseudo._display.table import PaperTable
+from pseudo._display.report import DIGITS, Printable, Report, p_value
+from pseudo._display.table import Entry, Interval, PValue, paper_table
 from pseudo._inference.hypotheses import Aliases, restrictions, spelt_out
 from pseudo._inference.intervals import critical_value, two_sided_p
+from pseudo._inference.tests import ChiSquared, whitening
 
-# A part of a hypothesis with less than this share of the largest variance repeats the others.
-_RANK_TOLERANCE = 1e-11
-# Such a part must then follow from the others, to within so many standard errors.
+# A part of a hypothesis without variance of its own must follow from the others, to within so many
+# standard errors.
 _CONTRADICTION = 1e-4
 
 
@@ -225,29 +225,24 @@ class Inference(Printable):
         """
         layout = layout_of(self, labels)
         frame = self.to_frame(eform=eform)
-        intervals = list(map(with_interval, frame["estimate"], frame["lower"], frame["upper"]))
-        tests = list(map(p_value, frame["p_value"]))
+        has_counts = any(row.subjects is not None for row in layout.rows)
 
-        rows = layout.rows
-        columns = {}
-        if any(row.subjects is not None for row in rows):
-            columns["N"] = ["" if row.subjects is None else f"{row.subjects:,.0f}" for row in rows]
-        columns[f"{layout.heading(eform)} (95% CI)"] = [
-            intervals[row.place]
-            if row.place is not None
-            else "Reference"
-            if row.is_reference
-            else ""
-            for row in rows
-        ]
-        columns["p-value"] = [
-            p_value(joint_p_value(self, row.basis)) if row.place is None else tests[row.place]
-            for row in rows
-        ]
-        index = pd.MultiIndex.from_tuples(
-            [(row.variable, row.level) for row in rows], names=["Variable", "Level"]
+        rows = []
+        for row in layout.rows:
+            estimate: Entry = "Reference" if row.is_reference else None
+            test = joint_p_value(self, row.basis)
+            if row.place is not None:
+                *interval_of_row, test = frame.loc[
+                    row.place, ["estimate", "lower", "upper", "p_value"]
+                ]
+                estimate = Interval(*interval_of_row)
+            numbers = {f"{layout.heading(eform)} (95% CI)": estimate, "p-value": PValue(test)}
+            rows.append({"N": row.subjects, **numbers} if has_counts else numbers)
+
+        keys = [(row.variable, row.level) for row in layout.rows]
+        return paper_table(
+            pd.MultiIndex.from_tuples(keys, names=["Variable", "Level"]), rows, layout.caption
         )
-        return PaperTable(columns, index).rename_axis(columns=layout.caption)
 
     def t_test(self, hypothesis: Hypothesis) -> Any:
         """Estimate and test linear combinations one by one, such as ``"a - b"``.
@@ -305,15 +300,20 @@ class Inference(Printable):
 
         matrix, values = self._restrictions(hypothesis)
         texts = spelt_out(matrix, values, self._names)
-        independent, distances, variances = self._independent_parts(matrix, values)
-        # (R b - q)' (R V R')^-1 (R b - q), in which R V R' is now diagonal.
-        chi2 = float((distances**2 / variances).sum())
-        df = len(distances)
+        matrix, distances = self._in_standard_errors(matrix, values)
+        # (R b - q)' (R V R')⁻¹ (R b - q)
+        covariance = matrix @ self._covariance @ matrix.T
+        root, df = whitening(covariance)
+        chi2 = float(np.sum((root @ distances) ** 2))
+        if np.abs(distances - covariance @ root @ root @ distances).max() > _CONTRADICTION:
+            raise DataError(
+                "The hypothesis contradicts itself, or has more parts than the clusters can test."
+            )
         if self._df is None:
             return Test(
                 texts, chi2=chi2, df_denom=df, statistic=chi2, distribution="chi2", dist_args=(df,)
             )
-        f, df_denom = self._f_test(chi2, independent, distances)
+        f, df_denom = self._f_test(ChiSquared(chi2, df), matrix, distances)
         return Test(texts, F=f, df_denom=df_denom, df_num=df)
 
     def wald_test_terms(self) -> pd.DataFrame:
@@ -332,30 +332,18 @@ class Inference(Printable):
         ]
         return pd.DataFrame(rows, columns=["term", "statistic", "df", "p_value"])
 
-    def _independent_parts(self, matrix: Floats, values: Floats) -> tuple[Floats, Floats, Floats]:
-        """Restate R b = q in uncorrelated rows, without those that repeat the others.
-
-        Return the new R, and for each of its rows R b - q and the variance of that.
-        """
+    def _in_standard_errors(self, matrix: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """Return R and R b - q, so that the rank does not depend on the covariates' units."""
         errors = self._errors_of(matrix)
         if not errors.all():
             raise DataError("Part of the hypothesis has no variance, so it cannot be tested.")
-        # In standard errors, so that the rank does not depend on the covariates' units.
-        distances = (matrix @ self._estimates - values) / errors
-        matrix = matrix / errors[:, None]
+        return matrix / errors[:, None], (matrix @ self._estimates - values) / errors
 
-        variances, directions = np.linalg.eigh(matrix @ self._covariance @ matrix.T)
-        distances = distances @ directions
-        varies = variances > _RANK_TOLERANCE * variances[-1]
-        if np.abs(distances[~varies]).max(initial=0.0) > _CONTRADICTION:
-            raise DataError(
-                "The hypothesis contradicts itself, or has more parts than the clusters can test."
-            )
-        return directions[:, varies].T @ matrix, distances[varies], variances[varies]
-
-    def _f_test(self, chi2: float, matrix: Floats, distance: Floats) -> tuple[float, float | None]:
-        """Return F and its second degrees of freedom, for independent rows of a hypothesis."""
-        return chi2 / len(matrix), self._df
+    def _f_test(
+        self, test: ChiSquared, matrix: Floats, distance: Floats
+    ) -> tuple[float, float | None]:
+        """Return F and its second degrees of freedom."""
+        return test.statistic / test.df, self._df
 
     def _df_of(self, matrix: Floats) -> Floats | float | None:
         """Return the degrees of freedom of the combination in each row, or None for the normal."""
@@ -436,3 +424,8 @@ def joint_p_value(result: Inference, places: Sequence[int]) -> float:
 def _standardised(effects: Floats, errors: Floats) -> Floats:
     """Return effects in standard errors, and NaN where the error is 0."""
     return effects / np.where(errors > 0, errors, np.nan)
+
+
+def notes_of(result: Inference) -> Sequence[str]:
+    """Return what a result's summary says under its table."""
+    return result._notes  # noqa: SLF001

@@ -1,18 +1,15 @@
 """`pool`, which takes fits or comparisons."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, overload
 
-from pseudo._analyses.effects.pooled import PooledFindings
-from pseudo._analyses.effects.result import Comparison, findings_of
+from pseudo._analyses.effects.pooled import PooledEffects
+from pseudo._analyses.effects.result import Comparison, effects_in
 from pseudo._analyses.regression.fit import Fit
 from pseudo._analyses.regression.pool import pool_fits
 from pseudo._analyses.regression.pooled import Pooled
-from pseudo._base.errors import DataError
 
 from .inference import Inference
-
-_MAY_DIFFER = ("Subjects", "Clusters", "Intervals")  # among the facts of comparisons
 
 
 @overload
@@ -62,23 +59,5 @@ def pool(fits: Iterable[Fit] | Iterable[Comparison]) -> Pooled | Comparison:
     """
     results: list[Any] = [fits] if isinstance(fits, Inference | Comparison) else list(fits)
     if results and all(isinstance(result, Comparison) for result in results):
-        return _pool_comparisons(results)
+        return Comparison(PooledEffects.of(list(map(effects_in, results))))
     return pool_fits(results)
-
-
-def _pool_comparisons(comparisons: Sequence[Comparison]) -> Comparison:
-    each, facts = zip(*map(findings_of, comparisons), strict=True)
-    if len(each) < 2 or any(isinstance(findings, PooledFindings) for findings in each):
-        raise DataError("Pooling needs the comparisons of two or more imputed tables.")
-    for number, other in enumerate(facts[1:], start=2):
-        for name in {**facts[0], **other}:
-            if name not in _MAY_DIFFER and facts[0].get(name) != other.get(name):
-                raise DataError(
-                    f"Comparisons 1 and {number} differ in their {name.lower()}: "
-                    f"{facts[0].get(name, 'none')}, and {other.get(name, 'none')}."
-                )
-    intervals = f"{100 * (1 - each[0].options.alpha):g}%, by Rubin's rules"
-    if each[0].options.simultaneous:
-        intervals += ", simultaneous over the times"
-    pooled = {**facts[0], "Intervals": intervals, "Imputations": f"{len(each):,}"}
-    return Comparison(PooledFindings.of(each), pooled)

@@ -1,27 +1,11 @@
-"""Errors and warnings, and the phrases that their messages share."""
+"""The classes of errors and warnings, and the phrases that their messages share."""
 
-import contextlib
 import difflib
-import functools
-import inspect
-import os
-import warnings
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import TypeAlias
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
 from .arrays import Array
-
-# Our own files, and those of Python that stand between two of ours.
-_NOT_THE_CALLER = (
-    os.path.dirname(__file__) + os.sep,
-    "<formula>",
-    contextlib.__file__,
-    functools.__file__,
-)
 
 
 class DataError(ValueError):
@@ -54,37 +38,6 @@ class LateEntryWarning(PseudoWarning):
 
 class WeightWarning(PseudoWarning):
     """Weights are ignored, cannot stand for some subjects, or let a few decide the result."""
-
-
-Held: TypeAlias = list[tuple[str, type[PseudoWarning], tuple[str, ...]]]
-_held: ContextVar[Held | None] = ContextVar("held", default=None)
-
-
-@contextmanager
-def holding_warnings() -> Iterator[Held]:
-    """Keep this thread's warnings in a list, for the caller to pass on as it sees fit."""
-    held: Held = []
-    token = _held.set(held)
-    try:
-        yield held
-    finally:
-        _held.reset(token)
-
-
-def warn(
-    message: str, category: type[PseudoWarning] = DataWarning, about: tuple[str, ...] = ()
-) -> None:
-    """Warn, pointing at the caller's own line however deep the call is."""
-    if (held := _held.get()) is not None:
-        held.append((message, category, about))
-        return
-
-    frame = inspect.currentframe()
-    level = 1
-    while frame is not None and frame.f_code.co_filename.startswith(_NOT_THE_CALLER):
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def show(value: object) -> str:

@@ -7,7 +7,8 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
-from .errors import Held, holding_warnings, show, warn
+from .errors import show
+from .findings import Finding, collecting, report
 from .threads import one_blas_thread, thread_count
 
 T = TypeVar("T")
@@ -136,9 +137,9 @@ def each(
                 passed(1 / len(items))
         return results
 
-    def work_through(batch: Sequence[U]) -> tuple[list[T], Held]:
-        with as_worker(), holding_warnings() as held:  # which only the caller's thread can place
-            return [work(item) for item in batch], held
+    def work_through(batch: Sequence[U]) -> tuple[list[T], list[Finding]]:
+        with as_worker(), collecting() as found:  # which only the caller's thread can report
+            return [work(item) for item in batch], found
 
     threads = thread_count(None)
     batches = _in_batches(items, threads) if advance is None else [[item] for item in items]
@@ -146,10 +147,9 @@ def each(
         try:
             futures = [pool.submit(work_through, batch) for batch in batches]
             for future in futures:
-                of_batch, held = _result_of(future)
+                of_batch, found = _result_of(future)
                 results += of_batch
-                for warning in held:
-                    warn(*warning)
+                report(found)
                 if advance is None:
                     passed(1 / len(batches))
                 else:

@@ -35,6 +35,8 @@ class Weights:
     @classmethod
     def joined(cls, parts: Sequence["Weights"]) -> "Weights":
         """Return those of all the parts. If any are sampling weights, all are."""
+        if len(parts) == 1:
+            return parts[0]
         given = [part for part in parts if part.given]
         if not given:
             return cls.ones(sum(part.size for part in parts))

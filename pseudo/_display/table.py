@@ -1,10 +1,13 @@
-"""A data frame of text, which stays text in Excel and LaTeX."""
+"""Tables for a manuscript: from numbers to text, which stays text in Excel and LaTeX."""
 
 import re
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+
+from .report import p_value, with_interval
 
 _LATEX = {
     "\\": r"\textbackslash{}",
@@ -20,6 +23,38 @@ _LATEX = {
     **{sign: "\\" + sign for sign in "&%$#_{}"},
 }
 _WRITER_OPTIONS = ("engine", "storage_options", "engine_kwargs")
+
+
+class Interval(NamedTuple):
+    estimate: float
+    lower: float
+    upper: float
+
+
+class PValue(float):
+    """A number that is written as journals write p-values."""
+
+
+Entry: TypeAlias = Interval | PValue | float | str | None  # any other number is a count
+
+
+def as_text(entry: Entry) -> str:
+    """Write a number as a table or a forest plot shows it."""
+    if isinstance(entry, Interval):
+        return with_interval(*entry)
+    if isinstance(entry, PValue):
+        return p_value(entry)
+    return (entry or "") if isinstance(entry, str | None) else f"{entry:,.0f}"
+
+
+def paper_table(
+    keys: pd.MultiIndex, rows: Sequence[Mapping[str, Entry]], caption: str | None
+) -> "PaperTable":
+    """Return rows of numbers, each by its column's heading, as text."""
+    table = PaperTable([{heading: as_text(x) for heading, x in row.items()} for row in rows], keys)
+    if table.index.nlevels == 1:
+        table.index = table.index.get_level_values(0)
+    return table.rename_axis(columns=caption)  # type: ignore[no-any-return]
 
 
 class PaperTable(pd.DataFrame):  # type: ignore[misc]

@@ -30,10 +30,31 @@ class Clusters:
         """Return the clusters that a user gave."""
         return cls(codes=codes, keys=keys, by=by, own=False, copies=Weights.ones(len(keys)))
 
+    @classmethod
+    def of_subjects(cls, codes: Indices, keys: pd.Index, by: str, copies: Weights) -> "Clusters":
+        """Return those that a user gave, unless each subject is one by itself."""
+        if len(keys) == len(codes) and copies.values.max() <= 1:
+            return cls.of_singles(keys[codes], by, copies)
+        return cls.of_groups(codes, keys, by)
+
     @property
     def count(self) -> float:
         """The number of clusters, with their copies."""
         return self.copies.total
+
+    def effective_df(self, weights: Weights) -> float | None:
+        """Return Kish's effective number of the user's clusters, less 1. Subjects need no t."""
+        if self.own:
+            return None
+        sizes = weights.sum_by(self.of_rows())
+        return float(sizes.sum() ** 2 / (sizes @ sizes)) - 1
+
+    def resample(self, weights: Weights, random: np.random.Generator) -> Weights:
+        """Draw rows, or whole clusters, and return the rows' weights in that sample."""
+        if self.codes is None:
+            return weights.resample(random)
+        times_drawn = Weights.ones(len(self.keys)).resample(random).values
+        return weights.replaced(weights.times(times_drawn[self.codes]))
 
     def of_rows(self) -> Indices:
         """Return each row's cluster."""

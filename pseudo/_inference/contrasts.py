@@ -7,11 +7,11 @@ from scipy.special import ndtri
 
 from pseudo._base.arrays import Floats, Mask
 
-from .intervals import critical_value, two_sided_p
+from .intervals import critical_value, interval, two_sided_p
 
 ROUNDING = 1e-12  # of a mean
 _CANCELLED = 1e-13  # what rounding leaves of a variance that is 0
-_LARGEST_EXPONENT = 700.0  # exp overflows a little above this
+
 # The normal draws behind a simultaneous quantile come in batches, to save memory.
 _BATCHES = 10
 _DRAWS_PER_BATCH = 20_000
@@ -35,11 +35,7 @@ class Contrast:
 
     def limits(self, margin: float) -> tuple[float, float]:
         """Return the interval of a quantile times the error. A ratio's is on the log scale."""
-        if self.kind != "ratio":
-            return self.estimate - margin, self.estimate + margin
-        log_margin = margin / self.estimate  # se(log r) = se(r) / r
-        multiplier = float(np.exp(min(log_margin, _LARGEST_EXPONENT)))
-        return self.estimate / multiplier, self.estimate * multiplier
+        return interval(self.estimate, margin, "log" if self.kind == "ratio" else "plain")
 
     def p_value(self, error: float, df: float | None) -> float:
         """Return that of no effect, on the scale of the interval. A mean has none."""

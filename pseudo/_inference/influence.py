@@ -4,11 +4,14 @@ An influence is by [term, cluster], scaled so that the covariance is its product
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Mask
+from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.sorting import offsets_of, order_by_code
 from pseudo._base.tasks import each
 
@@ -32,9 +35,20 @@ class Influence(ABC):
     def covariance(self) -> Floats:
         """Return that of the coefficients."""
 
+    def variances(self) -> Floats:
+        return np.diag(self.covariance())
+
     @abstractmethod
-    def clear(self, terms: Mask) -> None:
-        """Set that on some terms to 0."""
+    def of_some(self, clusters: Indices) -> Floats:
+        """Return that of some clusters, each of which must be a single row."""
+
+    @abstractmethod
+    def minus(self, other: Self) -> Self:
+        """Return that on the difference from other estimates, of the same rows."""
+
+    @abstractmethod
+    def without(self, terms: Mask) -> Self:
+        """Return it with that on some terms set to 0."""
 
 
 @dataclass(frozen=True)
@@ -47,8 +61,17 @@ class Kept(Influence):
     def covariance(self) -> Floats:
         return gram(self.values)
 
-    def clear(self, terms: Mask) -> None:
-        self.values[terms] = 0.0
+    def variances(self) -> Floats:
+        return np.asarray(np.einsum("tc,tc->t", self.values, self.values))
+
+    def of_some(self, clusters: Indices) -> Floats:
+        return self.values[:, clusters]
+
+    def minus(self, other: Self) -> Self:
+        return replace(self, values=self.values - other.values)
+
+    def without(self, terms: Mask) -> Self:
+        return replace(self, values=self.values * ~terms[:, None])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,8 +100,16 @@ class FromScores(Influence):
             covariance[terms, terms] = np.einsum("tc,tc->t", influence, influence)
         return np.asarray(covariance)
 
-    def clear(self, terms: Mask) -> None:
-        self.to_influence[terms] = 0.0
+    def of_some(self, clusters: Indices) -> Floats:
+        scores = self.matrix.take(clusters).by_subject(self.row_scores[:, clusters])
+        return self.clusters.take(clusters).per_copy(self.to_influence @ scores)
+
+    def minus(self, other: Self) -> Self:
+        """The two are taken to have the same bread."""
+        return replace(self, row_scores=self.row_scores - other.row_scores)
+
+    def without(self, terms: Mask) -> Self:
+        return replace(self, to_influence=self.to_influence * ~terms[:, None])
 
     def _meat(self) -> Floats:
         """Return the sum of U U' over the clusters and their copies."""
@@ -102,3 +133,29 @@ class FromScores(Influence):
             return np.asarray((scores * per_copy[first:last]) @ scores.T)
 
         return np.asarray(sum(each(meat_from, range(0, n_clusters, length), few=1)))
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Some estimates, and the clusters' influence on them. One that does not exist is NaN."""
+
+    labels: Sequence[str]  # such as "the coefficient of 'age'"
+    values: Floats
+    influence: Influence
+
+    @classmethod
+    def of_rows(
+        cls, labels: Sequence[str], values: Floats, by_row: Floats, clusters: Clusters
+    ) -> "Estimates":
+        """Take the rows' influences, by [estimate, row]."""
+        return cls(labels, values, Kept(clusters.per_copy(clusters.sum(by_row))))
+
+    @cached_property
+    def errors(self) -> Floats:
+        return np.where(np.isnan(self.values), np.nan, np.sqrt(self.influence.variances()))
+
+    def minus(self, other: "Estimates") -> "Estimates":
+        """Both are of the same clusters, so the influence of a difference is that of theirs."""
+        return Estimates(
+            self.labels, self.values - other.values, self.influence.minus(other.influence)
+        )

@@ -7,6 +7,7 @@ import numpy as np
 
 from pseudo._base.arrays import Floats, Indices
 from pseudo._base.errors import check_count
+from pseudo._base.findings import report
 from pseudo._base.types import ColumnLike, TableLike
 from pseudo._display.drawing.common import (
     axes,
@@ -100,18 +101,24 @@ def calibration(
     'Observed'
     """
     # formulaic and scipy are slow to import.
-    from pseudo._analyses.scores.predictions import line_up, read_cells, with_predictions
+    from pseudo._analyses.scores.predictions import (
+        check_cells,
+        line_up,
+        read_cells,
+        with_predictions,
+    )
 
     check_count("groups", groups, least=0)
     outcome_index, time_index = choose_cell(po, outcome, at)
     cell_index = outcome_index * len(po.at) + time_index
     by_cell = line_up(po, predictions, cell_index)
     complete = with_predictions(records_of(po), by_cell)
-    data, (cell,) = read_cells(choose_landmark(po, landmark), by_cell, complete, cluster)
-    clusters = data.numbers.clusters
+    data, (cell,) = read_cells(*choose_landmark(po, landmark), by_cell, complete, cluster)
+    report(check_cells(data, [cell]))
+    clusters = data.clusters
     observed = Values(
         y=cell.y,
-        weights=data.numbers.weights.values,
+        weights=data.weights.values,
         cluster=clusters.codes,
         copies=clusters.copies.take(clusters.of_rows()),
     )

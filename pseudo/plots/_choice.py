@@ -1,7 +1,7 @@
 """Which of the outcomes and times of pseudo-observations a figure shows."""
 
 from pseudo._base.errors import DataError, listing
-from pseudo._estimation.observations.records import AtLandmark
+from pseudo._estimation.observations.records import Records
 from pseudo._estimation.observations.result import PseudoObservations, records_of
 from pseudo._inputs.outcomes.titles import title_of
 from pseudo._inputs.tables.labels import find
@@ -26,14 +26,14 @@ def choose_cell(po: PseudoObservations, outcome: str | None, at: float | None) -
     return outcome_index, time_index
 
 
-def choose_landmark(po: PseudoObservations, landmark: float | None) -> AtLandmark:
-    """Return the records of one landmark, or without one all of them."""
+def choose_landmark(po: PseudoObservations, landmark: float | None) -> tuple[Records, slice]:
+    """Return the records of one landmark, or without one all of them; and their places."""
     records = records_of(po)
     if landmark is None:
-        return AtLandmark(labels={}, records=records, places=slice(None))
-    if records.landmarks is None:
+        return records, slice(None)
+    if not records.labels:
         raise DataError("`landmark` is for the result of landmark_observations.")
-    return records.by_landmark()[find(landmark, records.landmarks.tolist(), "landmark")]
+    return records.apart()[find(landmark, records.labels["landmark"], "landmark")]
 
 
 def cell_title(
@@ -41,10 +41,10 @@ def cell_title(
 ) -> str:
     """Return a title such as "Survival at 5 years"."""
     records = records_of(po)
-    unit = records.time_unit
+    unit = records.axis.unit
     time = po.at[time_index]
     title = title_of(records.quantities[outcome_index], unit)
     title += f" at {time:g} {unit}" if unit else f" at time {time:g}"
-    if records.landmarks is None:
+    if not records.labels:
         return title
     return f"{title} after {'the landmark' if landmark is None else f'landmark {landmark:g}'}"

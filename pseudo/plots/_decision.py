@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pseudo._base.errors import DataError
+from pseudo._base.findings import report
 from pseudo._base.types import ArrayLike, ColumnLike, TableLike
 from pseudo._display.drawing.common import (
     axes,
@@ -85,27 +86,25 @@ def decision(
     """
     # formulaic and scipy are slow to import.
     from pseudo._analyses.scores.net_benefit import Decisions, read_thresholds, warn_if_of_survival
-    from pseudo._analyses.scores.predictions import line_up, read_cells, with_predictions
+    from pseudo._analyses.scores.predictions import (
+        check_cells,
+        line_up,
+        read_cells,
+        with_predictions,
+    )
 
     outcome_index, time_index = choose_cell(po, outcome, at)
     by_cell = line_up(po, predictions, outcome_index * len(po.at) + time_index)
     complete = with_predictions(records_of(po), by_cell)
-    data, (cell,) = read_cells(choose_landmark(po, landmark), by_cell, complete, cluster)
+    data, (cell,) = read_cells(*choose_landmark(po, landmark), by_cell, complete, cluster)
+    report(check_cells(data, [cell]))
     if not cell.quantity.is_probability:
         raise DataError(f"A decision curve is for a probability, and {cell.quantity.name} is none.")
     if thresholds is None:
         last = max(np.quantile(r, 1 - _TREATED_AT_END) for r in cell.predictions.values())
         thresholds = np.linspace(0, min(last, _HIGHEST) or _HIGHEST, _N_THRESHOLDS)
     risks = np.sort(read_thresholds(thresholds))
-    numbers = data.numbers
-    decisions = Decisions(
-        keys={},
-        y=cell.y,
-        predictions=cell.predictions,
-        weights=numbers.weights,
-        clusters=numbers.clusters,
-        is_survival=cell.quantity.outcome.kind == "survival",
-    )
+    decisions = Decisions.of(data, cell, keys={})
     warn_if_of_survival([decisions])
 
     with fitted_in(axes(ax), grow=ax is None) as ax:

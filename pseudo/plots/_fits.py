@@ -106,7 +106,7 @@ def _series(
     model: "Model", shown: Mask, covariate: str, outcome: str | None
 ) -> tuple[dict[str, Indices], str]:
     """Return the long rows of each outcome and time that is drawn, and the legend's title."""
-    grid = model.data.numbers.grid
+    grid = model.data.grid
     keys = {}
     for name in ("outcome", "at"):
         with suppress(DataError):  # a table need not have them
@@ -132,18 +132,18 @@ def _series(
         ", ".join(f"{x:g}" if isinstance(x, float) else str(x) for x in key): rows.index.to_numpy()
         for key, rows in frame.groupby(parting, sort=False)
     }
-    words = {"outcome": "Outcome", "at": time_title(model.data.display.time_unit)}
+    words = {"outcome": "Outcome", "at": time_title(model.data.time_unit)}
     return series, ", ".join(words[name] for name in parting)
 
 
 def _long_covariate(model: "Model", name: str) -> tuple[Any, Mask, str]:
     """Return a column with a row per subject and cell, the subjects that have it, and its title."""
-    grid = model.data.numbers.grid
+    grid = model.data.grid
     everybody = np.ones(grid.n, dtype=bool)
     if name in grid.subjects or name in grid.cells:
         return grid.long(name), everybody, name
     try:
-        located = model.data.provenance.column(name)
+        located = model.data.column(name)
     except DataError:
         if name == "fitted":
             means = model.link.mean(model.design.matrix.linear(model.estimates))
@@ -160,9 +160,9 @@ def _expression(model: "Model", expression: str) -> tuple[Any, Mask]:
     from pseudo._inputs.formulas.model_matrix import Grid
     from pseudo._inputs.formulas.syntax import parse
 
-    grid = model.data.numbers.grid
+    grid = model.data.grid
     (factor,) = parse(f"I({expression})", response=False)[1].factors
-    located = {x: model.data.provenance.column(x) for x in factor.names if x not in grid.cells}
+    located = {x: model.data.column(x) for x in factor.names if x not in grid.cells}
     shown = np.ones(grid.n, dtype=bool)
     for column in located.values():
         shown &= ~column.missing
@@ -181,17 +181,17 @@ def _residuals(model: "Model", shown: Mask, on_link_scale: bool) -> Values:
 
     On the scale of the link they are the working residuals (y - mean) / slope, of weight slope^2.
     """
-    numbers = model.data.numbers
+    data = model.data
     mean, slope, _ = model.link.inverse(model.design.matrix.linear(model.estimates))
-    residuals = (numbers.y - mean).T[shown].ravel()
-    subject = np.flatnonzero(shown).repeat(numbers.grid.m)
-    weights = numbers.weights.values[subject]
+    residuals = (data.y - mean).T[shown].ravel()
+    subject = np.flatnonzero(shown).repeat(data.grid.m)
+    weights = data.weights.values[subject]
     if on_link_scale:
         slope = slope.T[shown].ravel()
         residuals = residuals / slope
         weights = slope**2 * weights
-    cluster = numbers.clusters.of_rows()[subject]
-    copies = numbers.clusters.copies.take(cluster)
+    cluster = data.clusters.of_rows()[subject]
+    copies = data.clusters.copies.take(cluster)
     return Values(y=residuals, weights=weights, cluster=cluster, copies=copies)
 
 

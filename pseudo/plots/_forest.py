@@ -8,7 +8,8 @@ from pseudo._base.errors import DataError
 from pseudo._base.types import Labels
 from pseudo._display.drawing.common import axes, fitted_in, lowered
 from pseudo._display.drawing.rows import ForestRow, draw_forest, height_for
-from pseudo._display.report import p_is, with_interval
+from pseudo._display.report import p_is
+from pseudo._display.table import Interval, as_text
 from pseudo._inputs.tables.frames import is_array
 from pseudo._inputs.tables.labels import find
 
@@ -92,14 +93,14 @@ def forest(
 
 def _of_comparison(comparison: "Comparison", ratios: bool, labels: Mapping[Any, str]) -> _Forest:
     from pseudo._analyses.effects.paper import forest_rows, interval_heading
-    from pseudo._analyses.effects.result import findings_of
+    from pseudo._analyses.effects.result import effects_in
 
-    findings, _ = findings_of(comparison)
+    effects = effects_in(comparison)
     kind = "ratio" if ratios else "difference"
-    tests = comparison.test() if findings.by else None
-    rows, heads = forest_rows(findings, comparison.to_frame(), tests, kind, labels)
-    heading = f"{kind.capitalize()} {interval_heading(findings)}"
-    records = findings.records
+    tests = comparison.test() if effects.options.by else None
+    rows, heads = forest_rows(effects, comparison.to_frame(), tests, kind, labels)
+    heading = f"{kind.capitalize()} {interval_heading(effects)}"
+    records = effects.records
     is_one_cell = len(records.outcomes) == len(records.times) == 1
     axis = f"{kind.capitalize()}: {lowered(records.caption())}" if is_one_cell else heading
     return _Forest(rows, heads, heading, axis)
@@ -130,7 +131,7 @@ def _of_fit(fit: "Inference", eform: bool, terms: Any, labels: Mapping[Any, str]
             line = ForestRow(row.level or variable, bold=not row.level, counts=[counts])
             if row.place is not None:
                 estimate, lower, upper = numbers[row.place]
-                text = with_interval(estimate, lower, upper)
+                text = as_text(Interval(estimate, lower, upper))
                 line = line._replace(estimate=estimate, lower=lower, upper=upper, text=text)
             else:
                 text = p_is(joint_p_value(fit, row.basis)) if row.basis else "Reference"

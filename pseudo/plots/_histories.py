@@ -106,7 +106,7 @@ def _draw_stack(ax: "Axes", cohort: Cohort, sample: Sample) -> None:
     )
     for number, area in enumerate(areas[:n_transient]):
         area.set_hatch(_HATCHES[number % len(_HATCHES)])
-    name_axes(ax, time_title(cohort.time_unit), "Probability")
+    name_axes(ax, time_title(cohort.clock.unit), "Probability")
     ax.set_ylim(0, 1)
     ax.margins(x=0)
 

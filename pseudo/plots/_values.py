@@ -11,6 +11,7 @@ from pseudo._base.types import ColumnLike, Labels, LinkName
 from pseudo._display.drawing.common import axes, fitted_in, legend_above, line, name_axes, text
 from pseudo._display.drawing.curves import time_title
 from pseudo._display.drawing.smoothers import Values, draw_smoother
+from pseudo._estimation.observations.covariates import Covariates
 from pseudo._estimation.observations.result import PseudoObservations, records_of
 from pseudo._inputs.outcomes.titles import title_of
 from pseudo._inputs.tables.frames import is_array
@@ -68,7 +69,7 @@ def trajectories(
     """
     records = records_of(po)
     index = records.index()
-    if records.landmarks is not None:
+    if records.labels:
         index = index.get_level_values(0)
     wanted = _as_list(subjects)
     absent = [subject for subject in wanted if subject not in index]
@@ -78,23 +79,22 @@ def trajectories(
         )
     outcome_index = choose_outcome(po, outcome)
     by_time = np.argsort(po.at)
-    title = title_of(records.quantities[outcome_index], records.time_unit)
+    title = title_of(records.quantities[outcome_index], records.axis.unit)
     with fitted_in(axes(ax), grow=ax is None) as ax:
-        axis = time_title(records.time_unit)
-        if records.landmarks is None:
+        axis = time_title(records.axis.unit)
+        if not records.labels:
             for number, record in enumerate(index.get_indexer_for(wanted)):
                 values = records.values[outcome_index, by_time, record]
                 ax.plot(po.at[by_time], values, label=text(index[record]), **line(number))
         else:
-            axis = axis.replace("Time", "Landmark")
+            axis = time_title(records.axis.unit, "Landmark")
+            landmarks = records.index().get_level_values("landmark")
             title = cell_title(po, outcome_index, int(by_time[-1]))
             for number, subject in enumerate(wanted):
                 own = index.get_indexer_for([subject])
-                own = own[np.argsort(records.origins[own])]
+                own = own[np.argsort(landmarks[own])]
                 values = records.values[outcome_index, by_time[-1], own]
-                ax.plot(
-                    records.origins[own], values, marker=".", label=text(subject), **line(number)
-                )
+                ax.plot(landmarks[own], values, marker=".", label=text(subject), **line(number))
         name_axes(ax, axis, f"{title}: pseudo-observation")
         legend_above(ax, index.name or "Subject")
     return ax
@@ -155,16 +155,16 @@ def scatter(
     >>> pseudo.plots.scatter(po, "age", link="cloglog").get_xlabel()
     'age'
     """
-    records = choose_landmark(po, landmark).records
+    records, _ = choose_landmark(po, landmark)
     outcome_index, time_index = choose_cell(po, outcome, at)
-    covariates = records.covariates()
+    covariates = Covariates(records)
     x, shown = covariates.one(covariate, "covariate").drawable(records.weights.positive)
-    subjects = records.subjects_of(np.flatnonzero(shown))
+    subjects = records.subjects[shown]
     values = Values(
         y=records.values[outcome_index, time_index, shown],
         weights=records.weights.values[shown],
-        cluster=records.clusters(None, covariates).take(subjects).codes,
-        copies=records.copies.take(shown),
+        cluster=covariates.clusters(None).take(subjects).codes,
+        copies=records.weights.copies.take(shown),
     )
     title = cell_title(po, outcome_index, time_index, landmark)
     scale = None

@@ -10,7 +10,7 @@ from designs import followed, history_of, move, remedy, risk, risks, unequal_dro
 
 import pseudo
 from pseudo._estimation.censoring import residuals
-from pseudo._estimation.observations.cohort_follow_up import CohortFollowUp
+from pseudo._estimation.observations.part import Part
 from pseudo._estimation.observations.result import records_of
 
 
@@ -189,7 +189,7 @@ def test_a_check_that_fails_leaves_the_analysis_standing_and_says_so(monkeypatch
         raise failure
 
     po = risks(unequal_drop_out(), 3)
-    monkeypatch.setattr(CohortFollowUp, "within", fail)
+    monkeypatch.setattr(Part, "within", fail)
     expected = pseudo.glm("pseudo ~ arm * ill", po, check=False).params
     fit = pseudo.glm("pseudo ~ arm * ill", po)
     pd.testing.assert_series_equal(fit.params, expected)
@@ -218,7 +218,7 @@ def test_rounding_the_times_of_a_large_cohort_changes_no_test(monkeypatch, kind)
 
     def statistics():
         po = pseudo.observations(history_of(data, **options), pseudo.failure(), 3)
-        found = records_of(po).follow_up.censoring_residuals()
+        found = records_of(po).censoring_residuals()
         z = data[["arm", "ill"]].to_numpy() - [0.5, 0.3]
         return found.values @ z / np.sqrt(found.variances @ z**2)
 

@@ -7,7 +7,7 @@ from hearing import heard
 
 import pseudo
 from pseudo import History
-from pseudo._base.errors import warn
+from pseudo._base.findings import warn
 from pseudo._base.tasks import each
 
 KEYS = {"id": "id", "exit": "end", "time": "when", "event": "kind", "final": {"dead": "dead"}}

@@ -249,7 +249,7 @@ EVENTS = pd.DataFrame({"id": [1, 2], "day": [4, 3], "kind": ["stroke", "mi"]})
 @pytest.mark.parametrize(
     ("changes", "options", "message"),
     [
-        ({"id": ["1", "2"]}, {}, "In `events`, column 'id' holds text.* in `people` are numbers"),
+        ({"id": ["01", "02"]}, {}, "In `events`, column 'id' holds text.* in `people` are numbers"),
         ({"id": [8, 9]}, {}, "No id in `events` is in `people`. They are 8, 9, against 1, 2"),
         ({"day": [dt.date(2020, 1, 1)] * 2}, {}, "In `events`, column 'day' holds dates, but"),
         ({"day": [4, None]}, {}, "In `events`: Column 'day' is missing in row 1.*missing='drop'"),
@@ -285,7 +285,7 @@ def test_recurrences_are_counted_under_the_user_s_names():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"id": ["1", "2"]}, "In the measurements, column 'id' holds text"),
+        ({"id": ["01", "02"]}, "In the measurements, column 'id' holds text"),
         (
             {"day": pd.to_datetime(["2020-01-01"] * 2)},
             "holds dates, but the history's column 'exit'",

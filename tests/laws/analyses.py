@@ -2,13 +2,13 @@
 
 import numpy as np
 import pandas as pd
-from laws.people import TICKS, transient
-from laws.tables import IDS
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from scipy.special import expit
 
 import pseudo
+from laws.people import TICKS, transient
+from laws.tables import IDS
 
 LANDMARK = 4  # steps
 ORIGINS = {  # the landmarks, in steps

@@ -9,11 +9,11 @@ from pathlib import Path
 from unittest.mock import patch
 
 import numpy as np
+
+import pseudo
 from laws.analyses import ANALYSES, Ask
 from laws.people import TICKS, simulated
 from laws.tables import LEVELS, Tables
-
-import pseudo
 
 # The sizes at which the package takes another path to the same result, and what they become.
 THRESHOLDS = {

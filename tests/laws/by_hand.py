@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+
 from laws.analyses import BY, ORIGINS, WINDOWS
 from laws.answers import rows_of
 from laws.people import TICKS, absorbing, transient

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
-from laws.people import PROCESSES, absorbing, transient
 
+from laws.people import PROCESSES, absorbing, transient
 from pseudo import History
 
 

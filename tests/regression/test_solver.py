@@ -96,10 +96,10 @@ def test_pieces_and_threads_change_nothing(monkeypatch):
     for name in ("factored", "basis", "sandwich"):
         monkeypatch.setattr(f"pseudo._inference.{name}.PIECE", 2**11)
     monkeypatch.setattr("pseudo._analyses.next_state.jackknife.PIECE", 2**11)
-    for name in ("_equations.solver._MANY", "_regression.bootstrap._MANY"):
+    for name in ("_inference.solver._MANY", "_analyses.regression.variances._MANY"):
         monkeypatch.setattr(f"pseudo.{name}", 1000)
     monkeypatch.setattr("pseudo._inference.solver._PER_TERM", 1)
-    for name in ("_assumptions.term_tests._MANY", "_estimators.second_order.LARGE"):
+    for name in ("_analyses.checks.term_tests._MANY", "_estimators.second_order.LARGE"):
         monkeypatch.setattr(f"pseudo.{name}", 0)
     results = []
     for threads in (1, 3):

@@ -79,9 +79,14 @@ def test_both_cores_give_the_values_of_one(monkeypatch):
         return [*np.ravel(po), *pseudo.compare(po, "x", adjust="z").to_frame()["se"]]
 
     expected = analysis()
-    for name in ("tasks.LONG", "sorting.LONG", "sorting._LONG", "_effects.moments.LONG"):
+    for name in (
+        "_base.tasks.LONG",
+        "_base.sorting.LONG",
+        "_base.sorting._LONG",
+        "_analyses.effects.moments.LONG",
+    ):
         monkeypatch.setattr(f"pseudo.{name}", 100)
-    for name in ("_tasks", "_sorting"):
+    for name in ("_base.tasks", "_base.sorting"):
         monkeypatch.setattr(f"pseudo.{name}.thread_count", lambda _: 3)
     np.testing.assert_array_equal(analysis(), expected)
 

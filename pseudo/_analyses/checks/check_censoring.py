@@ -9,10 +9,9 @@ from pseudo._base.errors import DataError, counted, listing
 from pseudo._base.tasks import showing
 from pseudo._base.types import ColumnLike, Times
 from pseudo._display.report import Printable, Report
-from pseudo._estimation.censoring.covariates import CensoringCovariates, read_censoring, split_for
-from pseudo._estimation.censoring.proportional_hazards import standardised
+from pseudo._estimation.censoring.model import Censoring, read_censoring
 from pseudo._estimation.censoring.spells import Spells, entry_model
-from pseudo._estimation.observations.covariates import CohortCovariates, Located
+from pseudo._estimation.observations.covariates import Located, condition_of_having
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Sample, read_groups, samples_of
 from pseudo._inputs.history.history import History, cohort_of
@@ -103,7 +102,7 @@ def check_censoring(
     horizon = np.inf if at is None else float(cohort.requested(at).max())
     with showing("Checking the censoring:"):
         cohort, left_out = _complete_cases(cohort, formula)
-        return _check(split_for(cohort, formula, horizon), formula, horizon, by, left_out)
+        return _check(*read_censoring(cohort, formula, horizon), by, left_out)
 
 
 def _complete_cases(cohort: Cohort, formula: str) -> tuple[Cohort, str]:
@@ -129,27 +128,27 @@ def _complete_cases(cohort: Cohort, formula: str) -> tuple[Cohort, str]:
     if any(name in cohort.measured for name in lacking):
         left_out += f"{listing(lacking, 10)} at entry. A model of the censoring needs them all."
     else:
-        condition = CohortCovariates(cohort).condition_of_having(lacking)
+        condition = " & ".join(condition_of_having(cohort, name) for name in lacking)
         left_out += f"{listing(lacking, 10)}, and are for history.subset({condition})."
     return cohort.take(np.flatnonzero(~incomplete)), left_out
 
 
 def _check(
-    cohort: Cohort, formula: str, horizon: float, by: ColumnLike | None, left_out: str
+    cohort: Cohort, model: Censoring, by: ColumnLike | None, left_out: str
 ) -> CensoringCheck:
-    covariates, variables = read_censoring(cohort, formula)
+    covariates, variables = model.covariates, model.variables
     if not covariates.terms:
         raise DataError("Name the covariates to check, as in 'age + year'.")
     groups = read_groups(cohort, by)
     samples = samples_of(cohort, groups)
-    spells = [_spells(cohort, sample, covariates, horizon) for sample in samples]
+    spells = [model.spells(sample)[0] for sample in samples]
     strata = [
         Stratum(of_sample.model, of_sample.subject, sample)
         for of_sample, sample in zip(spells, samples, strict=True)
     ]
     censoring = TermTests(strata, covariates.terms)
     rows = censoring.table()
-    pvalue = censoring.test(list(covariates.terms), covariates.terms).p_value
+    pvalue = censoring.test(list(covariates.terms), covariates.terms).p_value()
 
     # Only what is fixed for a subject can be asked of it before it enters.
     fixed = {
@@ -168,18 +167,10 @@ def _check(
         samples=samples,
         spells=spells,
         variables=variables,
-        horizon=horizon,
+        horizon=model.horizon,
     )
     advice = advisor.advise(censoring, entry)
     return CensoringCheck(pvalue, f"{left_out} {advice}".strip(), pd.DataFrame(rows))
-
-
-def _spells(
-    cohort: Cohort, sample: Sample, covariates: CensoringCovariates, horizon: float
-) -> Spells:
-    stays, _ = sample.stays.with_arrivals(cohort.absorbing)
-    matrix, lengths = covariates.of(sample)
-    return Spells.of(stays, cohort.absorbing, standardised(matrix)[0], lengths, horizon)
 
 
 def _entries(sample: Sample, spells: Spells) -> Stratum:

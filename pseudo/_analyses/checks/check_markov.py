@@ -16,7 +16,6 @@ from pseudo._display.drawing.traces import draw_traces
 from pseudo._display.report import Printable, Report, p_value
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.history import History, cohort_of
-from pseudo._inputs.tables.times import requested_times
 
 from .markov_traces import Point, Transition, states_at, summary
 
@@ -146,9 +145,7 @@ def check_markov(
         copies = stays.spread(cohort.weights).take(moves).values
         times = _quantiles(stays.stop[moves], copies)
     else:
-        times = np.sort(
-            cohort.requested(requested_times(landmarks, cohort.days_per_unit, "landmarks"))
-        )
+        times = np.sort(cohort.requested(cohort.clock.requested(landmarks, "landmarks")))
         limits.check_output(
             len(times) * n_states * (_COPIES * len(stays) + replicates),
             f"{len(times):,} landmarks",
@@ -172,7 +169,7 @@ def check_markov(
         traces += [(*pair, time, cohort.states[state], z) for time, state, z in shown]
     frame = pd.DataFrame(tests, columns=["from_state", "to_state", "statistic", "p_value"])
     trace_frame = pd.DataFrame(traces, columns=_TRACE_COLUMNS)
-    return MarkovCheck(_advice(frame), frame, trace_frame, cohort.time_unit)
+    return MarkovCheck(_advice(frame), frame, trace_frame, cohort.clock.unit)
 
 
 def _check_history(cohort: Cohort) -> None:
@@ -204,7 +201,7 @@ def _usable(points: Sequence[Point], least: float) -> tuple[list[Floats], list[t
             continue
         # The states with too few at risk would otherwise count together, as one more.
         compared = chosen if len(chosen) == len(point.states) else chosen[1:]
-        whitened.append(point.whitening(compared) @ point.deviations)
+        whitened.append(point.whitened(compared))
         shown += [(point.landmark, point.states[j], point.z[j]) for j in chosen]
     return whitened, shown
 

@@ -1,159 +1,173 @@
-"""The first step of the default check: does censoring, or entry, depend on an analysis's terms?
+"""The check of censoring and entry that every analysis makes, unless it is told not to.
 
-It is a score test of the martingale residuals M on the columns z of the analysis, and on being
-among its rows. In each period the score is  U = sum of w M z,  over those rows.
+Most dependence is harmless, and a test alone would cry wolf. So where `suspects.py` finds some, the
+values are computed again within strata, and there is a warning only if that moves a result.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from contextlib import suppress
 
 import numpy as np
-from scipy.special import chdtrc
+import pandas as pd
 
-from pseudo._analyses.model_data.used_records import UsedRecords
-from pseudo._base.arrays import Floats
-from pseudo._estimation.censoring.residuals import Residuals
-from pseudo._estimation.observations.records import Records
-from pseudo._inference.basis import products_of
-from pseudo._inference.vectors import Vectors
-from pseudo._inputs.formulas.model_matrix import Design
+from pseudo._analyses.data import RecordData
+from pseudo._base.arrays import Floats, Indices, Mask
+from pseudo._base.errors import (
+    CensoringWarning,
+    ConvergenceError,
+    DataError,
+    LateEntryWarning,
+    listing,
+)
+from pseudo._base.findings import Finding
+from pseudo._base.weights import Weights
+from pseudo._estimation.diagnostics.positivity import UNFOLLOWED
+from pseudo._estimation.observations.part import Part
+from pseudo._estimation.observations.records import LATE_ENTRY
+from pseudo._inference.influence import Estimates
+from pseudo._inference.intervals import critical_value
 
-_LEVEL = 0.001  # of the test of all the columns
-_CAUSE_LEVEL = 0.005  # at which a term is named as a cause, given the others
-_RANK_TOLERANCE = 1e-10  # of a column's mean square: what centring leaves of a constant
+from .analysis import Analysis
+from .remedy import LEAST_GROUP, MOST_CUT_GROUPS, advice, n_groups_for
+from .suspects import Suspects, find_causes
 
-
-class Suspect(NamedTuple):
-    """A term as it must be typed, the variables that it reads, and the places of its columns."""
-
-    spelt: str
-    names: tuple[str, ...]
-    places: tuple[int, ...]
-
-
-@dataclass(frozen=True)
-class Suspects:
-    """The terms of an analysis, without those that are the same for all its rows."""
-
-    columns: Vectors  # they may hold others too
-    terms: Sequence[Suspect]
-
-    @classmethod
-    def of(cls, records: Records, *designs: Design) -> "Suspects":
-        """Return the designs' terms, less the factors of time, outcome and landmark in them."""
-        blocks = [design.subject_columns(records.same_in_sample) for design in designs]
-        places: dict[tuple[str, tuple[str, ...]], list[int]] = {}
-        columns, joined_places = Vectors.joined([vectors for vectors, _ in blocks])
-        for (_, terms), of_design in zip(blocks, joined_places, strict=True):
-            known = set(places)  # from an earlier design
-            for place, term in zip(of_design.tolist(), terms, strict=True):
-                if term.names and (term.spelt, term.names) not in known:
-                    places.setdefault((term.spelt, term.names), []).append(place)
-        return cls(columns, [Suspect(*term, tuple(of_term)) for term, of_term in places.items()])
+_MATTERS = 0.5  # standard errors of an estimate, by which it must move
+_LEVEL = 0.03  # the chance, at most, that any estimate moves so far by chance alone
+_FEW_VALUES = 10  # of a score, each of which is then a stratum
+_MOST_RANKED = 50_000  # rows, whose quantiles serve for all
+_LEAST_FOLLOWED = 5  # to the last time, in a stratum in which anybody is lost
+_NOBODY_FOLLOWED = "nobody of some kind is followed to the last time"
 
 
-class Causes(NamedTuple):
-    terms: list[Suspect]
-    membership: bool  # being among the analysis's rows is one
-    score: Floats  # per row: the combination of the terms' columns on which it depends most
+def check_dependence(analysis: Analysis, known: Sequence[Finding]) -> list[Finding]:
+    """Find whether censoring, or else entry, depends on the analysis enough to move a result.
 
-
-def find_causes(residuals: Residuals, rows: UsedRecords, suspects: Suspects) -> Causes | None:
-    """Return what the residuals depend on, or None if there is no clear evidence of anything."""
-    test = _ScoreTest(residuals, rows, suspects.columns)
-    membership = Suspect("", (), (len(suspects.columns),))
-    kept = [*suspects.terms, membership]
-    if test.p_value(kept, among=kept) >= _LEVEL:
-        return None
-
-    # Leave out the weakest first, and an interaction before its parts. Of two terms that stand in
-    # for each other, one stays.
-    p_values = {term: test.p_value([term], among=kept) for term in kept}
-    for term in sorted(kept, key=lambda term: (-len(term.names), -p_values[term])):
-        if len(kept) > 1 and test.p_value([term], among=kept) >= _CAUSE_LEVEL:
-            kept.remove(term)
-    terms = [term for term in kept if term is not membership]
-    places = _places(terms)
-    direction = np.zeros((1, len(suspects.columns)))
-    direction[0, places] = test.leading_direction(places)
-    (score,) = suspects.columns.combined(direction)
-    return Causes(terms=terms, membership=membership in kept, score=score)
-
-
-def _places(terms: Sequence[Suspect]) -> list[int]:
-    return [place for term in terms for place in term.places]
-
-
-class _ScoreTest:
-    """The scores of the columns, and last that of membership, with their variances.
-
-    Each column is centred among the rows, so that it is unrelated to membership, and scaled.
+    `known` is what has been found so far. A check that cannot be made gives a note.
     """
+    data = analysis.data
+    if not isinstance(data, RecordData):
+        message = "Censoring is not checked in a table. Give glm the result of observations()."
+        return [Finding("unchecked", message, category=None)]
+    suspects = analysis.suspects()
+    if data.are_all and not suspects.terms:
+        return []
+    if any(finding.kind == UNFOLLOWED for finding in known):
+        return [_unchecked("Censoring", _NOBODY_FOLLOWED)]
 
-    def __init__(self, residuals: Residuals, rows: UsedRecords, columns: Vectors) -> None:
-        records, row_weights = rows.records, rows.row_weights
-        used = slice(None) if len(rows.used) == len(records) else rows.used
-        weights = records.of_records(records.subject_weights)
-        weighted = row_weights.times(weights.times(residuals.values)[:, used])  # [period, row]
-        of_all = weights.in_variance.times(residuals.variances)  # [period, record]
-        once = row_weights.times(of_all[:, used])
-        twice = row_weights.times(once)
-
-        def sums_of(values: Floats) -> Floats:
-            """Sum [period, row] times each column and times 1, to [period, column]."""
-            return np.column_stack([columns.totals(values), values.sum(axis=1)])
-
-        scores, sums = sums_of(weighted), sums_of(once)
-        products = np.empty((*scores.shape, scores.shape[1]))  # [period, column, column]
-        products[:, :-1, :-1] = products_of(columns, twice)
-        products[:, -1] = products[:, :, -1] = sums_of(twice) if row_weights.given else sums
-        # The residuals sum to 0 over all records, so only a column's spread over them counts.
-        totals = _or_one(of_all.sum(axis=1))
-        variances = products - np.einsum("pa,pb,p->pab", sums, sums, 1 / totals)
-
-        self._sizes = _or_one(np.sqrt(np.einsum("paa->a", products)))
-        standardise = np.eye(len(self._sizes))
-        standardise[:-1, -1] = -sums[:, :-1].sum(axis=0) / _or_one(sums[:, -1].sum())
-        standardise /= self._sizes[:, None]
-        self._scores = scores @ standardise.T
-        self._variances = standardise @ variances @ standardise.T
-
-    def p_value(self, terms: Sequence[Suspect], among: Sequence[Suspect]) -> float:
-        """Test some terms, given the others `among` which they are."""
-        chi2, df = self._chi2(_places(among))
-        others = [term for term in among if term not in terms]
-        chi2_of_others, df_of_others = self._chi2(_places(others)) if others else (0.0, 0)
-        if df <= df_of_others:
-            return 1.0
-        return float(chdtrc(df - df_of_others, max(chi2 - chi2_of_others, 0.0)))
-
-    def _chi2(self, places: list[int]) -> tuple[float, int]:
-        """Return U' V⁻¹ U and its degrees of freedom, summed over the periods."""
-        chi2, df = 0.0, 0
-        for score, variance in zip(self._scores, self._variances, strict=True):
-            whitened = _whitening(variance[np.ix_(places, places)]) @ score[places]
-            chi2 += float(whitened @ whitened)
-            df += len(whitened)
-        return chi2, df
-
-    def leading_direction(self, places: list[int]) -> Floats:
-        """Return the combination of columns whose squared scores in the periods are largest."""
-        if not places:
-            return np.zeros(0)
-        whitening = _whitening(self._variances.sum(axis=0)[np.ix_(places, places)])
-        whitened = whitening @ self._scores.T[places]  # [direction, period]
-        leading = np.linalg.svd(whitened, full_matrices=False)[0][:, 0]
-        return np.asarray(leading @ whitening / self._sizes[places])
+    # Entry comes second, since censoring that depends on a term makes entry seem to.
+    findings: list[Finding] = []
+    has_entry = data.records.late_entry and LATE_ENTRY in data.records.weighted_for
+    for what in ("Censoring", "Entry")[: 1 + has_entry]:
+        if all(finding.category is None for finding in findings):
+            try:
+                with np.errstate(all="ignore"):
+                    findings += _check(what, analysis, data, suspects)
+            except MemoryError:
+                findings.append(_unchecked(what, "the memory ran out"))
+    return findings
 
 
-def _whitening(variance: Floats) -> Floats:
-    """Return the rows that make uncorrelated scores of variance 1, as many as the rank."""
-    values, vectors = np.linalg.eigh(variance)
-    varies = values > _RANK_TOLERANCE
-    return np.asarray((vectors[:, varies] / np.sqrt(values[varies])).T)
+def _check(what: str, analysis: Analysis, data: RecordData, suspects: Suspects) -> list[Finding]:
+    records, of_entry = data.records, what == "Entry"
+    causes = find_causes(
+        records.entry_residuals() if of_entry else records.censoring_residuals(), data, suspects
+    )
+    if causes is None:
+        return []
+    followed, lost = records.gather(data.used, Part.reach)
+    if lost.any() and not followed.any():  # which has a warning of its own
+        return [_unchecked(what, _NOBODY_FOLLOWED)]
+
+    for most in (MOST_CUT_GROUPS, 2):  # a thin stratum may have no estimate
+        strata = _strata(causes.score, data.groups(), followed, lost, data.weights.copies, most)
+        with suppress(ConvergenceError, DataError, np.linalg.LinAlgError):
+            after = analysis.estimates(data.within(strata))
+            break
+    else:
+        reason = (
+            "the analysis cannot be repeated within strata of the terms, on which it does depend"
+        )
+        return [_unchecked(what, reason)]
+
+    before = analysis.estimates(data)
+    errors = analysis.reported_errors(before)
+    worst = _most_moved(after.minus(before), errors)
+    if worst is None:
+        return []
+
+    names = list(dict.fromkeys(name for term in causes.terms for name in term.names))
+    on = [listing(names, 10)] * bool(names) + ["who is in this analysis"] * causes.membership
+    digits = max(0, 1 - int(np.floor(np.log10(errors[worst]))))  # those of the error's first two
+    message = (
+        f"{what} depends on {' and on '.join(on)}, enough to move a result. Allowing for it would "
+        f"take {before.labels[worst]} from {before.values[worst]:z.{digits}f} to about "
+        f"{after.values[worst]:z.{digits}f}, with a standard error of {errors[worst]:.{digits}f}. "
+        f"{advice(data, suspects, causes, of_entry)}"
+    )
+    category = LateEntryWarning if of_entry else CensoringWarning
+    return [Finding(f"{what} dependence", message, category, (*sorted(names), causes.membership))]
 
 
-def _or_one(divisor: Floats) -> Floats:
-    """What is divided by 0 here is 0 itself, and should stay so."""
-    return np.where(divisor > 0, divisor, 1.0)
+def _most_moved(changes: Estimates, errors: Floats) -> int | None:
+    """Return the estimate that changes by most standard errors, if any matters beyond chance."""
+    distances = np.nan_to_num(np.abs(changes.values))
+    if not (distances > _MATTERS * errors).any():
+        return None
+    n_estimates = np.count_nonzero(~np.isnan(changes.values))
+    beyond_chance = distances > critical_value(_LEVEL / n_estimates) * changes.errors
+    in_errors = np.where(beyond_chance & (errors > 0), distances / errors, 0.0)
+    return int(in_errors.argmax()) if in_errors.max() > _MATTERS else None
+
+
+def _unchecked(what: str, reason: str) -> Finding:
+    return Finding("unchecked", f"{what} could not be checked, because {reason}.", category=None)
+
+
+def _strata(
+    score: Floats, groups: Indices, followed: Mask, lost: Mask, copies: Weights, most: int
+) -> Indices:
+    """Cut a score within each by-group, into at most so many strata unless it has few values.
+
+    A stratum that is small, or in which hardly anybody reaches the last time, proves nothing. It
+    is merged with its neighbour.
+    """
+    bins = _cut(score, copies, most)
+    n_bins = int(bins.max()) + 1
+    cells = groups * n_bins + bins
+    size = (int(groups.max()) + 1) * n_bins
+    counts = np.column_stack(
+        [
+            np.bincount(cells, kind, size)
+            for kind in (copies.array, copies.times(followed), copies.times(lost))
+        ]
+    )
+    merged = [_merged(of_group) for of_group in counts.reshape(-1, n_bins, 3)]
+    stratum_of_cell = np.arange(size) // n_bins * n_bins + np.concatenate(merged)
+    return np.asarray(np.unique(stratum_of_cell, return_inverse=True)[1][cells])
+
+
+def _cut(score: Floats, copies: Weights, most: int) -> Indices:
+    some = slice(None, None, 1 + len(score) // _MOST_RANKED)
+    glance = score[some]
+    values = np.sort(pd.unique(glance))
+    if len(values) <= _FEW_VALUES:
+        edges = (values[1:] + values[:-1]) / 2
+    else:
+        n_bins = min(most, n_groups_for(copies.total))
+        edges = copies.take(some).quantiles(glance, np.arange(1, n_bins) / n_bins)
+    return np.searchsorted(edges, score)
+
+
+def _merged(counts: Indices) -> Indices:
+    """Return each bin's stratum, from its numbers in all, followed and lost: [bin, 3]."""
+    strata = np.zeros(len(counts), dtype=np.intp)
+    stratum, so_far = 0, np.zeros(3)
+    for place, of_bin in enumerate(counts):
+        strata[place] = stratum
+        so_far += of_bin
+        size, n_followed, n_lost = so_far
+        if size >= LEAST_GROUP and (n_followed >= _LEAST_FOLLOWED or not n_lost):
+            stratum += 1
+            so_far[:] = 0.0
+    # What is left over at the end joins the last whole stratum.
+    return np.minimum(strata, max(stratum - 1, 0))

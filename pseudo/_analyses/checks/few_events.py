@@ -2,19 +2,21 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pseudo._analyses.model_data.used_records import UsedRecords
+from pseudo._analyses.data import RecordData
 from pseudo._base.arrays import Array, Floats, Indices, Mask
-from pseudo._base.errors import counted, show, warn
+from pseudo._base.errors import counted, show
+from pseudo._base.findings import Finding
+from pseudo._estimation.observations.part import Part
 from pseudo._estimation.observations.records import Records
 from pseudo._inference.vectors import Coded
 from pseudo._inputs.tables.times import until
 
-from .small_samples import LEAST_SUBJECTS
-
+LEAST_SUBJECTS = 20  # in a smaller study, nobody needs telling that it is small
 FEW = 5  # events, with fewer than which a 95% interval often covers under 90%
 
 _GLANCE = 20_000  # rows, which may show that every level has enough
@@ -37,42 +39,42 @@ def _glance_at(n_rows: int) -> slice:
     return slice(None, None, n_rows // _GLANCE if n_rows > 2 * _GLANCE else 1)
 
 
-def count_events(rows: UsedRecords, codes: Indices, n_levels: int) -> Events:
+def count_events(data: RecordData, codes: Indices, n_levels: int) -> Events:
     """Count the subjects in each level to whom something was seen to happen, by each time.
 
     A count of FEW or more may be too low, since a glance can settle that.
     """
-    return EventCounter(rows).count(codes, n_levels)
+    return EventCounter(data).count(codes, n_levels)
 
 
 class EventCounter:
     """Counts the events of some rows in several divisions of them."""
 
-    def __init__(self, rows: UsedRecords) -> None:
-        self._rows = rows
+    def __init__(self, data: RecordData) -> None:
+        self._data = data
         self._first_events: dict[int, Sequence[Floats]] = {}  # by the step between the rows
 
     def count(self, codes: Indices, n_levels: int) -> Events:
         """As `count_events`."""
-        glance = _glance_at(len(self._rows.used))
+        glance = _glance_at(len(self._data.used))
         events = self._among(glance, codes[glance], n_levels)
         if glance.step > 1 and events.counts.min() < FEW:
             events = self._among(slice(None, None, 1), codes, n_levels)
         return events
 
     def _among(self, chosen: slice, codes: Indices, n_levels: int) -> Events:
-        records, used = self._rows.records, self._rows.used[chosen]
+        records, used = self._data.records, self._data.used[chosen]
         if chosen.step not in self._first_events:
-            self._first_events[chosen.step] = records.follow_up.first_events(used)
+            self._first_events[chosen.step] = records.first_events(used)
         return _count(records, used, self._first_events[chosen.step], codes, n_levels)
 
 
 def _count(
     records: Records, used: Indices, first_events: Sequence[Floats], codes: Indices, n_levels: int
 ) -> Events:
-    follow_up = records.follow_up
+    zero_without_events = np.all([part.zero_without_events() for part in records.parts], axis=0)
     # Each level is a vector, which holds the copies of its rows.
-    levels = Coded(codes.astype(np.int32), n_levels, records.copies.take(used).array)
+    levels = Coded(codes.astype(np.int32), n_levels, records.weights.copies.take(used).array)
 
     def count(which: Array) -> Floats:
         """Sum [..., row] to [..., level]."""
@@ -82,7 +84,7 @@ def _count(
     sizes = count(np.ones(len(used)))
     shape = (len(records.quantities), len(records.times), n_levels)
     counts, all_alike = np.empty(shape), np.zeros(shape, dtype=bool)
-    at_zero = np.repeat(follow_up.zero_without_events()[:, :, None], n_levels, axis=2)
+    at_zero = np.repeat(zero_without_events[:, :, None], n_levels, axis=2)
     for outcome, quantity in enumerate(records.quantities):
         by_then = first_events[outcome][:, None] <= until(records.times)[:, None]
         counts[outcome] = count(by_then).min(axis=0)  # over the sides of [side, time, level]
@@ -95,7 +97,7 @@ def _count(
         doubtful = is_near_bound & (counts[outcome] > 2 * np.maximum(n_rare, 0))
         for time in np.flatnonzero(doubtful.any(axis=1)).tolist():
             cell = (outcome, time)
-            seen = follow_up.seen_outcome(outcome, time, used)
+            seen = records.gather(used, partial(Part.seen_outcome, outcome=outcome, time=time))
             ones_are_rare = n_ones[time] < sizes / 2
             n_seen = np.where(ones_are_rare, count(seen == 1), count(seen == 0))
             all_alike[cell] = doubtful[time] & (n_seen < counts[cell])
@@ -118,19 +120,19 @@ class Scarce(NamedTuple):
     cell: int
 
 
-def warn_of_few_events(rows: UsedRecords, scarce: Sequence[Scarce], withheld: str = "") -> bool:
-    """Warn once, and tell if it did. `withheld` is what is not given for levels without events."""
-    if rows.records.study_size < LEAST_SUBJECTS and not withheld:
-        return False
+def check_events(data: RecordData, scarce: Sequence[Scarce], withheld: str) -> list[Finding]:
+    """Name the worst levels. `withheld` is what is not given for those without any events."""
+    if data.study_size < LEAST_SUBJECTS and not withheld:
+        return []
     # At the origin nothing can have happened. Of a level's other cells, the last says most.
-    elapsed = np.tile(rows.records.elapsed, len(rows.records.outcomes))
+    elapsed = np.tile(data.records.axis.elapsed, len(data.records.outcomes))
     latest = {
         (entry.level, entry.n_events == 0): entry for entry in scarce if elapsed[entry.cell] > 0
     }
     worst = sorted(latest.values(), key=lambda entry: entry.n_events)
     if not worst:
-        return False
-    named = "; ".join(_describe(rows, entry) for entry in worst[:_MOST_NAMED])
+        return []
+    named = "; ".join(_describe(data, entry) for entry in worst[:_MOST_NAMED])
     if len(worst) > _MOST_NAMED:
         named += f"; and {len(worst) - _MOST_NAMED:,} more"
     consequence = f"With under {FEW}, intervals and p-values cannot be trusted."
@@ -139,12 +141,12 @@ def warn_of_few_events(rows: UsedRecords, scarce: Sequence[Scarce], withheld: st
     remedy = "Choose another time"
     if any(entry.level for entry in worst):
         remedy += ", merge levels,"
-    warn(f"Too few events were seen: {named}. {consequence} {remedy} or report the counts.")
-    return True
+    message = f"Too few events were seen: {named}. {consequence} {remedy} or report the counts."
+    return [Finding("few events", message, about=(worst[0].n_events == 0 and withheld,))]
 
 
-def _describe(rows: UsedRecords, scarce: Scarce) -> str:
-    records = rows.records
+def _describe(data: RecordData, scarce: Scarce) -> str:
+    records = data.records
     outcome, time = divmod(scarce.cell, len(records.times))
     when = show(records.times[time])
     if scarce.all_alike:

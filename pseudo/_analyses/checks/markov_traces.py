@@ -13,6 +13,7 @@ import numpy as np
 
 from pseudo._base.arrays import Floats, Indices
 from pseudo._base.weights import Weights
+from pseudo._inference.tests import whitening
 from pseudo._inputs.history.stays import Stays
 from pseudo._inputs.tables.times import until
 
@@ -35,16 +36,10 @@ class Point:
     def z(self) -> Floats:
         return np.asarray(self.scores / np.sqrt(np.diag(self.covariance)))
 
-    def whitening(self, chosen: Indices) -> Floats:
-        """Return W, so that these states' quadratic form is the squared length of W scores.
-
-        It is the symmetric root, since the signs of eigenvectors differ between platforms.
-        """
-        values, vectors = np.linalg.eigh(self.covariance[np.ix_(chosen, chosen)])
-        varies = values > _NO_VARIANCE * values[-1]
-        whitening = np.zeros((len(chosen), len(self.states)))
-        whitening[:, chosen] = (vectors[:, varies] / np.sqrt(values[varies])) @ vectors[:, varies].T
-        return whitening
+    def whitened(self, chosen: Indices) -> Floats:
+        """Return these states' deviations, so that their quadratic form is a sum of squares."""
+        root, _ = whitening(self.covariance[np.ix_(chosen, chosen)])
+        return root @ self.deviations[chosen]
 
 
 def states_at(stays: Stays, time: float, n_states: int) -> Indices:

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +11,7 @@ from pseudo._base.tasks import each
 from pseudo._estimation.censoring.cox import CoxModel, CoxPoint
 from pseudo._estimation.censoring.residuals import first_late_time
 from pseudo._inference.basis import gram
+from pseudo._inference.tests import ChiSquared, chi_squared, summed
 from pseudo._inputs.history.groups import Sample
 
 LEVEL = 0.05
@@ -19,20 +19,7 @@ ALL_TERMS = "all terms"
 _CHANGE_LEVEL = 0.01  # of the second test, so that it adds little to the chance of needless advice
 _MANY = 50_000  # spells, whose fits are worth threads
 _RANK_TOLERANCE = 1e-13  # of the trace of the columns' products
-_NO_VARIANCE = 1e-8  # of a score, per event
-
-
-class Test(NamedTuple):
-    chi2: float
-    df: int
-    p_value: float
-
-    @classmethod
-    def of(cls, chi2: float, df: int) -> "Test":
-        from scipy.special import chdtrc  # scipy is slow to import
-
-        chi2 = max(chi2, 0.0)
-        return cls(chi2, df, float(chdtrc(df, chi2)) if df else 1.0)
+_SCALE = 100.0  # of a score's variance per event, generously, since it is a difference
 
 
 @dataclass(frozen=True)
@@ -74,13 +61,16 @@ class TermTests:
             self.fits(self._terms)  # the smaller models start from it, side by side
             smaller = [set(self._terms) - set(left_out) for left_out in tested.values()]
             each(self._logliks, smaller, few=1)
+        tests = {name: self.test(terms, self._terms) for name, terms in tested.items()}
         return [
             {
                 "term": name,
-                **self.test(terms, self._terms)._asdict(),
-                "p_changing": self.test_of_change(terms).p_value,
+                "chi2": test.statistic,
+                "df": test.df,
+                "p_value": test.p_value(),
+                "p_changing": self.test_of_change(tested[name]).p_value(),
             }
-            for name, terms in tested.items()
+            for name, test in tests.items()
         ]
 
     def causes(self) -> list[str]:
@@ -89,20 +79,20 @@ class TermTests:
         Of two that stand in for each other, one stays.
         """
         kept = list(self._terms)
-        if self.test(kept, kept).p_value >= LEVEL:
+        if self.test(kept, kept).p_value() >= LEVEL:
             return []
-        p_values = {term: self.test([term], kept).p_value for term in kept}
+        p_values = {term: self.test([term], kept).p_value() for term in kept}
         for term in sorted(kept, key=lambda term: -p_values[term]):
             is_weak = len(kept) > 1 and p_values[term] >= LEVEL
-            if is_weak and self.test([term], kept).p_value >= LEVEL:
+            if is_weak and self.test([term], kept).p_value() >= LEVEL:
                 kept.remove(term)
         return kept
 
     def changing(self) -> list[str]:
         """Return the terms whose effect differs between the early and the late events."""
-        if self.test_of_change(self._terms).p_value >= _CHANGE_LEVEL:
+        if self.test_of_change(self._terms).p_value() >= _CHANGE_LEVEL:
             return []
-        p_values = {term: self.test_of_change([term]).p_value for term in self._terms}
+        p_values = {term: self.test_of_change([term]).p_value() for term in self._terms}
         limit = max(_CHANGE_LEVEL, min(p_values.values()))
         return [term for term, p_value in p_values.items() if p_value <= limit]
 
@@ -122,7 +112,7 @@ class TermTests:
     def columns(self, terms: Iterable[str]) -> tuple[int, ...]:
         return tuple(sorted(column for term in terms for column in self._terms[term]))
 
-    def test(self, tested: Sequence[str], among: Iterable[str]) -> Test:
+    def test(self, tested: Sequence[str], among: Iterable[str]) -> ChiSquared:
         """Test some terms, given the others `among` which they are."""
         others = [term for term in among if term not in tested]
         chi2, df = 0.0, 0
@@ -134,18 +124,15 @@ class TermTests:
                 chi2 += self._wald(number, tested, among)
             else:
                 chi2 += 2 * (self._logliks(among)[number] - self._logliks(others)[number])
-        return Test.of(chi2, df)
+        return ChiSquared(max(chi2, 0.0), df)
 
-    def test_of_change(self, tested: Iterable[str]) -> Test:
+    def test_of_change(self, tested: Iterable[str]) -> ChiSquared:
         """Test by its score whether the terms have another effect after the median event."""
         places = list(self.columns(tested))
-        chi2, df = 0.0, 0
-        for score, variance in self._scores_of_change:
-            values, vectors = np.linalg.eigh(variance[np.ix_(places, places)])
-            varies = values > _NO_VARIANCE
-            chi2 += float(((score[places] @ vectors[:, varies]) ** 2 / values[varies]).sum())
-            df += int(varies.sum())
-        return Test.of(chi2, df)
+        return summed(
+            chi_squared(score[places], variance[np.ix_(places, places)], _SCALE)
+            for score, variance in self._scores_of_change
+        )
 
     @cached_property
     def _scores_of_change(self) -> list[tuple[Floats, Floats]]:
@@ -190,8 +177,7 @@ class TermTests:
             return 2 * gain * weights.total / weights.in_variance.total
 
         covariance = model.covariance(point, stratum.subject, weights)
-        precision = np.linalg.pinv(covariance[np.ix_(places, places)])
-        return float(point.coefficients[places] @ precision @ point.coefficients[places])
+        return chi_squared(point.coefficients[places], covariance[np.ix_(places, places)]).statistic
 
     def _logliks(self, terms: Iterable[str]) -> list[float]:
         """Return each stratum's largest log likelihood with these terms."""

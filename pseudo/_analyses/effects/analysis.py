@@ -1,27 +1,34 @@
 """One comparison of treatments: of everybody, or in one subgroup or at one landmark."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from itertools import product
+from typing import Any, Self, get_args
 
 import numpy as np
 import pandas as pd
 
-from pseudo._analyses.model_data.from_records import from_records
-from pseudo._analyses.model_data.parts import ModelData
-from pseudo._analyses.model_data.used_records import UsedRecords
-from pseudo._base.arrays import Floats, Indices, Mask
-from pseudo._base.types import ColumnLike
+from pseudo._analyses.checks.analysis import Analysis, Regression
+from pseudo._analyses.checks.dependence import check_dependence
+from pseudo._analyses.checks.few_events import Events, count_events, scarce_in
+from pseudo._analyses.checks.precision import check_precision
+from pseudo._analyses.checks.suspects import Suspects
+from pseudo._analyses.data import AnalysisData, RecordData, read_records
+from pseudo._base.arrays import Floats, Mask
+from pseudo._base.errors import DataError, check_alpha, check_option, show
+from pseudo._base.findings import Finding
+from pseudo._base.types import ColumnLike, EffectCovType, EffectMethod, Target
 from pseudo._estimation.observations.covariates import Covariates
 from pseudo._estimation.observations.records import Records
+from pseudo._inference.influence import Estimates, Kept
 from pseudo._inference.links import LINKS
 from pseudo._inputs.formulas.model_matrix import Design, Grid
 from pseudo._inputs.formulas.syntax import Side, parse
 from pseudo._inputs.tables.times import until
 
-from .arms import Arms, read_arms, require_levels
+from .arms import Arms, read_arms
 from .balance import balance
-from .checks import Checks
 from .estimator import EffectEstimator
 from .moments import Moments, moments
 from .subgroups import Subgroup
@@ -31,61 +38,110 @@ _GLANCE = 100  # values, which nearly always show that a column varies
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options:
-    """The arguments of `compare`, with the formulas parsed."""
+class CompareOptions:
+    """What `compare` was asked, apart from its data."""
 
     treatment: str
-    adjust: Side | None
-    propensity: Side | None
+    by: Sequence[str]
+    adjust: str | None
+    propensity: str | None
     method: str
     link: str
     target: str
     values: Any
     cluster: ColumnLike | None
-    hc3: bool
+    cov_type: str
     use_t: bool
     check: bool
     simultaneous: bool
     alpha: float
 
+    def __post_init__(self) -> None:
+        check_option("method", self.method, get_args(EffectMethod))
+        check_option("link", self.link, LINKS)
+        check_option("target", self.target, get_args(Target))
+        check_option("cov_type", self.cov_type, get_args(EffectCovType))
+        check_alpha(self.alpha)
+        if self.method == "regression" and self.adjust is None and self.propensity is not None:
+            raise DataError("method='regression' needs `adjust`, the terms of the outcome model.")
+        if not isinstance(self.treatment, str):
+            raise TypeError(
+                "`treatment` is the name of a column. Add a new one through `covariates`."
+            )
+        for name in (name for side in self.sides.values() for name in side.names):
+            if name in (self.treatment, "at", "outcome"):
+                raise DataError(
+                    f"Leave {name!r} out of the models: they are fitted apart for each treatment, "
+                    "outcome and time."
+                )
+        if self.treatment in ("at", "outcome"):
+            raise DataError(
+                f"The name {self.treatment!r} is ours here. Rename the treatment's column."
+            )
+
+    @property
+    def sides(self) -> dict[str, Side]:
+        """The models, by their text."""
+        formulas = (x for x in (self.adjust, self.propensity) if x is not None)
+        return {formula: parse(formula, response=False)[1] for formula in formulas}
+
+    @property
+    def outcome_model(self) -> str | None:
+        return None if self.method == "weighting" else self.adjust
+
 
 @dataclass(frozen=True, kw_only=True)
-class Analysis:
-    """What is kept of it. The model matrices are not."""
+class Stratum:
+    """What is kept of one comparison. The model matrices are not."""
 
-    frame: pd.DataFrame
-    balance: pd.DataFrame | None
-    moments: Sequence[Moments]  # of each outcome
-    eventless: Mask  # [outcome, time, compared level]
-    at_zero: Mask
-    df: float | None
-    complete_df: float
+    labels: Mapping[str, Any]  # of its part of the records
+    subgroup: Subgroup
+    data: RecordData  # whose records are those of the outcomes, not of their linear parts
     arms: Arms
+    moments: Sequence[Moments]  # of each outcome
+    events: Events
+    complete_df: float
+    intervals: Intervals
+    balance: pd.DataFrame | None
     propensities: Floats | None  # [level, row]
     treatment_weights: Floats | None
-    data: ModelData
-    rows: UsedRecords  # of the outcomes, not of their parts
-    notes: Sequence[str]  # on the checks that could not be made
 
     @property
     def levels(self) -> list[Any]:
         return [self.arms.levels[level] for level in self.arms.compared]
 
+    @property
+    def eventless(self) -> Mask:
+        """Whether nothing was seen to happen, by [outcome, time, compared level]."""
+        return self._of_compared(self.events.counts == 0)
+
+    @property
+    def at_zero(self) -> Mask:
+        """Whether the mean is then 0 but for noise."""
+        return self._of_compared(self.events.at_zero)
+
+    def _of_compared(self, by_cell: Mask) -> Mask:
+        return by_cell[:, self.arms.compared].reshape(len(self.moments), -1, len(self.levels))
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """The means, differences and ratios, with the intervals that their events can bear."""
+        rows: list[dict[str, Any]] = []
+        for of_outcome, *masks in zip(self.moments, self.eventless, self.at_zero, strict=True):
+            rows += contrast_rows(
+                of_outcome, self.data.records.times, self.levels, self.intervals, *masks
+            )
+        return pd.DataFrame(rows)
+
     def counts(self) -> tuple[Floats, Floats]:
         """Return the subjects by [level], and those with an event by [outcome, time, level]."""
-        records, arms = self.rows.records, self.arms
-        in_level = (arms.codes == np.array(arms.compared)[:, None]) * arms.copies.values
+        records, arms = self.data.records, self.arms
+        in_level = (arms.codes == np.array(arms.compared)[:, None]) * arms.weights.copies.values
         events = [
             [in_level @ (first_events[0] <= until(time)) for time in records.times]
-            for first_events in records.follow_up.first_events(self.rows.used)
+            for first_events in records.first_events(self.data.used)
         ]
         return in_level.sum(axis=1), np.array(events)
-
-    def cluster_places(self) -> Indices:
-        """Return where its clusters are among those of all the subjects."""
-        source = self.data.provenance.source
-        assert source is not None
-        return source.subject_clusters.places_of(self.arms.clusters, source.subject)
 
     def weights(self) -> pd.DataFrame | None:
         if self.propensities is None:
@@ -95,72 +151,134 @@ class Analysis:
         for level, propensities in zip(arms.levels, self.propensities, strict=True):
             columns[f"propensity_{level}"] = propensities
         columns["weight" if arms.name != "weight" else "treatment_weight"] = self.treatment_weights
-        return pd.DataFrame(columns, self.data.provenance.index, copy=True)
+        return pd.DataFrame(columns, self.data.index, copy=True)
 
 
-def analyse(
+def compare_in(
     records: Records,
-    parts: Records,
+    linear_parts: Records,
     covariates: Covariates,
     subgroup: Subgroup,
-    options: Options,
-    required: Sequence[Any] = (),
-) -> Analysis:
-    """`parts` are the records of the outcomes' linear parts. The `required` levels must occur."""
-    constant = [*records.same_in_sample, *([] if subgroup.column is None else [subgroup.column])]
-    sides = {side: side.given(constant) for side in (options.adjust, options.propensity) if side}
-    left, of_treatment = parse(f"pseudo ~ 0 + C(Q({options.treatment!r}))", response=True)
+    options: CompareOptions,
+    required: Sequence[Any],
+) -> tuple[Stratum, list[Finding]]:
+    """Compare the treatments in one subgroup of some records. The `required` levels must occur."""
+    # Read the treatment, and the terms that are not the same for all here.
+    constant = [*records.labels, *([] if subgroup.column is None else [subgroup.column])]
+    sides = {formula: side.given(constant) for formula, side in options.sides.items()}
+    left, treatment = parse(f"pseudo ~ 0 + C(Q({options.treatment!r}))", response=True)
     assert left is not None
-    all_terms = Side(tuple(term for x in (of_treatment, *sides.values()) for term in x.terms), ())
-    data = from_records(
-        left, all_terms, parts, cluster=options.cluster, covariates=covariates, among=subgroup.among
+    terms = Side(tuple(term for side in (treatment, *sides.values()) for term in side.terms), ())
+    data = read_records(
+        left, terms, linear_parts, covariates, cluster=options.cluster, among=subgroup.among
     )
-    numbers = data.numbers
-    if required:
-        require_levels(numbers, options.treatment, required)
-    arms = read_arms(numbers, options.treatment, options.values, options.target, options.hc3)
-    grid = numbers.grid.of_subjects()
-    designs = {side: _design_of_what_varies(given, grid) for side, given in sides.items()}
-    has_outcome_model = options.method != "weighting" and options.adjust is not None
+    arms = read_arms(
+        data, options.treatment, options.values, options.target, options.cov_type == "hc3", required
+    )
+
+    # Fit the models of the outcome and the treatment, and take each level's mean.
+    grid = data.grid.of_subjects()
+    designs = {formula: _design_of_what_varies(side, grid) for formula, side in sides.items()}
     estimator = EffectEstimator(
         arms=arms,
-        outcome_model=designs[options.adjust] if options.adjust and has_outcome_model else None,
+        outcome_model=None if options.outcome_model is None else designs[options.outcome_model],
         link=LINKS[options.link],
-        propensity_model=designs[options.propensity] if options.propensity else None,
+        propensity_model=None if options.propensity is None else designs[options.propensity],
         weighted=options.method != "regression",
     )
+    propensity, of_outcomes = estimator.propensity, replace(data, records=records)
     # Each outcome and time is fitted apart, so their number takes no degrees of freedom.
-    complete_df = replace(numbers, grid=grid).residual_df(estimator.n_coefficients)
-    df = complete_df if options.use_t else None
-    intervals = Intervals(alpha=options.alpha, df=df, simultaneous=options.simultaneous)
-    checks = Checks(records, data, estimator)
-
-    levels = [arms.levels[level] for level in arms.compared]
-    by_outcome = list(moments(records, numbers.y, estimator.levels))
-    rows: list[dict[str, Any]] = []
-    for of_outcome, *masks in zip(by_outcome, checks.eventless, checks.at_zero, strict=True):
-        rows += contrast_rows(of_outcome, records.times, levels, intervals, *masks)
-    propensity = estimator.propensity
-    differences = None if propensity is None else balance(propensity, designs.values())
-    checks.of_inference(df)
-    notes = []
-    if options.check:
-        notes = checks.of_censoring([Design(of_treatment, grid), *designs.values()])
-    return Analysis(
-        frame=pd.DataFrame(rows),
-        balance=differences,
-        moments=by_outcome,
-        eventless=checks.eventless,
-        at_zero=checks.at_zero,
-        df=df,
-        complete_df=complete_df,
+    complete_df = replace(data, grid=grid).residual_df(estimator.n_coefficients)
+    stratum = Stratum(
+        labels=records.parts[0].labels,
+        subgroup=subgroup,
+        data=of_outcomes,
         arms=arms,
+        moments=list(moments(records, data.y, estimator.levels)),
+        events=count_events(of_outcomes, arms.codes, len(arms.levels)),
+        complete_df=complete_df,
+        intervals=Intervals(
+            alpha=options.alpha,
+            df=complete_df if options.use_t else None,
+            simultaneous=options.simultaneous,
+        ),
+        balance=None if propensity is None else balance(propensity, designs.values()),
         propensities=None if propensity is None else propensity.propensities,
         treatment_weights=None if propensity is None else propensity.weights,
-        data=data,
-        rows=checks.of_outcomes,
-        notes=notes,
     )
+
+    # Check the result. The estimates of a ratio are made from those of its linear parts.
+    analysis = CheckedComparison.of(
+        stratum, estimator, [Design(treatment, grid), *designs.values()]
+    )
+    findings = data.check() + check_precision(analysis)
+    if options.check:
+        findings += check_dependence(replace(analysis, data=data), findings)
+    return stratum, findings
+
+
+@dataclass(frozen=True, kw_only=True)
+class CheckedComparison(Analysis):
+    """A comparison as the checks see it."""
+
+    outcomes: Records
+    estimator: EffectEstimator
+    designs: Sequence[Design]
+
+    @classmethod
+    def of(cls, stratum: Stratum, estimator: EffectEstimator, designs: Sequence[Design]) -> Self:
+        arms = stratum.arms
+        withheld = "interval of it" if stratum.eventless.any() else ""
+        return cls(
+            data=stratum.data,
+            scarce=scarce_in(
+                stratum.events, [*map(arms.describe, range(len(arms.levels)))], arms.compared
+            ),
+            withheld=f"{withheld}, and no ratio" if stratum.at_zero.any() else withheld,
+            cov_type="hc3" if arms.hc3 else "hc0",
+            df=stratum.intervals.df,
+            outcomes=stratum.data.records,
+            estimator=estimator,
+            designs=designs,
+        )
+
+    def estimates(self, data: AnalysisData) -> Estimates:
+        """Return the means and their differences, of each outcome at each time."""
+        estimator, arms = self.estimator, self.estimator.arms
+        if data.clusters is not arms.clusters:
+            estimator = estimator.under(clusters=data.clusters, hc3=False)
+        elif data.weights is not arms.weights and self.outcomes.entry_weights.given:
+            estimator = estimator.under(weights=data.weights)
+
+        reference, *others = (level.name for level in estimator.levels)
+        names = [f"the mean for {name}" for name in (reference, *others)]
+        names += [f"the difference for {name}" for name in others]
+        cells = product(self.outcomes.outcomes, self.outcomes.times, names)
+        labels = [f"{name}, of {outcome} at {show(time)}," for outcome, time, name in cells]
+        by_outcome = (
+            x.with_differences() for x in moments(self.outcomes, data.y, estimator.levels)
+        )
+        values, influence = map(np.concatenate, zip(*by_outcome, strict=True))
+        return Estimates(labels, values, Kept(influence))
+
+    def suspects(self) -> Suspects:
+        return Suspects.of(self.outcomes, *self.designs)
+
+    def as_regressions(self) -> list[Regression]:
+        """Look at each level's mean. A difference has more degrees of freedom, and is safer."""
+        return [level.as_regression(self.data.y[-1]) for level in self.estimator.levels]
+
+    def check_own(self) -> list[Finding]:
+        propensity = self.estimator.propensity
+        return [] if propensity is None else propensity.check_overlap()
+
+    def has_hc3(self) -> bool:
+        try:
+            for level in self.estimator.under(hc3=True).levels:
+                level.of(self.data.y[-1])
+        except DataError:
+            return False
+        return True
 
 
 def _design_of_what_varies(side: Side, grid: Grid) -> Design:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudo._analyses.model_data.parts import Numbers
+from pseudo._analyses.data import AnalysisData
 from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import DataError, listing, show
 from pseudo._base.weights import Weights
@@ -21,6 +21,10 @@ _MOST_LEVELS = 20
 class Incomparable(DataError):
     """These subjects lack a level of the treatment, or have it in one cluster only."""
 
+    def __init__(self, problem: str, remedy: str = "") -> None:
+        super().__init__(f"{problem} {remedy}".strip())
+        self.problem = problem
+
 
 @dataclass(frozen=True, kw_only=True)
 class Arms:
@@ -30,7 +34,7 @@ class Arms:
     levels: Sequence[Any]
     codes: Indices  # each subject's level
     weights: Weights
-    copies: Weights
+
     compared: Sequence[int]  # the reference first
     in_target: Mask  # per level
     clusters: Clusters
@@ -50,7 +54,7 @@ class Arms:
     def effective_size(self, level: int, treatment_weights: Floats | float = 1.0) -> float:
         """Return Kish's effective number of subjects in a level: (sum of w)² / (sum of w²)."""
         weights = self.weights_in(level) * treatment_weights
-        squares = weights**2 / self.copies.values  # c copies of the weight w / c
+        squares = weights**2 / self.weights.copies.values  # c copies of the weight w / c
         return float(weights.sum() ** 2 / squares.sum())
 
 
@@ -59,18 +63,14 @@ def levels_of(values: Any) -> list[Any]:
     return pd.factorize(values, sort=True)[1].tolist()  # type: ignore[no-any-return]
 
 
-def require_levels(numbers: Numbers, treatment: str, wanted: Sequence[Any]) -> None:
-    """Refuse a subgroup that lacks some of the levels that are compared."""
-    levels = levels_of(numbers.grid.subjects[treatment])
-    lacking = [level for level in wanted if match(level, levels) is None]
-    if lacking:
-        raise Incomparable(f"Nobody has {treatment} = {listing(lacking)}.")
-
-
-def read_arms(numbers: Numbers, treatment: str, values: Any, target: str, hc3: bool) -> Arms:
+def read_arms(
+    data: AnalysisData, treatment: str, values: Any, target: str, hc3: bool, required: Sequence[Any]
+) -> Arms:
     """Return the arms, and refuse those that cannot be compared."""
-    codes, labels = pd.factorize(numbers.grid.subjects[treatment], sort=True)
+    codes, labels = pd.factorize(data.grid.subjects[treatment], sort=True)
     levels = labels.tolist()
+    if lacking := [level for level in required if match(level, levels) is None]:
+        raise Incomparable(f"Nobody has {treatment} = {listing(lacking)}.")
     if len(levels) < 2:
         raise DataError(
             f"{treatment!r} has only the level {show(levels[0])}, so there is nothing to compare."
@@ -94,14 +94,13 @@ def read_arms(numbers: Numbers, treatment: str, values: Any, target: str, hc3: b
         name=treatment,
         levels=levels,
         codes=codes,
-        weights=numbers.weights,
-        copies=numbers.copies,
+        weights=data.weights,
         compared=compared,
         in_target=in_target,
-        clusters=numbers.clusters,
+        clusters=data.clusters,
         hc3=hc3,
     )
-    _check_clusters(arms, numbers.clusters)
+    _check_clusters(arms, data.clusters)
     return arms
 
 
@@ -120,6 +119,6 @@ def _check_clusters(arms: Arms, clusters: Clusters) -> None:
     if lone:
         raise Incomparable(
             f"Only one {'subject' if clusters.own else 'cluster'} has {arms.name} = "
-            f"{listing(lone)}, so it has no standard error. Correct the label, merge it with "
-            "another, or leave it out with history.subset."
+            f"{listing(lone)}, so it has no standard error.",
+            "Correct the label, merge it with another, or leave it out with history.subset.",
         )

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
-from pseudo._base.weights import Weights
 from pseudo._inference.links import Link
 from pseudo._inputs.formulas.model_matrix import Design
 
@@ -42,5 +42,6 @@ class EffectEstimator:
         per_level = 1 if self.outcome_model is None else len(self.outcome_model.names)
         return per_level * len(self.arms.compared)
 
-    def under(self, weights: Weights) -> "EffectEstimator":
-        return replace(self, arms=replace(self.arms, weights=weights))
+    def under(self, **changes: Any) -> "EffectEstimator":
+        """Return the same models, to be fitted with other weights, clusters or `hc3`."""
+        return replace(self, arms=replace(self.arms, **changes))

@@ -25,10 +25,10 @@ from pseudo._display.drawing.common import (
     width_of,
     wrapped,
 )
-from pseudo._display.drawing.curves import Titles, draw_band, draw_points, side_by_side
+from pseudo._display.drawing.curves import Titles, draw_band, draw_points, side_by_side, time_title
 from pseudo._display.drawing.rows import draw_balance, height_for, label_rows, log_ticks
 
-from .findings import Findings
+from .effects import Effects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ _SPREAD = 0.5  # of a row's height, over which the points of its levels lie
 class Figures:
     """A level of the treatment has one style in every figure."""
 
-    findings: Findings
+    effects: Effects
     frame: pd.DataFrame
     titles: Titles
 
@@ -56,7 +56,7 @@ class Figures:
     def _names(self) -> pd.Series:
         """Name each row's panel, or at one time its row: by subgroup, landmark and outcome."""
         frame, parts = self.frame, []
-        for old, new in self.findings.headings.items():
+        for old, new in self.effects.headings.items():
             parts.append(["" if pd.isna(x) else f"{old} = {x}" for x in frame[new]])
         if "landmark" in frame and self._axis == "at":
             parts.append([f"Landmark {show(x)}" for x in frame["landmark"]])
@@ -69,7 +69,7 @@ class Figures:
         """Draw the means, the differences and any balance."""
         if self._axis is not None and self._names().nunique() > 1:
             return self.contrasts("mean", None)
-        balance = self.findings.balance()
+        balance = self.effects.balance()
         all_axes = panels(2 if balance is None else 3, _PANEL)
         figure: Any = all_axes[0].figure
         n_rows = all_axes[0].get_gridspec().nrows  # type: ignore[union-attr]
@@ -117,12 +117,12 @@ class Figures:
         return axis if kind == "mean" else f"Difference in {lowered(axis)}"
 
     def _legend(self, kind: str) -> str:
-        treatment = self.findings.options.treatment
+        treatment = self.effects.options.treatment
         return treatment if kind == "mean" else f"{treatment}, against {self._levels[0]}"
 
     @property
     def _levels(self) -> list[Any]:
-        return self.findings.strata[0].analysis.levels
+        return self.effects.strata[0].levels
 
     def _in_panels(self, frame: pd.DataFrame, kind: str) -> "Axes":
         groups = list(frame.groupby("name", sort=False))
@@ -154,10 +154,8 @@ class Figures:
             ax.axhline(float(kind == "ratio"), color=grey(0.3), linewidth=0.8)
         if kind == "ratio":
             log_ticks(ax, "y", 6)
-        time = self.titles.time
-        if self.findings.records.landmarks is not None:
-            time = time.replace("Time", "Window" if self._axis == "at" else "Landmark")
-        name_axes(ax, time, self._title(kind))
+        noun = self.effects.records.axis.noun if self._axis == "at" else "Landmark"
+        name_axes(ax, time_title(self.titles.time_unit, noun), self._title(kind))
 
     def _in_rows(self, ax: "Axes", frame: pd.DataFrame, kind: str) -> None:
         """Without subgroups or several outcomes, the levels are the rows."""
@@ -181,8 +179,8 @@ class Figures:
             log_ticks(ax, "x", 5)
         else:
             ax.locator_params(axis="x", nbins=4)
-        records, size = self.findings.records, font_size(ax)
-        title = f"{self._title(kind)} {records.when(records.times)}"
+        records, size = self.effects.records, font_size(ax)
+        title = f"{self._title(kind)} {records.axis.when()}"
         ax.set_xlabel(wrapped(title, 0.6 * width_of(ax), size), fontsize=size)
         if not by_level:
             legend_above(ax, self._legend(kind))

@@ -17,12 +17,12 @@ from functools import cached_property
 
 import numpy as np
 
+from pseudo._analyses.checks.analysis import Regression
 from pseudo._analyses.regression.standardize import predicted
 from pseudo._base.arrays import Floats, Indices
 from pseudo._base.errors import ConvergenceError, DataError
 from pseudo._base.weights import Weights
 from pseudo._inference.basis import Basis
-from pseudo._inference.factored import Factored
 from pseudo._inference.links import Link
 from pseudo._inference.sandwich import sandwich
 from pseudo._inference.solver import Equations
@@ -65,7 +65,7 @@ class LevelMean(ABC):
         """Return the mean, the subjects' influences if rho were known, and the terms with rho."""
 
     @abstractmethod
-    def as_regression(self) -> tuple[Floats, Basis, Weights]:
+    def as_regression(self, y: Floats) -> Regression:
         """Return the mean as a combination of a regression's coefficients, among the members."""
 
 
@@ -83,10 +83,12 @@ class WeightedMean(LevelMean):
         influence = self._shares * (y - mean)
         return mean, influence, influence
 
-    def as_regression(self) -> tuple[Floats, Basis, Weights]:
-        weights = Weights.of(self._shares[self.members])
-        intercept = Factored.of(np.ones((1, len(self.members))))
-        return np.ones(1), Basis.of(intercept, weights, ["Intercept"]), weights
+    def as_regression(self, y: Floats) -> Regression:
+        weights, clusters = (
+            Weights.of(self._shares[self.members]),
+            self._arms.clusters.take(self.members),
+        )
+        return Regression.of_mean(f"the mean for {self.name}", y[self.members], weights, clusters)
 
 
 class ModelledMean(LevelMean):
@@ -123,8 +125,15 @@ class ModelledMean(LevelMean):
         mean = float(self._shares @ predictions + corrections.sum())
         return mean, self._shares * (predictions - mean) + corrections + through_model, corrections
 
-    def as_regression(self) -> tuple[Floats, Basis, Weights]:
-        return self._everybody.totals(self._shares[None])[0], self._basis, self._weights
+    def as_regression(self, y: Floats) -> Regression:
+        return Regression(
+            labels=[f"the mean for {self.name}"],
+            combinations=self._everybody.totals(self._shares[None]),
+            basis=self._basis,
+            weights=self._weights,
+            clusters=self._arms.clusters.take(self.members),
+            residuals=lambda: y[self.members] - y[self.members].mean(),
+        )
 
     def _outcome_model(self, y: Floats) -> tuple[Floats, Floats]:
         """Return m for everybody, and each subject's effect on the mean through its coefficients.

@@ -77,7 +77,9 @@ def _combined(
     if quantity.combination is None:
         return means[0], influence[0]
     try:
-        return quantity.combination.evaluate(means, influence, records.elapsed.repeat(len(levels)))
+        return quantity.combination.evaluate(
+            means, influence, records.axis.elapsed.repeat(len(levels))
+        )
     except Undefined as error:
         time, level = divmod(int(np.argmax(error.times)), len(levels))
         raise DataError(

@@ -2,16 +2,16 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
-from scipy.special import chdtrc, fdtrc
 
 from pseudo._base.arrays import Floats, Mask
 from pseudo._inference.contrasts import simultaneous_p
 from pseudo._inference.intervals import two_sided_p
+from pseudo._inference.tests import chi_squared
 
-_RANK_TOLERANCE = 1e-10
+Row: TypeAlias = tuple[str, float, float, float]  # the hypothesis, statistic, df and p-value
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,14 +32,7 @@ class Means:
         return np.asarray(scaled[..., 1:] - scaled[..., :1])
 
 
-class Result(NamedTuple):
-    hypothesis: str
-    statistic: float
-    df: float
-    p_value: float
-
-
-def tests(means: Means) -> Iterator[Result]:
+def tests(means: Means) -> Iterator[Row]:
     """Yield those that apply."""
     differences = means.values[:, :, 1:] - means.values[:, :, :1]
     covariance = means.against_reference(np.ones(means.values.shape))
@@ -61,22 +54,22 @@ def tests(means: Means) -> Iterator[Result]:
         yield _same("same ratio", log_ratios, covariance, weights, means.df)
 
 
-def _no_difference(means: Means, differences: Floats, covariance: Floats) -> Result:
+def _no_difference(means: Means, differences: Floats, covariance: Floats) -> Row:
     """The largest |z|. Its p-value is the level at which the simultaneous band first leaves 0."""
     covariance = covariance.reshape(differences.size, -1)
     errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     only_noise = (means.eventless[:, :, 1:] & means.eventless[:, :, :1]).ravel()
     has_interval = (errors > 0) & ~only_noise
     if not has_interval.any():
-        return Result("no difference", np.nan, np.nan, np.nan)
+        return ("no difference", np.nan, np.nan, np.nan)
     largest = float(np.abs(differences.ravel()[has_interval] / errors[has_interval]).max())
     p_value = simultaneous_p(covariance, float(two_sided_p(largest, means.df)))
-    return Result("no difference", largest, np.nan, p_value)
+    return ("no difference", largest, np.nan, p_value)
 
 
 def _same(
     hypothesis: str, effects: Floats, covariance: Floats, weights: Floats, df: float | None
-) -> Result:
+) -> Row:
     """Wald's test that the effects' weighted mean over the times is the same in all subgroups.
 
     In the subscripts, g and h are subgroups, s and t times, and k and l levels.
@@ -86,11 +79,7 @@ def _same(
     gaps = (means[1:] - means[:1]).ravel()
     covariance = covariance[1:] - covariance[:1]
     covariance = (covariance[:, :, 1:] - covariance[:, :, :1]).reshape(len(gaps), -1)
-    variances, directions = np.linalg.eigh(covariance)
-    varies = variances > _RANK_TOLERANCE * variances[-1]
-    rank = int(varies.sum())
-    if not rank:
-        return Result(hypothesis, np.nan, np.nan, np.nan)
-    chi2 = float(((gaps @ directions[:, varies]) ** 2 / variances[varies]).sum())
-    p_value = chdtrc(rank, chi2) if df is None else fdtrc(rank, df, chi2 / rank)
-    return Result(hypothesis, chi2, rank, float(p_value))
+    test = chi_squared(gaps, covariance)
+    return (
+        (hypothesis, *test, test.p_value(df)) if test.df else (hypothesis, np.nan, np.nan, np.nan)
+    )

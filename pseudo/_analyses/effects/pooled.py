@@ -1,7 +1,7 @@
 """Comparisons of several imputed tables, combined by Rubin's rules."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,44 +9,58 @@ import numpy as np
 import pandas as pd
 
 from pseudo._analyses.regression.pooled import rubin
-from pseudo._base.errors import DataError, warn
+from pseudo._base.errors import DataError, show
+from pseudo._base.findings import warn
 from pseudo._inference.intervals import critical_value, two_sided_p
 
-from .findings import Findings
+from .effects import Effects
 from .overall_tests import Means
 
 _NUMBERS = ["estimate", "se", "lower", "upper", "p_value"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class PooledFindings(Findings):
+class PooledEffects(Effects):
     """Its own fields are those of the first."""
 
-    each: Sequence[Findings]
+    each: Sequence[Effects]
 
     @classmethod
-    def of(cls, each: Sequence[Findings]) -> "PooledFindings":
-        first = each[0]
-        return cls(
-            records=first.records,
-            covariates=first.covariates,
-            options=first.options,
-            by=first.by,
-            strata=first.strata,
-            each=each,
-        )
+    def of(cls, each: Sequence[Effects]) -> "PooledEffects":
+        """Refuse comparisons that were not asked the same."""
+        if len(each) < 2 or any(isinstance(effects, cls) for effects in each):
+            raise DataError("Pooling needs the comparisons of two or more imputed tables.")
+        first, *others = map(_asked, each)
+        for number, other in enumerate(others, start=2):
+            for name in (name for name in first if first[name] != other[name]):
+                words = (x.facts().get(name, "none") for x in (each[0], each[number - 1]))
+                raise DataError(
+                    f"Comparisons 1 and {number} differ in their {name.lower()}: "
+                    f"{', and '.join(words)}."
+                )
+
+        own: dict[str, Any] = {x.name: getattr(each[0], x.name) for x in fields(Effects)}
+        notes = list(dict.fromkeys(note for effects in each for note in effects.notes))
+        own["notes"] = notes
+        return cls(**own, each=each)
+
+    def facts(self) -> dict[str, str]:
+        return super().facts() | {"Imputations": f"{len(self.each):,}"}
+
+    def _law(self) -> str:
+        return ", by Rubin's rules"
 
     @cached_property
-    def overall(self) -> Findings:
-        return self.of([findings.overall for findings in self.each])
+    def overall(self) -> Effects:
+        return self.of([effects.overall for effects in self.each])
 
     @property
     def _complete_df(self) -> float:
-        return min(x.analysis.complete_df for findings in self.each for x in findings.strata)
+        return min(x.complete_df for effects in self.each for x in effects.strata)
 
     def frame(self) -> pd.DataFrame:
         """Ratios are pooled on the log scale. A band keeps its mean chance of missing at a time."""
-        frames = [findings.frame() for findings in self.each]
+        frames = [effects.frame() for effects in self.each]
         keys = frames[0].drop(columns=_NUMBERS)
         if not all(frame.drop(columns=_NUMBERS).equals(keys) for frame in frames):
             raise DataError(
@@ -72,7 +86,7 @@ class PooledFindings(Findings):
         quantiles = np.where(
             has_interval, (upper - lower) / np.where(errors > 0, 2 * errors, 1), 1.0
         )
-        tails = two_sided_p(quantiles, self.strata[0].analysis.df).mean(axis=0)
+        tails = two_sided_p(quantiles, self.strata[0].intervals.df).mean(axis=0)
         if not self.options.simultaneous:
             tails[:] = self.options.alpha
         margin = np.array([critical_value(*row) for row in zip(tails, pooled.df, strict=True)]) * se
@@ -85,19 +99,19 @@ class PooledFindings(Findings):
         return keys.assign(estimate=estimate, se=se, lower=lower, upper=upper, p_value=p_values)
 
     def balance(self) -> pd.DataFrame | None:
-        frames = [findings.balance() for findings in self.each]
+        frames = [effects.balance() for effects in self.each]
         given = [frame for frame in frames if frame is not None]
         return _mean_of(given, ["before", "after", "ess", "ess_reference"]) if given else None
 
     def counts(self) -> pd.DataFrame:
-        return _mean_of([findings.counts() for findings in self.each], ["subjects", "events"])
+        return _mean_of([effects.counts() for effects in self.each], ["subjects", "events"])
 
     def weights(self) -> pd.DataFrame:
         raise DataError("Each imputed table has its own weights. Ask the single comparisons.")
 
     def families(self) -> Iterator[tuple[dict[str, Any], Means]]:
         """The covariance is W + (1 + 1/M) B. The df are the fewest of any difference."""
-        for family in zip(*(findings.families() for findings in self.each), strict=True):
+        for family in zip(*(effects.families() for effects in self.each), strict=True):
             keys, first = family[0]
             each = [means for _, means in family]
             values = np.array([means.values for means in each])  # [table, subgroup, time, level]
@@ -127,3 +141,25 @@ def _mean_of(frames: Sequence[pd.DataFrame], columns: list[str]) -> pd.DataFrame
         raise DataError("The comparisons have different terms. Give categories the same levels.")
     means = np.mean([frame[columns] for frame in frames], axis=0)
     return frames[0].assign(**dict(zip(columns, means.T, strict=True)))
+
+
+def _asked(effects: Effects) -> dict[str, Any]:
+    """Return what must be the same in all that are pooled, under its name in the report."""
+    options, records, first = effects.options, effects.records, effects.strata[0]
+    terms = {formula: {x.label for x in side.terms} for formula, side in options.sides.items()}
+    method = options.method if options.outcome_model is not None else "weighting"
+    return {
+        "Landmark": records.labels,
+        "Origin": show(records.axis.origin),
+        "Outcome": records.identity,
+        "Method": (records.parts[0].computation.estimator.describe(), records.by),
+        "Treatment": options.treatment,
+        "Adjustment": options.propensity and (method, options.target),
+        "Outcome model": options.outcome_model and (terms[options.outcome_model], options.link),
+        "Propensity model": options.propensity
+        and method != "regression"
+        and terms[options.propensity],
+        "Weights": (first.data.weights.kind, records.weighted_for),
+        "Variance": options.cov_type,
+        "Intervals": options.simultaneous,
+    }

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from pseudo._base.arrays import Floats
-from pseudo._base.errors import DataError, WeightWarning, listing, warn
+from pseudo._base.errors import DataError, WeightWarning, listing
+from pseudo._base.findings import Finding
 from pseudo._inference.basis import Basis
 from pseudo._inference.multinomial import Multinomial, NoSolution
 from pseudo._inference.sandwich import leave_clusters_out
@@ -122,8 +123,8 @@ class Propensity:
         leave_clusters_out(scores, whiten, rows_of, clusters, n_levels, np.eye(len(whiten)))
         return np.asarray(scores / clusters.copies.values)
 
-    def warn_of_overlap(self) -> bool:
-        """Warn if few in some level are like a part of the target, and tell whether that is so."""
+    def check_overlap(self) -> list[Finding]:
+        """Find a level in which few are like a part of the target."""
         arms = self.arms
         target = arms.target_weights()
         for level in arms.compared:
@@ -148,11 +149,10 @@ class Propensity:
                     ". If weights() shows them to have an extreme covariate, take its logarithm or "
                     "clip it instead"
                 )
-            warn(
+            message = (
                 f"Overlap is poor: {cause} {arms.describe(level)}, and its {size:,.0f} subjects "
                 f"count as {weighted_size:,.0f} when weighted. The estimate rests on a few "
-                f"subjects or on extrapolation, and intervals may be too short. {remedy}.",
-                WeightWarning,
+                f"subjects or on extrapolation, and intervals may be too short. {remedy}."
             )
-            return True
-        return False
+            return [Finding("poor overlap", message, WeightWarning, (remedy,))]
+        return []

@@ -11,10 +11,10 @@ from pseudo._base.types import ComparisonPlot
 from pseudo._display.report import Printable, Report, p_value
 from pseudo._inputs.outcomes.titles import titles_of
 
+from .effects import Effects
 from .figures import Figures
-from .findings import Findings
 from .overall_tests import tests
-from .paper import paper_table
+from .paper import table_of_arms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,10 +23,9 @@ if TYPE_CHECKING:
 class Comparison(Printable):
     """The result of `compare`."""
 
-    def __init__(self, findings: Findings, facts: Mapping[str, str]) -> None:
-        self._findings = findings
-        self._frame = findings.frame()
-        self._facts = facts
+    def __init__(self, effects: Effects) -> None:
+        self._effects = effects
+        self._frame = effects.frame()
 
     def to_frame(self) -> pd.DataFrame:
         """Return the means, and their differences and ratios against the reference.
@@ -55,7 +54,7 @@ class Comparison(Printable):
             The columns are term, level, reference, before, after, ess and ess_reference. The last
             two are Kish's effective sample sizes after weighting.
         """
-        balance = self._findings.balance()
+        balance = self._effects.balance()
         if balance is None:
             raise DataError("There are no covariates to balance. Give compare `adjust`.")
         return balance.copy()
@@ -70,7 +69,7 @@ class Comparison(Printable):
             ``propensity_<level>`` for each level, and weight. That does not hold the subject's
             own weight.
         """
-        return self._findings.weights()
+        return self._effects.weights()
 
     def test(self) -> pd.DataFrame:
         """Test whether the treatments differ at any time, and whether the subgroups differ.
@@ -88,7 +87,7 @@ class Comparison(Printable):
         """
         rows = []
         with one_blas_thread():
-            for keys, means in self._findings.families():
+            for keys, means in self._effects.families():
                 outcome = keys.pop("outcome")
                 for hypothesis, *numbers in tests(means):
                     rows.append((*keys.values(), hypothesis, outcome, *numbers))
@@ -114,7 +113,7 @@ class Comparison(Printable):
             ratio. The name of the columns says the outcome, its time and the unit. The limits of
             an estimate end at the outcome's range, here and in the figures.
         """
-        return paper_table(self._findings, self._findings.within_range(self._frame), labels or {})
+        return table_of_arms(self._effects, self._effects.within_range(self._frame), labels or {})
 
     def plot(self, *, kind: ComparisonPlot | None = None, ax: "Axes | None" = None) -> "Axes":
         """Draw the means, differences or ratios over time, or the balance.
@@ -132,11 +131,11 @@ class Comparison(Printable):
         matplotlib.axes.Axes
             The axes, or the first of several.
         """
-        records = self._findings.records
+        records = self._effects.records
         figures = Figures(
-            self._findings,
-            self._findings.within_range(self._frame),
-            titles_of(records.quantities, records.time_unit),
+            self._effects,
+            self._effects.within_range(self._frame),
+            titles_of(records.quantities, records.axis.unit),
         )
         if kind is None and ax is None:
             return figures.side_by_side()
@@ -148,20 +147,18 @@ class Comparison(Printable):
     def _report(self) -> Report:
         table = self._frame.drop(columns="reference").rename(columns={"p_value": "p"})
         table["p"] = table["p"].map(p_value)
-        keys = self._findings.keys
+        keys = self._effects.keys
         for name in keys:
             table[name] = table[name].astype(object).where(table[name].notna(), "")
         table = table.set_index([*keys, "outcome", "at", "contrast", "level"])
         if self._frame["outcome"].nunique() == 1:
             table = table.droplevel("outcome")
-        facts = {**self._facts}
-        facts["Treatment"] += f", against {self._frame['reference'].iloc[0]}"
-        notes = self._findings.notes()
+        facts, notes = self._effects.facts(), self._effects.notes
         return Report(
             title="Comparison of treatments", facts=facts, table=table, notes=notes, whole=False
         )
 
 
-def findings_of(comparison: Comparison) -> tuple[Findings, Mapping[str, str]]:
-    """Return what is behind a Comparison, and the facts of its report."""
-    return comparison._findings, comparison._facts  # noqa: SLF001
+def effects_in(comparison: Comparison) -> Effects:
+    """Return what is behind a Comparison."""
+    return comparison._effects  # noqa: SLF001

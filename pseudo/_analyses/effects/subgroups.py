@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pseudo._analyses.model_data.used_records import Among
+from pseudo._analyses.data import Among
 from pseudo._base.arrays import Mask
 from pseudo._base.errors import DataError, show
 from pseudo._estimation.observations.covariates import Covariates

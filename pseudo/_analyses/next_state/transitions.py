@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base.arrays import Indices
-from pseudo._estimation.observations.covariates import CohortCovariates
+from pseudo._estimation.observations.covariates import at_baseline
 from pseudo._inputs.formulas.covariates import clean, own_names
 from pseudo._inputs.formulas.syntax import Side
 from pseudo._inputs.history.cohort import Cohort
@@ -40,11 +40,10 @@ def read_transitions(
         is_chosen &= ~cohort.state_mask(exclude)[stays.target]
     chosen = np.flatnonzero(is_chosen)
 
-    covariates = CohortCovariates(cohort)
     ambiguous = [name for name in side.names if name != "time" or not _time_is_stop(cohort)]
-    in_data = own_names(covariates.names, _VARIABLES, ambiguous)
+    in_data = own_names(cohort.names, _VARIABLES, ambiguous)
     names = [name for name in side.variables([*in_data, *_VARIABLES]) if name in in_data]
-    columns = {name: covariates.one(in_data[name], "formula") for name in names}
+    columns = {name: at_baseline(cohort, in_data[name], "formula") for name in names}
     subject = stays.subjects()
     complete = np.ones(len(chosen), dtype=bool)
     for located in columns.values():

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudo._analyses.data import RecordData
 from pseudo._base.arrays import Floats
 from pseudo._base.errors import DataError
 from pseudo._base.tasks import showing
@@ -17,7 +18,7 @@ from pseudo._inference.basis import Basis
 from pseudo._inputs.formulas.syntax import Factor, Term
 
 from .fit import Fit, model_of
-from .fit_advice import Finding, advise, link_test
+from .fit_advice import FitTest, advise, link_test
 from .layout import effects_of
 from .model import Model
 from .score_tests import ScoreTests
@@ -93,29 +94,29 @@ def check_fit(fit: Fit) -> FitCheck:
     model = model_of(fit)
     if model.noise.any():
         raise DataError("A level has no events, so the fit cannot be checked. Merge it first.")
-    numbers = model.data.numbers
+    data = model.data
     with showing("Checking the fit:"):
-        basis = Basis.of(model.design.matrix, numbers.weights, model.design.names)
-        tests = ScoreTests(numbers, basis, model.link, basis.from_terms @ model.estimates)
+        basis = Basis.of(model.design.matrix, data.weights, model.design.names)
+        tests = ScoreTests(data, basis, model.link, basis.from_terms @ model.estimates)
         times = _times(model)
-        findings = [*_constancy(model, basis, tests, times), *_linearity(model, tests)]
+        results = [*_constancy(model, basis, tests, times), *_linearity(model, tests)]
         if (of_link := link_test(tests)) is not None:
-            findings.append(Finding("link", model.link.name, None, of_link))
-        advice, formula = advise(model, basis, findings, times)
-    rows = [(finding.check, finding.label, *finding.result) for finding in findings]
+            results.append(FitTest("link", model.link.name, None, of_link))
+        advice, formula = advise(model, basis, results, times)
+    rows = [(test.check, test.label, *test.result, test.result.p_value()) for test in results]
     frame = pd.DataFrame(rows, columns=["check", "term", "statistic", "df", "p_value"])
     return FitCheck(advice, formula, frame)
 
 
 def _times(model: Model) -> dict[str, Floats]:
     """Return the columns of time that vary, each by [cell, row]."""
-    grid, rows = model.data.numbers.grid, model.data.provenance.records
+    data, grid = model.data, model.data.grid
     times: dict[str, Any] = {}
     if grid.cells:
         times["at"] = grid.cells["at"][:, None]
-    for name in ("at", "landmark") if rows is None else rows.records.same_in_sample:
+    for name in data.records.labels if isinstance(data, RecordData) else ("at", "landmark"):
         with suppress(DataError):
-            located = model.data.provenance.column(name)
+            located = model.data.column(name)
             if not located.missing.any():
                 times[name] = located.column.floats()[located.rows][None]
     return {name: values for name, values in times.items() if values.min() < values.max()}
@@ -123,7 +124,7 @@ def _times(model: Model) -> dict[str, Floats]:
 
 def _constancy(
     model: Model, basis: Basis, tests: ScoreTests, times: Mapping[str, Floats]
-) -> Iterator[Finding]:
+) -> Iterator[FitTest]:
     """Test each term times the rank of the time, which no choice of scale can sway."""
     design = model.design
     trends = {}
@@ -132,7 +133,7 @@ def _constancy(
         trends[name] = ranks.reshape(values.shape) / (len(distinct) - 1) - 0.5
     for name, trend in trends.items():
         if name not in design.variables and (result := tests.of_columns([trend])) is not None:
-            yield Finding("constant", f"Intercept, over {name}", Term(()), result, over=(name,))
+            yield FitTest("constant", f"Intercept, over {name}", Term(()), result, over=(name,))
     for term in effects_of(design) if trends else ():
         is_of_time = set(term.names) & set(trends) or term.names == ("outcome",)
         if is_of_time or not design.terms[term.label]:  # one level has no coefficient
@@ -145,10 +146,10 @@ def _constancy(
         over = tuple(name for name in trends if not any(name in x.names for x in changing))
         result = tests.of_products(combinations, [trends[name] for name in over]) if over else None
         if result is not None:
-            yield Finding("constant", term.label, term, result, over)
+            yield FitTest("constant", term.label, term, result, over)
 
 
-def _linearity(model: Model, tests: ScoreTests) -> Iterator[Finding]:
+def _linearity(model: Model, tests: ScoreTests) -> Iterator[FitTest]:
     design = model.design
     tested: set[tuple[str, ...]] = set()
     for term in design.side.terms:
@@ -159,12 +160,12 @@ def _linearity(model: Model, tests: ScoreTests) -> Iterator[Finding]:
         if design.factors[factor].levels is not None or len(values) > 1:
             tested.add(term.names)  # it is a category or a spline
             continue
-        curves = _curves(values[0].astype(float), model.data.numbers.copies)
+        curves = _curves(values[0].astype(float), model.data.weights.copies)
         if curves and not _is_flexible(model, factor):
             tested.add(term.names)
             result = tests.of_columns(curves)
             if result is not None:
-                yield Finding("linear", term.label, term, result)
+                yield FitTest("linear", term.label, term, result)
 
 
 def _is_flexible(model: Model, factor: Factor) -> bool:

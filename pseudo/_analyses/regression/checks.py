@@ -1,198 +1,100 @@
 """Reasons to distrust a fit's estimates or standard errors."""
 
-from dataclasses import replace
-from functools import partial
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pseudo._analyses.checks import small_samples
-from pseudo._analyses.checks.deciding_weights import HeavyRows
-from pseudo._analyses.checks.default_check import Moves, check_by_default
-from pseudo._analyses.checks.dependence import Suspects
-from pseudo._analyses.model_data.parts import ModelData
-from pseudo._base.arrays import Floats, Mask
-from pseudo._base.errors import listing, warn
-from pseudo._base.weights import Weights
-from pseudo._inference.influence import FromScores
-from pseudo._inference.sandwich import leverage_traces, rest_on_one
+from pseudo._analyses.checks.analysis import Analysis, Regression
+from pseudo._analyses.checks.precision import NO_ERRORS
+from pseudo._analyses.checks.suspects import Suspects
+from pseudo._analyses.data import AnalysisData, RecordData
+from pseudo._base.arrays import Floats, Indices, Mask
+from pseudo._base.errors import DataError, listing
+from pseudo._base.findings import Finding
+from pseudo._inference.influence import Estimates, FromScores
+from pseudo._inference.sandwich import rest_on_one
 from pseudo._inference.solver import Equations
-from pseudo._inputs.formulas.model_matrix import Design
 
-from .levels import check_events
-from .model import Variance
+from .layout import effects_of
+from .model import Model
 
-_ROUNDING = 1e-11  # of the scale of the linear predictor: a smaller standard error is 0
-_LEAST_UNIT = 1e-3
+_TIME_NAMES = ("landmark", "at", "time", "visit", "wave", "period", "day", "week", "month", "year")
 
 
-class Checks:
-    """Of one fit, whose `coefficients` are those of the basis."""
+@dataclass(frozen=True, kw_only=True)
+class CheckedFit(Analysis):
+    """A model as the checks see it. Its `coefficients` are those of the basis."""
 
-    def __init__(
-        self,
-        data: ModelData,
-        design: Design,
-        equations: Equations,
-        coefficients: Floats,
-        variance: Variance,
-    ) -> None:
-        self._data = data
-        self._clusters = data.numbers.clusters
-        self._design = design
-        self._equations = equations
-        self._coefficients = coefficients
-        self._variance = variance
-        self._labels = [f"the coefficient of {name!r}" for name in design.names]
+    model: Model
+    equations: Equations
+    coefficients: Floats
 
-    def of_inference(self, cov_type: str, df: float | None) -> Mask:
-        """Warn if a standard error cannot be trusted, with the gravest reason only.
-
-        Variances that are only rounding are set to 0. Return which coefficients are only noise.
-        """
-        equations, clusters = self._equations, self._clusters
-        traces = leverage_traces(equations.basis, equations.weights, clusters)
-        warned = self._too_few_clusters()
-        if not warned:
-            warned = self._lone_levels() or self._lone_terms(traces)
-            warned = self._constant_outcome(quietly=warned) or warned
-        noise, has_few_events = check_events(self._data, self._design, equations, quietly=warned)
-        if not warned and not (has_few_events and clusters.own):
-            self._small_sample(traces, cov_type, df)
-        self._deciding_weights()
-        return noise
-
-    def of_censoring(self, noise: Mask) -> list[str]:
-        """Warn if censoring or entry depends on the terms, or on who is fitted, and it matters.
-
-        Return a note on any check that cannot be made.
-        """
-        rows = self._data.provenance.records
-        if rows is None:
-            return ["Censoring is not checked in a table. Give glm the result of observations()."]
-        suspects = Suspects.of(rows.records, self._design)
-        return check_by_default(self._data, suspects, partial(self._moves, noise))
-
-    def _moves(self, noise: Mask, y: Floats, weights: Weights) -> Moves:
-        """Take one step of Gauss and Newton's method towards the fit to other values."""
-        equations, clusters = self._equations, self._clusters
-        coefficients, other = self._coefficients, replace(equations, y=y, weights=weights)
-        if other.working is None:
-            _, score, bread = other.independent(coefficients, observed=False)
-        else:
-            row_scores, bread = other.row_scores(coefficients, observed=False)
-            score = other.basis.matrix.total(row_scores)
-        to_changes = equations.basis.to_terms @ np.linalg.inv(bread)
-
-        def change_errors() -> Floats:
-            differences, _ = other.row_scores(coefficients, observed=False)  # [cell, row]
-            differences -= equations.row_scores(coefficients, observed=False)[0]
-            influence = FromScores(
-                matrix=equations.basis.matrix,
-                row_scores=differences,
-                clusters=clusters,
-                to_influence=to_changes,
-            )
-            return np.sqrt(np.diag(influence.covariance()))
-
-        return Moves(
-            labels=self._labels,
-            estimates=equations.basis.to_terms @ coefficients,
-            errors=np.sqrt(np.diag(self._variance.covariance)),
-            changes=np.where(noise, 0.0, to_changes @ score),
-            change_errors=change_errors,
+    @classmethod
+    def of(cls, model: Model, equations: Equations, coefficients: Floats) -> "CheckedFit":
+        withheld = list(compress(model.design.names, model.noise))
+        return cls(
+            data=model.data,
+            scarce=model.scarce,
+            withheld=f"estimate of {listing(withheld)}" if withheld else "",
+            cov_type=model.options.cov_type,
+            df=model.df,
+            inflation=model.variance.inflation,
+            model=model,
+            equations=equations,
+            coefficients=coefficients,
         )
 
-    def _too_few_clusters(self) -> bool:
-        n_terms = len(self._design.names)
-        too_few = self._clusters.count <= n_terms
-        if too_few:
-            warn(
-                f"There are {self._clusters.count:g} independent clusters for {n_terms} "
-                "coefficients, so the standard errors are too small, or 0."
-            )
-        return too_few
+    @property
+    def _labels(self) -> list[str]:
+        return [f"the coefficient of {name!r}" for name in self.model.design.names]
 
-    def _lone_levels(self) -> bool:
-        """Warn of the levels that a single cluster has, and tell whether there are any."""
-        one = "subject or row" if self._clusters.own else "cluster"
-        wrapped = self._design.side.wrapped.values()
-        warned = False
-        for name, values in self._data.numbers.grid.subjects.items():
-            if not (isinstance(values, pd.Categorical) or name in wrapped):
-                continue
-            lone = self._clusters.alone(values)
-            if len(lone):
-                warn(
-                    f"In {name!r}, only one {one} has {listing(lone)}, so the standard errors of "
-                    "comparisons with it are too small. Correct the label if it is misspelt, or "
-                    "merge it with another."
-                )
-                warned = True
-        return warned
-
-    def _lone_terms(self, traces: Floats) -> bool:
-        """Warn of the terms that a single cluster determines, and tell whether there are any."""
-        equations, clusters = self._equations, self._clusters
-        terms = rest_on_one(equations.basis, equations.weights, clusters, traces)
-        if terms:
-            one = "subject or row" if clusters.own else "cluster"
-            several = "subjects or rows" if clusters.own else "clusters"
-            warn(
-                f"The estimate of {listing(terms)} rests on one {one}, so its standard error is "
-                f"too small. Leave the term out, or find more {several} of that kind."
-            )
-        return bool(terms)
-
-    def _constant_outcome(self, quietly: bool) -> bool:
-        """Set to 0 the variances that are rounding, which make any test significant."""
-        basis, variance = self._equations.basis, self._variance
-        unit = self._equations.unit
-        if self._data.provenance.records is not None:  # whose values may all be the rounding of 0
-            unit = max(unit, _LEAST_UNIT)
-        noise = _ROUNDING * unit * np.linalg.norm(basis.to_terms, axis=1)
-        constant = np.sqrt(np.diag(variance.covariance)) <= noise
-        if not constant.any():
-            return False
-        variance.covariance[constant] = 0.0
-        variance.covariance[:, constant] = 0.0
-        if variance.influence is not None:
-            variance.influence.clear(constant)
-        if not quietly:
-            terms = [basis.names[term] for term in np.flatnonzero(constant).tolist()]
-            warn(
-                f"The outcome does not vary in the rows that determine {listing(terms)}, so there "
-                "is no standard error or test. Has anything happened to these subjects by the "
-                "time, in the unit of the data?"
-            )
-        return True
-
-    def _small_sample(self, traces: Floats, cov_type: str, df: float | None) -> None:
-        equations, clusters = self._equations, self._clusters
-        rows = self._data.provenance.records
-        study_size = clusters.count if rows is None else rows.records.study_size
-        if not small_samples.may_fall_short(traces, clusters, study_size):
-            return
-        correlation = 0.0
-        if not clusters.own:
-            residuals, _ = equations.linearised(self._coefficients)
-            correlation = small_samples.within_correlation(residuals.mean(axis=0), clusters)
-        basis = equations.basis
-        sandwich = small_samples.sandwich_of(
-            basis.to_terms, basis, equations.weights, clusters, traces, correlation
+    def estimates(self, data: AnalysisData) -> Estimates:
+        """Take one step of Gauss and Newton's method towards the fit to these data."""
+        basis, equations = (
+            self.equations.basis,
+            replace(self.equations, y=data.y, weights=data.weights),
         )
-        hc3 = cov_type == "hc3"
-        coverage = sandwich.coverage(hc3=hc3, inflation=self._variance.inflation, df=df)
-        coverage[~self._read_alone()] = 1.0
-        worst = int(np.argmin(coverage))
-        remedied = hc3 and df is not None
-        small_samples.warn_if_short(
-            coverage[worst], self._labels[worst], clusters, remedied=remedied
+        row_scores, bread = equations.row_scores(self.coefficients, observed=False)
+        to_influence = basis.to_terms @ np.linalg.inv(bread)
+        step = np.where(self.model.noise, 0.0, to_influence @ basis.matrix.total(row_scores))
+        influence = FromScores(
+            matrix=basis.matrix,
+            row_scores=row_scores,
+            clusters=data.clusters,
+            to_influence=to_influence,
+        )
+        return Estimates(self._labels, self.model.estimates + step, influence)
+
+    def reported_errors(self, estimates: Estimates) -> Floats:
+        return np.sqrt(np.diag(self.model.variance.covariance))
+
+    def suspects(self) -> Suspects:
+        assert isinstance(self.data, RecordData)
+        return Suspects.of(self.data.records, self.model.design)
+
+    def as_regressions(self) -> list[Regression]:
+        return [self._regression] if len(self._regression.labels) else []
+
+    @cached_property
+    def _regression(self) -> Regression:
+        is_read = self._read_alone()
+        return Regression(
+            labels=list(compress(self._labels, is_read)),
+            combinations=self.equations.basis.to_terms[is_read],
+            basis=self.equations.basis,
+            weights=self.data.weights,
+            clusters=self.data.clusters,
+            residuals=lambda: self.equations.linearised(self.coefficients)[0].mean(axis=0),
         )
 
     def _read_alone(self) -> Mask:
         """Nobody reads one coefficient of a spline, or the intercept of a model that compares."""
-        design = self._design
+        design = self.model.design
         is_read = np.array(
             [
                 all(len(design.values(part.factor)) == 1 for part in column.parts)
@@ -202,17 +104,133 @@ class Checks:
         if design.names[0] == "Intercept" and len(is_read) > 1:
             is_read[0] = False
         # Few clusters spoil a whole curve too.
-        return is_read if is_read.any() or self._clusters.own else ~is_read
+        return is_read if is_read.any() or self.data.clusters.own else ~is_read
 
-    def _deciding_weights(self) -> None:
-        heavy = HeavyRows(self._data.provenance.records)
-        if not heavy:
-            return
-        basis = self._equations.basis
-        row_scores, bread = self._equations.row_scores(self._coefficients, observed=False)
-        to_influence = basis.to_terms @ np.linalg.inv(bread)
-        meat = basis.matrix.subject_products(row_scores, 1 / heavy.copies)
-        of_heavy = basis.matrix.take(heavy.places).by_subject(row_scores[:, heavy.places])
-        variances = np.diag(to_influence @ meat @ to_influence.T)
-        heavy.weigh_against(self._labels, to_influence @ of_heavy, variances)
-        heavy.warn()
+    def check_own(self) -> list[Finding]:
+        """Find the gravest reason why some standard errors mean nothing."""
+        checks = (
+            self._too_few_clusters,
+            self._lone_levels,
+            self._lone_terms,
+            self._constant_outcome,
+        )
+        messages = next(filter(None, (check() for check in checks)), [])
+        return [Finding(NO_ERRORS, message) for message in messages]
+
+    def _too_few_clusters(self) -> list[str]:
+        n_clusters, n_terms = self.data.clusters.count, len(self.coefficients)
+        message = (
+            f"There are {n_clusters:g} independent clusters for {n_terms} coefficients, so the "
+            "standard errors are too small, or 0."
+        )
+        return [message] if n_clusters <= n_terms else []
+
+    def _lone_levels(self) -> list[str]:
+        clusters, wrapped = self.data.clusters, self.model.design.side.wrapped.values()
+        return [
+            f"In {name!r}, only one {'subject or row' if clusters.own else 'cluster'} has "
+            f"{listing(lone)}, so the standard errors of comparisons with it are too small. "
+            "Correct the label if it is misspelt, or merge it with another."
+            for name, values in self.data.grid.subjects.items()
+            if isinstance(values, pd.Categorical) or name in wrapped
+            if len(lone := clusters.alone(values))
+        ]
+
+    def _lone_terms(self) -> list[str]:
+        data = self.data
+        terms = rest_on_one(
+            self.equations.basis, data.weights, data.clusters, self._regression.traces
+        )
+        one, several = (
+            ("subject or row", "subjects or rows") if data.clusters.own else ("cluster", "clusters")
+        )
+        message = (
+            f"The estimate of {listing(terms)} rests on one {one}, so its standard error is too "
+            f"small. Leave the term out, or find more {several} of that kind."
+        )
+        return [message] if terms else []
+
+    def _constant_outcome(self) -> list[str]:
+        terms = list(compress(self.model.design.names, self.model.constant))
+        message = (
+            f"The outcome does not vary in the rows that determine {listing(terms)}, so there is "
+            "no standard error or test. Has anything happened to these subjects by the time, in "
+            "the unit of the data?"
+        )
+        return [message] if terms else []
+
+
+def check_model(model: Model) -> list[Finding]:
+    """Find where the formula or the options do not suit the data."""
+    options, data, findings = model.options, model.data, []
+    if model.mixes_times and effects_of(model.design):
+        message = (
+            f"The model has one mean for all values of `at`, so on the {options.link} link its "
+            "effects are not those at any time. Add C(at) to the formula."
+        )
+        findings.append(Finding("mixed times", message))
+    for name, values in data.grid.cells.items():
+        if name not in model.design.variables and len(pd.unique(values)) > 1:
+            message = (
+                f"The model has one mean for all values of `{name}`; C({name}) would part them."
+            )
+            findings.append(Finding("one mean", message, category=None))
+
+    if model.variance.n_unsolved:
+        message = (
+            f"{model.variance.n_unsolved} of {options.replicates} bootstrap samples have no "
+            "solution, and are left out. The standard errors may be too small."
+        )
+        findings.append(Finding("unsolved replicates", message))
+
+    # A working correlation sets each residual against the covariates of the other times. But later
+    # ones, and having a later row at all, depend on the earlier outcome (Pepe and Anderson 1994).
+    is_correlated_table = options.correlation != "independence" and not data.grid.cells
+    if is_correlated_table and (changing := _changing(data, options.correlation)):
+        message = (
+            f"The value of {listing(changing)} changes over time within a cluster. If it can "
+            f"depend on the earlier outcome, as at landmarks, correlation={options.correlation!r} "
+            "biases the estimates. Leave `correlation` out: the errors already allow for the "
+            "clusters."
+        )
+        findings.append(Finding("changing covariates", message))
+    return findings
+
+
+def _changing(data: AnalysisData, correlation: str) -> list[Any]:
+    """Return the covariates that change within a cluster, and not with the time alone."""
+    cluster = data.clusters.codes
+    if cluster is None:
+        return []
+    outcome = pd.factorize(data.occasions.get("outcome", np.zeros(len(cluster))))[0]
+    series = cluster * (outcome.max() + 1) + outcome
+    name, time = _time(data, series)
+    if time is None:
+        subjects = data.subjects()
+        are_subjects = subjects is not None and not _varies(subjects, cluster)
+        if correlation == "exchangeable" and not are_subjects:
+            return []  # the rows may be the patients of a hospital
+        time = pd.Series(series).groupby(series).cumcount().to_numpy()
+    covariates = data.grid.subjects.items()
+    changing = [x for x, values in covariates if _varies(values, series) and _varies(values, time)]
+    return changing or (["landmark"] if name == "landmark" else [])
+
+
+def _time(data: AnalysisData, series: Indices) -> tuple[str, Indices | None]:
+    """Return a column of times that tells the rows of each series apart, if there is one."""
+    for name in _TIME_NAMES:
+        with suppress(DataError):
+            located = data.column(name)
+            time = pd.factorize(located.column.values[located.rows])[0] + 1
+            if name == "landmark" and _varies(time, series):
+                return name, time
+            if pd.Index(series * (time.max() + 1) + time).is_unique and time.max() < len(time) / 2:
+                return name, time
+    return "", None
+
+
+def _varies(values: Any, within: Indices) -> bool:
+    codes = pd.factorize(values)[0]
+    of_group = np.empty(within.max() + 2, dtype=np.intp)
+    of_group[within] = codes
+    return bool((of_group[within] != codes).any())

@@ -31,7 +31,7 @@ class EffectCurves(NamedTuple):
 
 def effect_curves(fit: Fit | Pooled, covariate: str) -> EffectCurves:
     model = model_of(fits_of(fit)[0] if isinstance(fit, Pooled) else fit)
-    design, display = model.design, model.data.display
+    design, data = model.design, model.data
     if covariate not in design.variables:
         raise DataError(
             f"{show(covariate)} is not in the model.{suggestion(covariate, design.variables)} It "
@@ -68,7 +68,7 @@ def effect_curves(fit: Fit | Pooled, covariate: str) -> EffectCurves:
         label = ", ".join(f"{name} = {level}" for name, level in zip(parting, levels, strict=True))
         series[label] = linear[1:] - linear[0] + critical * np.outer([0, -1, 1], errors)
 
-    plain, exponentiated = headings(model.link.name, display.outcome_kinds, display.time_unit)
+    plain, exponentiated = headings(model.link.name, data.outcome_kinds, data.time_unit)
     are_ratios = plain.startswith("Log ")
     if are_ratios:
         series = {label: np.exp(limits) for label, limits in series.items()}

@@ -1,6 +1,6 @@
 """The result of `glm`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,16 +23,16 @@ from .standardize import levels_of, standardize
 class Fit(Inference):
     """A generalised linear model for pseudo-observations: the result of `glm`."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, notes: Sequence[str]) -> None:
         super().__init__(
             title="Regression on pseudo-observations",
-            facts=model.facts,
+            facts=model.facts(),
             names=model.design.names,
             terms=model.design.terms,
             estimates=model.estimates,
             covariance=model.variance.covariance,
             df=model.df,
-            notes=model.notes,
+            notes=notes,
             noise=model.noise,
             aliases=model.design.aliases(),
         )
@@ -41,7 +41,7 @@ class Fit(Inference):
     @property
     def nobs(self) -> int:
         """The number of rows used, not counting their weights."""
-        return int(self._model.data.numbers.y.size)
+        return int(self._model.data.y.size)
 
     @property
     def working_correlation(self) -> pd.DataFrame | None:
@@ -56,7 +56,7 @@ class Fit(Inference):
     @property
     def resid(self) -> pd.Series:
         """Each row's outcome minus its fitted mean."""
-        return _long(self._model.data.numbers.y) - self.predict()
+        return _long(self._model.data.y) - self.predict()
 
     def predict(self, data: TableLike | None = None) -> pd.Series:
         """Predict the mean outcome.
@@ -142,20 +142,19 @@ class Fit(Inference):
             return standardize(self._model, variable, levels, critical_value(alpha, self._df))
 
     def _layout(self, labels: Mapping[Any, str]) -> Layout:
-        model, display = self._model, self._model.data.display
-        rows = rows_of(model.design, labels, Counter(model.data))
+        model, data = self._model, self._model.data
+        rows = rows_of(model.design, labels, Counter(data))
         if not effects_of(model.design):
-            return Layout(rows, caption=display.caption)
-        has_meaning = model.link.upper != 1 or not model.data.mixes_times(model.design)
-        kinds = display.outcome_kinds if has_meaning else ()
-        words = headings(model.link.name, kinds, display.time_unit)
-        events_recur = "mean_count" in display.outcome_kinds
-        return Layout(rows, headings=words, caption=display.caption, events_recur=events_recur)
+            return Layout(rows, caption=data.caption())
+        words = headings(
+            model.link.name, () if model.mixes_times else data.outcome_kinds, data.time_unit
+        )
+        return Layout(rows, words, data.caption(), events_recur="mean_count" in data.outcome_kinds)
 
     def _matrix(self, data: object) -> tuple[Factored, Mask | None, pd.Index]:
         """Return the model matrix, which of the rows it has if not all, and the rows' index."""
         if data is None:
-            matrix, index = self._model.design.matrix, self._model.data.provenance.index
+            matrix, index = self._model.design.matrix, self._model.data.index
             return matrix, None, index if matrix.m == 1 else index.repeat(matrix.m)
         table = Table(data)
         matrix, complete = self._model.design.of_table(table)

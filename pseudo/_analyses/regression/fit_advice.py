@@ -11,11 +11,12 @@ from pseudo._base.errors import ConvergenceError, listing
 from pseudo._inference.basis import Basis
 from pseudo._inference.links import LINKS
 from pseudo._inference.solver import Equations
+from pseudo._inference.tests import ChiSquared
 from pseudo._inputs.formulas.syntax import Factor, Term, as_typed
 
 from .layout import is_of_hazards
 from .model import Model
-from .score_tests import Result, ScoreTests
+from .score_tests import ScoreTests
 
 _LEVEL = 0.05  # the chance of any false finding, by Holm's rule
 _FEW_TIMES = 5  # each of which can have its own effect
@@ -23,15 +24,15 @@ _FEW_VALUES = 6  # of a number, each of which can too
 _PROBABILITIES = ("failure", "survival", "cumulative_incidence", "occupation")
 
 
-class Finding(NamedTuple):
+class FitTest(NamedTuple):
     check: str
     label: str
     term: Term | None
-    result: Result
+    result: ChiSquared
     over: tuple[str, ...] = ()  # the columns of time in a test of constancy
 
 
-def link_test(tests: ScoreTests) -> Result | None:
+def link_test(tests: ScoreTests) -> ChiSquared | None:
     """Pregibon's test, of the square of the linear predictor."""
     centred = tests.linear - tests.linear.mean()
     is_constant = np.ptp(centred) <= 1e-9 * np.abs(tests.linear).max()
@@ -39,18 +40,18 @@ def link_test(tests: ScoreTests) -> Result | None:
 
 
 def advise(
-    model: Model, basis: Basis, findings: Sequence[Finding], times: Mapping[str, Floats]
+    model: Model, basis: Basis, results: Sequence[FitTest], times: Mapping[str, Floats]
 ) -> tuple[str, str]:
     """Return the advice, and its formula."""
-    formula = model.facts["Formula"]
-    faults = _significant(findings)
+    formula = model.options.formula
+    faults = _significant(results)
     # Without a term for the time, every effect seems to change with it. So that term comes first.
     lacking = {name for x in faults if x.term == Term(()) for name in x.over}
     faults = [x for x in faults if x.term == Term(()) or not lacking & set(x.over)]
     # A curve that is fitted as a line seems to change over time, so the curve comes first.
     curved = [fault.term for fault in faults if fault.check == "linear"]
     of_terms = [x for x in faults if x.check == "linear" or (x.over and x.term not in curved)]
-    hints = [x for x in findings if x.term is not None and x.result.p_value < _LEVEL]
+    hints = [x for x in results if x.term is not None and x.result.p_value() < _LEVEL]
     if of_terms:  # a wrong term often makes the link seem wrong too
         formula = _revised(model, of_terms, times)
         sentences = [*_sentences(model, of_terms), f"Fit {formula!r}, and check again."]
@@ -59,7 +60,7 @@ def advise(
         if hints:
             other = _revised(model, hints, times)
             sentences.append(f"To keep the meaning of the coefficients, first try {other!r}.")
-    elif findings:
+    elif results:
         sentences = ["No test shows a clear fault, given their number. A small study can miss one."]
         if hints:
             other = _revised(model, hints, times)
@@ -72,19 +73,19 @@ def advise(
 
 
 def _is_of_hazards(model: Model) -> bool:
-    return is_of_hazards(model.link.name, model.data.display.outcome_kinds)
+    return is_of_hazards(model.link.name, model.data.outcome_kinds)
 
 
-def _significant(findings: Sequence[Finding]) -> list[Finding]:
+def _significant(results: Sequence[FitTest]) -> list[FitTest]:
     faults = []
-    for rank, finding in enumerate(sorted(findings, key=lambda x: x.result.p_value)):
-        if finding.result.p_value * (len(findings) - rank) >= _LEVEL:
+    for rank, test in enumerate(sorted(results, key=lambda x: x.result.p_value())):
+        if test.result.p_value() * (len(results) - rank) >= _LEVEL:
             break
-        faults.append(finding)
-    return [finding for finding in findings if finding in faults]
+        faults.append(test)
+    return [test for test in results if test in faults]
 
 
-def _sentences(model: Model, faults: Sequence[Finding]) -> list[str]:
+def _sentences(model: Model, faults: Sequence[FitTest]) -> list[str]:
     changing = [x.label for x in faults if x.check == "constant" and x.term and x.term.factors]
     curved = [fault.label for fault in faults if fault.check == "linear"]
     sentences = []
@@ -98,7 +99,7 @@ def _sentences(model: Model, faults: Sequence[Finding]) -> list[str]:
     return sentences
 
 
-def _revised(model: Model, faults: Sequence[Finding], times: Mapping[str, Floats]) -> str:
+def _revised(model: Model, faults: Sequence[FitTest], times: Mapping[str, Floats]) -> str:
     """Put a curve in place of each line, and add the products with time."""
     design = model.design
     curves = {
@@ -122,7 +123,7 @@ def _revised(model: Model, faults: Sequence[Finding], times: Mapping[str, Floats
     if all(term.factors for term in design.side.terms):
         terms.insert(0, "0")
     terms += [offset.spelt for offset in design.side.offsets]
-    left = model.facts["Formula"].partition("~")[0].strip()
+    left = " + ".join(term.spelt for term in model.data.left.terms)
     return f"{left} ~ {' + '.join(dict.fromkeys(terms))}"
 
 
@@ -144,17 +145,17 @@ def _time_factor(model: Model, name: str, times: Floats, is_baseline: bool) -> s
 
 def _of_link(model: Model, basis: Basis) -> str:
     """Name the link that fits best, of those that pass the test."""
-    numbers, kinds = model.data.numbers, model.data.display.outcome_kinds
+    data, kinds = model.data, model.data.outcome_kinds
     is_bounded = model.link.upper == 1 or (kinds and set(kinds) <= set(_PROBABILITIES))
     losses = {}
     for link in LINKS.values():
         if link is model.link or (link.upper == 1 and not is_bounded):
             continue
         with suppress(ConvergenceError):
-            equations = Equations(basis=basis, y=numbers.y, weights=numbers.weights, link=link)
-            tests = ScoreTests(numbers, basis, link, equations.solve())
+            equations = Equations(basis=basis, y=data.y, weights=data.weights, link=link)
+            tests = ScoreTests(data, basis, link, equations.solve())
             result = link_test(tests)
-            if result is None or result.p_value >= _LEVEL:
+            if result is None or result.p_value() >= _LEVEL:
                 losses[link.name] = tests.loss
     opening = f"The terms do not add up on the {model.link.name} link."
     if not losses:

@@ -2,39 +2,29 @@
 
 from typing import cast, get_args
 
-from pseudo._analyses.model_data.from_records import from_records
-from pseudo._analyses.model_data.from_table import from_table
-from pseudo._analyses.model_data.parts import ModelData
+from pseudo._analyses.checks.dependence import check_dependence
+from pseudo._analyses.checks.precision import check_precision
+from pseudo._analyses.data import AnalysisData, RecordData, read_records
 from pseudo._base.arrays import Floats
-from pseudo._base.errors import (
-    ConvergenceError,
-    DataError,
-    WeightWarning,
-    check_count,
-    check_option,
-    warn,
-)
+from pseudo._base.errors import ConvergenceError, DataError, WeightWarning, check_option
+from pseudo._base.findings import notes_in, report, warn
 from pseudo._base.tasks import showing
 from pseudo._base.types import ColumnLike, CorrelationName, CovType, LinkName, TableLike, WeightType
+from pseudo._estimation.observations.covariates import Covariates
 from pseudo._estimation.observations.result import PseudoObservations, records_of
 from pseudo._inference.basis import Basis
-from pseudo._inference.clusters import Clusters
-from pseudo._inference.correlation import CORRELATIONS, Working, working_correlation
+from pseudo._inference.correlation import working_correlation
 from pseudo._inference.links import LINKS
-from pseudo._inference.sandwich import inflation, sandwich
 from pseudo._inference.solver import Equations
 from pseudo._inputs.formulas.model_matrix import Design
-from pseudo._inputs.formulas.syntax import parse
 
-from .bootstrap import Analysis, bootstrap
-from .changing import check_covariates
-from .checks import Checks
-from .corrected import corrected
+from .checks import CheckedFit, check_model
 from .fit import Fit
-from .layout import effects_of
-from .levels import beyond_the_link
-from .model import Model, Variance
+from .levels import beyond_the_link, levels_without_events
+from .model import GlmOptions, Model
 from .repeated_measures import working_blocks
+from .table_data import read_table
+from .variances import VARIANCES, only_rounding
 
 
 class _Default(str):
@@ -145,22 +135,68 @@ def glm(
     >>> pseudo.glm("pseudo ~ fab", po).params.round(4).to_dict()
     {'Intercept': 0.5407, 'fab': -0.208}
     """
-    check_option("link", link, LINKS)
-    check_option("cov_type", cov_type, get_args(CovType))
-    check_option("correlation", correlation, CORRELATIONS)
+    options = GlmOptions(
+        formula=formula,
+        link=link,
+        cov_type=cov_type,
+        correlation=correlation,
+        use_t=use_t,
+        replicates=replicates,
+        seed=seed,
+        n_jobs=n_jobs,
+    )
+    rows = _read_data(data, options, cluster, covariates, weights, weight_type)
+
+    with showing("Regression:"):
+        design = Design(options.sides[1], rows.grid)
+        equations = _estimating_equations(design, rows, options)
+        coefficients = _solve(equations, design)
+        variance = VARIANCES[cov_type](equations, coefficients, rows, options)
+        noise, scarce = levels_without_events(rows, design, equations)
+        constant = only_rounding(variance, equations, rows)
+        working = equations.working
+        model = Model(
+            options=options,
+            data=rows,
+            design=design,
+            estimates=equations.basis.to_terms @ coefficients,
+            variance=variance.without(constant),
+            correlation=None if working is None else working.matrix(),
+            correlation_summary=None if working is None else working.describe(),
+            noise=noise,
+            constant=constant,
+            scarce=scarce,
+        )
+
+        analysis = CheckedFit.of(model, equations, coefficients)
+        findings = rows.check() + check_model(model) + check_precision(analysis)
+        if check:
+            findings += check_dependence(analysis, findings)
+    report(findings)
+    return Fit(model, notes_in(findings))
+
+
+def _read_data(
+    data: PseudoObservations | TableLike,
+    options: GlmOptions,
+    cluster: ColumnLike | None,
+    covariates: TableLike | None,
+    weights: ColumnLike | None,
+    weight_type: WeightType,
+) -> AnalysisData:
     check_option("weight_type", weight_type, get_args(WeightType))
-    check_count("replicates", replicates, 2)
-    left, right = parse(formula, response=True, offsets=True)
-    assert left is not None
-    correlated = correlation != "independence"
+    left, right = options.sides
     if weight_type is not _FREQUENCY:
         _check_weight_type(weight_type, data, has_weights=weights is not None)
+
+    rows: AnalysisData
     if isinstance(data, PseudoObservations):
-        model_data = from_records(
-            left, right, records_of(data), cluster=cluster, covariates=covariates, weights=weights
-        )
+        records = records_of(data)
+        table = Covariates(records, covariates)
+        rows = read_records(left, right, records, table, cluster=cluster, weights=weights)
     elif covariates is None:
-        model_data = from_table(
+        correlated = options.correlation != "independence"
+        rows = read_table(
             left,
             right,
             data,
@@ -173,65 +209,36 @@ def glm(
         raise DataError(
             "`covariates` goes with the result of observations(). Merge a table yourself."
         )
-    numbers, source = model_data.numbers, model_data.provenance.source
-    if cov_type in ("corrected", "bootstrap") and source is None:
+
+    if options.cov_type in ("corrected", "bootstrap") and not (
+        isinstance(rows, RecordData) and rows.is_plain
+    ):
         raise DataError(
-            f"cov_type={cov_type!r} computes the pseudo-observations again. Pass the result of "
-            "observations() itself, with plain 'pseudo' on the left of the formula."
+            f"cov_type={options.cov_type!r} computes the pseudo-observations again. Pass the "
+            "result of observations() itself, with plain 'pseudo' on the left of the formula."
         )
-    if numbers.clusters.count < 2:
+    if rows.clusters.count < 2:
         raise DataError("A variance needs at least two independent clusters or rows.")
+    return rows
 
-    with showing("Regression:"):
-        design = Design(right, numbers.grid)
-        basis = Basis.of(design.matrix, numbers.weights, design.names)
-        blocks = working = None
-        if correlated:
-            check_covariates(model_data, correlation)
-            blocks = working_blocks(correlation, numbers)
-            working = working_correlation(correlation, blocks, numbers.y.shape)
-        equations = Equations(
-            basis=basis, y=numbers.y, weights=numbers.weights, link=LINKS[link], working=working
-        )
-        try:
-            coefficients = equations.solve()
-        except ConvergenceError as error:
-            raise ConvergenceError(f"{error}{beyond_the_link(design, equations)}") from None
-        if cov_type == "bootstrap":
-            assert source is not None
-            analysis = Analysis(
-                source=source,
-                basis=basis,
-                coefficients=coefficients,
-                link=LINKS[link],
-                correlation=correlation,
-                blocks=blocks,
-            )
-            variance = bootstrap(analysis, replicates, seed, n_jobs)
-        elif cov_type == "corrected":
-            assert source is not None
-            variance = corrected(equations, coefficients, numbers.clusters, source)
-        else:
-            variance = _sandwich(equations, coefficients, numbers.clusters, cov_type)
-        _warn_of_one_mean_for_all_times(model_data, design, link)
-        df = numbers.residual_df(len(design.names)) if use_t else None
-        checks = Checks(model_data, design, equations, coefficients, variance)
-        noise = checks.of_inference(cov_type, df)
-        notes = checks.of_censoring(noise) if check else []
 
-    model = Model(
-        data=model_data,
-        design=design,
-        link=LINKS[link],
-        estimates=basis.to_terms @ coefficients,
-        noise=noise,
-        variance=variance,
-        correlation=None if working is None else working.matrix(),
-        df=df,
-        facts=_facts(formula, model_data, link, variance, working) | design.base_facts(),
-        notes=[*model_data.display.notes, *notes],
+def _estimating_equations(design: Design, data: AnalysisData, options: GlmOptions) -> Equations:
+    """The equations are solved in an orthonormal basis of the design's columns."""
+    basis = Basis.of(design.matrix, data.weights, design.names)
+    working = None
+    if options.correlation != "independence":
+        blocks = working_blocks(options.correlation, data)
+        working = working_correlation(options.correlation, blocks, data.y.shape)
+    return Equations(
+        basis=basis, y=data.y, weights=data.weights, link=LINKS[options.link], working=working
     )
-    return Fit(model)
+
+
+def _solve(equations: Equations, design: Design) -> Floats:
+    try:
+        return equations.solve()
+    except ConvergenceError as error:
+        raise ConvergenceError(f"{error}{beyond_the_link(design, equations)}") from None
 
 
 def _check_weight_type(weight_type: str, data: object, has_weights: bool) -> None:
@@ -241,7 +248,7 @@ def _check_weight_type(weight_type: str, data: object, has_weights: bool) -> Non
             _warn_of_no_weights("glm")
         return
     records = records_of(data)
-    of_history = records.subject_weights
+    of_history = records.whole.weights
     if has_weights:
         if weight_type == "frequency":
             raise DataError("Frequency weights are subjects, so give them to the History.")
@@ -260,42 +267,3 @@ def _warn_of_no_weights(taker: str) -> None:
         f"weight_type='sampling' is ignored, because there are no `weights`. Give them to {taker}.",
         WeightWarning,
     )
-
-
-def _warn_of_one_mean_for_all_times(data: ModelData, design: Design, link: str) -> None:
-    """An odds or hazard ratio of means over the times is not that at any of them."""
-    if LINKS[link].upper == 1 and effects_of(design) and data.mixes_times(design):
-        warn(
-            f"The model has one mean for all values of `at`, so on the {link} link its effects are "
-            "not those at any time. Add C(at) to the formula."
-        )
-
-
-def _sandwich(
-    equations: Equations, coefficients: Floats, clusters: Clusters, cov_type: str
-) -> Variance:
-    influence = sandwich(equations, coefficients, clusters, cov_type)
-    return Variance(
-        covariance=influence.covariance(),
-        description=cov_type,
-        influence=influence,
-        keys=clusters.keys,
-        places=slice(None),
-        inflation=inflation(clusters, cov_type),
-    )
-
-
-def _facts(
-    formula: str, data: ModelData, link: str, variance: Variance, working: Working | None
-) -> dict[str, str]:
-    facts = {"Formula": formula, **data.display.facts, "Link": link}
-    facts["Variance"] = variance.description
-    if data.numbers.clustered:
-        clusters = data.numbers.clusters
-        by = "subjects" if clusters.own else clusters.by
-        facts["Variance"] += f", {len(clusters.keys):,} clusters ({by})"
-    if working is not None:
-        facts["Correlation"] = working.describe()
-    if data.display.weight_kinds:
-        facts["Weights"] = data.display.weight_kinds
-    return facts

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pseudo._analyses.data import AnalysisData
 from pseudo._analyses.inference import Inference, Layout, layout_of
-from pseudo._analyses.model_data.parts import Provenance
 from pseudo._base.arrays import Floats
 from pseudo._base.errors import DataError, listing
 from pseudo._inference.basis import gram
@@ -81,9 +81,11 @@ class Joint(Inference):
             for term, factors in model.design.aliases().items():
                 aliases[f"{name}:{term}"] = [[name], *factors]
             names += [f"{name}:{coefficient}" for coefficient in model.design.names]
-            origins = [f"from {model.facts[x]}" for x in ("Landmark", "Origin") if x in model.facts]
-            outcome = " ".join([model.facts["Outcome"], *origins])
-            facts[name] = "; ".join([outcome, model.facts["Link"], model.facts["Variance"]])
+            own = model.facts()
+            origins = [f"from {own[x]}" for x in ("Landmark", "Origin") if x in own]
+            facts[name] = "; ".join(
+                [" ".join([own["Outcome"], *origins]), own["Link"], own["Variance"]]
+            )
         facts["Clusters"] = f"{influence.shape[1]:,}"
         independent = "The fits have no cluster in common, and are taken as independent."
         super().__init__(
@@ -134,22 +136,21 @@ def _stacked_influence(models: Sequence[Model]) -> tuple[Floats, bool]:
 
 def _check_clusters(models: Sequence[Model]) -> None:
     """Refuse fits whose clusters cannot be matched."""
-    clustered_by = {model.data.numbers.clusters.by for model in models}
+    clustered_by = {model.data.clusters.by for model in models}
     if len(clustered_by) > 1:
         raise DataError(
             f"The fits are clustered differently, by {listing(sorted(clustered_by))}, so their "
             "subjects cannot be matched. Give them the same `id` or `cluster`."
         )
-    provenances = [model.data.provenance for model in models]
-    unkeyed = [provenance for provenance in provenances if provenance.unkeyed_table is not None]
+    unkeyed = [model.data for model in models if model.data.unkeyed_table is not None]
     for one, other in combinations(unkeyed, 2):
         _check_same_rows(one, other)
 
 
-def _check_same_rows(one: Provenance, other: Provenance) -> None:
+def _check_same_rows(one: AnalysisData, other: AnalysisData) -> None:
     """Refuse tables in which one index or position stands for different subjects."""
     first, second = _by_row_key(one), _by_row_key(other)
-    outcomes = {*one.outcome_columns, *other.outcome_columns}
+    outcomes = {*one.left.names, *other.left.names}
     outcomes |= {*first.attrs.get("pseudo", ()), *second.attrs.get("pseudo", ())}
     same_length = len(first) == len(second)
     first, second = first.align(second, join="inner")
@@ -168,9 +169,9 @@ def _check_same_rows(one: Provenance, other: Provenance) -> None:
         )
 
 
-def _by_row_key(provenance: Provenance) -> pd.DataFrame:
+def _by_row_key(data: AnalysisData) -> pd.DataFrame:
     """Return a fit's table, indexed as its clusters are."""
-    assert provenance.unkeyed_table is not None
-    table = provenance.unkeyed_table.frame
+    assert data.unkeyed_table is not None
+    table = data.unkeyed_table.frame
     table = table.loc[:, ~table.columns.duplicated()]
     return table if table.index.is_unique else table.reset_index(drop=True)

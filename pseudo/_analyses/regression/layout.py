@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pseudo._analyses.data import AnalysisData, RecordData
 from pseudo._analyses.inference import Row
-from pseudo._analyses.model_data.parts import ModelData
 from pseudo._base.arrays import Mask
 from pseudo._inputs.formulas.assembly import Column, Part
 from pseudo._inputs.formulas.model_matrix import Design
@@ -40,13 +40,12 @@ _HAZARDS = {
 class Counter:
     """Counts the subjects who have any of some rows, and those of them with an event."""
 
-    def __init__(self, data: ModelData) -> None:
+    def __init__(self, data: AnalysisData) -> None:
         self._data = data
-        rows = data.provenance.records
         self._had_event = None
-        if rows is not None and len(rows.records.outcomes) == 1:
-            (first_events,) = rows.records.follow_up.first_events(rows.used)
-            self._had_event = first_events[0] <= until(rows.records.times.max())
+        if isinstance(data, RecordData) and len(data.records.outcomes) == 1:
+            (first_events,) = data.records.first_events(data.used)
+            self._had_event = first_events[0] <= until(data.records.times.max())
 
     def __call__(self, among: Mask) -> dict[str, Any]:
         counts = {"subjects": self._data.count_subjects(among)}

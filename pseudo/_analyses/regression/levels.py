@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pseudo._analyses.checks.few_events import FEW, EventCounter, Events, Scarce, warn_of_few_events
-from pseudo._analyses.model_data.parts import ModelData
+from pseudo._analyses.checks.few_events import FEW, EventCounter, Events, Scarce
+from pseudo._analyses.data import AnalysisData, RecordData
 from pseudo._base.arrays import Array, Indices, Mask
-from pseudo._base.errors import listing, show
+from pseudo._base.errors import show
 from pseudo._inference.solver import Equations
 from pseudo._inputs.formulas.model_matrix import Design
 from pseudo._inputs.formulas.syntax import Factor
@@ -27,20 +27,19 @@ class _Levels(NamedTuple):
     names: Sequence[str]
 
 
-def check_events(
-    data: ModelData, design: Design, equations: Equations, quietly: bool
-) -> tuple[Mask, bool]:
-    """Warn of levels with few events. Return which coefficients are noise, and if it warned.
+def levels_without_events(
+    data: AnalysisData, design: Design, equations: Equations
+) -> tuple[Mask, list[Scarce]]:
+    """Return which coefficients are only noise, and the levels that have few events.
 
     Without events, a level's mean lies on the edge of the link's range but for noise. The
     coefficients that set it apart are then in truth infinite.
     """
     noise = np.zeros(len(design.names), dtype=bool)
-    rows = data.provenance.records
-    if rows is None:
-        return noise, False
-    link, is_plain = equations.link, data.provenance.source is not None
-    counter = EventCounter(rows)
+    if not isinstance(data, RecordData):
+        return noise, []
+
+    link, counter = equations.link, EventCounter(data)
     scarce = []
     counted: dict[tuple[Factor, ...], tuple[_Levels, Events]] = {}
     enough: list[set[Factor]] = []  # divisions with enough events, as any coarser one then has
@@ -68,12 +67,9 @@ def check_events(
                 on_edge = link.upper == 1 or (
                     link.lower == 0 and events.at_zero[cells, level].all()
                 )
-                if count == 0 and on_edge and is_plain:
+                if count == 0 and on_edge and data.is_plain:
                     noise |= _setting_apart(equations, levels.codes == level, cells)
-    if noise.any():
-        terms = [design.names[term] for term in np.flatnonzero(noise).tolist()]
-        return noise, warn_of_few_events(rows, scarce, withheld=f"estimate of {listing(terms)}")
-    return noise, not quietly and warn_of_few_events(rows, scarce)
+    return noise, scarce
 
 
 def beyond_the_link(design: Design, equations: Equations) -> str:

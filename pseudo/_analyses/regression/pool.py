@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pseudo._base.errors import DataError, listing, warn
+from pseudo._base.errors import DataError, listing
+from pseudo._base.findings import warn
 from pseudo._inputs.formulas.expressions import Expression
 from pseudo._inputs.formulas.names import is_call, is_plain
 from pseudo._inputs.formulas.unpublished import knots_in
@@ -26,7 +27,7 @@ def pool_fits(fits: Sequence[Fit]) -> Pooled:
     for number, model in enumerate(models[1:], start=2):
         _check_same_model(models[0], model, f"Fits 1 and {number}")
     _warn_of_moving_terms(models)
-    if len({model.data.numbers.y.size for model in models}) > 1:
+    if len({model.data.y.size for model in models}) > 1:
         warn("The fits have different numbers of rows. Are values still missing after imputation?")
     _warn_of_identical(fits)
     return Pooled(fits)
@@ -51,7 +52,7 @@ def _check_same_model(first: Model, other: Model, both: str) -> None:
         )
     if other.design.names != first.design.names:
         raise DataError(f"{both} have their terms in different orders.")
-    if other.data.provenance.outcome != first.data.provenance.outcome:
+    if other.data.identity != first.data.identity:
         raise DataError(
             f"{both} differ in their outcome: {_outcome(first)}, and {_outcome(other)}."
         )
@@ -60,7 +61,8 @@ def _check_same_model(first: Model, other: Model, both: str) -> None:
 
 
 def _outcome(model: Model) -> str:
-    return "; ".join(model.facts[x] for x in ("Outcome", "Landmark", "Origin") if x in model.facts)
+    facts = model.data.facts()
+    return "; ".join(facts[x] for x in ("Outcome", "Landmark", "Origin") if x in facts)
 
 
 def _terms(model: Model) -> set[str]:

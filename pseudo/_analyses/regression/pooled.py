@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pseudo._analyses.inference import Inference, Layout, layout_of
+from pseudo._analyses.inference import Inference, Layout, layout_of, notes_of
 from pseudo._base.arrays import Floats, Mask
 from pseudo._base.errors import DataError
 from pseudo._base.types import Labels, TableLike
 from pseudo._display.report import DIGITS, Report
 from pseudo._inference.intervals import critical_value
+from pseudo._inference.tests import ChiSquared, whitening
 
 from .fit import Fit, model_of
 
@@ -57,16 +58,16 @@ class Pooled(Inference):
         self._within = np.mean([model.variance.covariance for model in models], axis=0)
         self._between = (1 + 1 / len(fits)) * np.atleast_2d(np.cov(self._each, rowvar=False))
         n_terms = len(first.estimates)
-        self._complete_df = min(model.data.numbers.residual_df(n_terms) for model in models)
+        self._complete_df = min(model.data.residual_df(n_terms) for model in models)
         super().__init__(
             title="Pooled regression on pseudo-observations",
-            facts={**first.facts, "Imputations": f"{len(fits):,}"},
+            facts={**first.facts(), "Imputations": f"{len(fits):,}"},
             names=first.design.names,
             terms=first.design.terms,
             estimates=self._each.mean(axis=0),
             covariance=self._within + self._between,
             df=self._complete_df,
-            notes=first.data.display.notes,
+            notes=list(dict.fromkeys(note for fit in fits for note in notes_of(fit))),
             noise=np.any([model.noise for model in models], axis=0),
             aliases=first.design.aliases(),
         )
@@ -210,16 +211,17 @@ class Pooled(Inference):
     def _df_of(self, matrix: Floats) -> Floats:
         return self._combinations(matrix).df
 
-    def _f_test(self, chi2: float, matrix: Floats, distance: Floats) -> tuple[float, float]:
+    def _f_test(self, test: ChiSquared, matrix: Floats, distance: Floats) -> tuple[float, float]:
         """The test of Li, Raghunathan and Rubin (1991), with no more df than the data have.
 
         For k restrictions, F = d' W⁻¹ d / (k (1 + r)). Here r = trace((1 + 1/M) B W⁻¹) / k is the
         mean relative increase in variance.
         """
-        k = len(matrix)
+        k = test.df
         if k == 1:
-            return chi2, float(self._df_of(matrix)[0])
-        precision = np.linalg.pinv(matrix @ self._within @ matrix.T)
+            return test.statistic, float(self._df_of(matrix)[0])
+        root, _ = whitening(matrix @ self._within @ matrix.T)
+        precision = root @ root
         between = matrix @ self._between @ matrix.T
         increase = max(float(np.trace(precision @ between)) / k, _LEAST_INCREASE)
         f = float(distance @ precision @ distance) / (k * (1 + increase))

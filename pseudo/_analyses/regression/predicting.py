@@ -3,8 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from pseudo._analyses.data import RecordData
 from pseudo._base.arrays import Floats
-from pseudo._base.errors import listing, show, warn
+from pseudo._base.errors import listing, show
+from pseudo._base.findings import warn
 from pseudo._inputs.tables.frames import Table
 
 from .model import Model
@@ -12,11 +14,11 @@ from .model import Model
 
 def warn_of_other_times(model: Model, table: Table) -> None:
     """Warn of a time `at` that the model ignores, and of a landmark outside those of the fit."""
-    used = model.data.provenance.records
-    if used is None or model.data.provenance.source is None:
+    data = model.data
+    if not (isinstance(data, RecordData) and data.is_plain):
         return
-    records, variables = used.records, model.design.variables
-    if "at" not in variables and "at" in table.columns and "at" not in records.covariates().names:
+    records, variables = data.records, model.design.variables
+    if "at" not in variables and "at" in table.columns and "at" not in records.whole.names:
         asked = _numbers(table, "at")
         fitted = records.times
         if len(asked) and len(fitted) > 1:
@@ -26,13 +28,13 @@ def warn_of_other_times(model: Model, table: Table) -> None:
                 f"The fit is of at={show(fitted[0])} alone, and predicts that whatever the table's "
                 "`at`. Compute and fit the values of the time that you want."
             )
-    if records.landmarks is not None and "landmark" in variables:
-        first, last = records.landmarks.min(), records.landmarks.max()
-        asked = _numbers(table, "landmark")
+    for name in records.labels.keys() & set(variables):
+        first, last = min(records.labels[name]), max(records.labels[name])
+        asked = _numbers(table, name)
         outside = asked[~np.isclose(asked, np.clip(asked, first, last))]
         if len(outside):
             warn(
-                f"The landmarks of the fit run from {show(first)} to {show(last)}, so the "
+                f"The {name}s of the fit run from {show(first)} to {show(last)}, so the "
                 f"prediction from {listing(outside)} is an extrapolation."
             )
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pseudo._analyses.model_data.parts import Numbers
+from pseudo._analyses.data import AnalysisData
 from pseudo._base.arrays import Array, Floats, Indices
 from pseudo._base.errors import DataError
 from pseudo._base.weights import Weights
@@ -27,13 +27,13 @@ class _Occasions:
     times: Array
 
     @classmethod
-    def of(cls, numbers: Numbers) -> "_Occasions":
+    def of(cls, data: AnalysisData) -> "_Occasions":
         """A table without the column `at` is aligned by the order of each cluster's rows."""
-        n_cells, n_rows = numbers.y.shape
-        columns, cluster = numbers.occasions, numbers.clusters.codes
+        n_cells, n_rows = data.y.shape
+        columns, cluster = data.occasions, data.clusters.codes
         if n_cells > 1:
             subject = np.zeros(n_cells, dtype=np.intp)
-        elif numbers.grid.cells:  # pseudo-observations of one outcome and time
+        elif data.grid.cells:  # pseudo-observations of one outcome and time
             subject = np.arange(n_rows)
             columns = {name: cell.repeat(n_rows) for name, cell in columns.items()}
         else:
@@ -54,17 +54,24 @@ class _Occasions:
         return f"{self.outcomes[outcome]} at {self.times[time]!s}"
 
 
-def working_blocks(kind: str, numbers: Numbers) -> Blocks:
+def working_blocks(kind: str, data: AnalysisData) -> Blocks:
     """Exchangeable rows are those of a cluster. Positions are a subject's outcomes and times.
 
     `ar1` runs over the times in their order, within each outcome.
     """
-    occasions = _Occasions.of(numbers)
+    if data.grid.cells and data.subjects() is not None:
+        raise DataError(
+            f"correlation={kind!r} would bias a fit to stacked landmarks, because a subject's "
+            "later covariates, and its being there at all, depend on its earlier outcome. Leave "
+            "`correlation` out: the errors already allow for the subjects."
+        )
+
+    occasions = _Occasions.of(data)
     n_outcomes, n_times = len(occasions.outcomes), len(occasions.times)
     if n_outcomes > 1:
-        _check_sums(_centred(numbers.y, occasions), n_times)
+        _check_sums(_centred(data.y, occasions), n_times)
     if kind == "exchangeable":
-        return _exchangeable(numbers, occasions.time)
+        return _exchangeable(data, occasions.time)
 
     if kind == "ar1":
         block = pd.factorize(occasions.subject * n_outcomes + occasions.outcome)[0]
@@ -79,18 +86,18 @@ def working_blocks(kind: str, numbers: Numbers) -> Blocks:
             f"correlation={kind!r} would have {len(labels):,} positions, and the limit is "
             f"{_MOST_POSITIONS}. For large clusters use 'exchangeable'."
         )
-    if numbers.grid.m > 1:
+    if data.grid.m > 1:
         series = np.lexsort((position, block)).reshape(-1, len(labels))  # [series, position]
-        return Blocks(block=None, weights=numbers.weights.values, position=series, labels=labels)
-    weights = _block_weights(numbers.weights, block)
+        return Blocks(block=None, weights=data.weights.values, position=series, labels=labels)
+    weights = _block_weights(data.weights, block)
     return Blocks(block=block, weights=weights, position=position, labels=labels)
 
 
-def _exchangeable(numbers: Numbers, time: Indices) -> Blocks:
-    cluster, weights = numbers.clusters.codes, numbers.weights
+def _exchangeable(data: AnalysisData, time: Indices) -> Blocks:
+    cluster, weights = data.clusters.codes, data.weights
     if cluster is None:
         return Blocks(block=None, weights=weights.values, position=time, labels=[])
-    if weights.kind == "frequency" and not numbers.clusters.own:  # a row's copies share its cluster
+    if weights.kind == "frequency" and not data.clusters.own:  # a row's copies share its cluster
         ones = np.ones(cluster.max() + 1)
         return Blocks(block=cluster, weights=ones, position=time, labels=[], repeats=weights.values)
     return Blocks(block=cluster, weights=_block_weights(weights, cluster), position=time, labels=[])

@@ -9,44 +9,34 @@ times their products. The statistic is (sum of u)' (sum of u u')⁻¹ (sum of u)
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
 
-from pseudo._analyses.model_data.parts import Numbers
+from pseudo._analyses.data import AnalysisData
 from pseudo._base.arrays import Floats
 from pseudo._inference.basis import Basis, gram
 from pseudo._inference.links import Link
-
-_SPANNED = 1e-9  # the share of a score's variance that rounding leaves where X holds its column
-
+from pseudo._inference.tests import ChiSquared, chi_squared
 
 _ROUNDING = 1e-10  # of the outcome: what a perfect fit leaves of its residuals
-
-
-class Result(NamedTuple):
-    statistic: float
-    df: int
-    p_value: float
 
 
 class ScoreTests:
     """`coefficients` are those of the basis. Any working correlation is left aside."""
 
-    def __init__(self, numbers: Numbers, basis: Basis, link: Link, coefficients: Floats) -> None:
-        self._clusters, self._basis = numbers.clusters, basis
+    def __init__(self, data: AnalysisData, basis: Basis, link: Link, coefficients: Floats) -> None:
+        self._clusters, self._basis = data.clusters, basis
         self.linear = basis.matrix.linear(coefficients)  # [cell, row]
         mean, slope, _ = link.inverse(self.linear)
-        self.loss = float(numbers.weights.times((numbers.y - mean) ** 2).sum())
-        residuals = numbers.y - mean
-        if np.abs(residuals).max() <= _ROUNDING * np.abs(numbers.y).max():
+        self.loss = float(data.weights.times((data.y - mean) ** 2).sum())
+        residuals = data.y - mean
+        if np.abs(residuals).max() <= _ROUNDING * np.abs(data.y).max():
             residuals[:] = 0.0
-        self._row_scores = numbers.weights.times(slope * residuals)
-        self._curvatures = numbers.weights.times(slope**2)
+        self._row_scores = data.weights.times(slope * residuals)
+        self._curvatures = data.weights.times(slope**2)
         self._inverse = np.linalg.inv(basis.matrix.products(self._curvatures))
 
-    def of_columns(self, columns: Sequence[Floats]) -> Result | None:
+    def of_columns(self, columns: Sequence[Floats]) -> ChiSquared | None:
         """Test some columns, each by [cell, row]. There is no test if the model holds them."""
         matrix = self._basis.matrix
         scores = np.array([(column * self._row_scores).sum(axis=0) for column in columns])
@@ -54,7 +44,7 @@ class ScoreTests:
         uncancelled = np.array([np.abs(x * self._row_scores).sum(axis=0) for x in columns])
         return self._test(scores, with_model, uncancelled)
 
-    def of_products(self, combinations: Floats, trends: Sequence[Floats]) -> Result | None:
+    def of_products(self, combinations: Floats, trends: Sequence[Floats]) -> ChiSquared | None:
         """Test the products of trends, by [cell, row], with some combinations of the basis."""
         matrix = self._basis.matrix
         columns = matrix.times(combinations.T)
@@ -65,7 +55,7 @@ class ScoreTests:
             np.vstack(scores), np.vstack(with_model), np.tile(uncancelled, (len(trends), 1))
         )
 
-    def _test(self, scores: Floats, with_model: Floats, uncancelled: Floats) -> Result | None:
+    def _test(self, scores: Floats, with_model: Floats, uncancelled: Floats) -> ChiSquared | None:
         """`scores` are U_Z by [column, row], and `with_model` is H_ZX.
 
         Where a row's cells cancel, its score is rounding. `uncancelled` has the size to judge by.
@@ -74,10 +64,5 @@ class ScoreTests:
         taken = self._basis.matrix.times(self._inverse @ with_model.T).by_subject(self._row_scores)
         sizes = np.linalg.norm(uncancelled, axis=1)
         efficient = clusters.sum(scores - taken) / np.where(sizes > 0, sizes, 1.0)[:, None]
-        variances, directions = np.linalg.eigh(gram(clusters.per_copy(efficient)))
-        varies = variances > _SPANNED
-        if not varies.any():
-            return None
-        total = efficient.sum(axis=1) @ directions[:, varies]
-        chi2, df = float((total**2 / variances[varies]).sum()), int(varies.sum())
-        return Result(chi2, df, float(chdtrc(df, chi2)))
+        test = chi_squared(efficient.sum(axis=1), gram(clusters.per_copy(efficient)), scale=1.0)
+        return test if test.df else None

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pseudo._analyses.checks.few_events import count_events
+from pseudo._analyses.data import RecordData
 from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import DataError, listing, show, suggestion
 from pseudo._inference.basis import gram
@@ -69,7 +70,7 @@ def standardize(
 ) -> pd.DataFrame:
     """Average the predictions with everybody set to each level, per outcome and time."""
     names = [name for name in ("outcome", "at") if name in model.design.variables]
-    strata = _strata(model.data.numbers.grid, names)
+    strata = _strata(model.data.grid, names)
     by_level = [
         _means(model, model.design.with_value(variable, level), strata.values()) for level in levels
     ]
@@ -104,12 +105,14 @@ def _at_zero(model: Model, variable: str, levels: Sequence[Any]) -> Mask | None:
 
     Unless the category has its own effect at each time, the events of all times count.
     """
-    rows = model.data.provenance.records
+    data = model.data
     values = model.design.grid.subjects[variable]
-    if rows is None or (model.design.levels(variable) is None and len(pd.unique(values)) > 2):
+    if not isinstance(data, RecordData) or (
+        model.design.levels(variable) is None and len(pd.unique(values)) > 2
+    ):
         return None
     codes, present = pd.factorize(values)
-    at_zero = count_events(rows, codes, len(present)).at_zero
+    at_zero = count_events(data, codes, len(present)).at_zero
     places = [match(level, present.tolist()) for level in levels]
     at_zero = np.column_stack(
         [np.zeros(len(at_zero), bool) if place is None else at_zero[:, place] for place in places]
@@ -147,18 +150,18 @@ def _strata(grid: Grid, names: Sequence[str]) -> dict[tuple[Any, ...], Indices]:
 
 def _means(model: Model, matrix: Factored, strata: Iterable[Indices]) -> list[_Mean]:
     """Return each stratum's mean prediction from this matrix."""
-    numbers = model.data.numbers
+    data = model.data
 
     def mean_of(predictions: Floats, shares: Floats, gradient: Floats) -> _Mean:
         estimate = float(np.einsum("s,s->", predictions, shares))
         predictions -= estimate
         predictions[np.abs(predictions) <= ROUNDING * abs(estimate)] = 0.0
         predictions *= shares
-        influence = numbers.clusters.per_copy(numbers.clusters.sum(predictions[None]))[0]
+        influence = data.clusters.per_copy(data.clusters.sum(predictions[None]))[0]
         return _Mean(estimate=estimate, gradient=gradient, influence=influence)
 
-    if numbers.grid.cells:  # every row is in every stratum
-        shares = numbers.weights.values / numbers.weights.total
+    if data.grid.cells:  # every row is in every stratum
+        shares = data.weights.values / data.weights.total
         by_cell, gradients = predicted(matrix, model.estimates, model.link, shares)
         return [
             mean_of(by_cell[cells].mean(axis=0), shares, gradients[cells].mean(axis=0))
@@ -166,7 +169,7 @@ def _means(model: Model, matrix: Factored, strata: Iterable[Indices]) -> list[_M
         ]
     means = []
     for rows in strata:
-        weights = numbers.weights.take(rows)
+        weights = data.weights.take(rows)
         shares, predictions = np.zeros((2, matrix.n))
         shares[rows] = weights.values / weights.total
         of_rows, gradients = predicted(matrix.take(rows), model.estimates, model.link, shares[rows])

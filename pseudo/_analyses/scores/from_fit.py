@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from pseudo._analyses.data import RecordData
 from pseudo._analyses.regression.fit import Fit, model_of
 from pseudo._analyses.regression.model import Model
 from pseudo._analyses.regression.pooled import Pooled, fits_of
 from pseudo._base.arrays import Floats
 from pseudo._base.errors import DataError, listing, show
+from pseudo._estimation.observations.covariates import Covariates
 from pseudo._estimation.observations.records import LONG_COLUMNS, Records
 from pseudo._inputs.formulas.covariates import clean, own_names
 from pseudo._inputs.formulas.model_matrix import Grid
@@ -19,11 +21,11 @@ def predictions_of(fit: Fit | Pooled, records: Records, name: str) -> Floats:
 
 
 def _of_model(model: Model, records: Records, name: str) -> Floats:
-    fitted = model.data.provenance.records
-    if fitted is not None:
-        _check_same_outcome(model, fitted.records, records, name)
-    is_own = fitted is not None and fitted.records is records
-    covariates = fitted.covariates if fitted is not None and is_own else records.covariates()
+    fitted, covariates = model.data, Covariates(records)
+    if isinstance(fitted, RecordData):
+        _check_same_outcome(model, fitted, records, name)
+        if fitted.records is records:
+            covariates = fitted.covariates
     in_data = own_names(covariates.names, LONG_COLUMNS, used=())
     cells = records.cells()
     needed = [variable for variable in model.design.variables if variable not in cells]
@@ -50,27 +52,21 @@ def _of_model(model: Model, records: Records, name: str) -> Floats:
     return predictions
 
 
-def _check_same_outcome(model: Model, fitted: Records, scored: Records, name: str) -> None:
+def _check_same_outcome(model: Model, data: RecordData, scored: Records, name: str) -> None:
     """Refuse a fit that does not predict what is scored."""
-    variables = model.design.variables
+    fitted, variables = data.records, model.design.variables
     outcomes = [{str(x.outcome) for x in records.quantities} for records in (fitted, scored)]
-    spans = [set(map(show, records.elapsed)) for records in (fitted, scored)]
-    for column, values in (("outcome", outcomes[0]), ("at", spans[0])):
+    for column, values in (("outcome", outcomes[0]), ("at", set(map(show, fitted.axis.elapsed)))):
         if len(values) > 1 and column not in variables:
             raise DataError(
                 f"The fit {name!r} does not predict each value of `{column}`, since it has one "
-                f"mean for them all. Add C({column}) to {model.facts['Formula']!r}."
+                f"mean for them all. Add C({column}) to {model.options.formula!r}."
             )
 
-    same_outcome = outcomes[1] <= outcomes[0]
-    same_time = "at" in variables or spans[0] == spans[1]
-    if fitted.landmarks is None and scored.landmarks is None:
-        same_time &= show(fitted.origins[0]) == show(scored.origins[0])
-    elif "at" in variables:  # which is a window in one, and a time in the other
-        same_time = all(np.array_equal(x.times, x.elapsed) for x in (fitted, scored))
-    if not (same_outcome and same_time and model.data.provenance.source is not None):
+    same_time = fitted.axis.serves_for(scored.axis, with_term="at" in variables)
+    if not (outcomes[1] <= outcomes[0] and same_time and data.is_plain):
         raise DataError(
             f"The fit {name!r} does not predict {scored.facts()['Outcome']}: it is "
-            f"{model.facts['Formula']!r}, of {fitted.facts()['Outcome']}. Compute both in the same "
+            f"{model.options.formula!r}, of {fitted.facts()['Outcome']}. Compute both in the same "
             "way."
         )

@@ -5,6 +5,7 @@ A mean is weighted: it is the sum over the subjects with their `shares` s, which
 A subject's influence is its weight times the measure's derivative in that weight.
 """
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from pseudo._base.weights import Weights
 from pseudo._inference.basis import Basis
 from pseudo._inference.clusters import Clusters
 from pseudo._inference.factored import Factored
+from pseudo._inference.influence import Estimates
 from pseudo._inference.links import LINKS
 from pseudo._inference.solver import Equations
 
@@ -31,9 +33,7 @@ class Measure(NamedTuple):
     reason: str = ""
 
 
-def measures(
-    y: Floats, r: Floats, weights: Weights, copies: Weights, is_probability: bool
-) -> dict[str, Measure]:
+def measures(y: Floats, r: Floats, weights: Weights, is_probability: bool) -> dict[str, Measure]:
     """Return the measures that make sense for a probability, or for another mean."""
     shares = weights.values / weights.total
     by_name = {}
@@ -42,7 +42,7 @@ def measures(
         risk = float(shares @ y)
         if risk * (1 - risk) > _NO_VARIANCE:
             by_name["scaled_brier"] = _scaled_brier(brier, y, shares)
-            by_name["auc"] = _auc(y, r, shares, shares / copies.values)
+            by_name["auc"] = _auc(y, r, shares, shares / weights.copies.values)
         else:
             by_name["scaled_brier"] = by_name["auc"] = _absent("everybody has the same outcome")
     by_name["observed_expected"] = _observed_expected(y, r, shares)
@@ -51,11 +51,11 @@ def measures(
     return by_name
 
 
-def standard_error(influence: Floats | None, clusters: Clusters) -> float:
-    """Return the root of the sum of the clusters' squared influences."""
-    if influence is None:
-        return np.nan
-    return float(np.linalg.norm(clusters.per_copy(clusters.sum(influence[None]))))
+def estimates_of(by_label: Mapping[str, Measure], clusters: Clusters) -> Estimates:
+    n_rows = len(clusters.of_rows())
+    by_row = [np.zeros(n_rows) if x.influence is None else x.influence for x in by_label.values()]
+    values = np.array([measure.estimate for measure in by_label.values()])
+    return Estimates.of_rows(list(by_label), values, np.array(by_row), clusters)
 
 
 def _absent(reason: str) -> Measure:

@@ -10,13 +10,17 @@ from typing import Any
 
 import numpy as np
 
+from pseudo._analyses.data import AnalysisData
 from pseudo._base.arrays import Floats
-from pseudo._base.errors import DataError, listing, warn
+from pseudo._base.errors import DataError, listing
+from pseudo._base.findings import warn
 from pseudo._base.weights import Weights
 from pseudo._inference.clusters import Clusters
+from pseudo._inference.influence import Estimates
+from pseudo._inference.intervals import interval
 from pseudo._inputs.tables.columns import as_printed
 
-from .measures import standard_error
+from .predictions import Cell
 
 _ROUNDING = 1e-12  # a prediction so far under a threshold has reached it
 
@@ -32,22 +36,36 @@ class Decisions:
     clusters: Clusters
     is_survival: bool
 
+    @classmethod
+    def of(cls, data: AnalysisData, cell: Cell, keys: Mapping[str, Any]) -> "Decisions":
+        return cls(
+            keys=keys,
+            y=cell.y,
+            predictions=cell.predictions,
+            weights=data.weights,
+            clusters=data.clusters,
+            is_survival=cell.quantity.outcome.kind == "survival",
+        )
+
     def rows(self, model: str, thresholds: Floats, critical: float) -> Iterator[dict[str, Any]]:
         shares = self.weights.values / self.weights.total
         for threshold in thresholds.tolist():
             gains = self.y - (1 - self.y) * threshold / (1 - threshold)
             of_rule = gains * (self.predictions[model] >= threshold - _ROUNDING)
             estimate = float(shares @ of_rule)
-            se = standard_error(shares * (of_rule - estimate), self.clusters)
-            margin = critical * se if se > 0 else np.nan
+            influence = shares * (of_rule - estimate)
+            (se,) = Estimates.of_rows(
+                [model], np.array([estimate]), influence[None], self.clusters
+            ).errors
+            lower, upper = interval(estimate, critical * se if se > 0 else np.nan)
             yield {
                 "model": model,
                 **self.keys,
                 "threshold": threshold,
                 "estimate": estimate,
                 "se": se,
-                "lower": estimate - margin,
-                "upper": estimate + margin,
+                "lower": lower,
+                "upper": upper,
                 "treat_all": float(shares @ gains),
             }
 

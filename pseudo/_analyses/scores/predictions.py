@@ -1,29 +1,23 @@
 """Predictions, lined up with the records, outcomes and times of pseudo-observations."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pseudo._analyses.model_data.from_records import from_records
-from pseudo._analyses.model_data.parts import ModelData
-from pseudo._analyses.model_data.used_records import Among
+from pseudo._analyses.data import Among, RecordData, read_records
 from pseudo._analyses.regression.fit import Fit
 from pseudo._analyses.regression.pooled import Pooled
 from pseudo._base.arrays import Floats, Indices, Mask
-from pseudo._base.errors import DataError, counted, listing, show, warn
+from pseudo._base.errors import DataError, listing, show
+from pseudo._base.findings import Finding, warn
 from pseudo._base.types import ColumnLike
-from pseudo._estimation.observations.covariates import Located
-from pseudo._estimation.observations.records import AtLandmark, Records
-from pseudo._estimation.observations.result import (
-    PseudoObservations,
-    column_names,
-    n_rows_of_data,
-    records_of,
-)
+from pseudo._estimation.observations.covariates import Covariates, Located
+from pseudo._estimation.observations.records import Records
+from pseudo._estimation.observations.result import PseudoObservations, column_names, records_of
 from pseudo._inputs.formulas.syntax import parse
 from pseudo._inputs.outcomes.quantities import Quantity
 from pseudo._inputs.tables.columns import is_number
@@ -45,7 +39,6 @@ class Cell:
     y: Floats
     predictions: dict[str, Floats]
     columns: dict[str, str]  # the name of each model's column, or one that it could be given
-    unfollowed: bool = False  # nobody with some predictions reaches the time
 
 
 class Predicted(NamedTuple):
@@ -67,7 +60,7 @@ def line_up(
         )
     n_cells = len(records.outcomes) * len(records.times)
     by_cell: dict[int, dict[str, Predicted]] = {x: {} for x in range(n_cells) if only in (None, x)}
-    covariates = records.covariates()
+    covariates = Covariates(records)
     for model, given in _by_model(predictions).items():
         if isinstance(given, Fit | Pooled):
             given = predictions_of(given, records, model).T
@@ -79,59 +72,64 @@ def line_up(
 
 
 def with_predictions(records: Records, by_cell: Mapping[int, Mapping[str, Predicted]]) -> Mask:
-    """Tell which records have every prediction. Only stacked ones may lack any."""
-    counts = records.weights.positive
-    lacking = np.zeros(len(records), dtype=bool)
+    """Tell which records have every prediction."""
+    lacking, models = np.zeros(len(records), dtype=bool), []
     for by_model in by_cell.values():
         for model, predicted in by_model.items():
-            lacking |= predicted.located.missing & counts
-            if lacking.any() and records.landmarks is None:
-                raise DataError(
-                    f"The prediction of {model!r} is missing for "
-                    f"{records.name(np.flatnonzero(lacking))}. Give every subject one, or leave "
-                    "these subjects out with history.subset."
-                )
-    if lacking.any():
-        warn(
-            f"Left out {counted(lacking.sum(), 'record')} without a prediction: "
-            f"{records.name(np.flatnonzero(lacking))}."
+            missing = predicted.located.missing & records.weights.positive
+            lacking |= missing
+            models += [model] * bool(missing.any())
+    if models:
+        refusal = (
+            f"The prediction of {models[0]!r} is missing for "
+            f"{records.name(np.flatnonzero(lacking))}. Give every subject one, or leave these "
+            "subjects out with history.subset."
         )
+        records.leave_out(np.flatnonzero(lacking), "a prediction", refusal)
     return ~lacking
 
 
 def read_cells(
-    part: AtLandmark,
+    records: Records,
+    places: slice,
     by_cell: Mapping[int, Mapping[str, Predicted]],
     complete: Mask,
     cluster: ColumnLike | None,
-) -> tuple[ModelData, list[Cell]]:
-    """Return those of some records that have any weight, and their cells."""
-    records = part.records
+) -> tuple[RecordData, list[Cell]]:
+    """Read the records that are in some `places` among those that were predicted."""
     left, right = parse("pseudo ~ 1", response=True)
     assert left is not None
-    data = from_records(left, right, records, cluster=cluster, among=Among(complete[part.places]))
-    assert data.provenance.source is not None
-    used = data.provenance.source.used
+    among = Among(complete[places])
+    data = read_records(left, right, records, Covariates(records), cluster=cluster, among=among)
+    used = data.used
 
     cells = []
     for place, by_model in by_cell.items():
         outcome, when = divmod(place, len(records.times))
         quantity = records.quantities[outcome]
-        (low,), (high,) = quantity.bounds(records.elapsed[[when]])
+        (low,), (high,) = quantity.bounds(records.axis.elapsed[[when]])
         cell = Cell(
             quantity=quantity,
             time=float(records.times[when]),
             bounds=(low, high),
-            y=data.numbers.y[place],
+            y=data.y[place],
             predictions={},
             columns={model: predicted.name for model, predicted in by_model.items()},
         )
         for model, (_, located) in by_model.items():
-            values = located.column.floats()[located.rows[part.places][used]]
+            values = located.column.floats()[located.rows[places][used]]
             cell.predictions[model] = _checked(records, values, model, used, cell)
-        named = {f"prediction of {model}": r for model, r in cell.predictions.items()}
-        cells.append(replace(cell, unfollowed=records.warn_if_unfollowed(named, used, cell.time)))
+        cells.append(cell)
     return data, cells
+
+
+def check_cells(data: RecordData, cells: Sequence[Cell]) -> list[Finding]:
+    """Find what is wrong with the values, and any predictions with which nobody is followed."""
+    findings = data.check()
+    for cell in cells:
+        named = {f"prediction of {model}": r for model, r in cell.predictions.items()}
+        findings += data.check_reach(named, cell.time)
+    return findings
 
 
 def _column_name(column: Any, model: str) -> str:
@@ -158,7 +156,7 @@ def _columns(po: PseudoObservations, given: Any, model: str, only: int | None) -
     may_be_long = only is None and isinstance(given, pd.Series)
     if may_be_long and n_cells == 1:  # any other index tells who is who by itself
         may_be_long = given.index.equals(pd.RangeIndex(n)) and given.index.name is None
-        may_be_long &= n != n_rows_of_data(po)
+        may_be_long &= n != len(records_of(po).whole.table)
     if may_be_long and numbers_rows(given.index, n * n_cells):  # as `to_long` does
         long = given.sort_index().array
         columns = [long[cell::n_cells] for cell in range(n_cells)]
@@ -186,7 +184,7 @@ def _columns(po: PseudoObservations, given: Any, model: str, only: int | None) -
     if len(columns) == 1 and only is not None:  # it is for the cell that was chosen
         return columns * n_cells
     if len(columns) != n_cells:
-        row = "subject" if records_of(po).landmarks is None else "record"
+        row = records_of(po).noun
         raise DataError(
             f"The predictions of {model!r} must have a row per {row} and a column per outcome "
             f"and time, {n:,} by {n_cells}. They have {len(columns):,} columns. A fit serves too, "

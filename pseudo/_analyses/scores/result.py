@@ -90,7 +90,7 @@ class Scores(Printable):
                 for model, decisions in product(models, self._decisions)
                 for row in decisions.rows(model, risks, self._critical)
             ]
-        return by_model(rows, models, self._frame["outcome"].cat.categories)
+        return rows_by_model(rows, models, self._frame["outcome"].cat.categories)
 
     def _report(self) -> Report:
         keys = [key for key in ("model", "landmark", "outcome", "at") if key in self._frame]
@@ -105,7 +105,7 @@ class Scores(Printable):
         )
 
 
-def by_model(
+def rows_by_model(
     rows: list[dict[str, Any]], models: list[str], outcomes: Sequence[str]
 ) -> pd.DataFrame:
     """Return the rows of each model in turn."""

@@ -3,30 +3,33 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import combinations
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from scipy.special import expit, logit
 
-from pseudo._analyses.model_data.parts import Numbers
+from pseudo._analyses.checks.dependence import check_dependence
+from pseudo._analyses.checks.precision import check_precision
+from pseudo._analyses.data import RecordData
 from pseudo._analyses.regression.fit import Fit, model_of
 from pseudo._analyses.regression.pooled import Pooled
+from pseudo._base.arrays import Mask
 from pseudo._base.errors import DataError
-from pseudo._base.repeats import Repeats
+from pseudo._base.findings import collecting, notes_in, report
 from pseudo._base.tasks import passed, showing
 from pseudo._base.types import ColumnLike, TableLike
-from pseudo._estimation.observations.records import AtLandmark, Records
+from pseudo._estimation.observations.records import Records
 from pseudo._estimation.observations.result import PseudoObservations, records_of
-from pseudo._inference.clusters import Clusters
-from pseudo._inference.intervals import critical_value, two_sided_p
+from pseudo._inference.influence import Estimates
+from pseudo._inference.intervals import critical_value, interval, two_sided_p
+from pseudo._inputs.tables.times import as_shown
 
-from .checks import check_censoring, check_inference, warn_if_complement
-from .measures import Measure, measures, standard_error
+from .checks import CheckedScores, check_direction
+from .measures import estimates_of, measures
 from .net_benefit import Decisions
-from .predictions import Cell, line_up, read_cells, with_predictions
-from .result import Scores, by_model
+from .predictions import Cell, check_cells, line_up, read_cells, with_predictions
+from .result import Scores, rows_by_model
 
-_LARGEST_EXPONENT = 700.0  # beyond it, exp overflows
+_SCALES = {"auc": "logit", "observed_expected": "log"}  # of the intervals that are not plain
 _NO_ERROR = 1e-14  # the standard error of a difference between equal predictions
 
 
@@ -87,41 +90,56 @@ def score(
     [0.185, 0.26, 0.75]
     """
     records = records_of(po)
-    tables = _Tables(critical=float(critical_value(alpha)))
-    with showing("Scoring:"), Repeats() as repeats:
+    tables, findings = _Tables(critical=float(critical_value(alpha))), []
+    with showing("Scoring:"):
         by_cell = line_up(po, predictions)
         complete = with_predictions(records, by_cell)
-        for part in records.by_landmark():
-            with repeats.at(part.words):
-                data, cells = read_cells(part, by_cell, complete, cluster)
-                if data.numbers.clusters.count < 2:
+        for part, places in records.apart():
+            with collecting(part.parts[0].place) as found:
+                data, cells = read_cells(part, places, by_cell, complete, cluster)
+                if data.clusters.count < 2:
                     raise DataError(
                         "A standard error needs at least two independent subjects or clusters."
                     )
-                check_inference(data, cells)
-                for cell, at in zip(cells, records.cells()["at"], strict=True):
-                    tables.add(part, cell, at, data.numbers)
-                if check:
-                    tables.notes += check_censoring(data, cells)
 
-    models = list(by_cell[0])
-    is_scored = complete & records.weights.positive
-    scored = np.flatnonzero(is_scored)
-    n_subjects = np.count_nonzero(np.bincount(records.subjects_of(scored)))
-    facts = {**records.facts(), "Subjects": f"{n_subjects:,}", **data.design_facts()}
-    if records.landmarks is not None:
-        counts = [np.count_nonzero(is_scored[part.places]) for part in records.by_landmark()]
-        facts["Records"] = f"{'; '.join(f'{count:,}' for count in counts)}, by landmark"
-    facts["Intervals"] = f"{100 * (1 - alpha):g}%"
-    differences = tables.differences
+                # Measure each model's predictions of each outcome at each time.
+                scored = [_measure(cell, data) for cell in cells]
+                for cell, by_model in zip(cells, scored, strict=True):
+                    tables.add(data, cell, by_model)
+
+                analysis = CheckedScores.of(data, cells)
+                found += check_cells(data, cells) + check_precision(analysis)
+                for cell, by_model in zip(cells, scored, strict=True):
+                    for model, (estimates, _) in by_model.items():
+                        found += check_direction(model, cell, estimates, data.weights)
+                if check:
+                    found += check_dependence(analysis, found)
+            findings += found
+    report(findings, len(records.parts))
+
+    models, differences = list(by_cell[0]), tables.differences
     return Scores(
-        frame=by_model(tables.rows, models, records.outcomes),
-        differences=by_model(differences, models, records.outcomes) if differences else None,
-        facts=facts,
-        notes=[*dict.fromkeys(tables.notes), *_of_own_subjects(predictions, records)],
+        frame=rows_by_model(tables.rows, models, records.outcomes),
+        differences=rows_by_model(differences, models, records.outcomes) if differences else None,
+        facts=_facts(records, complete, data, alpha),
+        notes=[*tables.notes, *notes_in(findings), *_of_own_subjects(predictions, records)],
         decisions=tables.decisions,
         critical=tables.critical,
     )
+
+
+# A model's measures, and for each of those that do not exist the reason.
+_Scored: TypeAlias = tuple[Estimates, dict[str, str]]
+
+
+def _measure(cell: Cell, data: RecordData) -> dict[str, _Scored]:
+    by_model = {}
+    for model, predictions in cell.predictions.items():
+        by_name = measures(cell.y, predictions, data.weights, cell.quantity.is_probability)
+        reasons = {name: measure.reason for name, measure in by_name.items() if measure.reason}
+        by_model[model] = (estimates_of(by_name, data.clusters), reasons)
+        passed()
+    return by_model
 
 
 @dataclass(kw_only=True)
@@ -134,79 +152,57 @@ class _Tables:
     notes: list[str] = field(default_factory=list)
     decisions: list[Decisions] = field(default_factory=list)
 
-    def add(self, part: AtLandmark, cell: Cell, at: Any, numbers: Numbers) -> None:
-        clusters = numbers.clusters
-        of_models = {model: _measures(model, cell, numbers) for model in cell.predictions}
+    def add(self, data: RecordData, cell: Cell, by_model: Mapping[str, _Scored]) -> None:
+        (part,), times = data.records.parts, data.records.times
+        at = as_shown(times)[times.tolist().index(cell.time)]
         where = {**part.labels, "outcome": cell.quantity.name, "at": at}
-        for model, by_name in of_models.items():
-            for name, measure in by_name.items():
-                columns = _with_interval(name, measure, clusters, self.critical)
+        for model, (estimates, reasons) in by_model.items():
+            for name, value, se in zip(
+                estimates.labels, estimates.values, estimates.errors, strict=True
+            ):
+                columns = self._columns(value, se, se > 0, _SCALES.get(name, "plain"))
                 self.rows.append({"model": model, **where, "measure": name, **columns})
-                if measure.reason:
-                    when = f"at {at:g} {part.words}".strip()
-                    self.notes.append(f"{model} has no {name} {when}: {measure.reason}.")
-        for reference, model in combinations(of_models, 2):
-            pair = {"model": model, "reference": reference}
-            for name, measure in of_models[model].items():
-                columns = _difference(measure, of_models[reference][name], clusters, self.critical)
-                self.differences.append({**pair, **where, "measure": name, **columns})
-        if cell.quantity.is_probability:
-            self.decisions.append(
-                Decisions(
-                    keys=where,
-                    y=cell.y,
-                    predictions=cell.predictions,
-                    weights=numbers.weights,
-                    clusters=clusters,
-                    is_survival=cell.quantity.outcome.kind == "survival",
+            when = f"at {at:g} {part.place}".strip()
+            self.notes += [f"{model} has no {name} {when}: {reasons[name]}." for name in reasons]
+
+        for reference, model in combinations(by_model, 2):
+            gaps = by_model[model][0].minus(by_model[reference][0])
+            for name, gap, se in zip(gaps.labels, gaps.values, gaps.errors, strict=True):
+                columns = self._columns(gap, se, True, "plain")
+                columns["p_value"] = float(two_sided_p(gap / se)) if se > _NO_ERROR else np.nan
+                self.differences.append(
+                    {"model": model, "reference": reference, **where, "measure": name, **columns}
                 )
-            )
+
+        if cell.quantity.is_probability:
+            self.decisions.append(Decisions.of(data, cell, where))
+
+    def _columns(
+        self, estimate: float, se: float, has_interval: bool, scale: str
+    ) -> dict[str, float]:
+        lower, upper = interval(estimate, self.critical * se if has_interval else np.nan, scale)
+        return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
+
+
+def _facts(records: Records, complete: Mask, data: RecordData, alpha: float) -> dict[str, str]:
+    """`data` are those of any one part. The subjects and clusters of all are counted."""
+    scored = np.flatnonzero(complete & records.weights.positive)
+    facts = {
+        **records.facts(),
+        "Subjects": f"{records.n_subjects_of(scored):,}",
+        **data.weight_facts(),
+    }
+    if not (clusters := data.subject_clusters.take(records.subjects[scored])).own:
+        facts["Clusters"] = f"{len(clusters.keys):,} ({clusters.by})"
+    for name in records.labels:
+        counts = np.bincount(records.part_numbers()[scored], minlength=len(records.parts))
+        facts["Records"] = f"{'; '.join(f'{count:,}' for count in counts)}, by {name}"
+    return facts | {"Intervals": f"{100 * (1 - alpha):g}%"}
 
 
 def _of_own_subjects(predictions: Any, records: Records) -> list[str]:
     given = predictions.values() if isinstance(predictions, Mapping) else [predictions]
-    fitted = [model_of(fit).data.provenance.records for fit in given if isinstance(fit, Fit)]
-    if not any(rows is not None and rows.records is records for rows in fitted):
+    fitted = [model_of(fit).data for fit in given if isinstance(fit, Fit)]
+    if not any(isinstance(data, RecordData) and data.records is records for data in fitted):
         return []
     return ["A fit is scored on the subjects that it was fitted to, which flatters it."]
-
-
-def _measures(model: str, cell: Cell, numbers: Numbers) -> dict[str, Measure]:
-    predictions, is_probability = cell.predictions[model], cell.quantity.is_probability
-    by_name = measures(cell.y, predictions, numbers.weights, numbers.copies, is_probability)
-    warn_if_complement(model, cell, by_name, numbers)
-    passed()
-    return by_name
-
-
-def _with_interval(
-    name: str, measure: Measure, clusters: Clusters, critical: float
-) -> dict[str, float]:
-    """The AUC's interval is on the logit scale, and that of observed over expected on the log."""
-    estimate = measure.estimate
-    se = standard_error(measure.influence, clusters)
-    margins = critical * np.array([-se, se]) if se > 0 else np.full(2, np.nan)
-    if name == "auc" and 0 < estimate < 1:  # d logit(x) = dx / (x (1 - x))
-        lower, upper = expit(logit(estimate) + margins / (estimate * (1 - estimate)))
-    elif name == "observed_expected" and estimate > 0:  # d log(x) = dx / x
-        lower, upper = estimate * np.exp(np.minimum(margins / estimate, _LARGEST_EXPONENT))
-    else:
-        lower, upper = estimate + margins
-    return {"estimate": estimate, "se": se, "lower": lower, "upper": upper}
-
-
-def _difference(
-    measure: Measure, reference: Measure, clusters: Clusters, critical: float
-) -> dict[str, float]:
-    """Both are of the same subjects, so the influence of the difference is that of theirs."""
-    difference = measure.estimate - reference.estimate
-    se = np.nan
-    if measure.influence is not None and reference.influence is not None:
-        se = standard_error(measure.influence - reference.influence, clusters)
-    return {
-        "estimate": difference,
-        "se": se,
-        "lower": difference - critical * se,
-        "upper": difference + critical * se,
-        "p_value": float(two_sided_p(difference / se)) if se > _NO_ERROR else np.nan,
-    }

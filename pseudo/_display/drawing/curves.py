@@ -31,9 +31,9 @@ class Titles:
         return time_title(self.time_unit)
 
 
-def time_title(unit: str | None) -> str:
+def time_title(unit: str | None, noun: str = "Time") -> str:
     """Return the title of an axis of time."""
-    return f"Time ({unit})" if unit else "Time"
+    return f"{noun} ({unit})" if unit else noun
 
 
 def draw_curves(

@@ -13,7 +13,6 @@ from pseudo._base.sorting import ranges
 from pseudo._inputs.formulas.covariates import clean
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Sample
-from pseudo._inputs.history.measurements import split_at_measurements
 from pseudo._inputs.history.stays import Stays
 from pseudo._inputs.tables.columns import Column, read_column
 
@@ -32,7 +31,6 @@ class CensoringCovariates:
     Subject i has the spells offsets[i]:offsets[i + 1], and `lengths` counts their stays.
     """
 
-    formula: str
     names: list[str]
     matrix: Floats  # [spell, coefficient]
     lengths: Indices
@@ -74,25 +72,14 @@ class _StayColumn:
     complete: bool  # whether every row of the subjects has a value
 
 
-def split_for(cohort: Cohort, formula: str | None, horizon: float) -> Cohort:
-    """Cut the stays wherever a measurement in a formula changes before the horizon."""
-    if formula is None or not cohort.measured:
-        return cohort
-    from pseudo._inputs.formulas.syntax import parse  # formulaic is slow to import
-
-    return split_at_measurements(cohort, parse(formula, response=False)[1].names, horizon)
-
-
-def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, Variables]:
+def read_covariates(cohort: Cohort, side: "Side") -> tuple[CensoringCovariates, Variables]:
     """Evaluate a right-hand side in each stay. A missing value is the last one that was given.
 
-    Unless the table has such a column, `current` is the state of the stay. The cohort must be
-    `split_for` the formula.
+    Unless the table has such a column, `current` is the state of the stay. Measurements may change
+    only where a stay ends.
     """
     from pseudo._inputs.formulas.model_matrix import Design, Grid  # formulaic is slow to import
-    from pseudo._inputs.formulas.syntax import parse
 
-    _, side = parse(formula, response=False)
     stays, original = cohort.stays.with_arrivals(cohort.absorbing)
     rows = cohort.stay_row[original]
     names = side.variables([*cohort.names, "current"])
@@ -134,7 +121,6 @@ def read_censoring(cohort: Cohort, formula: str) -> tuple[CensoringCovariates, V
     if used is not None:
         matrix = _among_zeros(matrix, used, len(first_stays))
     covariates = CensoringCovariates(
-        formula=formula,
         names=[design.names[j] for j in kept],
         matrix=matrix,
         lengths=np.diff(first_stays, append=len(stays)),

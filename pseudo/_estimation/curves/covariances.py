@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
@@ -11,9 +10,9 @@ import pandas as pd
 from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import DataError
 from pseudo._base.types import ColumnLike
-from pseudo._base.weights import Weights
 from pseudo._estimation.estimators.curves import linear_curves
 from pseudo._estimation.estimators.risk_sets import RiskSets, batches
+from pseudo._inference.clusters import Clusters
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Sample, read_clusters
 from pseudo._inputs.outcomes.quantities import Linear
@@ -26,57 +25,24 @@ _LEAST_POINTS = 100  # of such a curve, whatever they cost
 Influence: TypeAlias = Callable[[Sequence[tuple[int, int]]], Floats]
 
 
-@dataclass(frozen=True, kw_only=True)
-class Units:
-    """What is independent in a sample: its clusters, or else its subjects and their copies."""
+def clusters_of(sample: Sample, codes: Indices | None) -> Clusters:
+    """Return what is independent in a sample, from the `codes` of all the cohort's subjects."""
+    copies = sample.weights.copies
+    if codes is None:
+        return Clusters.of_singles(pd.RangeIndex(copies.size), "subject", copies)
+    own_codes, keys = pd.factorize(codes[sample.members])
+    if len(keys) < 2:
+        raise DataError(
+            f"There is only one cluster{sample.place}, so there is no standard error. Merge "
+            "groups, or leave `cluster` out."
+        )
+    return Clusters.of_subjects(own_codes, pd.Index(keys), "cluster", copies)
 
-    weights: Weights
-    copies: Weights
-    cluster: Indices | None = None  # of each subject
 
-    @classmethod
-    def of(cls, sample: Sample, copies: Weights, clusters: Indices | None) -> "Units":
-        """`copies` and `clusters` are those of all the cohort's subjects."""
-        copies = copies.take(sample.members)
-        if clusters is None:
-            return cls(weights=sample.weights, copies=copies)
-        codes, keys = pd.factorize(clusters[sample.members])
-        if len(keys) == copies.total > 1:  # each is a cluster by itself
-            return cls(weights=sample.weights, copies=copies)
-        if len(keys) < 2:
-            raise DataError(
-                f"There is only one cluster{sample.place}, so there is no standard error. Merge "
-                "groups, or leave `cluster` out."
-            )
-        return cls(weights=sample.weights, copies=copies, cluster=codes)
-
-    @property
-    def df(self) -> float | None:
-        """For clusters, Kish's effective number of them less 1. Subjects need no t."""
-        if self.cluster is None:
-            return None
-        sizes = self.weights.sum_by(self.cluster)
-        return float(sizes.sum() ** 2 / (sizes @ sizes)) - 1
-
-    @property
-    def inflation(self) -> float:
-        """The factor g / (g - 1) on a variance from g clusters."""
-        return 1.0 if self.df is None else (self.df + 1) / self.df
-
-    def totals(self, derivatives: Floats) -> Floats:
-        """Turn [subject, column] to [unit, column], so that a covariance is a sum of products."""
-        if self.cluster is None:
-            return derivatives * (self.weights.values / np.sqrt(self.copies.values))[:, None]
-        weighted = self.weights.times(derivatives.T)
-        sums = np.column_stack([np.bincount(self.cluster, column) for column in weighted])
-        return np.asarray(sums * np.sqrt(self.inflation))
-
-    def resample(self, random: np.random.Generator) -> Weights:
-        """Return the subjects' weights in a bootstrap sample."""
-        if self.cluster is None:
-            return self.weights.resample(random)
-        times_drawn = Weights.ones(int(self.cluster.max()) + 1).resample(random).values
-        return self.weights.replaced(self.weights.times(times_drawn[self.cluster]))
+def inflation_of(sample: Sample, clusters: Clusters) -> float:
+    """Return the factor g / (g - 1) on a variance from g clusters."""
+    df = clusters.effective_df(sample.weights)
+    return 1.0 if df is None else (df + 1) / df
 
 
 def read_subject_clusters(cohort: Cohort, cluster: ColumnLike | None) -> Indices | None:
@@ -98,23 +64,27 @@ def plain_moments(
     parts: Sequence[Linear],
     times: Floats,
     pairs: Sequence[tuple[int, int]],
-    units: Units,
+    clusters: Clusters,
     greenwood: bool,
     starting: Mask | None = None,
 ) -> tuple[Floats, Floats]:
     """Return Aalen-Johansen's estimates by [part, time], and the covariances by [pair, time]."""
-    if units.cluster is None:  # the kernel then carries the covariances through time
+    if clusters.own:  # the kernel then carries the covariances through time
         mass = sample.weights.in_variance.values
         return linear_curves(
             sample, parts, times, pairs=pairs, greenwood=greenwood, mass=mass, starting=starting
         )
     values, _ = linear_curves(sample, parts, times, starting=starting)
     influence = _plain_influence(sample, parts, times, starting)
-    return values, covariances(influence, units, values.shape, pairs)
+    return values, covariances(influence, sample, clusters, values.shape, pairs)
 
 
 def covariances(
-    influence: Influence, units: Units, shape: tuple[int, ...], pairs: Sequence[tuple[int, int]]
+    influence: Influence,
+    sample: Sample,
+    clusters: Clusters,
+    shape: tuple[int, ...],
+    pairs: Sequence[tuple[int, int]],
 ) -> Floats:
     """Return those of `pairs` of parts by [pair, time], for estimates by [part, time]."""
     n_parts, n_times = shape
@@ -122,14 +92,11 @@ def covariances(
     step = WIDTH // math.gcd(n_parts, WIDTH)  # times that fill whole sweeps of the kernel
     for first in range(0, n_times, step):
         times = range(first, min(first + step, n_times))
-        totals = units.totals(
-            influence([(part, time) for time in times for part in range(n_parts)])
-        )
+        derivatives = influence([(part, time) for time in times for part in range(n_parts)])
+        totals = clusters.per_copy(clusters.sum(sample.weights.times(derivatives.T)))
         for number, (a, b) in enumerate(pairs):
-            by_pair[number, times] = np.einsum(
-                "ut,ut->t", totals[:, a::n_parts], totals[:, b::n_parts]
-            )
-    return by_pair
+            by_pair[number, times] = np.einsum("tc,tc->t", totals[a::n_parts], totals[b::n_parts])
+    return by_pair * inflation_of(sample, clusters)
 
 
 def _plain_influence(

@@ -11,15 +11,19 @@ import pandas as pd
 from pseudo._base import limits
 from pseudo._base.arrays import Floats, Indices
 from pseudo._base.errors import DataError, check_alpha, check_option
+from pseudo._base.findings import Finding, report
 from pseudo._base.threads import one_blas_thread
 from pseudo._base.types import ColumnLike, CurveVariance, IntervalScale, Times
-from pseudo._estimation.censoring.covariates import read_censoring, split_for
-from pseudo._estimation.diagnostics.follow_up import warn_of_follow_up
-from pseudo._estimation.diagnostics.large_weights import warn_of_censoring_weights
-from pseudo._estimation.estimators.accrued_weights import accrued_weights
+from pseudo._estimation.censoring.model import Censoring, accrued_weights, read_censoring
+from pseudo._estimation.diagnostics.follow_up import check_follow_up
+from pseudo._estimation.diagnostics.large_weights import (
+    check_accrued_weights,
+    check_censoring_weights,
+)
 from pseudo._estimation.estimators.computation import undefined
 from pseudo._estimation.estimators.curves import SCALES, curve_columns, event_times
-from pseudo._estimation.estimators.datta_satten import DattaSatten, WeightedCurves
+from pseudo._estimation.estimators.datta_satten import WeightedCurves
+from pseudo._inference.clusters import Clusters
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Sample, read_groups, samples_of
 from pseudo._inputs.history.history import History, cohort_of
@@ -29,7 +33,7 @@ from pseudo._inputs.outcomes.quantities import Quantity, parts_of, read_outcomes
 from pseudo._inputs.outcomes.titles import titles_of
 
 from .covariances import (
-    Units,
+    clusters_of,
     covariances,
     describe_clusters,
     most_points,
@@ -51,6 +55,7 @@ class _Moments(NamedTuple):
     values: Floats  # [part, time]
     covariances: Floats  # [pair of parts, time], in the order of `_pairs`
     df: float | None  # of Student's t, or None for the normal
+    weighted: WeightedCurves | None  # if there is a model of the censoring
 
 
 @one_blas_thread()
@@ -134,44 +139,31 @@ def estimate(
     check_option("interval", interval, SCALES)
     if greenwood:
         _check_greenwood(quantities, censoring)
-    groups = read_groups(cohort, by)
-    cohort = split_for(cohort, censoring, np.inf if at is None else cohort.requested(at).max())
-    samples = samples_of(cohort, groups)
-    clusters = read_subject_clusters(cohort, cluster)
     times = None if at is None else cohort.requested(at)
     whole = times is None
+    groups, clusters = read_groups(cohort, by), read_subject_clusters(cohort, cluster)
+    model = None
+    if censoring is not None:
+        cohort, model = read_censoring(cohort, censoring, np.inf if times is None else times.max())
+    accrued = accrued_weights(cohort, censoring, by)
+    samples = samples_of(replace(cohort, weights=cohort.weights.combined(accrued.weights)), groups)
+
     n_rows = len(cohort.stays) if times is None else len(times) * len(samples)
     limits.check_output(
         N_NUMBERS * n_rows * len(quantities), "These curves", "Ask for fewer, or give `at`."
     )
-
     parts, _ = parts_of(quantities)
     grids = [event_times(sample) if times is None else times for sample in samples]
-    facts = cohort.origin_facts()
-    if censoring is not None:
-        facts["Weighted for censoring on"] = censoring
     most = most_points(len(cohort.stays), len(parts))
     costs_a_pass_each = censoring is not None or clusters is not None
-    if whole and costs_a_pass_each and max(map(len, grids)) > most:
+    is_thinned = whole and costs_a_pass_each and max(map(len, grids)) > most
+    if is_thinned:
         grids = [spread_evenly(grid, most) for grid in grids]
-        facts |= thinning_fact(most)
 
-    accrued = accrued_weights(cohort, censoring, by)
-    weighted_samples = samples
-    if accrued.given:
-        weights = cohort.weights.combined(accrued)
-        weighted_samples = samples_of(replace(cohort, weights=weights), groups)
-    units = [Units.of(sample, cohort.weights.copies, clusters) for sample in weighted_samples]
-    if censoring is None:
-        moments = [
-            _plain_moments(sample, quantities, grid, of_sample, greenwood)
-            for sample, grid, of_sample in zip(samples, grids, units, strict=True)
-        ]
-    else:
-        moments = _weighted_moments(
-            cohort, censoring, weighted_samples, quantities, grids, units, requested=times
-        )
-
+    moments = [
+        _moments(sample, quantities, grid, clusters_of(sample, clusters), model, greenwood)
+        for sample, grid in zip(samples, grids, strict=True)
+    ]
     blocks = []
     for sample, of_sample in zip(samples, moments, strict=True):
         curves = _curves(sample, quantities, of_sample, whole=whole, alpha=alpha, interval=interval)
@@ -180,7 +172,17 @@ def estimate(
     frame = groups.stack(blocks)
     names = [quantity.name for quantity in quantities]
     frame["outcome"] = pd.Categorical.from_codes(frame["outcome"], names)
-    warn_of_follow_up(cohort, samples, groups, parts, times)
+    findings = check_accrued_weights(accrued, cohort.origin)
+    if model is not None and times is not None:  # a whole curve may end thinly
+        findings += _check_weights(model, [x.weighted for x in moments if x.weighted], times)
+    unweighted = samples_of(cohort, groups) if accrued.weights.given else samples
+    report(findings + check_follow_up(cohort, unweighted, groups, parts, times))
+
+    facts = cohort.origin_facts()
+    if censoring is not None:
+        facts["Weighted for censoring on"] = censoring
+    if is_thinned:
+        facts |= thinning_fact(most)
 
     level = f"{100 * (1 - alpha):g}%"
     facts["Standard errors"] = variance + describe_clusters(clusters)
@@ -189,7 +191,7 @@ def estimate(
         frame,
         title="Estimates",
         facts=facts,
-        titles=titles_of(quantities, cohort.time_unit),
+        titles=titles_of(quantities, cohort.clock.unit),
         whole=whole,
         subjects=Subjects(cohort, groups, quantities),
     )
@@ -242,56 +244,35 @@ def _pairs(quantities: Sequence[Quantity]) -> list[tuple[int, int]]:
     return variances + covariances
 
 
-def _plain_moments(
-    sample: Sample, quantities: Sequence[Quantity], times: Floats, units: Units, greenwood: bool
-) -> _Moments:
-    parts, _ = parts_of(quantities)
-    values, by_pair = plain_moments(sample, parts, times, _pairs(quantities), units, greenwood)
-    return _Moments(times=times, values=values, covariances=by_pair, df=units.df)
-
-
-def _weighted_moments(
-    cohort: Cohort,
-    formula: str,
-    samples: Sequence[Sample],
+def _moments(
+    sample: Sample,
     quantities: Sequence[Quantity],
-    grids: Sequence[Floats],
-    units: Sequence[Units],
-    *,
-    requested: Floats | None,
-) -> list[_Moments]:
-    """Return each sample's moments on its grid, with risk sets weighted for censoring."""
-    parts, _ = parts_of(quantities)
-    covariates, variables = read_censoring(cohort, formula)
-    estimator = DattaSatten(
-        exact=False,
-        covariates=covariates,
-        absorbing=cohort.absorbing,
-        horizon=max(grid.max() for grid in grids),
-    )
-    curves = {
-        sample.group: WeightedCurves(estimator, sample, parts, grid)
-        for sample, grid in zip(samples, grids, strict=True)
-    }
+    times: Floats,
+    clusters: Clusters,
+    censoring: Censoring | None,
+    greenwood: bool,
+) -> _Moments:
+    (parts, _), pairs, curves = parts_of(quantities), _pairs(quantities), None
+    if censoring is None:
+        values, by_pair = plain_moments(sample, parts, times, pairs, clusters, greenwood)
+    else:
+        curves = WeightedCurves(censoring, sample, parts, times)
+        values = curves.estimates
+        by_pair = covariances(curves.influence, sample, clusters, values.shape, pairs)
+    return _Moments(times, values, by_pair, clusters.effective_df(sample.weights), curves)
 
-    def influence(sample: Sample, time_index: int) -> Floats:
-        cells = [(part, time_index) for part in range(len(parts))]
-        return curves[sample.group].influence(cells).T  # [part, subject]
 
-    if requested is not None:  # a whole curve may end thinly
-        fitted = [(sample, curves[sample.group].summary(requested)) for sample in samples]
-        warn_of_censoring_weights(estimator, variables, fitted, requested, influence)
+def _check_weights(
+    censoring: Censoring, curves: Sequence[WeightedCurves], times: Floats
+) -> list[Finding]:
+    by_group = {curve.sample.group: curve for curve in curves}
 
-    pairs = _pairs(quantities)
-    moments = []
-    for curve, of_sample in zip(curves.values(), units, strict=True):
-        by_pair = covariances(curve.influence, of_sample, curve.estimates.shape, pairs)
-        moments.append(
-            _Moments(
-                times=curve.times, values=curve.estimates, covariances=by_pair, df=of_sample.df
-            )
-        )
-    return moments
+    def influence(sample: Sample, time: int) -> Floats:
+        curve = by_group[sample.group]
+        return curve.influence([(part, time) for part in range(len(curve.parts))]).T
+
+    fitted = [(curve.sample, curve.model.summary(times)) for curve in curves]
+    return check_censoring_weights(censoring, fitted, times, influence)
 
 
 def _curves(

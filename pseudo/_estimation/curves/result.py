@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base.arrays import Floats
-from pseudo._base.errors import DataError, listing, warn
+from pseudo._base.errors import DataError, listing
+from pseudo._base.findings import warn
 from pseudo._base.types import ArrayLike, Time, Times
 from pseudo._display.drawing.at_risk import draw_at_risk
 from pseudo._display.drawing.common import axes, fitted_in, legend_of_figure, name_panel, panels
@@ -17,7 +18,7 @@ from pseudo._display.report import Printable, Report, significant
 from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.history.support import Support
 from pseudo._inputs.outcomes.quantities import Quantity
-from pseudo._inputs.tables.times import requested_time
+from pseudo._inputs.tables.times import Clock
 
 from .quantiles import KINDS, quantile_of
 from .subjects import Subjects
@@ -160,8 +161,8 @@ class Estimate(Printable):
                 "Transition probabilities have no one set of numbers at risk. See "
                 "history.landmark(...).at_risk(...)."
             )
-        days_per_unit = 1.0 if subjects is None else subjects.cohort.days_per_unit
-        end = np.inf if until is None else requested_time(until, days_per_unit, "until")
+        clock = Clock() if subjects is None else subjects.cohort.clock
+        end = np.inf if until is None else clock.one_requested(until, "until")
         if end <= self._frame["at"].min() and (self._whole or end < self._frame["at"].min()):
             raise DataError(f"There is nothing to draw until time {end:g}.")
         times = None

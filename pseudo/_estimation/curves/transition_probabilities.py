@@ -9,32 +9,26 @@ import pandas as pd
 
 from pseudo._base import limits
 from pseudo._base.arrays import Floats, Mask
-from pseudo._base.errors import (
-    DataError,
-    check_alpha,
-    check_count,
-    check_option,
-    listing,
-    show,
-    warn,
-)
+from pseudo._base.errors import DataError, check_alpha, check_count, check_option, listing, show
+from pseudo._base.findings import Finding, report
 from pseudo._base.threads import one_blas_thread
 from pseudo._base.types import ColumnLike, CurveVariance, Labels, Time, Times, TransitionMethod
 from pseudo._display.drawing.curves import Titles
-from pseudo._estimation.diagnostics.follow_up import warn_of_thin_states, warn_outside
+from pseudo._estimation.diagnostics.follow_up import check_thin_states, check_times
 from pseudo._estimation.diagnostics.risk_sets import RiskSetCheck
 from pseudo._estimation.estimators.curves import curve_columns, event_times
+from pseudo._inference.clusters import Clusters
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Sample, read_groups, samples_of
 from pseudo._inputs.history.history import History, cohort_of
 from pseudo._inputs.outcomes.quantities import Linear
 from pseudo._inputs.tables.frames import is_array
 from pseudo._inputs.tables.labels import Label
-from pseudo._inputs.tables.times import requested_time
 
 from .covariances import (
-    Units,
+    clusters_of,
     describe_clusters,
+    inflation_of,
     most_points,
     plain_moments,
     read_subject_clusters,
@@ -148,7 +142,7 @@ def transition_probabilities(
         raise ValueError(f"method={method!r} has bootstrap errors only. Leave `variance` out.")
     check_alpha(alpha)
     check_count("replicates", replicates, least=0 if replicates == 0 else 2)
-    origin = requested_time(start, cohort.days_per_unit, "start")
+    origin = cohort.clock.one_requested(start, "start")
     times = None if at is None else cohort.requested(at, origin)
     sources = _sources(cohort, origin, from_states)
     targets = _sets(cohort, to_states)
@@ -179,7 +173,7 @@ def transition_probabilities(
             if times is None and clusters is not None and len(grid) > most:
                 grid = spread_evenly(grid, most)
                 facts |= thinning_fact(most)
-            units = Units.of(sample, cohort.weights.copies, clusters)
+            units = clusters_of(sample, clusters)
             if estimator is None:
                 values, variances = plain_moments(
                     sample, parts, grid, variances_of, units, greenwood, starting=states
@@ -187,16 +181,19 @@ def transition_probabilities(
             else:
                 values = estimator(sample, grid)
                 variances = _bootstrap(estimator, sample, units, grid, values, replicates, random)
-            for columns in _curves(source, grid, values, variances, alpha, units.df):
+            df = units.effective_df(sample.weights)
+            for columns in _curves(source, grid, values, variances, alpha, df):
                 blocks.append((everybody.group, columns))
 
+    findings = []
     if empty:
-        warn(f"At time {show(origin)} nobody is in {'; '.join(empty[:5])}. That gives no rows.")
+        message = f"At time {show(origin)} nobody is in {'; '.join(empty[:5])}. That gives no rows."
+        findings.append(Finding("empty state", message))
     if times is not None:
         # A landmark sample in which all have been absorbed has nothing left to follow.
         followed = [check.sample for check in checks if not _all_absorbed(check.sample, cohort)]
-        warn_outside(followed, groups, times)
-        warn_of_thin_states(checks, groups)
+        findings += check_times(followed, groups, times) + check_thin_states(checks, groups)
+    report(findings)
 
     frame = groups.stack(blocks)
     frame["from_state"] = pd.Categorical.from_codes(frame["from_state"], list(sources))
@@ -206,7 +203,7 @@ def transition_probabilities(
         frame,
         title="Transition probabilities",
         facts=facts | {"Standard errors": errors + describe_clusters(clusters)},
-        titles=Titles(axis="Probability", time_unit=cohort.time_unit),
+        titles=Titles(axis="Probability", time_unit=cohort.clock.unit),
         whole=times is None,
     )
 
@@ -274,7 +271,7 @@ def _whole_curve_times(sample: Sample, method: str) -> Floats:
 def _bootstrap(
     estimator: Probabilities,
     sample: Sample,
-    units: Units,
+    clusters: Clusters,
     times: Floats,
     values: Floats,
     replicates: int,
@@ -287,11 +284,11 @@ def _bootstrap(
     total = np.zeros_like(values)
     squares = np.zeros_like(values)
     for _ in range(replicates):
-        drawn = replace(sample, weights=units.resample(random))
+        drawn = replace(sample, weights=clusters.resample(sample.weights, random))
         deviation = estimator(drawn, times) - values
         total += deviation
         squares += deviation**2
-    return units.inflation * (squares - total**2 / replicates) / (replicates - 1)
+    return inflation_of(sample, clusters) * (squares - total**2 / replicates) / (replicates - 1)
 
 
 def _curves(

@@ -1,15 +1,16 @@
-"""The warning that a few subjects with large weights decide a result."""
+"""Weights for censoring or entry that cannot stand for some, or let a few decide a result."""
 
 from collections.abc import Callable, Sequence
+from itertools import compress
 from typing import TypeAlias
 
 import numpy as np
 
 from pseudo._base.arrays import Floats, Mask
-from pseudo._base.errors import WeightWarning, counted, listing, show, warn
-from pseudo._estimation.censoring.covariates import Variables
+from pseudo._base.errors import WeightWarning, counted, listing, show
+from pseudo._base.findings import Finding
+from pseudo._estimation.censoring.model import Accrued, Censoring, CensoringSummary
 from pseudo._estimation.censoring.weights import LARGE
-from pseudo._estimation.estimators.datta_satten import CensoringFit, DattaSatten
 from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.history.support import Support, rounded
 
@@ -23,39 +24,56 @@ _DECISIVE_SHARE = 0.25  # ... if they make more than this share of its variance
 Influence: TypeAlias = Callable[[Sample, int], Floats]
 
 
-def warn_of_censoring_weights(
-    estimator: DattaSatten,
-    variables: Variables,
-    fitted: Sequence[tuple[Sample, CensoringFit]],
+def check_censoring_weights(
+    censoring: Censoring,
+    fitted: Sequence[tuple[Sample, CensoringSummary]],
     times: Floats,
     influence: Influence,
-) -> None:
-    """Warn once of each fault of the weights. If some subjects are not followed, of that alone."""
+) -> list[Finding]:
+    """Find each fault of the weights. If some subjects are not followed, that is the only one."""
     for sample, fit in fitted:
-        values = {**variables.of(sample), "a fitted relative risk of censoring": fit.risk}
-        lack = unfollowed(sample, estimator.absorbing, min(times.max(), sample.end), values)
+        values = {**censoring.variables.of(sample), "a fitted relative risk of censoring": fit.risk}
+        lack = unfollowed(sample, censoring.absorbing, min(times.max(), sample.end), values)
         if lack is not None:
-            warn(lack.message(), WeightWarning)
-            return
-    _warn_of_infinite(estimator.covariates.names, [fit for _, fit in fitted])
-    _warn_of_heavy(fitted, times, influence)
+            return [lack.finding(WeightWarning)]
+
+    infinite = np.any([fit.infinite for _, fit in fitted], axis=0)  # [coefficient]
+    findings = _of_infinite("the censoring model", list(compress(censoring.names, infinite)))
+    return findings + _check_heavy(fitted, times, influence)
 
 
-def _warn_of_infinite(names: Sequence[str], fits: Sequence[CensoringFit]) -> None:
-    infinite = np.any([fit.infinite for fit in fits], axis=0)  # [coefficient]
-    if infinite.any():
-        warn(
-            f"In the censoring model, the coefficient of {listing(np.array(names)[infinite])} may "
-            "be infinite: nobody of some kind is censored while others are at risk. Consider `by` "
-            "for it.",
-            WeightWarning,
+def check_accrued_weights(accrued: Accrued, origin: float) -> list[Finding]:
+    """Find each fault of the weights for the censoring before a landmark."""
+    before = f"before time {show(origin)}"
+    findings = _of_infinite(f"the censoring model {before}", accrued.infinite)
+    if accrued.obstacle is not None:
+        message = (
+            f"The censoring {before} cannot be weighted, so the estimates are for those still "
+            f"under observation then, not for everybody. {accrued.obstacle}"
         )
+        findings.append(Finding("earlier censoring", message, WeightWarning))
+    if accrued.is_of_others:
+        message = (
+            f"The censoring {before} is modelled among everybody, because `subset` was not told "
+            "which of those who had left by then belong to it. Take the subset before the "
+            "landmark, or give `where` a value for every row of the data."
+        )
+        findings.append(Finding("untold subset", message, WeightWarning))
+    return findings
 
 
-def _warn_of_heavy(
-    fitted: Sequence[tuple[Sample, CensoringFit]], times: Floats, influence: Influence
-) -> None:
-    """Warn of the first sample and time at which a few large weights decide some outcome."""
+def _of_infinite(model: str, names: Sequence[str]) -> list[Finding]:
+    message = (
+        f"In {model}, the coefficient of {listing(names)} may be infinite: nobody of some kind is "
+        "censored while others are at risk. Consider `by` for it."
+    )
+    return [Finding("infinite coefficient", message, WeightWarning, tuple(names))] if names else []
+
+
+def _check_heavy(
+    fitted: Sequence[tuple[Sample, CensoringSummary]], times: Floats, influence: Influence
+) -> list[Finding]:
+    """Find the first sample and time at which a few large weights decide some outcome."""
     for sample, fit in fitted:
         for t in np.flatnonzero(fit.largest_weight > LARGE).tolist():
             heavy = fit.largest_of_subjects > LARGE
@@ -64,20 +82,20 @@ def _warn_of_heavy(
             )
             if share > _DECISIVE_SHARE:
                 latest = rounded(fit.light_until, times[t] - sample.origin, up=False)
-                warn(
+                message = (
                     f"The largest censoring weight is {fit.largest_weight[t]:.3g} at time "
                     f"{show(times[t])}{sample.place}, and {counted(count, 'subject')} with "
                     f"large weights make {share:.0%} of the variance. Intervals may be too short. "
-                    f"Choose times up to {show(latest)}, or a simpler censoring model.",
-                    WeightWarning,
+                    f"Choose times up to {show(latest)}, or a simpler censoring model."
                 )
-                return
+                return [Finding("large weights", message, WeightWarning)]
+    return []
 
 
-def warn_of_entry_weights(
+def check_entry_weights(
     samples: Sequence[Sample], entry_weights: Floats, last_time: float
-) -> None:
-    """Warn once if a few who were absorbed early stand for much of a cohort."""
+) -> list[Finding]:
+    """Find whether a few who were absorbed early stand for much of a cohort."""
     for sample in samples:
         weights = entry_weights[sample.members]
         heavy = weights > LARGE * sample.weights.copies.mean(weights)
@@ -94,13 +112,13 @@ def warn_of_entry_weights(
                     "Leave out those who enter after the last time, with history.subset, and keep "
                     "what tells the time of entry out of `by` and `censoring`."
                 )
-            warn(
+            message = (
                 f"The largest weight for late entry is {weights.max():.3g}, of a subject absorbed "
                 f"at time {absorbed_at:.4g}{sample.place}, and {counted(count, 'subject')} make "
-                f"{share:.0%} of the squared weights. Intervals may be too short. {remedy}",
-                WeightWarning,
+                f"{share:.0%} of the squared weights. Intervals may be too short. {remedy}"
             )
-            return
+            return [Finding("large entry weights", message, WeightWarning)]
+    return []
 
 
 def _share_of_few(influence: Floats, sample: Sample, heavy: Mask) -> tuple[int, float]:

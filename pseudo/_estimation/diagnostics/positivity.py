@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base.arrays import Array, Indices, Mask
-from pseudo._base.errors import counted, listing, show
+from pseudo._base.errors import PseudoWarning, counted, listing, show
+from pseudo._base.findings import Finding
 from pseudo._base.weights import Weights
 from pseudo._estimation.estimators.hazards import Absorptions
 from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.history.support import Support, rounded
 
+UNFOLLOWED = "unfollowed"  # a kind of finding
 _LEAST = 10  # subjects who are lost: fewer are not worth a warning
 _SHARE = 0.05  # of the sample, beyond the range of a number among those who are followed
 _CHANCE = 1e-4  # that so many are missed if censoring has nothing to do with the covariate
@@ -27,16 +29,19 @@ class Unfollowed:
 
     problem: str
     latest: float
-    avoidable: bool = True  # by leaving some subjects out
+    variable: str | None  # or None if they are all the subjects of an analysis
 
     def message(self) -> str:
         remedy = (
-            "Leave these values out with history.subset, or choose" if self.avoidable else "Choose"
+            "Leave these values out with history.subset, or choose" if self.variable else "Choose"
         )
         return (
             f"{self.problem} Nothing can stand for them, weights included. {remedy} times up to "
             f"{show(self.latest)}."
         )
+
+    def finding(self, category: type[PseudoWarning]) -> Finding:
+        return Finding(UNFOLLOWED, self.message(), category, (self.variable,))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,6 +91,7 @@ def unfollowed(
                     f"{sample.place} is followed to time {show(time)}."
                 ),
                 latest=rounded(latest, time - sample.origin, up=False),
+                variable=name,
             )
     return None
 
@@ -109,7 +115,7 @@ def unfollowed_subset(
             f"{show(time)}."
         ),
         latest=rounded(latest, time - sample.origin, up=False),
-        avoidable=False,
+        variable=None,
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from pseudo._base.arrays import Floats, Mask
 from pseudo._base.errors import DataError
-from pseudo._inference.intervals import critical_value
+from pseudo._inference.intervals import critical_value, interval
 from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.outcomes.quantities import Linear
 from pseudo._inputs.tables.times import as_shown, until
@@ -19,7 +19,7 @@ _WORK = 10**9  # stays times times
 _FEW_TIMES = 100  # for which a pass each is always allowed
 _AT_BOUND = 1e-12  # of an outcome's upper bound: an estimate so near a bound is on it
 _NO_ERROR = 1e-6  # likewise for a standard error, which is the root of what rounding leaves
-_LARGEST_EXPONENT = 700.0  # beyond it, exp overflows
+
 SCALES = ("logit", "loglog", "log", "plain")
 
 
@@ -108,24 +108,7 @@ def curve_columns(
     se[(at_zero | at_most) & (se <= _NO_ERROR * size)] = 0.0
 
     margin = critical_value(alpha, df) * se
-    has_scale = (estimate > 0) & (estimate < most) & (least == 0) & (scale != "plain")
-    limits = {}
-    for name, shift in (("lower", -margin), ("upper", margin)):
-        with np.errstate(all="ignore"):
-            on_scale = _shifted(estimate, shift, most, scale)
-        limits[name] = np.clip(np.where(has_scale, on_scale, estimate + shift), least, most)
-    return {"at": as_shown(times), "estimate": estimate, "se": se, **limits}
-
-
-def _shifted(estimate: Floats, shift: Floats, most: Floats, scale: str) -> Floats:
-    """Move an estimate on a scale g, by the delta method: g⁻¹(g(estimate) + g' shift).
-
-    The scale is of p, the estimate's share of its upper bound. With p = 0, the logit is the log.
-    """
-    p = np.zeros_like(estimate) if scale == "log" else estimate / most
-    logit_shift = np.clip(shift / (estimate * (1 - p)), -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
-    on_logit: Floats = estimate / (p + (1 - p) * np.exp(-logit_shift))
-    if scale != "loglog":
-        return on_logit
-    power = np.exp(shift / (estimate * np.log(p)))
-    return np.where(p > 0, most * p**power, on_logit)
+    on_scale, plain = interval(estimate, margin, scale, most), interval(estimate, margin)
+    has_scale = (least == 0) & (estimate < most)
+    lower, upper = np.clip(np.where(has_scale, on_scale, plain), least, most)
+    return {"at": as_shown(times), "estimate": estimate, "se": se, "lower": lower, "upper": upper}

@@ -9,19 +9,15 @@ from pseudo._base import limits
 from pseudo._base.arrays import Floats, Mask
 from pseudo._base.errors import DataError
 from pseudo._base.tasks import Task
-from pseudo._estimation.censoring.covariates import CensoringCovariates
-from pseudo._estimation.censoring.grouped_cox import GroupedPoint
-from pseudo._estimation.censoring.proportional_hazards import standardised
-from pseudo._estimation.censoring.residuals import Residuals, residuals_of
-from pseudo._estimation.censoring.spells import Spells
-from pseudo._estimation.censoring.weights import CensoringWeights
+from pseudo._estimation.censoring.hazards import Events, WeightedHazards
+from pseudo._estimation.censoring.model import Censoring
 from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.outcomes.quantities import Linear
 from pseudo._inputs.tables.times import until
 from pseudo._kernels import _weighted
 
 from .estimator import Estimator, Job
-from .hazards import Events, Hazards, WeightedHazards
+from .hazards import Hazards
 from .jackknife import Jackknife
 
 _MOST_TASKS = 2  # each holds several arrays as long as the stays
@@ -31,29 +27,10 @@ Cell = tuple[int, int]  # the places of a part and of a time
 
 
 @dataclass(frozen=True, kw_only=True)
-class CensoringFit:
-    """What reports and warnings need of one group's censoring model."""
-
-    # Per coefficient, on the covariates' own scale:
-    estimate: Floats
-    se: Floats
-    infinite: Mask
-    # Per subject:
-    risk: Floats  # in its first stay
-    largest_of_subjects: Floats  # the largest weight that it comes to have
-    residuals: Residuals
-    # Of all subjects:
-    largest_weight: Floats  # up to each requested time
-    light_until: float  # the time until which nobody has a large weight
-
-
-@dataclass(frozen=True, kw_only=True)
 class DattaSatten(Jackknife):
-    """Either jackknife, with a Cox model of the censorings before `horizon`."""
+    """Either jackknife, with a Cox model of the censorings."""
 
-    covariates: CensoringCovariates
-    absorbing: Mask
-    horizon: float
+    censoring: Censoring
 
     def check(self, samples: Sequence[Sample]) -> None:
         """Refuse groups that are too large for a refit without each subject."""
@@ -66,15 +43,15 @@ class DattaSatten(Jackknife):
             )
 
     def describe(self) -> str:
-        return f"{super().describe()}, weighted for censoring on {self.covariates.formula}"
+        return f"{super().describe()}, weighted for censoring on {self.censoring.formula}"
 
     def quickest(self) -> Estimator:
         return self.first_order()
 
     def tasks(self, job: Job, pieces: int) -> list[Task]:
-        curves = WeightedCurves(self, job.sample, job.parts, job.times)
+        curves = WeightedCurves(self.censoring, job.sample, job.parts, job.times)
         job.estimates[:] = curves.estimates
-        job.fitted = curves.summary(job.times)
+        job.fitted = curves.model.summary(job.times)
         if self.exact:
             return [_refits(job, curves)]
         batches = curves.batches()
@@ -82,40 +59,7 @@ class DattaSatten(Jackknife):
         return [_first_order(job, curves, batches[first::count]) for first in range(count)]
 
     def absorptions(self, sample: Sample, absorbing: Mask, limit: float) -> Hazards:
-        # The coefficients are those before the horizon, and the baseline goes on to the limit.
-        fitted = CensoringModelFit(self, sample)
-        stays, covariates = fitted.spells.stays, fitted.spells.model.covariates
-        spells = Spells.of(stays, absorbing, covariates, fitted.spells.lengths, limit)
-        point = spells.grouped.evaluate(fitted.point.coefficients, fitted.weights[spells.subject])
-        absorbed = absorbing[stays.target] & (stays.stop <= limit)
-        events = Events(spells, np.zeros_like(stays.source), absorbed)
-        weights = CensoringWeights(spells, point, fitted.weights)
-        return WeightedHazards(events, weights, fitted.influence())
-
-
-class CensoringModelFit:
-    """The Cox model of one sample's censorings."""
-
-    def __init__(self, estimator: DattaSatten, sample: Sample) -> None:
-        covariates, lengths = estimator.covariates.of(sample)
-        covariates, self.spread = standardised(covariates)
-        stays, _ = sample.stays.with_arrivals(estimator.absorbing)
-        horizon = min(estimator.horizon, sample.end)
-        self.weights = sample.weights.values
-        self.spells = Spells.of(stays, estimator.absorbing, covariates, lengths, horizon)
-        self.point = self.refit(self.weights, None)
-
-    def refit(self, weights: Floats, start: Floats | None) -> GroupedPoint:
-        return self.spells.grouped.fit(weights[self.spells.subject], start)
-
-    def censoring_weights(self) -> CensoringWeights:
-        return CensoringWeights(self.spells, self.point, self.weights)
-
-    def influence(self) -> Floats | None:
-        """Return the subjects' effects on the coefficients, unless a limit decides these."""
-        if self.point.stopped:
-            return None
-        return self.spells.grouped.influence(self.point, self.spells.subject)
+        return self.censoring.fit(sample).absorptions(absorbing, limit)
 
 
 class WeightedCurves:
@@ -126,13 +70,13 @@ class WeightedCurves:
     """
 
     def __init__(
-        self, estimator: DattaSatten, sample: Sample, parts: Sequence[Linear], times: Floats
+        self, censoring: Censoring, sample: Sample, parts: Sequence[Linear], times: Floats
     ) -> None:
         self.sample = sample
         self.parts = parts
         self.times = times
         self.n_states = len(parts[0].level)
-        self.model = CensoringModelFit(estimator, sample)
+        self.model = censoring.fit(sample)
 
         stays = self.model.spells.stays
         eventful = stays.eventful() & (stays.stop <= until(times.max()))
@@ -145,31 +89,14 @@ class WeightedCurves:
         self._present = np.flatnonzero(stays.start[stays.first] == sample.first_entry)
         self._starts_in = stays.source[stays.first[self._present]]
 
-        self.weights = self.model.censoring_weights()
-        self.hazards = WeightedHazards(self.events, self.weights, self.model.influence())
-        self.initial = self._initial(self.model.weights)
+        self.hazards = WeightedHazards(self.events, self.model.weights, self.model.influence())
+        self.initial = self._initial(sample.weights.values)
         self._flow = self._flows(self.hazards.hazard, self.initial)
         self.estimates = self._estimates(self.hazards.hazard, self._flow, self.initial)
 
-    def summary(self, times: Floats) -> CensoringFit:
-        spells, point, spread = self.model.spells, self.model.point, self.model.spread
-        covariance = spells.grouped.covariance(point, spells.subject, self.sample.weights)
-        return CensoringFit(
-            estimate=point.coefficients / spread,
-            se=np.sqrt(np.diag(covariance)) / spread,
-            infinite=spells.grouped.diverging(point),
-            risk=point.risk[spells.offsets[:-1]],
-            largest_of_subjects=self.weights.largest_of_subjects(),
-            residuals=residuals_of(spells.grouped, point.risk, point.baseline, spells.subject),
-            largest_weight=self.weights.largest(times),
-            light_until=self.weights.light_until(),
-        )
-
     def under(self, weights: Floats) -> Floats:
         """Return the estimates under other weights, with the censoring model fitted again."""
-        point = self.model.refit(weights, self.model.point.coefficients)
-        censoring = CensoringWeights(self.model.spells, point, weights)
-        hazard = WeightedHazards(self.events, censoring).hazard
+        hazard = WeightedHazards(self.events, self.model.under(weights).weights).hazard
         initial = self._initial(weights) if weights[self._present].sum() > _NOBODY else self.initial
         return self._estimates(hazard, self._flows(hazard, initial), initial)
 
@@ -201,7 +128,9 @@ class WeightedCurves:
             linear = self.parts[part]
             expected[:, column] += linear.level + linear.duration * self._elapsed[time]
         expected -= self.initial @ expected
-        out[self._present] += expected[self._starts_in] / self.model.weights[self._present].sum()
+        out[self._present] += (
+            expected[self._starts_in] / self.sample.weights.take(self._present).total
+        )
         return out
 
     def _initial(self, weights: Floats) -> Floats:
@@ -263,7 +192,7 @@ def _first_order(job: Job, curves: WeightedCurves, batches: list[list[Cell]]) ->
 
 def _refits(job: Job, curves: WeightedCurves) -> Task:
     for subject in range(job.sample.stays.n_subjects):
-        weights = curves.model.weights.copy()
+        weights = job.sample.weights.values.copy()
         weights[subject] = max(weights[subject] - 1.0, 0.0)
         change = job.estimates - curves.under(weights) if weights.any() else 0.0
         job.values[:, :, subject] = job.estimates + (job.sample.size - 1) * change

@@ -1,14 +1,13 @@
 """The report of the Cox model behind `censoring=`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Floats
 from pseudo._display.report import Printable, Report
-from pseudo._estimation.estimators.datta_satten import CensoringFit
-from pseudo._inputs.history.groups import Groups
+
+from .records import Records
 
 
 class CensoringModel(Printable):
@@ -44,36 +43,25 @@ class CensoringModel(Printable):
         )
 
 
-def model_of_groups(
-    formula: str,
-    names: Sequence[str],
-    fits: Mapping[int, CensoringFit],
-    groups: Groups,
-    times: Floats,
-) -> CensoringModel:
+def censoring_model_of(records: Records) -> CensoringModel | None:
+    """Gather the fits of all the groups and parts, behind the columns that tell them apart."""
+    if records.censoring is None:
+        return None
     coefficients, weights = [], []
-    for group, fit in sorted(fits.items()):
-        coefficients.append((group, {"term": names, "estimate": fit.estimate, "se": fit.se}))
-        weights.append((group, {"at": times, "weight": fit.largest_weight}))
-    return CensoringModel(formula, groups.stack(coefficients), groups.stack(weights))
+    for part in records.parts:
+        assert part.censoring is not None
+        fits, names = sorted(part.computed.fitted.items()), part.censoring.names
+        stacked = part.computation.groups.stack
+        estimates = [(k, {"term": names, "estimate": x.estimate, "se": x.se}) for k, x in fits]
+        largest = [(k, {"at": records.times, "weight": x.largest_weight}) for k, x in fits]
+        coefficients.append(_behind(part.labels, stacked(estimates)))
+        weights.append(_behind(part.labels, stacked(largest)))
+    frames = (pd.concat(x, ignore_index=True) for x in (coefficients, weights))
+    return CensoringModel(records.censoring.formula, *frames)
 
 
-def model_of_landmarks(
-    formula: str, models: Mapping[float, CensoringModel], windows: Floats
-) -> CensoringModel:
-    """Stack the models of several landmarks, behind a column that tells them apart."""
-    coefficients = {landmark: model.to_frame() for landmark, model in models.items()}
-    weights = {landmark: model.largest_weights for landmark, model in models.items()}
-    for frame in weights.values():
-        frame["at"] = np.resize(windows, len(frame))
-
-    def stacked(frames: Mapping[float, pd.DataFrame]) -> pd.DataFrame:
-        frame = pd.concat(frames, names=["landmark", None]).drop(
-            columns="landmark", errors="ignore"
-        )
-        return frame.reset_index("landmark").reset_index(drop=True)
-
-    return CensoringModel(formula, stacked(coefficients), stacked(weights))
+def _behind(labels: Mapping[str, Any], frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.assign(**labels)[list(dict.fromkeys([*labels, *frame.columns]))]
 
 
 def describe_weights(model: CensoringModel) -> str:

@@ -1,6 +1,5 @@
-"""The one route to a baseline covariate: from the history's table, or from one matched to it."""
+"""The one route to a record's covariates: from the history's table, or from one matched to it."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,14 +8,20 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base.arrays import Indices, Mask
-from pseudo._base.errors import DataError, show, warn
+from pseudo._base.errors import DataError, show
+from pseudo._base.findings import warn
 from pseudo._base.tasks import side_by_side
-from pseudo._inputs.formulas.covariates import clean
-from pseudo._inputs.history.cohort import Cohort
-from pseudo._inputs.tables.columns import Column, missing_in, read_column
-from pseudo._inputs.tables.frames import Table, is_array
+from pseudo._base.types import ColumnLike
+from pseudo._inference.clusters import Clusters
+from pseudo._inputs.formulas.covariates import clean, own_names
+from pseudo._inputs.history.cohort import STACK_COLUMNS, Cohort
+from pseudo._inputs.history.groups import read_clusters
+from pseudo._inputs.tables.columns import Column, from_series, missing_in, read_column
+from pseudo._inputs.tables.frames import Table, is_array, numbers_rows
+from pseudo._inputs.tables.labels import read_ids
 
-from .matching import rows_of_subjects
+from .matching import rows_of_records, rows_of_subjects
+from .records import LONG_COLUMNS, Records, joined
 
 
 @dataclass(frozen=True)
@@ -46,106 +51,103 @@ class Located:
         return values, shown
 
 
-class Covariates(ABC):
-    """The columns of records, as they were at each record's origin."""
+class Covariates:
+    """The columns of some records, as they were at each record's origin.
+
+    Those of a user's table are added, or take their place. It has a row for each subject; or, with
+    the column `landmark`, one for each record of a stack.
+    """
+
+    def __init__(self, records: Records, table: Any = None, argument: str = "covariates") -> None:
+        self._records, self._whole = records, records.whole
+        reserved: tuple[str, ...] = STACK_COLUMNS if records.labels else ()
+        self._ours = reserved or ("current",) * self._whole.has_current
+        self._in_history = own_names(self._whole.names, reserved, used=())  # by their names here
+
+        self._table, self._given = None, []
+        self._is_by_record = False
+        self._rows = np.zeros(0, dtype=np.intp)  # of each subject, or of each record, in the table
+        if table is None:
+            return
+        is_pandas = isinstance(table, pd.DataFrame)
+        if is_pandas and set(records.labels) & set(table.index.names):
+            table = table.reset_index()
+        self._table = Table(table)
+        self._is_by_record = any(name in self._table.columns for name in records.labels)
+        if self._is_by_record:
+            reserved = (*reserved, *LONG_COLUMNS)
+            ids, times = (read_column(self._table, x, argument) for x in records.index().names)
+            self._rows = rows_of_records(records, ids, times, argument)
+        else:
+            self._rows = rows_of_subjects(self._whole, self._table, is_pandas, argument)
+        self._given = [name for name in self._table.columns if name not in reserved]
 
     @property
-    @abstractmethod
     def names(self) -> list[Any]:
-        """The columns that there are."""
+        return list(dict.fromkeys([*self._in_history, *self._given, *self._ours]))
 
     @property
-    @abstractmethod
     def absent(self) -> Mask:
-        """For each record, whether the table that a user gave has no row for it."""
+        """For each record, whether the user's table has no row for it."""
+        if self._table is None:
+            return np.zeros(len(self._records), dtype=bool)
+        return self._given_rows() < 0
 
-    @abstractmethod
     def were_given(self, key: Any) -> bool:
-        """Tell whether `key` names a column of the table that a user gave."""
+        return not is_array(key) and key in self._given
 
-    @abstractmethod
-    def one(self, key: Any, argument: str) -> Located:
-        """Read a name, a Series by its index, or an array in the order of the records."""
-
-    def several(self, names: Sequence[Any], argument: str) -> list[Located]:
-        """Read some columns by name."""
-        return [self.one(name, argument) for name in names]
-
-    @abstractmethod
     def in_history(self, name: Any) -> bool:
         """Tell whether a column is the history's own, so that `observations` can read it."""
+        return name in (*self._in_history, *self._ours) and not self.were_given(name)
 
     def is_measured(self, name: Any) -> bool:
         """Tell whether a column is from dated measurements, and so not in the history's table."""
-        return False
+        return name in self._whole.measured and not self.were_given(name)
 
-    def of_subjects(self, key: Any, argument: str) -> Located:
-        """Read a column of the table that a user gave, with a row for each subject."""
-        return self.one(key, argument)
+    def one(self, key: Any, argument: str) -> Located:
+        """Read a name, a Series by its index, or an array in the order of the records."""
+        if self._table is not None and self.were_given(key):
+            return Located(read_column(self._table, key, argument), self._given_rows())
+        if not is_array(key):
+            return self._of_history(key, argument)
+        by_record = self._by_record(key, argument) if self._records.labels else None
+        if by_record is not None:
+            return by_record
+        by_subject = self._by_subject(key, argument)
+        return Located(by_subject.column, self._of_records(by_subject.rows))
 
-    @abstractmethod
+    def several(self, names: Sequence[Any], argument: str) -> list[Located]:
+        return side_by_side(lambda name: self.one(name, argument), names, len(self._whole.table))
+
+    def clusters(self, cluster: ColumnLike | None) -> Clusters:
+        """Divide the subjects into clusters. Without `cluster`, each is its own."""
+        whole, copies = self._whole, self._whole.weights.copies
+        if cluster is None:
+            unique = whole.ids is not None or whole.table.index.is_unique
+            keys = whole.index() if unique else pd.Index(whole.baseline_rows)
+            by = "row" if whole.ids is None else str(whole.ids.name)
+            return Clusters.of_singles(keys, by, copies)
+        if self.were_given(cluster):
+            codes, keys = _given_clusters(self._of_subjects(cluster, "cluster"))
+        else:
+            codes, keys = read_clusters(whole, cluster)
+        return Clusters.of_subjects(
+            codes, keys, "cluster" if is_array(cluster) else str(cluster), copies
+        )
+
     def condition_of_having(self, names: Sequence[Any]) -> str:
         """Return what a user would type, for `History.subset`, to keep those with these columns.
 
         They must also be in the table that the user gave. The history's table is called `data`.
         """
-
-
-class CohortCovariates(Covariates):
-    """The columns of a history's table, with those of a user's added or in their place."""
-
-    def __init__(self, cohort: Cohort, table: object = None, argument: str = "covariates") -> None:
-        self._cohort = cohort
-        self._table = None if table is None else Table(table)
-        self.rows = cohort.baseline_rows  # in the user's table, if there is one
-        if self._table is not None:
-            has_index = isinstance(table, pd.DataFrame)
-            self.rows = rows_of_subjects(cohort, self._table, has_index, argument)
-
-    @property
-    def names(self) -> list[Any]:
-        added = [] if self._table is None else self._table.columns
-        ours = ["current"] if self._cohort.has_current else []
-        return list(dict.fromkeys([*self._cohort.names, *added, *ours]))
-
-    @property
-    def absent(self) -> Mask:
-        return self.rows < 0
-
-    def were_given(self, key: Any) -> bool:
-        return self._table is not None and not is_array(key) and key in self._table.columns
-
-    def one(self, key: Any, argument: str) -> Located:
-        if self.were_given(key):
-            return self._of_given_table(key, argument)
-        if not is_array(key):
-            return self._baseline(key, argument)
-        if isinstance(key, pd.Series):
-            return self._of_series(key, argument)
-        return self._of_array(key, argument)
-
-    def several(self, names: Sequence[Any], argument: str) -> list[Located]:
-        own = [name for name in names if not self.were_given(name)]
-        read = side_by_side(lambda name: self._read(name, argument), own, len(self._cohort.table))
-        of_own = {name: self._reported(*found) for name, found in zip(own, read, strict=True)}
-        return [of_own.get(name) or self._of_given_table(name, argument) for name in names]
-
-    def in_history(self, name: Any) -> bool:
-        is_there = name in self._cohort.names or self._cohort.is_ours(name)
-        return is_there and not self.were_given(name)
-
-    def is_measured(self, name: Any) -> bool:
-        return name in self._cohort.measured and not self.were_given(name)
-
-    def condition_of_having(self, names: Sequence[Any]) -> str:
-        conditions = [self._having(name) for name in names if not self.were_given(name)]
+        whole = self._whole
+        conditions = [condition_of_having(whole, x) for x in names if not self.were_given(x)]
         given = [name for name in names if self.were_given(name)]
-        if given or self.absent.any():
-            assert self._table is not None
-            data, table = self._cohort.table.as_typed("data"), self._table.as_typed("covariates")
+        if self._table is not None and not self._is_by_record and (given or self._rows.min() < 0):
+            data, table = whole.table.as_typed("data"), self._table.as_typed("covariates")
             if given:
                 table += f".dropna(subset={given!r})"
-            id_name = None if self._cohort.ids is None else self._cohort.ids.name
+            id_name = None if whole.ids is None else whole.ids.name
             if id_name in self._table.columns:
                 conditions.append(f"{data}[{id_name!r}].isin({table}[{id_name!r}])")
             elif id_name is not None and self._table.index.name == id_name:
@@ -154,75 +156,165 @@ class CohortCovariates(Covariates):
                 conditions.append(f"{data}.index.isin({table}.index)")
         return " & ".join(conditions)
 
-    def _having(self, name: Any) -> str:
-        cohort, data = self._cohort, self._cohort.table.as_typed("data")
-        if cohort.ids is None or not len(cohort.changing(self._missing(name))):
-            return f"{data}[{name!r}].notna()"
-        return f"{data}.groupby({cohort.ids.name!r})[{name!r}].transform('first').notna()"
+    def to_frame(self) -> pd.DataFrame:
+        """Return a row per record, with the history's values that a formula reads."""
+        records = self._records
+        frames = [baseline_table(part.cohort) for part in records.parts]
+        if not records.labels:
+            return frames[0]
+        frame = pd.concat(frames, ignore_index=True)
+        frame = frame.rename(columns={old: new for new, old in self._in_history.items()})
+        if self._whole.ids is None:
+            frame[records.id_name] = records.index().get_level_values(0)
+        current = pd.Categorical.from_codes(self.one("current", "").rows, self._whole.states)
+        landmarks = records.index().get_level_values("landmark")
+        return frame.assign(landmark=landmarks, current=current.remove_unused_categories())
 
-    def _missing(self, name: Any) -> Mask:
-        return read_column(self._cohort.table, name, "formula").missing
+    def _of_records(self, of_subjects: Indices) -> Indices:
+        return of_subjects[self._records.subjects] if self._records.labels else of_subjects
 
-    def _of_given_table(self, key: Any, argument: str) -> Located:
-        assert self._table is not None
-        return Located(read_column(self._table, key, argument), self.rows)
+    def _given_rows(self) -> Indices:
+        return self._rows if self._is_by_record else self._of_records(self._rows)
 
-    def _baseline(self, key: Any, argument: str) -> Located:
-        """Read from the history's table. An array of one value per row may not change."""
-        column, changing = self._read(key, argument)
-        if len(changing) and is_array(key):
-            raise DataError(f"`{argument}` changes within {self._cohort.name_subjects(changing)}.")
-        return self._reported(column, changing)
-
-    def _read(self, key: Any, argument: str) -> tuple[Column, Indices]:
-        """Return a column of the history's table, and the subjects within whom it changes."""
-        column = self._cohort.column(key, argument)
-        return column, self._cohort.changing(column.values, column.missing)
-
-    def _reported(self, column: Column, changing: Indices) -> Located:
-        """Warn of the value that is used where it changes."""
-        cohort = self._cohort
-        if len(changing):
-            which = "baseline value, that of the earliest stay"
-            if cohort.landmark:
-                which = f"value at time {show(cohort.origin)}, or else at the subject's entry"
-            if cohort.landmark and cohort.landmark.states:
-                which = f"value at the landmark, time {show(cohort.origin)}"
-            warn(
-                f"The value of {column.name} changes within {cohort.name_subjects(changing)}. "
-                f"Its {which}, is used."
+    def _of_history(self, key: Any, argument: str) -> Located:
+        records = self._records
+        if not records.labels:
+            return at_baseline(self._whole, key, argument)
+        if key in records.labels:
+            labels = from_series(
+                f"column {key!r}", self._whole.table, pd.Series(records.labels[key])
             )
-        return Located(column, cohort.baseline_rows)
+            return Located(labels, records.part_numbers())
 
-    def _of_series(self, series: pd.Series, argument: str) -> Located:
-        cohort, index = self._cohort, series.index
-        indexed_by_id = cohort.ids is not None and index.name == cohort.ids.name
-        if not indexed_by_id:
-            if self._table is not None and index.equals(self._table.index):
-                return self._of_given_table(series, argument)
-            if index.equals(cohort.table.index):
-                return self._baseline(series, argument)
-        name = f"({argument})"
-        return CohortCovariates(cohort, series.to_frame(name), argument).one(name, argument)
+        cohorts = [part.cohort for part in records.parts]
+        if self._in_history.get(key, key) != key:  # the data's own, whose name is ours
+            key, cohorts = self._in_history[key], [cohort.unstacked() for cohort in cohorts]
+        column = cohorts[0].read(key, argument)
+        return Located(column, joined([cohort.rows_of(key, column) for cohort in cohorts]))
 
-    def _of_array(self, values: Any, argument: str) -> Located:
-        cohort = self._cohort
-        fits_given_table = self._table is not None and len(values) == len(self._table)
-        if len(values) == cohort.n_subjects:
-            rows = np.arange(len(values), dtype=np.intp)
-            if fits_given_table and (self.rows != rows).any():
-                raise DataError(
-                    f"`{argument}` could be in the order of the subjects or of `covariates`. Make "
-                    "it a column of `covariates`."
-                )
-            return Located(read_column(Table({argument: values}), argument, argument), rows)
-        if fits_given_table:
-            return self._of_given_table(values, argument)
-        if len(values) != len(cohort.table):
+    def _of_subjects(self, key: Any, argument: str) -> Located:
+        """Read a column of the user's table, with a row for each subject."""
+        located = self.one(key, argument)
+        if not self._is_by_record:
+            return Located(located.column, self._rows)
+        present, values = ~located.missing, located.column.values
+        subjects = self._records.subjects[present]
+        rows = np.full(self._whole.n_subjects, -1)
+        rows[subjects] = located.rows[present]
+        changes = values[rows[subjects]] != values[located.rows[present]]
+        if changes.any():
+            whose = self._whole.name_subjects(subjects[changes])
+            raise DataError(f"`{argument}` changes within {whose}. Give each subject one value.")
+        return Located(located.column, rows)
+
+    def _by_record(self, values: Any, argument: str) -> Located | None:
+        """Read an array for a stack, unless it is one of the subjects or of the table's rows."""
+        records, other_lengths = self._records, (self._whole.n_subjects, len(self._whole.table))
+        index = values.index if isinstance(values, pd.Series) else pd.RangeIndex(len(values))
+        if "landmark" in index.names and index.nlevels == 2:
+            table = Table({argument: values.reset_index(drop=True)})
+            keys = (index.droplevel("landmark"), index.get_level_values("landmark"))
+            ids, times = (from_series("the index", table, key.to_series()) for key in keys)
+            rows = rows_of_records(records, ids, times, argument)
+            return Located(read_column(table, argument, argument), rows)
+
+        if not index.equals(pd.RangeIndex(len(index))):
+            if len(records) in other_lengths or not numbers_rows(index, len(records)):
+                return None
+            values = values.sort_index()  # it is that of `to_long`, in another order
+        if len(values) == len(records):
+            return _in_order(values, argument)
+        if len(values) not in other_lengths:
             raise DataError(
-                f"`{argument}` has {len(values):,} values for {cohort.n_subjects:,} subjects."
+                f"`{argument}` has {len(values):,} values for {len(records):,} records."
             )
-        return self._baseline(values, argument)
+        return None
+
+    def _by_subject(self, values: Any, argument: str) -> Located:
+        """Read an array, with a row for each subject of the whole cohort."""
+        whole, given = self._whole, None if self._is_by_record else self._table
+        if isinstance(values, pd.Series):
+            by_id = whole.ids is not None and values.index.name == whole.ids.name
+            fits_given = given is not None and not by_id and values.index.equals(given.index)
+            if not fits_given and (by_id or not values.index.equals(whole.table.index)):
+                table = Table(values.to_frame(name := f"({argument})"))
+                rows = rows_of_subjects(whole, table, True, argument)
+                return Located(read_column(table, name, argument), rows)
+        else:
+            fits_given = given is not None and len(values) == len(given)
+            if len(values) == whole.n_subjects:
+                if fits_given and (self._rows != np.arange(len(values))).any():
+                    raise DataError(
+                        f"`{argument}` could be in the order of the subjects or of `covariates`. "
+                        "Make it a column of `covariates`."
+                    )
+                return _in_order(values, argument)
+
+        if given is not None and fits_given:
+            return Located(read_column(given, values, argument), self._rows)
+        if len(values) != len(whole.table):
+            raise DataError(
+                f"`{argument}` has {len(values):,} values for {whole.n_subjects:,} subjects."
+            )
+        column = whole.column(values, argument)
+        if len(changing := whole.changing(column.values, column.missing)):
+            raise DataError(f"`{argument}` changes within {whole.name_subjects(changing)}.")
+        return Located(column, whole.baseline_rows)
+
+
+def at_baseline(cohort: Cohort, key: Any, argument: str) -> Located:
+    """Read a column of the history at its origin."""
+    column = cohort.read(key, argument)
+    if key in cohort.table.columns and not cohort.is_measured(key):
+        _warn_if_changing(cohort, column)
+    return Located(column, cohort.rows_of(key, column))
+
+
+def _in_order(values: Any, argument: str) -> Located:
+    return Located(
+        read_column(Table({argument: values}), argument, argument), np.arange(len(values))
+    )
+
+
+def _warn_if_changing(cohort: Cohort, column: Column) -> None:
+    """Say which value is used of a column that changes within a subject."""
+    carried = cohort.carried(column)
+    changing = cohort.changing(carried.values, carried.missing)
+    if not len(changing):
+        return
+    which = "baseline value, that of the earliest stay"
+    if cohort.landmark:
+        which = f"value at time {show(cohort.origin)}, or else at the subject's entry"
+    if cohort.landmark and cohort.landmark.states:
+        which = f"value at the landmark, time {show(cohort.origin)}"
+    warn(
+        f"The value of {column.name} changes within {cohort.name_subjects(changing)}. "
+        f"Its {which}, is used."
+    )
+
+
+def condition_of_having(cohort: Cohort, name: Any) -> str:
+    """Return what a user would type to keep the subjects who have a column of the table `data`."""
+    data, missing = (
+        cohort.table.as_typed("data"),
+        read_column(cohort.table, name, "formula").missing,
+    )
+    if cohort.ids is None or not len(cohort.changing(missing)):
+        return f"{data}[{name!r}].notna()"
+    return f"{data}.groupby({cohort.ids.name!r})[{name!r}].transform('first').notna()"
+
+
+def _given_clusters(located: Located) -> tuple[Indices, pd.Index]:
+    """Read clusters from a user's table. A subject who is not in it is a cluster by itself."""
+    absent = located.rows < 0
+    lacking = located.missing & ~absent
+    if lacking.any():
+        located.column.fail(located.rows[lacking], "is missing", "Give these rows a cluster.")
+    row_codes, labels = read_ids(located.column)
+    # The absent get negative codes, each its own.
+    codes, present = pd.factorize(np.where(absent, -1 - np.cumsum(absent), row_codes[located.rows]))
+    keys = pd.Index([labels[code] if code >= 0 else f"(absent {-code})" for code in present])
+    return codes, keys
 
 
 def baseline_table(cohort: Cohort) -> pd.DataFrame:

@@ -3,15 +3,13 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pseudo._base import limits
 from pseudo._base.arrays import Floats, Mask
 from pseudo._base.errors import DataError, show
-from pseudo._base.repeats import Repeats
+from pseudo._base.findings import collecting, report
 from pseudo._base.tasks import side_by_side
 from pseudo._base.types import ColumnLike, JackknifeMethod, Labels, Progress, Times
 from pseudo._inputs.formulas.covariates import own_names
@@ -20,15 +18,11 @@ from pseudo._inputs.history.history import History, cohort_of
 from pseudo._inputs.history.support import rounded
 from pseudo._inputs.outcomes.outcomes import Outcome
 from pseudo._inputs.outcomes.quantities import read_outcomes
-from pseudo._inputs.tables.times import as_shown, requested_times, until
+from pseudo._inputs.tables.times import as_shown, until
 
-from .censoring_model import CensoringModel, model_of_landmarks
-from .observations import Options, observe
-from .records import Records
+from .observations import Options, check_part, observe
+from .records import Records, TimeAxis
 from .result import PseudoObservations
-from .stack import Landmark, Stack
-from .stacked_covariates import stacked_table
-from .stacked_records import StackedRecords
 
 
 def landmark_observations(
@@ -117,30 +111,28 @@ def landmark_observations(
         progress=progress,
     )
     quantities = read_outcomes(outcomes, whole)
-    times = whole.requested(requested_times(landmarks, whole.days_per_unit, "landmarks"))
-    windows = requested_times(window, whole.days_per_unit, "window")
+    times = whole.requested(whole.clock.requested(landmarks, "landmarks"))
+    windows = whole.clock.requested(window, "window")
     if not windows.all():
         raise DataError("`window` is how far to look ahead from a landmark, and must be above 0.")
     chosen = ~whole.absorbing if states is None else whole.state_mask(states)
     _check_size(whole, times, chosen, len(quantities) * len(windows))
     own_names(whole.names, STACK_COLUMNS, used=STACK_COLUMNS)  # which warns of a clash
-    sample_at = partial(_sample, whole, states=chosen, window=windows.max())
-    stack = Stack(whole, side_by_side(sample_at, times.tolist(), len(whole.stays)))
+    cohort_at = partial(_cohort_at, whole, states=chosen, window=windows.max())
+    cohorts = side_by_side(cohort_at, times.tolist(), len(whole.stays))
 
-    parts, models = [], {}
-    with Repeats() as repeats:
-        for time, landmark in zip(as_shown(times).tolist(), stack.landmarks, strict=True):
-            with repeats.at(f"at landmark {show(time)}"):
-                records, model = observe(landmark.cohort, quantities, time + windows, options)
-            parts.append(records)
-            if model is not None:
-                models[time] = model
-    return _Stacked(
-        StackedRecords.of(stack, parts, windows),
-        stack,
-        named=isinstance(outcomes, Mapping),
-        censoring_model=model_of_landmarks(censoring, models, windows) if censoring else None,
-    )
+    parts, findings = [], []
+    for time, cohort in zip(as_shown(times).tolist(), cohorts, strict=True):
+        with collecting(f"at landmark {show(time)}") as found:
+            part = observe(cohort, quantities, time + windows, options)
+            found += check_part(part)
+        subjects = whole.row_subject[cohort.baseline_rows]
+        parts.append(replace(part, labels={"landmark": time}, subjects=subjects))
+        findings += found
+    report(findings, len(parts))
+
+    records = Records(whole, parts, TimeAxis(windows, whole.clock.unit, origin=None))
+    return PseudoObservations(records, named=isinstance(outcomes, Mapping))
 
 
 def _check_size(whole: Cohort, times: Floats, states: Mask, n_cells: int) -> None:
@@ -161,7 +153,7 @@ def _check_size(whole: Cohort, times: Floats, states: Mask, n_cells: int) -> Non
     )
 
 
-def _sample(whole: Cohort, time: float, states: Mask, window: float) -> Landmark:
+def _cohort_at(whole: Cohort, time: float, states: Mask, window: float) -> Cohort:
     """Return those who are there at a landmark, if somebody is followed through the window."""
     cohort = replace(whole.at_landmark(time, states), is_stacked=True)
     end = float(cohort.stays.stop[cohort.stays.last][cohort.weights.positive].max())
@@ -172,26 +164,4 @@ def _sample(whole: Cohort, time: float, states: Mask, window: float) -> Landmark
             f"follow-up, at {show(end)}. Leave out this landmark and any later ones, or take a "
             f"window of {show(longest)} at most."
         )
-    return Landmark(cohort, subjects=whole.row_subject[cohort.baseline_rows])
-
-
-class _Stacked(PseudoObservations):
-    """A subject has several records, so they have no place in the history's table."""
-
-    def __init__(
-        self, records: Records, stack: Stack, *, named: bool, censoring_model: CensoringModel | None
-    ) -> None:
-        super().__init__(records, stack.whole, named=named, censoring_model=censoring_model)
-        self._stack = stack
-
-    def _baseline(self) -> pd.DataFrame:
-        return stacked_table(self._stack)
-
-    def _marks(self, no_means: list[str]) -> dict[str, Any]:
-        return {**super()._marks(no_means), "id": str(self._stack.id_name)}
-
-    def assign(self, **options: Any) -> Any:
-        raise DataError(
-            "A subject has values at several landmarks, so they do not fit the rows of the data. "
-            "Use to_long(), which has the covariates too, or to_frame()."
-        )
+    return cohort

@@ -1,4 +1,4 @@
-"""Matching the rows of a user's table to the subjects: by id, or else by index."""
+"""Matching the rows of a user's table to the subjects, by id or index; or to the records."""
 
 import numpy as np
 import pandas as pd
@@ -6,9 +6,12 @@ import pandas as pd
 from pseudo._base.arrays import Indices
 from pseudo._base.errors import DataError, listing, show
 from pseudo._inputs.history.cohort import Cohort
-from pseudo._inputs.tables.columns import Column, from_series, read_column
+from pseudo._inputs.history.dated import locate
+from pseudo._inputs.tables.columns import Column, from_series, lookup, read_column
 from pseudo._inputs.tables.frames import Table
-from pseudo._inputs.tables.labels import canonical, read_ids
+from pseudo._inputs.tables.labels import match, read_ids
+
+from .records import Records
 
 
 def rows_of_subjects(cohort: Cohort, table: Table, has_index: bool, argument: str) -> Indices:
@@ -33,18 +36,9 @@ def _by_id(ids: pd.Index, column: Column, argument: str) -> Indices:
     if len(keys) < len(rows):
         repeated = rows[np.bincount(codes[rows])[codes[rows]] > 1]
         column.fail(repeated, "repeats", f"`{argument}` must have one row for each subject.")
-    return np.asarray(np.append(rows, -1)[places_among(keys, ids)])
-
-
-def places_among(known: pd.Index, ids: pd.Index) -> Indices:
-    """Return where each id is among the distinct `known` ones, or -1."""
-    if (known.dtype.kind in "iuf") != (ids.dtype.kind in "iuf"):  # numbers, and the text of them
-        known, ids = _as_text(known), _as_text(ids)
-    return np.asarray(known.get_indexer(ids))
-
-
-def _as_text(ids: pd.Index) -> pd.Index:
-    return pd.Index([str(canonical(label)) for label in ids])
+    row_of_subject = np.full(len(ids) + 1, -1)  # the last takes those of nobody
+    row_of_subject[locate(keys, ids, column, f"`{argument}`", "the history")] = rows
+    return row_of_subject[:-1]
 
 
 def _by_index(cohort: Cohort, frame: pd.DataFrame, has_index: bool, argument: str) -> Indices:
@@ -105,3 +99,28 @@ def _same_rows(data: pd.DataFrame, frame: pd.DataFrame) -> bool | None:
         if (n_before <= n_after).all() or (n_after <= n_before).all():
             return False
     return borne_out
+
+
+def rows_of_records(records: Records, ids: Column, times: Column, argument: str) -> Indices:
+    """Return each record's row of a table of subjects and landmarks, or -1 if it has none."""
+    index, landmarks = records.index(), records.labels["landmark"]
+    codes, keys = read_ids(ids)
+    subjects = locate(keys, index.levels[0], ids, f"`{argument}`", "the history")
+    subjects = lookup(subjects, codes, missing=-1)
+    codes, distinct = times.coded()
+    numbers = [match(time, landmarks) for time in distinct.tolist()]
+    parts = lookup(np.array([-1 if x is None else x for x in numbers]), codes, missing=-1)
+
+    known, n_subjects = np.flatnonzero((subjects >= 0) & (parts >= 0)), records.whole.n_subjects
+    pairs = pd.Index(parts[known] * n_subjects + subjects[known])
+    if not pairs.is_unique:
+        remedy = f"`{argument}` must have one row for each subject and landmark."
+        ids.fail(known[pairs.duplicated()], "repeats at a landmark", remedy)
+    wanted = records.part_numbers() * n_subjects + records.subjects
+    rows = lookup(known, pairs.get_indexer(wanted), missing=-1)
+    if (rows < 0).all():
+        raise DataError(
+            f"No row of `{argument}` is one of the records at landmark {listing(landmarks)}, such "
+            f"as {show(index[0])}."
+        )
+    return rows

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import partial
 from typing import get_args
 
 import numpy as np
@@ -11,15 +10,16 @@ import numpy as np
 from pseudo._base import limits
 from pseudo._base.arrays import Floats
 from pseudo._base.errors import check_option
+from pseudo._base.findings import Finding, report
 from pseudo._base.threads import one_blas_thread, thread_count
 from pseudo._base.types import ColumnLike, JackknifeMethod, LateEntryRule, Progress, Times
-from pseudo._estimation.censoring.covariates import read_censoring, split_for
-from pseudo._estimation.diagnostics.follow_up import warn_of_follow_up
+from pseudo._estimation.censoring.model import accrued_weights, read_censoring
+from pseudo._estimation.diagnostics.follow_up import THIN_START, check_follow_up
 from pseudo._estimation.diagnostics.large_weights import (
-    warn_of_censoring_weights,
-    warn_of_entry_weights,
+    check_accrued_weights,
+    check_censoring_weights,
+    check_entry_weights,
 )
-from pseudo._estimation.estimators.accrued_weights import accrued_weights
 from pseudo._estimation.estimators.computation import Computation
 from pseudo._estimation.estimators.datta_satten import DattaSatten
 from pseudo._estimation.estimators.estimator import Estimator
@@ -31,9 +31,8 @@ from pseudo._inputs.history.history import History, cohort_of
 from pseudo._inputs.outcomes.outcomes import Outcome
 from pseudo._inputs.outcomes.quantities import Quantity, parts_of, read_outcomes
 
-from .censoring_model import CensoringModel, model_of_groups
-from .cohort_records import CohortRecords
-from .records import Records
+from .part import Part
+from .records import Records, TimeAxis
 from .result import PseudoObservations
 
 _METHODS: dict[str, Estimator] = {
@@ -140,81 +139,87 @@ def observations(
         progress=progress,
     )
     quantities = read_outcomes(outcomes, cohort)
-    records, model = observe(cohort, quantities, cohort.requested(at), options)
-    named = isinstance(outcomes, Mapping)
-    return PseudoObservations(records, cohort, named=named, censoring_model=model)
+    times = cohort.requested(at)
+
+    part = observe(cohort, quantities, times, options)
+    report(check_part(part))
+    records = Records(cohort, [part], TimeAxis(times, cohort.clock.unit, cohort.origin))
+    return PseudoObservations(records, named=isinstance(outcomes, Mapping))
 
 
 def observe(
     cohort: Cohort, quantities: Sequence[Quantity], times: Floats, options: Options
-) -> tuple[CohortRecords, CensoringModel | None]:
-    """Compute a cohort's values, and warn of what is wrong with them."""
-    uses_linear_algebra = options.censoring is not None or options.late_entry is not None
-    with one_blas_thread() if uses_linear_algebra else nullcontext():
-        return _observe(cohort, quantities, times, options)
-
-
-def _observe(
-    cohort: Cohort, quantities: Sequence[Quantity], times: Floats, options: Options
-) -> tuple[CohortRecords, CensoringModel | None]:
-    censoring, late_entry = options.censoring, options.late_entry
+) -> Part:
+    """Compute a cohort's values."""
+    formula, weighs_entry = options.censoring, options.late_entry is not None
     limits.check_output(
         cohort.n_subjects * len(quantities) * len(times),
         f"{cohort.n_subjects:,} subjects, {len(quantities)} outcomes and {len(times):,} times",
         "Ask for fewer times: five to ten are enough for a regression.",
     )
-    if censoring is not None or late_entry is not None:
+    is_weighted = formula is not None or weighs_entry
+    if is_weighted:
         cohort.warn_if_nearly_absorbing("the weighting")
-    horizon = float(times.max())
-    cohort = split_for(cohort, censoring, horizon if late_entry is None else np.inf)
-    groups = read_groups(cohort, options.by)
-    samples = samples_of(cohort, groups)
+    groups, horizon = read_groups(cohort, options.by), float(times.max())
 
-    estimator = _METHODS[options.method]
-    if censoring is not None:
-        covariates, variables = read_censoring(cohort, censoring)
-        estimator = weighted = DattaSatten(
-            exact=options.method == "jackknife",
-            covariates=covariates,
-            absorbing=cohort.absorbing,
-            horizon=horizon,
+    with one_blas_thread() if is_weighted else nullcontext():
+        estimator, with_cuts, censoring = _METHODS[options.method], cohort, None
+        if formula is not None:
+            with_cuts, censoring = read_censoring(
+                cohort, formula, horizon, until_the_end=weighs_entry
+            )
+            estimator = DattaSatten(exact=options.method == "jackknife", censoring=censoring)
+        if weighs_entry:
+            estimator = LateEntry(plain=estimator, absorbing=cohort.absorbing, horizon=horizon)
+
+        accrued = accrued_weights(cohort, formula, options.by)
+        weights = cohort.weights.combined(accrued.weights)
+        computation = Computation(
+            estimator=estimator,
+            stays=with_cuts.stays,
+            weights=weights,
+            units=weights.units(groups.codes),
+            groups=groups,
+            quantities=quantities,
+            times=times,
+            origin=cohort.origin,
         )
-    if late_entry is not None:
-        estimator = LateEntry(plain=estimator, absorbing=cohort.absorbing, horizon=horizon)
-    estimator.check(samples)
+        samples = computation.samples()
+        estimator.check(samples)
+        computed = computation.compute(samples, thread_count(options.threads), options.progress)
 
-    accrued = accrued_weights(cohort, censoring, options.by)
-    weights = cohort.weights.combined(accrued)
-    computation = Computation(
-        estimator=estimator,
-        stays=cohort.stays,
-        weights=weights,
-        units=weights.units(groups.codes),
-        groups=groups,
-        quantities=quantities,
-        times=times,
-        origin=cohort.origin,
+    return Part(
+        cohort=cohort,
+        computation=computation,
+        computed=computed,
+        accrued=accrued,
+        censoring=censoring,
+        late_entry=any(sample.has_late_entry() for sample in samples),
     )
-    weighted_samples = computation.samples() if accrued.given else samples
-    computed = computation.compute(
-        weighted_samples, thread_count(options.threads), options.progress
-    )
-    some_enter_late = any(sample.has_late_entry() for sample in samples)
-    records = CohortRecords.of(cohort, computation, computed, accrued, some_enter_late, censoring)
 
-    begins_well = warn_of_follow_up(cohort, samples, groups, parts_of(quantities)[0], times)
-    if late_entry is not None and begins_well:
-        warn_of_entry_weights(samples, computed.entry_weights.values, times.max())
-    model = None
-    if censoring is not None:
+
+def check_part(part: Part) -> list[Finding]:
+    """Find where the values rest on almost nobody, or on a few large weights."""
+    cohort, computed = part.cohort, part.computed
+    groups, times = part.computation.groups, part.computation.times
+    samples = samples_of(cohort, groups)
+    findings = check_accrued_weights(part.accrued, cohort.origin)
+    findings += check_follow_up(
+        cohort, samples, groups, parts_of(part.computation.quantities)[0], times
+    )
+    if computed.entry_weights.given and all(x.kind != THIN_START for x in findings):
+        findings += check_entry_weights(samples, computed.entry_weights.values, times.max())
+
+    def influence(sample: Sample, time: int) -> Floats:
+        """Return the weighted deviations from the sample's mean, by [outcome, subject]."""
+        values, entry_weights = (
+            computed.values[:, time, sample.members],
+            part.entry_weights.take(sample.members),
+        )
+        mean = sample.weights.combined(entry_weights).mean(values)
+        return np.asarray(entry_weights.times(values - mean[:, None]))
+
+    if part.censoring is not None:
         fitted = [(sample, computed.fitted[sample.group]) for sample in samples]
-        warn_of_censoring_weights(weighted, variables, fitted, times, partial(_influence, records))
-        model = model_of_groups(censoring, covariates.names, computed.fitted, groups, times)
-    return records, model
-
-
-def _influence(records: Records, sample: Sample, time: int) -> Floats:
-    """Return a sample's weighted deviations from its mean at one time, by [outcome, subject]."""
-    values = records.values[:, time, sample.members]
-    mean = records.weights.take(sample.members).mean(values)
-    return np.asarray(records.entry_weights.take(sample.members).times(values - mean[:, None]))
+        findings += check_censoring_weights(part.censoring, fitted, times, influence)
+    return findings

@@ -1,30 +1,34 @@
 """What an analysis needs from pseudo-observations. Regressions, scores and plots read nothing else.
 
 A record is not a subject. Values, weights and covariates belong to records. Subjects are what is
-independent: they are resampled, clustered and counted. A subject may have several records.
+independent: they are resampled, clustered and counted. The records come in parts, each with one
+for every subject of a cohort. `observations` makes one part, and `landmark_observations` one for
+each landmark, so that a subject may have several records.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Floats, Indices
-from pseudo._base.errors import listing, show
-from pseudo._base.types import ColumnLike
+from pseudo._base.arrays import Array, Floats, Indices
+from pseudo._base.errors import DataError, counted, listing, show
+from pseudo._base.findings import warn
+from pseudo._base.sorting import offsets_of
 from pseudo._base.weights import Weights
-from pseudo._inference.clusters import Clusters
+from pseudo._estimation.censoring.model import Censoring
+from pseudo._estimation.censoring.residuals import Residuals
+from pseudo._estimation.estimators.computation import Computation
+from pseudo._estimation.estimators.second_order import second_order
+from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.outcomes.quantities import Quantity
 from pseudo._inputs.outcomes.titles import outcomes_title
-from pseudo._inputs.tables.frames import Table
 from pseudo._inputs.tables.times import as_shown
 
-from .covariates import Covariates
-from .follow_up import FollowUp
+from .part import Part
 
 LONG_COLUMNS = ("outcome", "at", "pseudo")
 WEIGHT_COLUMN = "pseudo_weight"
@@ -33,104 +37,88 @@ LATE_ENTRY = "late entry"
 EARLIER_CENSORING = "censoring before the origin"
 
 
-class Recomputation(ABC):
-    """How the records' values depend on the subjects' weights.
+@dataclass(frozen=True)
+class TimeAxis:
+    """The values of `at`: times since time 0, or else windows after each record's own origin."""
 
-    It holds arrays only, since the bootstrap sends it to other processes.
-    """
+    times: Floats
+    unit: str | None
+    origin: float | None  # from which all the outcomes count, or None for windows
 
-    @abstractmethod
+    @property
+    def is_window(self) -> bool:
+        return self.origin is None
+
+    @property
+    def noun(self) -> str:
+        return "Window" if self.is_window else "Time"
+
+    @property
+    def elapsed(self) -> Floats:
+        """How long after the origin each time is."""
+        return np.maximum(self.times - (self.origin or 0.0), 0.0)
+
+    def when(self) -> str:
+        """Return "at 5 years", or "at times 1, 2"."""
+        text, unit = listing([float(f"{time:.6g}") for time in self.times], 6), self.unit
+        if unit and text == "1":
+            unit = unit.removesuffix("s")
+        text = f"at {text} {unit}" if unit else f"at time{'s' * (len(self.times) > 1)} {text}"
+        if self.is_window:
+            return f"{text} after the landmark"
+        return f"{text}, from {show(self.origin)}" if self.origin else text
+
+    def serves_for(self, other: "TimeAxis", with_term: bool) -> bool:
+        """Tell whether a fit on this axis, perhaps `with_term` for `at`, predicts on another."""
+        same_spans = set(map(show, self.elapsed)) == set(map(show, other.elapsed))
+        if not (self.is_window or other.is_window):
+            return (with_term or same_spans) and show(self.origin) == show(other.origin)
+        return not (self.origin or other.origin) if with_term else same_spans
+
+
+@dataclass(frozen=True)
+class Recomputation:
+    """How the values depend on the subjects' weights. It holds arrays only, to go to a worker."""
+
+    # Of each part: its computation, the weights accrued before its origin, and its subjects.
+    parts: Sequence[tuple[Computation, Weights, Indices | None]]
+
     def under(self, subject_weights: Weights) -> tuple[Floats, Weights]:
         """Return the values by [outcome, time, record], and the records' weights."""
+        values, record_weights = [], []
+        for computation, accrued, subjects in self.parts:
+            own = subject_weights if subjects is None else subject_weights.take(subjects)
+            if not own.positive.any():
+                raise DataError("Nobody is left at a landmark.")
+            weights = computation.weights.replaced(accrued.times(own.values))
+            computed = computation.under(weights)
+            values.append(computed.values)
+            record_weights.append(weights.combined(computed.entry_weights))
+        return joined(values), Weights.joined(record_weights)
 
-    @abstractmethod
-    def second_order(self, directions: Floats, means: Floats, used: Indices) -> Floats:
-        """Return each subject's effect on sums of everybody's residuals, by [term, subject].
 
-        A term's sum is that of weight * direction * (value - mean) over the `used` records and
-        the cells. The effect is its derivative in the subject's weight, through the values and
-        any weights for late entry. `directions` is by [term, outcome, time, used record], and
-        `means` lacks the first of these axes.
-        """
+@dataclass(frozen=True)
+class Records:
+    """Pseudo-observations, and whose they are. Arrays are per record, or per `used` record."""
 
+    whole: Cohort  # of all the subjects
+    parts: Sequence[Part]
+    axis: TimeAxis
 
-@dataclass(frozen=True, kw_only=True)
-class Records(ABC):
-    """Pseudo-observations, and whose they are."""
+    # The values
 
-    quantities: Sequence[Quantity]
-    times: Floats
-    time_unit: str | None
-    values: Floats  # [outcome, time, record]
-    origins: Floats  # per record: the time from which its outcome counts
-    elapsed: Floats  # per time: how long after the origin it is
-    subject_weights: Weights  # per subject: the history's own
-    entry_weights: Weights  # per record: they make those observed stand for all at the origin
-    weighted_for: Sequence[str]  # what these weights undo
-    late_entry: bool  # whether anybody enters late, weighted or not
-    by: Sequence[str]  # the columns within whose groups the values were computed
-    method: str
-    recomputation: Recomputation
-    follow_up: FollowUp
-    landmarks: Floats | None = None  # if they are stacked; `times` are then the windows
-
-    @abstractmethod
-    def subjects_of(self, records: Indices) -> Indices:
-        """Return the subject of each of these records."""
-
-    @abstractmethod
-    def of_records(self, subject_weights: Weights) -> Weights:
-        """Give each record the weight of its subject."""
-
-    @abstractmethod
-    def index(self) -> pd.Index:
-        """Return what each record is called in results."""
-
-    @abstractmethod
-    def name(self, records: Indices) -> str:
-        """Name these records in a message."""
-
-    @abstractmethod
-    def covariates(self, table: object = None) -> Covariates:
-        """Return the records' columns, with those of a user's `table` added."""
-
-    @abstractmethod
-    def clusters(self, cluster: ColumnLike | None, covariates: Covariates) -> Clusters:
-        """Divide the subjects into clusters. Without `cluster`, each is its own."""
-
-    @abstractmethod
-    def unkeyed_table(self) -> Table | None:
-        """Return the table of subjects who have no ids, and so are known by their rows alone."""
-
-    @abstractmethod
-    def of_parts(self) -> "Records":
-        """Return the values of the outcomes' linear parts. A ratio has two."""
-
-    @abstractmethod
-    def warn_if_unfollowed(
-        self, covariates: Mapping[str, Any], used: Indices, time: float = np.inf
-    ) -> bool:
-        """Warn of values of the `used` records' covariates with which nobody reaches `time`.
-
-        Tell whether there are any.
-        """
-
-    def by_landmark(self) -> list["AtLandmark"]:
-        """Return the records of each landmark, or else all of them as one."""
-        return [AtLandmark(labels={}, records=self, places=slice(None))]
+    @cached_property
+    def values(self) -> Floats:
+        """By [outcome, time, record]."""
+        return joined([part.computed.values for part in self.parts])
 
     @property
-    def same_in_sample(self) -> tuple[str, ...]:
-        """The columns that are the same for all whose values were computed together, `by` apart."""
-        return () if self.landmarks is None else ("landmark",)
+    def quantities(self) -> Sequence[Quantity]:
+        return self.parts[0].computation.quantities
 
     @property
-    def maker(self) -> str:
-        """The function that made them, for a remedy."""
-        return "observations" if self.landmarks is None else "landmark_observations"
-
-    def __len__(self) -> int:
-        return int(self.values.shape[2])
+    def times(self) -> Floats:
+        return self.axis.times
 
     @property
     def outcomes(self) -> tuple[str, ...]:
@@ -141,22 +129,6 @@ class Records(ABC):
         """The outcomes that are not the mean of something that each subject has."""
         return [quantity.name for quantity in self.quantities if not quantity.is_mean]
 
-    @property
-    def weights(self) -> Weights:
-        """The records' weights in an analysis."""
-        return self.of_records(self.subject_weights).combined(self.entry_weights)
-
-    @property
-    def copies(self) -> Weights:
-        """How many independent subjects each record stands for."""
-        return self.of_records(self.subject_weights.copies)
-
-    @property
-    def study_size(self) -> float:
-        """The number of records that count, in whatever subgroup of them is analysed."""
-        weights = self.of_records(self.subject_weights)
-        return weights.copies.take(weights.positive).total if weights.given else len(self)
-
     def cells(self) -> dict[str, Any]:
         """Return the outcome and the time of each cell. The times of an outcome are adjacent."""
         codes = np.repeat(np.arange(len(self.outcomes)), len(self.times))
@@ -165,45 +137,238 @@ class Records(ABC):
             "at": np.tile(as_shown(self.times), len(self.outcomes)),
         }
 
-    def weight_kinds(self) -> list[str]:
-        """Say which kinds of weights the records have, for a report."""
-        kinds: list[str] = []
-        if self.subject_weights.given:
-            kinds.append(self.subject_weights.kind)
-        return kinds + [f"for {selection}" for selection in self.weighted_for]
+    @property
+    def identity(self) -> Hashable:
+        """The outcomes, their origins and their times, the times but for rounding."""
+        outcomes = tuple((quantity.name, quantity.outcome) for quantity in self.quantities)
+        times: tuple[Any, ...] = (self.times, self.axis.elapsed, *self.labels.values())
+        return outcomes, *(tuple(map(show, each)) for each in times)
+
+    def of_linear_parts(self) -> "Records":
+        """Return the values of the outcomes' linear parts. A ratio has two."""
+        if all(quantity.combination is None for quantity in self.quantities):
+            return self
+        return replace(self, parts=[part.of_linear_parts() for part in self.parts])
+
+    # Whose they are
+
+    def __len__(self) -> int:
+        return int(self.offsets[-1])
+
+    @cached_property
+    def offsets(self) -> Indices:
+        """Part k has the records offsets[k]:offsets[k + 1]."""
+        return offsets_of(np.array([part.cohort.n_subjects for part in self.parts]))
+
+    def part_numbers(self) -> Indices:
+        return np.repeat(np.arange(len(self.parts)), np.diff(self.offsets))
+
+    @property
+    def labels(self) -> dict[str, list[Any]]:
+        """The columns that tell the parts apart, with each part's value."""
+        return {name: [part.labels[name] for part in self.parts] for name in self.parts[0].labels}
+
+    def apart(self) -> list[tuple["Records", slice]]:
+        """Return each part as records of its own, with their places among all."""
+        if len(self.parts) == 1:
+            return [(self, slice(None))]
+        places = map(slice, self.offsets[:-1], self.offsets[1:])
+        return [
+            (replace(self, parts=[part]), x) for part, x in zip(self.parts, places, strict=True)
+        ]
+
+    @cached_property
+    def subjects(self) -> Indices:
+        """Each record's place in the whole cohort."""
+        everybody = partial(np.arange, self.whole.n_subjects)
+        return joined([everybody() if x.subjects is None else x.subjects for x in self.parts])
+
+    @property
+    def id_name(self) -> str:
+        return "subject" if self.whole.ids is None else self.whole.ids.name
+
+    def index(self) -> pd.Index:
+        """Return what each record is called in results: its subject, and its part's labels."""
+        if not self.labels:
+            return self.whole.index()
+        ids = self.whole.index().to_flat_index()
+        return pd.MultiIndex(
+            levels=[ids if ids.is_unique else self.whole.baseline_rows, *self.labels.values()],
+            codes=[self.subjects, *[self.part_numbers()] * len(self.labels)],
+            names=[self.id_name, *self.labels],
+            verify_integrity=False,
+        )
+
+    def name(self, records: Indices) -> str:
+        """Name these records in a message."""
+        numbers = self.part_numbers()[records]
+        places = (
+            f" at {x} {listing(np.unique(np.take(y, numbers)))}" for x, y in self.labels.items()
+        )
+        return self.whole.name_subjects(self.subjects[records]) + "".join(places)
+
+    def leave_out(self, records: Indices, lack: str, refusal: str) -> None:
+        """Refuse to go on without some records. At landmarks values come and go, so it warns."""
+        if not self.labels:
+            raise DataError(refusal)
+        warn(f"Left out {counted(len(records), 'record')} without {lack}: {self.name(records)}.")
+
+    # Their weights
+
+    @cached_property
+    def own_weights(self) -> Weights:
+        """Those of the history."""
+        return Weights.joined([part.cohort.weights for part in self.parts])
+
+    @cached_property
+    def entry_weights(self) -> Weights:
+        return Weights.joined([part.entry_weights for part in self.parts])
+
+    @cached_property
+    def weights(self) -> Weights:
+        """Those in an analysis."""
+        return self.own_weights.combined(self.entry_weights)
+
+    @property
+    def weighted_for(self) -> list[str]:
+        """What the entry weights undo."""
+        is_weighted = {
+            LATE_ENTRY: any(part.computed.entry_weights.given for part in self.parts),
+            EARLIER_CENSORING: any(part.accrued.weights.given for part in self.parts),
+        }
+        return [selection for selection in is_weighted if is_weighted[selection]]
+
+    @property
+    def study_size(self) -> float:
+        """The number of records that count, in whatever subgroup of them is analysed."""
+        weights = self.own_weights
+        return weights.copies.count(weights.positive) if weights.given else len(self)
+
+    # How they were computed
+
+    @property
+    def by(self) -> list[str]:
+        """The columns within whose groups the values were computed."""
+        return list(self.parts[0].computation.groups.labels)
+
+    @property
+    def censoring(self) -> Censoring | None:
+        """The model of the first part. All have one formula."""
+        return self.parts[0].censoring
+
+    @property
+    def late_entry(self) -> bool:
+        """Whether anybody enters late, weighted or not."""
+        return any(part.late_entry for part in self.parts)
+
+    def recomputation(self) -> Recomputation:
+        return Recomputation([(x.computation, x.accrued.weights, x.subjects) for x in self.parts])
+
+    def divide(self, used: Indices) -> Iterator[tuple[Part, slice, Indices]]:
+        """Divide some records, which are in order, among the parts that have any.
+
+        Yield the part, where its records are among those given, and where among its own.
+        """
+        bounds = np.searchsorted(used, self.offsets)
+        for number in np.flatnonzero(np.diff(bounds)).tolist():
+            places = slice(bounds[number], bounds[number + 1])
+            own = used[places] - self.offsets[number] if number else used[places]
+            yield self.parts[number], places, own
+
+    def gather(self, used: Indices, of_part: Callable[[Part, Indices], Any]) -> Array:
+        """Return what each part gives for its own of these records, along the last axis."""
+        return joined([np.asarray(of_part(part, own)) for part, _, own in self.divide(used)])
+
+    def first_events(self, used: Indices) -> list[Floats]:
+        """Return for each outcome when it first changed, on the axis of `at`: [side, record]."""
+        by_part = []
+        for part, _, own in self.divide(used):
+            shift = part.cohort.origin if self.axis.is_window else 0.0
+            by_part.append([times - shift for times in part.first_events(own)])
+        if len(by_part) == 1:
+            return by_part[0]
+        # A ratio's denominator may need events in one part only. Its numerator always does.
+        return [np.hstack([x[[0, -1]] for x in times]) for times in zip(*by_part, strict=True)]
+
+    def censoring_residuals(self) -> Residuals:
+        """Windows that overlap share their censorings, so a subject's residuals are correlated.
+
+        Each variance is multiplied by the mean number of windows over its own, which allows for
+        that if the covariates stay the same, and is cautious if they change.
+        """
+        if len(self.parts) == 1:
+            return self.parts[0].censoring_residuals
+        origins = np.array([part.cohort.origin for part in self.parts])
+        overlaps = np.maximum(1 - np.abs(origins[:, None] - origins) / self.times.max(), 0.0)
+        residuals = [part.censoring_residuals for part in self.parts]
+        variances = np.hstack([x.variances for x in residuals])
+        variances *= overlaps.sum(axis=1)[self.part_numbers()]
+        return Residuals(np.hstack([x.values for x in residuals]), variances)
+
+    def entry_residuals(self) -> Residuals:
+        (part,) = self.parts  # everybody is there at a landmark
+        return part.entry_residuals()
+
+    def second_order(self, directions: Floats, means: Floats, used: Indices) -> Floats:
+        """Return each subject's effect on sums of everybody's residuals, by [term, subject].
+
+        A term's sum is that of weight * direction * (value - mean) over the `used` records and
+        the cells. The effect is its derivative in the subject's weight, through the values and
+        any weights for late entry. `directions` is by [term, outcome, time, used record], and
+        `means` lacks the first of these axes.
+        """
+        effects = np.zeros((len(directions), self.whole.n_subjects))
+        for part, places, own in self.divide(used):
+            along = directions[..., places], means[..., places]
+            of_part = second_order(part.computation, part.computed, *along, own)
+            subjects = slice(None) if part.subjects is None else part.subjects
+            effects[:, subjects] += part.accrued.weights.times(of_part)
+        return effects
+
+    # In words
+
+    @property
+    def maker(self) -> str:
+        """The function that made them, for a remedy."""
+        return "landmark_observations" if self.labels else "observations"
+
+    @property
+    def noun(self) -> str:
+        return "record" if self.labels else "subject"
 
     def caption(self) -> str:
-        """Say in words what the values are, as in "Survival at 5 years"."""
-        return f"{outcomes_title(self.quantities, self.time_unit)} {self.when(self.times)}"
-
-    def when(self, times: Floats) -> str:
-        """Return "at 5 years", or "at times 1, 2"."""
-        text = listing([float(f"{time:.6g}") for time in times], 6)
-        unit = self.time_unit
-        if unit and text == "1":
-            unit = unit.removesuffix("s")
-        text = f"at {text} {unit}" if unit else f"at time{'s' if len(times) > 1 else ''} {text}"
-        if self.landmarks is not None:
-            return f"{text} after the landmark"
-        return f"{text}, from {show(self.origins[0])}" if self.origins[0] else text
+        """Say what the values are, as in "Survival at 5 years"."""
+        return f"{outcomes_title(self.quantities, self.axis.unit)} {self.axis.when()}"
 
     def facts(self) -> dict[str, str]:
         """Say what the values are, for a report."""
-        outcomes = ", ".join(map(_spelt, self.quantities))
-        method = self.method
-        if self.by:
-            method += f", by {', '.join(self.by)}"
-        return {"Outcome": f"{outcomes} at {listing(self.times, 10)}", "Method": method}
+        first = self.parts[0]
+        facts = {
+            "Outcome": f"{', '.join(map(_spelt, self.quantities))} at {listing(self.times, 10)}"
+        }
+        if self.labels and first.cohort.landmark is not None:
+            facts["Outcome"] += " after the landmark"
+            facts["Landmark"] = listing(self.labels["landmark"], 10)
+            if np.count_nonzero(~self.whole.absorbing) > 1:
+                facts["Landmark"] += f", in {listing(first.cohort.landmark.states, 10)}"
+        else:
+            facts |= self.whole.origin_facts()
+        by = f", by {', '.join(self.by)}" if self.by else ""
+        return {**facts, "Method": first.computation.estimator.describe() + by}
+
+    def count_facts(self, used: Indices, of_records: str) -> dict[str, str]:
+        """Return the words about some records, after their number of subjects if that differs."""
+        if not self.labels:
+            return {"Subjects": of_records}
+        return {"Subjects": f"{self.n_subjects_of(used):,}", "Records": of_records}
+
+    def n_subjects_of(self, records: Indices) -> int:
+        return int(np.count_nonzero(np.bincount(self.subjects[records])))
 
 
-class AtLandmark(NamedTuple):
-    labels: dict[str, Any]  # the columns that tell it from the others in a result
-    records: Records
-    places: slice  # of its records among all
-
-    @property
-    def words(self) -> str:
-        return "".join(f"at landmark {show(landmark)}" for landmark in self.labels.values())
+def joined(arrays: Sequence[Array]) -> Array:
+    """Join arrays along their last axis. A single one is not copied."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1)
 
 
 @lru_cache(maxsize=64)

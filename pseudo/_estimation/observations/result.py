@@ -8,15 +8,14 @@ import pandas as pd
 
 from pseudo._base import limits
 from pseudo._base.arrays import Floats
-from pseudo._base.errors import listing
+from pseudo._base.errors import DataError, listing
 from pseudo._base.types import Placement
 from pseudo._display.report import Printable, Report
 from pseudo._inputs.formulas.covariates import own_names
-from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.outcomes.outcomes import Outcome, terms_of
 
-from .censoring_model import CensoringModel, describe_weights
-from .covariates import baseline_table
+from .censoring_model import CensoringModel, censoring_model_of, describe_weights
+from .covariates import Covariates
 from .placement import check_new_columns, numbered, place
 from .records import LONG_COLUMNS, WEIGHT_COLUMN, Records
 
@@ -33,18 +32,11 @@ class PseudoObservations(Printable):
     landmark.
     """
 
-    def __init__(
-        self,
-        records: Records,
-        cohort: Cohort,
-        *,
-        named: bool,
-        censoring_model: CensoringModel | None,
-    ) -> None:
+    def __init__(self, records: Records, *, named: bool) -> None:
         self._records = records
-        self._cohort = cohort
+        self._cohort = records.whole
         self._named = named  # whether the user named the outcomes
-        self._censoring_model = censoring_model
+        self._censoring_model = censoring_model_of(records)
 
     @property
     def outcomes(self) -> tuple[str, ...]:
@@ -119,7 +111,7 @@ class PseudoObservations(Printable):
             "The long form",
             "Use to_frame(), or give the History only the columns that are needed.",
         )
-        baseline = self._baseline()
+        baseline = Covariates(records).to_frame()
         weights = self._weight_column()
         reserved = (*LONG_COLUMNS, *weights)
         names = own_names(baseline.columns, reserved, reserved)
@@ -164,14 +156,16 @@ class PseudoObservations(Printable):
             It is of the kind that the data came as. In pandas, ``attrs["pseudo"]`` describes each
             new column.
         """
+        if self._records.labels:
+            raise DataError(
+                "A subject has values at several landmarks, so they do not fit the rows of the "
+                "data. Use to_long(), which has the covariates too, or to_frame()."
+            )
         names = self._columns(atnumbers)
         weights = self._weight_column()
         check_new_columns(self._cohort, [*names, *weights], placement, replace)
         values = dict(zip(names, self._records.values.reshape(len(names), -1), strict=True))
         return place(self._cohort, values | weights, self._descriptions(atnumbers), placement)
-
-    def _baseline(self) -> pd.DataFrame:
-        return baseline_table(self._cohort)
 
     def _columns(self, atnumbers: bool = False) -> list[str]:
         stubs, times = list(self.outcomes), self._records.times
@@ -203,12 +197,12 @@ class PseudoObservations(Printable):
     def _marks(self, no_means: list[str]) -> dict[str, Any]:
         """Return what `glm` needs to know of a column, in order to warn of a misuse."""
         records, ids = self._records, self._cohort.ids
-        weights = records.subject_weights
+        weights = records.whole.weights
         marks = {
             "by": list(records.by),
             "late_entry": records.late_entry,
             "subjects": weights.size,
-            "id": None if ids is None else str(ids.name),
+            "id": None if ids is None and not records.labels else str(records.id_name),
             "weights": weights.column,
             "weight_type": str(weights.kind) if weights.given else None,
             "no_means": no_means,
@@ -220,11 +214,9 @@ class PseudoObservations(Printable):
 
     def _report(self) -> Report:
         records = self._records
-        facts = {**records.facts(), "Subjects": f"{records.subject_weights.size:,}"}
-        noun = "subjects"
-        if records.landmarks is not None:
-            noun = "records"
-            sizes = [len(part.records) for part in records.by_landmark()]
+        facts = {**records.facts(), "Subjects": f"{records.whole.n_subjects:,}"}
+        if records.labels:
+            sizes = np.diff(records.offsets)
             facts["Records"] = f"{len(records):,}: {listing(sizes, 10)} at the landmarks"
         if self._censoring_model is not None:
             facts["Largest weights"] = describe_weights(self._censoring_model)
@@ -232,7 +224,7 @@ class PseudoObservations(Printable):
         head = records.values[:, :, : len(index)].reshape(-1, len(index)).T
         head = np.where(np.abs(head) < _ROUNDING, 0.0, head)
         table = pd.DataFrame(head, index, self._columns()).iloc[:, :_SHOWN_COLUMNS]
-        notes = [f"The first five {noun} are shown."] if len(records) > len(index) else []
+        notes = [f"The first five {records.noun}s are shown."] if len(records) > len(index) else []
         return Report(title="Pseudo-observations", facts=facts, table=table, notes=notes)
 
 
@@ -255,8 +247,3 @@ def records_of(po: object) -> Records:
 def column_names(po: PseudoObservations) -> list[str]:
     """Return the names of the values' columns in `to_frame`."""
     return po._columns()  # noqa: SLF001
-
-
-def n_rows_of_data(po: PseudoObservations) -> int:
-    """Return the length of the history's table."""
-    return len(po._cohort.table)  # noqa: SLF001

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudo._base.errors import DataError, listing, show, suggestion, warn
+from pseudo._base.errors import DataError, listing, show, suggestion
+from pseudo._base.findings import warn
 from pseudo._inputs.tables.columns import is_number
 from pseudo._inputs.tables.labels import find, match, number
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from pseudo._base.arrays import Array, Floats, Indices, Mask
-from pseudo._base.errors import counted, warn
+from pseudo._base.errors import counted
+from pseudo._base.findings import warn
 from pseudo._inputs.tables.columns import read_column
 from pseudo._inputs.tables.labels import Label
-from pseudo._inputs.tables.times import unit_length
 
 from .cohort import Cohort, Declared
 from .paths import Episodes, Paths
@@ -71,20 +71,18 @@ def read_cohort(
         weights=weights,
         absorbing=absorbing,
         final=final,
-        days_per_unit=unit_length(reader.options.time_unit),
+        clock=reader.clock,
         table=reader.table,
         ids=reader.ids,
         stay_row=stay_row,
         row_subject=row_subject,
         row_stop=row_stop,
-        time_unit=reader.clock.unit,
         inferred=inferred,
         declared=Declared(
             ids=reader.ids,
             stays=stays,
             stay_row=stay_row,
             row_subject=row_subject,
-            clock=reader.clock,
         ),
     )
 

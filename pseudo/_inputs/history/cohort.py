@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base.arrays import Array, Floats, Indices, Mask
-from pseudo._base.errors import DataError, counted, listing, no_such_column, show, warn
+from pseudo._base.errors import DataError, counted, listing, no_such_column, show
+from pseudo._base.findings import warn
 from pseudo._base.sorting import order_by_code
 from pseudo._base.weights import Weights
 from pseudo._inputs.tables.columns import Column, lookup, read_column
 from pseudo._inputs.tables.frames import Table, is_array
 from pseudo._inputs.tables.labels import Label, as_labels, find
-from pseudo._inputs.tables.times import TOLERANCE, Clock, requested_times, until
+from pseudo._inputs.tables.times import TOLERANCE, Clock, until
 
 from .measured import Measured
 from .reader import name_ids
@@ -55,7 +56,6 @@ class Declared(NamedTuple):
     stays: Stays
     stay_row: Indices
     row_subject: Indices
-    clock: Clock
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,13 +68,12 @@ class Cohort:
     weights: Weights
     absorbing: Mask  # per state: nobody leaves it or spends time in it
     final: Mask  # per state: nobody leaves it
-    days_per_unit: float
+    clock: Clock
     table: Table
     ids: pd.Index | None
     stay_row: Indices  # each stay's row of the table
     row_subject: Indices  # each row's subject, or -1 if the row is not used
     row_stop: Floats  # when each row's stay stops
-    time_unit: str | None
     inferred: bool  # `absorbing` was read off the stays, not declared
     declared: Declared
     measured: Mapping[Any, Measured] = field(default_factory=dict)  # they replace any columns
@@ -301,7 +300,7 @@ class Cohort:
 
     def requested(self, at: Any, start: float | None = None) -> Floats:
         """Return the times `at`, which may not precede `start` or the landmark."""
-        times = requested_times(at, self.days_per_unit)
+        times = self.clock.requested(at)
         if start is None:
             start = self.landmark.time if self.landmark else 0.0
         early = until(times) < start

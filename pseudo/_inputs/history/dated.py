@@ -1,4 +1,4 @@
-"""What tables of events and of measurements share: whose each row is, and where its time falls."""
+"""Other tables than the history's own: whose each row is, and where its time falls."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base.arrays import Floats, Indices, Mask
-from pseudo._base.errors import DataError, listing, warn
+from pseudo._base.errors import DataError, listing
+from pseudo._base.findings import warn
 from pseudo._inputs.tables.columns import Column, is_number, lookup
-from pseudo._inputs.tables.labels import read_ids
+from pseudo._inputs.tables.labels import canonical, is_padded, read_ids
 from pseudo._inputs.tables.times import until
 
 _MANY_UNKNOWN = 0.05  # of the rows
@@ -34,16 +35,8 @@ def naming(table: str) -> Iterator[None]:
 def subjects_of(column: Column, ids: pd.Index, table: str, whose: str) -> Indices:
     """Return each row's place among `ids`, or -1. `whose` says where those are from."""
     codes, keys = read_ids(column)
-    if not len(keys):
-        return codes
-    kinds = ["numbers" if _are_numbers(labels) else "text" for labels in (keys, ids)]
-    if kinds[0] != kinds[1]:
-        raise DataError(
-            f"In {table}, {column.name} holds {kinds[0]}, such as {listing(keys[:2])}, but the ids "
-            f"in {whose} are {kinds[1]}, such as {listing(ids[:2])}. Read both columns with one "
-            "type, and as text if any id begins with 0."
-        )
-    subjects = lookup(ids.get_indexer(keys), codes, missing=-1)
+
+    subjects = lookup(locate(keys, ids, column, table, whose), codes, missing=-1)
     unknown = (subjects < 0) & (codes >= 0)
     if not unknown.any():
         return subjects
@@ -62,8 +55,27 @@ def subjects_of(column: Column, ids: pd.Index, table: str, whose: str) -> Indice
     return subjects
 
 
-def _are_numbers(ids: pd.Index) -> bool:
-    return ids.dtype.kind in "iuf" or (is_number(ids[0]) and not isinstance(ids[0], str))
+def locate(keys: pd.Index, ids: pd.Index, column: Column, table: str, whose: str) -> Indices:
+    """Return where among the distinct `ids` each of a column's `keys` is, or -1.
+
+    A number is the id that its text is. But beside numbers, "07" may be 7 or somebody else.
+    """
+    are_numbers = [
+        len(x) > 0 and is_number(x[0]) and not isinstance(x[0], str) for x in (keys, ids)
+    ]
+    if are_numbers[0] == are_numbers[1] or not len(keys):
+        return np.asarray(ids.get_indexer(keys))
+
+    texts = [pd.Index([str(canonical(label)) for label in labels]) for labels in (keys, ids)]
+    places: Indices = texts[1].get_indexer(texts[0])
+    if (places < 0).all() or any(map(is_padded, ids if are_numbers[0] else keys)):
+        kinds = ["numbers" if x else "text" for x in are_numbers]
+        raise DataError(
+            f"In {table}, {column.name} holds {kinds[0]}, such as {listing(keys[:2])}, but the ids "
+            f"in {whose} are {kinds[1]}, such as {listing(ids[:2])}. Read both columns with one "
+            "type, and as text if any id begins with 0."
+        )
+    return places
 
 
 def at_the_same_time(subjects: Indices, times: Floats) -> Mask:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pseudo._base.arrays import Floats, Indices
-from pseudo._base.errors import DataError, counted, listing, show, suggestion, warn
+from pseudo._base.errors import DataError, counted, listing, show, suggestion
+from pseudo._base.findings import warn
 from pseudo._base.sorting import last_up_to, offsets_of, order_by_code, order_by_subject_and_time
 from pseudo._inputs.tables.codes import means_censored, read_indicator
 from pseudo._inputs.tables.columns import Column, any_missing, lookup, read_columns

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudo._base.errors import DataError, listing, warn
+from pseudo._base.errors import DataError, listing
+from pseudo._base.findings import warn
 from pseudo._inputs.tables.codes import SOME_ARE_CENSORED
 from pseudo._inputs.tables.columns import read_column
 from pseudo._inputs.tables.frames import Table, is_table

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base.arrays import Indices
-from pseudo._base.errors import DataError, show, warn
+from pseudo._base.errors import DataError, show
+from pseudo._base.findings import warn
 from pseudo._base.sorting import offsets_of, order_by_code
 from pseudo._base.weights import Weights
 from pseudo._inputs.tables.frames import is_array

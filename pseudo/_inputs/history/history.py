@@ -21,7 +21,6 @@ from pseudo._base.types import (
     WeightType,
 )
 from pseudo._display.report import Printable, Report
-from pseudo._inputs.tables.times import requested_time
 
 from . import layouts, multistate
 from .cohort import Cohort
@@ -976,7 +975,7 @@ class History(Printable):
         3
         """
         cohort = self._cohort
-        start = requested_time(time, cohort.days_per_unit, "time")
+        start = cohort.clock.one_requested(time, "time")
         return type(self)(cohort.at_landmark(start, cohort.state_mask(states)))
 
     def starting_at(self, time: Time) -> Self:
@@ -1012,7 +1011,7 @@ class History(Printable):
         [50.0, 62.0]
         """
         cohort = self._cohort
-        start = requested_time(time, cohort.days_per_unit, "time")
+        start = cohort.clock.one_requested(time, "time")
         cohort.requested(start)  # refuses a time before the landmark
         return type(self)(cohort.starting_at(start))
 

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from pseudo._base.arrays import Mask
-from pseudo._base.errors import DataError, listing, show, warn
+from pseudo._base.errors import DataError, listing, show
+from pseudo._base.findings import warn
 from pseudo._inputs.tables.codes import (
     SOME_ARE_CENSORED,
     censoring_codes,
@@ -146,8 +147,7 @@ def adam(data: object, parameter: Any, options: Options) -> Cohort:
     # Times that were divided by a number are in a unit without a name.
     if recorded_unit is None or not isinstance(wanted_unit, str | None):
         return cohort
-    unit = wanted_unit or recorded_unit
-    return replace(cohort, time_unit=unit, days_per_unit=DAYS.get(unit, 1.0))
+    return replace(cohort, clock=replace(cohort.clock, named_unit=wanted_unit or recorded_unit))
 
 
 def _of_one_parameter(options: Options, column: Column, parameter: Any) -> Options:

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from pseudo._base.arrays import Floats, Mask
-from pseudo._base.errors import DataError, listing, show, warn
+from pseudo._base.errors import DataError, listing, show
+from pseudo._base.findings import warn
 from pseudo._base.sorting import order_by_subject_and_time, positions
 from pseudo._inputs.tables.columns import lookup, read_column
 from pseudo._inputs.tables.frames import Table, is_array
-from pseudo._inputs.tables.times import requested_time, until
+from pseudo._inputs.tables.times import until
 
 from .cohort import Cohort
 from .dated import at_the_same_time, check_scale, described, naming, placement, subjects_of
@@ -28,9 +29,7 @@ def with_measurements(cohort: Cohort, data: object, time: Any, max_age: Any) -> 
     ids = cohort.declared.ids
     if ids is None:
         raise DataError("Measurements are matched by id. Give the History an `id`.")
-    longest = (
-        np.inf if max_age is None else requested_time(max_age, cohort.days_per_unit, "max_age")
-    )
+    longest = np.inf if max_age is None else cohort.clock.one_requested(max_age, "max_age")
     with naming(_TABLE):
         table = Table(data)
         visits, places = _read_visits(cohort, table, time)
@@ -59,7 +58,7 @@ def with_measurements(cohort: Cohort, data: object, time: Any, max_age: Any) -> 
 
 def _read_visits(cohort: Cohort, table: Table, time: Any) -> tuple[Visits, dict[str, int]]:
     """Return the rows that can take effect, and count where all the rows fall."""
-    ids, stays, stay_row, _, clock = cohort.declared
+    (ids, stays, stay_row, _), clock = cohort.declared, cohort.clock
     assert ids is not None
     if not len(table):
         raise DataError("There are no rows.")

@@ -7,7 +7,8 @@ from typing import NoReturn
 import numpy as np
 
 from pseudo._base.arrays import Array, Floats, Indices, Mask, States
-from pseudo._base.errors import DataError, counted, warn
+from pseudo._base.errors import DataError, counted
+from pseudo._base.findings import warn
 from pseudo._base.sorting import offsets_of, order_by_subject_and_time
 from pseudo._base.tasks import side_by_side
 

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base.arrays import Array, Floats, Indices, Mask
-from pseudo._base.errors import DataError, check_option, counted, listing, warn
+from pseudo._base.errors import DataError, check_option, counted, listing
+from pseudo._base.findings import warn
 from pseudo._base.weights import Kind, Weights
 from pseudo._inputs.tables.codes import read_indicator
 from pseudo._inputs.tables.columns import (

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pseudo._base.arrays import Array, Floats, Mask
-from pseudo._base.errors import DataError, listing, show, warn
+from pseudo._base.errors import DataError, listing, show
+from pseudo._base.findings import warn
 from pseudo._base.weights import Weights
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.stays import Stays

@@ -9,7 +9,8 @@ import pandas as pd
 
 from pseudo._base import limits
 from pseudo._base.arrays import Mask
-from pseudo._base.errors import DataError, listing, show, suggestion, warn
+from pseudo._base.errors import DataError, listing, show, suggestion
+from pseudo._base.findings import warn
 
 from .columns import Column, is_number, lookup
 from .frames import is_array

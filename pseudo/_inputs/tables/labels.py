@@ -11,7 +11,8 @@ import pandas as pd
 
 from pseudo._base import limits
 from pseudo._base.arrays import Array, Indices, Mask
-from pseudo._base.errors import DataError, listing, show, suggestion, warn
+from pseudo._base.errors import DataError, listing, show, suggestion
+from pseudo._base.findings import warn
 from pseudo._base.tasks import side_by_side
 
 from .columns import Column, is_number, lookup

@@ -61,9 +61,10 @@ class Dated(NamedTuple):
 class Clock:
     """How a history's times are read, so that those of another table can be read alike."""
 
-    columns: Sequence[Column]
-    origin: Column | None  # by row of the history's table
-    time_unit: str | float | None
+    columns: Sequence[Column] = ()
+    origin: Column | None = None  # by row of the history's table
+    time_unit: str | float | None = None
+    named_unit: str | None = None  # that of plain numbers, where the table says it
 
     @property
     def _all_columns(self) -> Sequence[Column]:
@@ -82,6 +83,8 @@ class Clock:
     @property
     def unit(self) -> str | None:
         """The name of the unit of time, where the data or the options tell it."""
+        if self.named_unit is not None:
+            return self.named_unit
         if self.time_unit is None:
             return None if self.kind == "numbers" else "days"
         return self.time_unit if isinstance(self.time_unit, str) else None
@@ -146,6 +149,41 @@ class Clock:
         (instants,), slack = self._since(origin, [column])
         times = np.floor(instants) if self._time_of_day == np.timedelta64(0) else instants
         return Dated(times / unit_length(self.time_unit) + 0.0, instants, slack)
+
+    def requested(self, at: Any, argument: str = "at") -> Floats:
+        """Return the times a user asks for: distinct, finite, not negative, and in their order."""
+        if isinstance(at, set | frozenset):
+            at = sorted(at)
+        values = list(np.ravel(at)) if is_array(at) else [at]
+        if not values:
+            raise DataError(f"`{argument}` holds no times.")
+        times = np.array([_requested(value, self._days_per_unit, argument) for value in values])
+        times += 0.0  # -0.0 becomes 0.0
+        valid = np.isfinite(times) & (times >= 0)
+        if not valid.all():
+            raise DataError(
+                f"`{argument}` must be finite and not negative: {listing(times[~valid])}."
+            )
+        ordered = np.sort(times)
+        twice = until(ordered[:-1]) >= ordered[1:]
+        if twice.any():
+            raise DataError(
+                f"`{argument}` repeats {listing(ordered[1:][twice])}. Give each time once."
+            )
+        return np.asarray(times)
+
+    def one_requested(self, value: Any, argument: str) -> float:
+        """Return the single time that a user asks for."""
+        times = self.requested(value, argument)
+        if len(times) != 1:
+            raise DataError(f"`{argument}` must be one time, not {len(times)}.")
+        return float(times[0])
+
+    @property
+    def _days_per_unit(self) -> float:
+        if self.named_unit is not None:
+            return DAYS.get(self.named_unit, 1.0)
+        return unit_length(self.time_unit)
 
     def _since(
         self, origin: Column | None, columns: Sequence[Column]
@@ -315,33 +353,6 @@ def _substitute(times: Sequence[Floats], old: Floats, new: Floats) -> None:
 def until(times: Any) -> Any:
     """Return the last instant that is the same time as each of `times`."""
     return times * (1 + TOLERANCE)
-
-
-def requested_times(at: Any, days_per_unit: float, argument: str = "at") -> Floats:
-    """Return the times a user asks for: distinct, finite, not negative, and in their order."""
-    if isinstance(at, set | frozenset):
-        at = sorted(at)
-    values = list(np.ravel(at)) if is_array(at) else [at]
-    if not values:
-        raise DataError(f"`{argument}` holds no times.")
-    times = np.array([_requested(value, days_per_unit, argument) for value in values])
-    times += 0.0  # -0.0 becomes 0.0
-    valid = np.isfinite(times) & (times >= 0)
-    if not valid.all():
-        raise DataError(f"`{argument}` must be finite and not negative: {listing(times[~valid])}.")
-    ordered = np.sort(times)
-    twice = until(ordered[:-1]) >= ordered[1:]
-    if twice.any():
-        raise DataError(f"`{argument}` repeats {listing(ordered[1:][twice])}. Give each time once.")
-    return np.asarray(times)
-
-
-def requested_time(value: Any, days_per_unit: float, argument: str) -> float:
-    """Return the single time that a user asks for."""
-    times = requested_times(value, days_per_unit, argument)
-    if len(times) != 1:
-        raise DataError(f"`{argument}` must be one time, not {len(times)}.")
-    return float(times[0])
 
 
 def _requested(value: Any, days_per_unit: float, argument: str) -> float:

@@ -1,18 +1,21 @@
-"""The follow-up of records that are the subjects of one cohort."""
+"""The pseudo-observations of one cohort, and what can be asked about how it was followed."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pseudo._base.arrays import Floats, Indices, Mask
+from pseudo._base.errors import show
 from pseudo._base.threads import thread_count
 from pseudo._base.weights import Weights
 from pseudo._estimation.censoring import residuals
+from pseudo._estimation.censoring.model import Accrued, Censoring
 from pseudo._estimation.censoring.residuals import Residuals
-from pseudo._estimation.estimators.computation import Computation
-from pseudo._estimation.estimators.datta_satten import CensoringFit
+from pseudo._estimation.estimators.computation import Computation, Computed
+from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Groups, Sample
 from pseudo._inputs.history.stays import Stays
 from pseudo._inputs.history.support import Support
@@ -20,46 +23,57 @@ from pseudo._inputs.outcomes.combinations import Undefined
 from pseudo._inputs.outcomes.quantities import Linear, Quantity, events_in, what_matters
 from pseudo._inputs.tables.times import TOLERANCE, until
 
-from .follow_up import FollowUp
-
 
 @dataclass(frozen=True, kw_only=True)
-class CohortFollowUp(FollowUp):
+class Part:
+    """A record for each subject of a cohort. Arrays are per subject, or per `used` subject."""
+
+    cohort: Cohort
     computation: Computation
-    absorbing: Mask
-    formula: str | None
-    fits: Mapping[int, CensoringFit]  # of the censoring in each group, if there is a formula
-    entry_weights: Weights
+    computed: Computed
+    accrued: Accrued
+    censoring: Censoring | None
+    late_entry: bool  # whether anybody enters late, weighted or not
+    labels: Mapping[str, Any] = field(default_factory=dict)  # that tell it from other parts
+    subjects: Indices | None = None  # their places in the whole cohort, unless they are all of it
 
     @property
-    def censoring_formula(self) -> str | None:
-        return self.formula
+    def place(self) -> str:
+        """Such as "at landmark 2", or nothing."""
+        return " ".join(f"at {name} {show(label)}" for name, label in self.labels.items())
 
-    @property
-    def by_as_typed(self) -> Sequence[str]:
-        return self.computation.groups.as_typed
+    @cached_property
+    def entry_weights(self) -> Weights:
+        """They make those who are observed stand for all at the origin."""
+        return self.accrued.weights.combined(self.computed.entry_weights)
+
+    def of_linear_parts(self) -> "Part":
+        computation = self.computation.of_parts()
+        computed = computation.compute(computation.samples(), thread_count(None), "auto")
+        return replace(self, computation=computation, computed=computed)
 
     def groups(self, used: Indices) -> Indices:
+        """Return the by-groups within which the values were computed."""
         codes = self.computation.groups.codes
         return np.zeros(len(used), dtype=np.intp) if codes is None else codes[used]
 
-    def censoring_residuals(self) -> Residuals:
-        return self._censoring_residuals
-
     @cached_property
-    def _censoring_residuals(self) -> Residuals:
-        """They need no fit, and so serve every analysis of these values."""
-        if self.formula is not None:
-            return self._of_all(lambda sample: self.fits[sample.group].residuals)
+    def censoring_residuals(self) -> Residuals:
+        """Those of the censorings before the last time, under the values' own model."""
+        if self.censoring is not None:
+            return self._of_all(lambda sample: self.computed.fitted[sample.group].residuals)
         horizon = self.computation.times.max()
-        return self._of_all(lambda sample: residuals.of_censoring(sample, self.absorbing, horizon))
+        return self._of_all(
+            lambda sample: residuals.of_censoring(sample, self.cohort.absorbing, horizon)
+        )
 
     def entry_residuals(self) -> Residuals:
+        """Return those of the late entries, within the by-groups."""
         return self._of_all(residuals.of_entry)
 
     @cached_property
     def _periods(self) -> Stays:
-        return residuals.periods(self.computation.stays, self.absorbing)
+        return residuals.periods(self.computation.stays, self.cohort.absorbing)
 
     def _samples(self) -> list[Sample]:
         """Return the by-groups, with periods under observation for stays."""
@@ -77,15 +91,21 @@ class CohortFollowUp(FollowUp):
         return of_all
 
     def reach(self, used: Indices) -> tuple[Mask, Mask]:
+        """Tell which were followed to the last time, and which were lost before it."""
         weights = Weights.ones(self._periods.n_subjects)
         everybody = Sample(stays=self._periods, weights=weights, origin=self.computation.origin)
         time = min(self.computation.times.max(), everybody.end)
-        followed, lost = Support(everybody).followed(time, self.absorbing)
+        followed, lost = Support(everybody).followed(time, self.cohort.absorbing)
         return followed[used], lost[used]
 
     def within(
         self, strata: Indices, used: Indices, row_weights: Weights
     ) -> tuple[Floats, Weights]:
+        """Compute the values again from the `used` subjects alone, apart in each stratum.
+
+        Return them by [outcome, time, used subject], with the weights that go with them.
+        `row_weights` multiply the subjects' own.
+        """
         whole = self.computation
         n = whole.stays.n_subjects
         used_weights = whole.weights.take(used).combined(row_weights)
@@ -124,6 +144,10 @@ class CohortFollowUp(FollowUp):
         return stays if len(used) == stays.n_subjects else stays.take(used)
 
     def first_events(self, used: Indices) -> list[Floats]:
+        """Return when something that changes each outcome was first seen: [side, used subject].
+
+        It is infinite if nothing was. A ratio may have two sides, and any other outcome has one.
+        """
         stays = self._stays_of(used)
         return [
             np.array([self._first_events(stays, parts) for parts in self._sides(quantity)])
@@ -149,6 +173,7 @@ class CohortFollowUp(FollowUp):
         return first_events
 
     def zero_without_events(self) -> Mask:
+        """Tell by [outcome, time] whether it is 0 for a subject to whom nothing happens."""
         elapsed = np.maximum(self.computation.times - self.computation.origin, 0.0)
 
         def is_zero(quantity: Quantity) -> Mask:
@@ -167,25 +192,24 @@ class CohortFollowUp(FollowUp):
 
         return np.array([is_zero(quantity) for quantity in self.computation.quantities])
 
-    def seen_outcome(self, outcome: int, time: int, used: Indices) -> Floats:
+    def seen_outcome(self, used: Indices, outcome: int, time: int) -> Floats:
+        """Return an outcome that is 0 or 1 where it was seen at the time, and elsewhere NaN."""
         stays, when = self._stays_of(used), self.computation.times[time]
         (part,) = self.computation.quantities[outcome].parts
         subject, seen = stays.subjects(), np.full(len(used), np.nan)
         arrived = (stays.stop <= until(when)) & (
-            self.absorbing[stays.target] | (until(stays.stop) >= when)
+            self.cohort.absorbing[stays.target] | (until(stays.stop) >= when)
         )
         seen[subject[arrived]] = part.level[stays.target[arrived]]
         inside = (stays.start <= until(when)) & (stays.stop > until(when))
         seen[subject[inside]] = part.level[stays.source[inside]]
         return seen
 
-    def largest_weights(self) -> Floats | None:
-        if self.formula is None and not self.entry_weights.given:
-            return None
+    def largest_weights(self, used: Indices) -> Floats:
+        """Return each subject's largest weight for censoring or entry, where the usual is 1."""
         weights = self.computation.weights
         counts = weights.copies.times(weights.positive)
         largest = self.entry_weights.values / np.average(self.entry_weights.values, weights=counts)
-        if self.formula is not None:
-            for sample in self._samples():
-                largest[sample.members] *= self.fits[sample.group].largest_of_subjects
-        return np.asarray(largest)
+        for sample in self._samples() if self.censoring is not None else ():
+            largest[sample.members] *= self.computed.fitted[sample.group].largest_of_subjects
+        return np.asarray(largest[used])

@@ -1,0 +1,85 @@
+"""What an analysis offers to the checks, which change none of its numbers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pseudo._analyses.data import AnalysisData
+from pseudo._base.arrays import Floats
+from pseudo._base.findings import Finding
+from pseudo._base.weights import Weights
+from pseudo._inference.basis import Basis
+from pseudo._inference.clusters import Clusters
+from pseudo._inference.factored import Factored
+from pseudo._inference.influence import Estimates
+from pseudo._inference.sandwich import leverage_traces
+
+from .few_events import Scarce
+from .suspects import Suspects
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regression:
+    """Some estimates as combinations of a regression's coefficients, to judge their sandwich by."""
+
+    labels: Sequence[str]
+    combinations: Floats  # [estimate, coefficient of the basis]
+    basis: Basis
+    weights: Weights
+    clusters: Clusters
+    residuals: Callable[[], Floats]  # one for each row, if they are needed
+
+    @classmethod
+    def of_mean(cls, label: str, y: Floats, weights: Weights, clusters: Clusters) -> "Regression":
+        return cls(
+            labels=[label],
+            combinations=np.eye(1),
+            basis=Basis.of(Factored.of(np.ones((1, len(y)))), weights, ["Intercept"]),
+            weights=weights,
+            clusters=clusters,
+            residuals=lambda: y - y.mean(),
+        )
+
+    @cached_property
+    def traces(self) -> Floats:
+        """The clusters' leverages, summed over all directions."""
+        return leverage_traces(self.basis, self.weights, self.clusters)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Analysis(ABC):
+    """A result that has been computed from `data`."""
+
+    data: AnalysisData
+    scarce: Sequence[Scarce] = ()  # the levels and cells with few events
+    withheld: str = ""  # what is not given for those without any
+    cov_type: str | None = None  # if the user can choose one
+    df: float | None = None  # of Student's t, or None for the normal
+    inflation: float = 1.0  # the small-sample factor on its errors
+
+    @abstractmethod
+    def estimates(self, data: AnalysisData) -> Estimates:
+        """Estimate again, from the same rows with other values, weights or clusters."""
+
+    def reported_errors(self, estimates: Estimates) -> Floats:
+        """Return the standard errors that the user sees, of the `estimates` from its own data."""
+        return estimates.errors
+
+    @abstractmethod
+    def suspects(self) -> Suspects:
+        """Return the terms on which the censoring must not depend."""
+
+    @abstractmethod
+    def as_regressions(self) -> Sequence[Regression]:
+        """Return the estimates whose intervals must cover."""
+
+    def check_own(self) -> list[Finding]:
+        """Find the faults that only this kind of analysis can have."""
+        return []
+
+    def has_hc3(self) -> bool:
+        """Tell whether every model can be fitted without each cluster."""
+        return True

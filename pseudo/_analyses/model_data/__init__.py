@@ -1,1 +1,0 @@
-"""The data of an analysis, from a table or from pseudo-observations."""
