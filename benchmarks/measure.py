@@ -11,7 +11,7 @@ import tracemalloc
 from collections.abc import Callable
 from pathlib import Path
 
-from pseudo._base.threads import thread_count
+from pseudo._base.tasks import thread_count
 
 _PACKAGES = ("pseudo-observations", "numpy", "pandas", "formulaic")
 

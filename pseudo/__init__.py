@@ -120,8 +120,7 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from . import datasets, plots, stata
     from . import sklearn as sklearn
-    from ._analyses.effects.compare import compare
-    from ._analyses.effects.result import Comparison
+    from ._analyses.effects.compare import Comparison, compare
     from ._analyses.inference import Inference
     from ._analyses.next_state.next_state import next_state
     from ._analyses.next_state.result import NextState
@@ -130,18 +129,18 @@ if _typing.TYPE_CHECKING:
     from ._analyses.regression.fit import Fit
     from ._analyses.regression.glm import glm
     from ._analyses.regression.joint import joint
-    from ._analyses.regression.pooled import Pooled
+    from ._analyses.regression.pool import Pooled
     from ._analyses.scores.result import Scores
     from ._analyses.scores.score import score
 else:
     # These are imported on first use, since formulaic and scipy take longer than all the rest.
     _HOMES = {
-        "Comparison": "._analyses.effects.result",
+        "Comparison": "._analyses.effects.compare",
         "Fit": "._analyses.regression.fit",
         "FitCheck": "._analyses.regression.check_fit",
         "Inference": "._analyses.inference",
         "NextState": "._analyses.next_state.result",
-        "Pooled": "._analyses.regression.pooled",
+        "Pooled": "._analyses.regression.pool",
         "Scores": "._analyses.scores.result",
         "check_fit": "._analyses.regression.check_fit",
         "compare": "._analyses.effects.compare",

@@ -1,4 +1,4 @@
-from ._base.arrays import Floats, Indices, States
+from ._base.types import Floats, Indices, States
 from ._kernels._risk import Rewards, Steps
 
 class Sweep:

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ._base import limits
-from ._base.arrays import Array, Floats, Indices
 from ._base.errors import DataError, check_count, listing
 from ._base.sorting import order_by_code
-from ._base.types import ArrayLike, Labels, TableLike
+from ._base.types import Array, ArrayLike, Floats, Indices, Labels, TableLike
 from ._inputs.tables.frames import Table, is_array
 from ._inputs.tables.labels import Label, canonical, check_state_count, find
 

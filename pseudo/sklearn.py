@@ -18,9 +18,8 @@ except ImportError as error:
         "pseudo.sklearn needs the extra 'sklearn' of pseudo-observations: pip install scikit-learn"
     ) from error
 
-from ._base.arrays import Array, Floats
 from ._base.errors import DataError
-from ._base.types import ArrayLike, TableLike, Times
+from ._base.types import Array, ArrayLike, Floats, TableLike, Times
 from ._estimation.estimators.curves import event_times, linear_curves
 from ._estimation.observations.observations import observations
 from ._estimation.observations.records import Records

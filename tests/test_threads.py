@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from pseudo._base import tasks, threads
+from pseudo._base import tasks
 
 PREAMBLE = """
 import threading, warnings
@@ -27,7 +27,7 @@ data = {"y": [0.1, 0.3, 0.7, 0.9, 0.4, 0.6], "g": list("aabbab")}
 def printed_with_two_threads(code, folder):
     two = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"], "2")
     command = [sys.executable, "-c", PREAMBLE + code]
-    this_package = {"PYTHONPATH": str(Path(threads.__file__).resolve().parents[2])}
+    this_package = {"PYTHONPATH": str(Path(tasks.__file__).resolve().parents[2])}
     environment = os.environ | two | this_package
     done = subprocess.run(command, env=environment, cwd=folder, capture_output=True)
     if done.returncode == 77:
@@ -89,16 +89,16 @@ with joblib.parallel_config("loky", inner_max_num_threads=2):
 def test_one_setting_holds_every_analysis_to_one_thread(monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     monkeypatch.setattr(tasks, "ThreadPoolExecutor", None)
-    assert threads.thread_count(None) == 1
+    assert tasks.thread_count(None) == 1
     assert tasks.each(abs, range(-50, 0)) == list(range(50, 0, -1))
-    assert threads.thread_count(3) == 3
+    assert tasks.thread_count(3) == 3
 
 
 def test_a_quota_is_respected(monkeypatch):
     monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")  # which joblib counts as it does a container's
-    threads._cores.cache_clear()
+    tasks._cores.cache_clear()
     try:
-        assert threads.thread_count(None) == 1
+        assert tasks.thread_count(None) == 1
     finally:
-        threads._cores.cache_clear()
+        tasks._cores.cache_clear()

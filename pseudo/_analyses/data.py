@@ -12,23 +12,21 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Array, Floats, Indices, Mask
 from pseudo._base.errors import DataError, FollowUpWarning, LateEntryWarning, listing
 from pseudo._base.findings import Finding
-from pseudo._base.types import ColumnLike
+from pseudo._base.types import Array, ColumnLike, Floats, Indices, Mask
 from pseudo._base.weights import Weights
 from pseudo._estimation.diagnostics.positivity import unfollowed, unfollowed_subset
 from pseudo._estimation.observations.covariates import Covariates, Located
 from pseudo._estimation.observations.part import Part
 from pseudo._estimation.observations.records import LATE_ENTRY, LONG_COLUMNS, Records, joined
-from pseudo._inference.clusters import Clusters
+from pseudo._inference.influence import Clusters
 from pseudo._inputs.formulas.covariates import clean, own_names
 from pseudo._inputs.formulas.model_matrix import Design, Grid
 from pseudo._inputs.formulas.syntax import Side
 from pseudo._inputs.history.groups import Sample
-from pseudo._inputs.tables.columns import Column
+from pseudo._inputs.tables.columns import Column, read_weights
 from pseudo._inputs.tables.frames import Table
-from pseudo._inputs.tables.weights import read_weights
 
 
 @dataclass(frozen=True, kw_only=True)

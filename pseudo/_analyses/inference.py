@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Floats, Mask
 from pseudo._base.errors import DataError, check_count, listing
-from pseudo._base.types import Hypothesis
+from pseudo._base.types import Floats, Hypothesis, Mask
 from pseudo._display.report import DIGITS, Printable, Report, p_value
 from pseudo._display.table import Entry, Interval, PValue, paper_table
 from pseudo._inference.hypotheses import Aliases, restrictions, spelt_out
-from pseudo._inference.intervals import critical_value, two_sided_p
-from pseudo._inference.tests import ChiSquared, whitening
+from pseudo._inference.intervals import ChiSquared, critical_value, two_sided_p, whitening
 
 # A part of a hypothesis without variance of its own must follow from the others, to within so many
 # standard errors.

@@ -3,11 +3,10 @@
 from collections.abc import Iterable
 from typing import Any, overload
 
+from pseudo._analyses.effects.compare import Comparison, effects_in
 from pseudo._analyses.effects.pooled import PooledEffects
-from pseudo._analyses.effects.result import Comparison, effects_in
 from pseudo._analyses.regression.fit import Fit
-from pseudo._analyses.regression.pool import pool_fits
-from pseudo._analyses.regression.pooled import Pooled
+from pseudo._analyses.regression.pool import Pooled, pool_fits
 
 from .inference import Inference
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from .arrays import Array
+from .types import Array
 
 
 class DataError(ValueError):

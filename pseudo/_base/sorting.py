@@ -6,9 +6,8 @@ import numpy as np
 
 from pseudo._kernels import _order
 
-from .arrays import Array, Floats, Indices
-from .tasks import LONG, each, in_pieces
-from .threads import thread_count
+from .tasks import LONG, each, in_pieces, thread_count
+from .types import Array, Floats, Indices
 
 _LONG = 500_000  # values, which are worth a second core
 _SMALL = 2_000  # values; fewer are ordered faster by a plain argsort

@@ -1,13 +1,28 @@
-"""The types of public arguments, so that an editor completes options and mypy checks them.
+"""The types of arrays, and those of public arguments, which an editor completes and mypy checks.
 
 They are for annotations only. Every function also checks its options when it runs.
 """
 
 import datetime
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, Literal, Protocol, SupportsFloat, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Codes: TypeAlias = NDArray[np.int32]
+Floats: TypeAlias = NDArray[np.float64]
+Indices: TypeAlias = NDArray[np.intp]
+Mask: TypeAlias = NDArray[np.bool_]
+States: TypeAlias = NDArray[np.uint8]
+
+_CHUNK = 8_192  # rows that stay in the cache
+
+
+def chunks(n: int) -> Iterator[slice]:
+    """Divide range(n) into pieces that fit the cache."""
+    return (slice(first, first + _CHUNK) for first in range(0, n, _CHUNK))
 
 
 class ArrayLike(Protocol):

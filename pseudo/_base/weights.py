@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from .arrays import Array, Floats, Indices, Mask
+from .types import Array, Floats, Indices, Mask
 
 Kind: TypeAlias = Literal["none", "frequency", "sampling"]
 

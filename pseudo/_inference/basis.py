@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pseudo._base import limits
-from pseudo._base.arrays import Floats
 from pseudo._base.errors import DataError, listing
 from pseudo._base.tasks import in_pieces
+from pseudo._base.types import Floats
 from pseudo._base.weights import Weights
 
 from .factored import PIECE, Factored

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from pseudo._base.arrays import Floats, Mask
+from pseudo._base.types import Floats, Mask
 
 from .intervals import critical_value, interval, two_sided_p
 

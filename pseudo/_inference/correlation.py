@@ -7,8 +7,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import DataError
+from pseudo._base.types import Floats, Indices, Mask
 
 from .basis import gram
 from .factored import Factored

@@ -10,8 +10,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from pseudo._base.arrays import Floats
 from pseudo._base.tasks import in_pieces
+from pseudo._base.types import Floats
 
 from .vectors import Coded, Subjects, Vectors
 

@@ -8,8 +8,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Floats
 from pseudo._base.errors import DataError, listing, show, suggestion
+from pseudo._base.types import Floats
 
 # For each term, what each of its factors may be called: as in the formula, or by its variable.
 Aliases: TypeAlias = Mapping[str, Sequence[Sequence[str]]]

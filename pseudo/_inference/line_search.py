@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol, TypeVar
 
-from pseudo._base.arrays import Floats
+from pseudo._base.types import Floats
 
 _MOST_HALVINGS = 50  # by then a step is lost in the rounding of the coefficients
 _ROUNDING = 1e-12  # the share by which a loss may seem to rise although it falls

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.special import logit, ndtri
 
-from pseudo._base.arrays import Floats
+from pseudo._base.types import Floats
 from pseudo._kernels import _glm
 
 # The mean, and its first and second derivatives in the linear predictor.

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Indices
+from pseudo._base.types import Floats, Indices
 
 from .basis import gram
-from .clusters import Clusters
 from .factored import Factored
+from .influence import Clusters
 from .line_search import halve_until_better
 from .vectors import Subjects
 

@@ -7,16 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pseudo._base import limits
-from pseudo._base.arrays import Array, Floats, Indices, Mask
 from pseudo._base.errors import DataError
 from pseudo._base.sorting import offsets_of, order_by_code
 from pseudo._base.tasks import each
+from pseudo._base.types import Array, Floats, Indices, Mask
 from pseudo._base.weights import Weights
 
 from .basis import Basis
-from .clusters import Clusters
 from .factored import PIECE
-from .influence import FromScores, Influence, Kept
+from .influence import Clusters, FromScores, Influence, Kept
 from .solver import Equations
 from .vectors import Subjects
 

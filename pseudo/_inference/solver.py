@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pseudo._base.arrays import Floats
 from pseudo._base.errors import ConvergenceError, listing
+from pseudo._base.types import Floats
 from pseudo._base.weights import Weights
 from pseudo._kernels import _glm
 

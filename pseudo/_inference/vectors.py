@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from pseudo._base.arrays import Codes, Floats, Indices
+from pseudo._base.types import Codes, Floats, Indices
 from pseudo._kernels import _coded, _glm
 
 Subjects: TypeAlias = slice | Indices

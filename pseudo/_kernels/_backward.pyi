@@ -1,4 +1,4 @@
-from pseudo._base.arrays import Floats, States
+from pseudo._base.types import Floats, States
 
 from ._risk import Rewards, Steps
 

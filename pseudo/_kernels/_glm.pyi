@@ -1,4 +1,4 @@
-from pseudo._base.arrays import Floats
+from pseudo._base.types import Floats
 
 LINKS: tuple[str, ...]
 

@@ -1,4 +1,4 @@
-from pseudo._base.arrays import Floats, Indices, States
+from pseudo._base.types import Floats, Indices, States
 
 class Exits:
     def __init__(

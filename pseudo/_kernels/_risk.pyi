@@ -1,4 +1,4 @@
-from pseudo._base.arrays import Array, Floats, Indices, States
+from pseudo._base.types import Array, Floats, Indices, States
 
 def list_moves(
     offsets: Indices,

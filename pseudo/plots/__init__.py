@@ -5,11 +5,10 @@ Each draws on `ax`, or on a new figure, and returns the axes. Curves with interv
 a fixed sample of 4,000 points at most, and their smoothers use all.
 """
 
-from ._calibration import calibration
-from ._decision import decision
 from ._fits import effect, residuals
 from ._forest import forest
 from ._histories import diagram, stacked
+from ._predictions import calibration, decision
 from ._values import scatter, trajectories
 
 __all__ = [

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import DataError, listing
+from pseudo._base.types import Floats, Indices, Mask
 from pseudo._display.drawing.common import (
     axes,
     colour,
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
     from pseudo._analyses.regression.fit import Fit
     from pseudo._analyses.regression.model import Model
-    from pseudo._analyses.regression.pooled import Pooled
+    from pseudo._analyses.regression.pool import Pooled
 
 _MOST_TIMES = 3  # whose residuals are drawn: the first, a middle one and the last
 _FEW_VALUES = 6  # of a covariate, which are drawn as points

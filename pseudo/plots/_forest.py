@@ -16,7 +16,7 @@ from pseudo._inputs.tables.labels import find
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pseudo._analyses.effects.result import Comparison
+    from pseudo._analyses.effects.compare import Comparison
     from pseudo._analyses.inference import Inference, Row
 
 _HEADS_HEIGHT = 0.35  # inches
@@ -75,7 +75,7 @@ def forest(
     >>> [label.get_text().strip() for label in ax.get_yticklabels()]
     ['disease', '1', '2', '3', 'Age']
     """
-    from pseudo._analyses.effects.result import Comparison
+    from pseudo._analyses.effects.compare import Comparison
 
     if not isinstance(fit, Comparison):
         rows, heads, heading, axis = _of_fit(fit, eform, terms, labels)
@@ -92,8 +92,8 @@ def forest(
 
 
 def _of_comparison(comparison: "Comparison", ratios: bool, labels: Mapping[Any, str]) -> _Forest:
+    from pseudo._analyses.effects.compare import effects_in
     from pseudo._analyses.effects.paper import forest_rows, interval_heading
-    from pseudo._analyses.effects.result import effects_in
 
     effects = effects_in(comparison)
     kind = "ratio" if ratios else "difference"

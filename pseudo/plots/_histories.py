@@ -1,15 +1,17 @@
 """Figures of a history."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pseudo._base.errors import DataError
-from pseudo._base.types import ColumnLike
+from pseudo._base.types import Array, ColumnLike, Floats, Mask
 from pseudo._display.drawing.common import (
     axes,
     colour,
     fitted_in,
+    font_size,
     grey,
     legend_above,
     legend_of_figure,
@@ -18,6 +20,8 @@ from pseudo._display.drawing.common import (
     panels,
     text,
     thinned,
+    width_of,
+    wrapped,
 )
 from pseudo._display.drawing.curves import time_title
 from pseudo._estimation.estimators.curves import event_times, linear_curves
@@ -26,14 +30,22 @@ from pseudo._inputs.history.groups import Sample, read_groups, samples_of
 from pseudo._inputs.history.history import History, cohort_of
 from pseudo._inputs.outcomes.quantities import Linear
 
-from ._diagram import draw_diagram
-
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PANEL = (3.3, 2.8)  # inches
 # These tell the states apart in grey.
 _HATCHES = ("", "///", "...", "\\\\\\", "xxx", "|||", "ooo", "---")
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_BEND = 0.15  # of two arrows that run both ways between two states, so that they lie apart
+_ARC_POINTS = 41  # stand for an arrow, when counts are kept clear of it
+# The points of an arc's middle half, where its count may go: the nearest to the middle first.
+_COUNT_POINTS = sorted(range(10, 31), key=lambda point: abs(point - _ARC_POINTS // 2))
+_CLEAR = 0.35  # so far from all else, a count gains nothing by moving further
+_ELLIPSE_WIDTH = 1.3  # over its height
 
 
 def stacked(history: History, *, by: ColumnLike | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -145,3 +157,107 @@ def diagram(history: History, *, ax: "Axes | None" = None) -> "Axes":
     counts = history.transitions().to_numpy()[:, :-1]  # the last column counts the censored
     draw_diagram(ax, cohort.states, counts, cohort.absorbing)
     return ax
+
+
+def draw_diagram(ax: "Axes", states: Sequence[object], counts: Array, absorbing: Mask) -> None:
+    """Draw the states, and an arrow for each transition that was seen. Counts are by [from, to]."""
+    centres = _centres(absorbing)
+    boxes = [
+        _draw_box(ax, state, centres[h], n_recurrences=counts[h, h], absorbing=absorbing[h])
+        for h, state in enumerate(states)
+    ]
+    _draw_arrows(ax, counts, centres, boxes)
+    left, bottom = centres.min(axis=0)
+    right, top = centres.max(axis=0)
+    ax.set(xlim=(left - 0.35, right + 0.35), ylim=(bottom - 0.2, top + 0.2), aspect="equal")
+    ax.set_axis_off()
+
+
+def _draw_box(
+    ax: "Axes", state: object, centre: Floats, n_recurrences: int, absorbing: bool
+) -> Any:
+    """Draw a state, with the count of its transitions to itself, and return its outline."""
+    size = font_size(ax)
+    label = wrapped(state, 0.2 * width_of(ax), size)
+    if n_recurrences:
+        label += f"\n↻ {n_recurrences:,}"
+    outline = {
+        "boxstyle": "round,pad=0.5",
+        "fc": grey(1.0),
+        "ec": colour(1 if absorbing else 0),
+        "lw": 2.5 if absorbing else 1.2,
+    }
+    x, y = centre
+    box = ax.text(x, y, label, ha="center", va="center", zorder=4, fontsize=size, bbox=outline)
+    return box.get_bbox_patch()
+
+
+def _draw_arrows(ax: "Axes", counts: Array, centres: Floats, boxes: Sequence[Any]) -> None:
+    """Draw each transition h -> k between two states, with its count."""
+    transitions = [(h, k) for h, k in np.argwhere(counts) if h != k]
+    bends = [_BEND if counts[k, h] else 0.0 for h, k in transitions]
+    arcs = [
+        _arc(centres[h], centres[k], bend) for (h, k), bend in zip(transitions, bends, strict=True)
+    ]
+    texts = list(centres)  # where something is written: the boxes, and the counts so far
+    for number, (h, k) in enumerate(transitions):
+        arrow = {
+            "arrowstyle": "-|>",
+            "color": grey(0.35),
+            "connectionstyle": f"arc3,rad={bends[number]}",
+            "patchA": boxes[h],
+            "patchB": boxes[k],
+        }
+        ax.annotate("", xy=centres[k], xytext=centres[h], arrowprops=arrow, zorder=5)
+        other_arcs = arcs[:number] + arcs[number + 1 :]
+        spot = _clear_spot(arcs[number], np.array(texts), np.vstack([*other_arcs, centres]))
+        _draw_count(ax, counts[h, k], spot)
+        texts.append(spot)
+
+
+def _draw_count(ax: "Axes", count: int, spot: Floats) -> None:
+    x, y = spot
+    backing = {"fc": grey(1.0), "ec": "none", "pad": 1.5}
+    size = font_size(ax)
+    ax.text(x, y, f"{count:,}", ha="center", va="center", bbox=backing, zorder=6, fontsize=size)
+
+
+def _clear_spot(arc: Floats, texts: Floats, lines: Floats) -> Floats:
+    """Return the point nearest an arc's middle that is clear of the rest, or else the clearest.
+
+    A line needs half the distance that a text does.
+    """
+    candidates = arc[_COUNT_POINTS]
+    clearance = np.minimum(_distances(candidates, texts), 2 * _distances(candidates, lines))
+    spot: Floats = candidates[np.argmax(np.minimum(clearance, _CLEAR))]  # the first of equals
+    return spot
+
+
+def _arc(start: Floats, end: Floats, bend: float) -> Floats:
+    """Return points along the quadratic Bézier curve that matplotlib draws, by [point, x or y]."""
+    t = np.linspace(0, 1, _ARC_POINTS)[:, None]
+    chord = end - start
+    normal = chord[::-1] * [1, -1]
+    arc: Floats = start + t * chord + 2 * t * (1 - t) * bend * normal
+    return arc
+
+
+def _distances(points: Floats, obstacles: Floats) -> Floats:
+    """Return the distance from each point to the nearest obstacle."""
+    nearest: Floats = np.linalg.norm(points[:, None] - obstacles, axis=2).min(axis=1)
+    return nearest
+
+
+def _centres(absorbing: Mask) -> Floats:
+    """Put the states on an ellipse, so that no straight arrow runs through a box.
+
+    They go from left to right, alternately above and below, with absorbing states last.
+    """
+    n_states = len(absorbing)
+    rank = np.arange(1, n_states + 1)
+    steps = rank // 2 * (-1) ** rank  # 0, 1, -1, 2, -2, ... round the ellipse
+    angles = steps * 2 * np.pi / n_states
+    order = np.argsort(absorbing, kind="stable")
+    centres = np.empty((n_states, 2))
+    centres[order] = np.column_stack([-_ELLIPSE_WIDTH * np.cos(angles), np.sin(angles)])
+    return centres

@@ -28,7 +28,7 @@ from typing import Any
 from pseudo._base.errors import DataError, show
 from pseudo._base.types import ColumnLike, Labels, Placement, TableLike, Times
 from pseudo._estimation.observations.observations import observations
-from pseudo._estimation.observations.placement import check_new_columns, numbered
+from pseudo._estimation.observations.result import check_new_columns, numbered
 from pseudo._inputs.history import layouts, multistate
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.history import History

@@ -34,7 +34,7 @@ THRESHOLDS = {
     "_MOST_CELLS": 100,
 }
 # Above their thresholds, these approximate the default check. Each has a test of its own.
-APPROXIMATE = ("residuals", "strata", "positivity")
+APPROXIMATE = ("residuals", "dependence", "positivity")
 _KEYS = (
     *("copy_of", "row", "landmark", "outcome", "at", "sex", "arm", "current", "state"),
     *("from_state", "to_state", "term", "check", "contrast", "level", "model", "measure"),

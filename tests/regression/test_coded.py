@@ -45,7 +45,7 @@ def coded(analysis):
     """Run it as if the cohort were large: coded, in pieces, and with no influence kept."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("pseudo._inputs.formulas.assembly._MANY_SUBJECTS", 0)
-        patch.setattr("pseudo._inputs.formulas.transforms._MANY", 0)
+        patch.setattr("pseudo._inputs.formulas.expressions._MANY", 0)
         patch.setattr("pseudo._inference.multinomial._MANY", 500)
         patch.setattr("pseudo._inference.multinomial._PER_TERM", 1)
         for name in ("factored", "basis", "sandwich", "influence"):

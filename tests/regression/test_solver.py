@@ -99,7 +99,7 @@ def test_pieces_and_threads_change_nothing(monkeypatch):
     for name in ("_inference.solver._MANY", "_analyses.regression.variances._MANY"):
         monkeypatch.setattr(f"pseudo.{name}", 1000)
     monkeypatch.setattr("pseudo._inference.solver._PER_TERM", 1)
-    for name in ("_analyses.checks.term_tests._MANY", "_estimators.second_order.LARGE"):
+    for name in ("_analyses.checks.term_tests._MANY", "_estimation.estimators.computation.LARGE"):
         monkeypatch.setattr(f"pseudo.{name}", 0)
     results = []
     for threads in (1, 3):

@@ -12,8 +12,7 @@ from hypothesis import strategies as st
 import pseudo
 from pseudo._base import sorting
 from pseudo._inputs.tables.columns import read_column
-from pseudo._inputs.tables.frames import Table
-from pseudo._inputs.tables.pandas_source import COPIES_ON_WRITE
+from pseudo._inputs.tables.frames import COPIES_ON_WRITE, Table
 from pseudo._kernels import _glm
 
 

@@ -8,13 +8,12 @@ from functools import cached_property
 import numpy as np
 
 from pseudo._analyses.data import AnalysisData
-from pseudo._base.arrays import Floats
 from pseudo._base.findings import Finding
+from pseudo._base.types import Floats
 from pseudo._base.weights import Weights
 from pseudo._inference.basis import Basis
-from pseudo._inference.clusters import Clusters
 from pseudo._inference.factored import Factored
-from pseudo._inference.influence import Estimates
+from pseudo._inference.influence import Clusters, Estimates
 from pseudo._inference.sandwich import leverage_traces
 
 from .few_events import Scarce

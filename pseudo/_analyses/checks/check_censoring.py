@@ -1,24 +1,35 @@
 """`check_censoring`: do censoring and entry depend on the covariates, and what should be done?"""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from pseudo._base import limits
 from pseudo._base.errors import DataError, counted, listing
 from pseudo._base.tasks import showing
-from pseudo._base.types import ColumnLike, Times
+from pseudo._base.types import ColumnLike, Indices, Times
 from pseudo._display.report import Printable, Report
+from pseudo._estimation.censoring.covariates import Variables
 from pseudo._estimation.censoring.model import Censoring, read_censoring
 from pseudo._estimation.censoring.spells import Spells, entry_model
+from pseudo._estimation.censoring.weights import CensoringWeights
+from pseudo._estimation.diagnostics.positivity import Unfollowed, unfollowed
 from pseudo._estimation.observations.covariates import Located, condition_of_having
 from pseudo._inputs.history.cohort import Cohort
-from pseudo._inputs.history.groups import Sample, read_groups, samples_of
+from pseudo._inputs.history.groups import Groups, Sample, read_groups, samples_of
 from pseudo._inputs.history.history import History, cohort_of
 from pseudo._inputs.history.support import Support
 
-from .censoring_advice import Advisor
-from .term_tests import Stratum, TermTests
+from .remedy import Chooser, Remedy
+from .term_tests import LEVEL, Stratum, TermTests
+
+_MOST_BY_COLUMNS = 2
+_CENSORINGS_PER_COEFFICIENT = 5  # that a model needs, in each group that has any
+_HUGE = 20.0  # a weight that is worth taming
+_EARLY = 0.1  # the share of all subjects who enter first ...
+_LEAST_EARLY = 5  # ... among whom each group needs so many, for its weights to reach the origin
 
 
 @dataclass(frozen=True, repr=False)
@@ -178,3 +189,219 @@ def _entries(sample: Sample, spells: Spells) -> Stratum:
     at_entry = spells.model.covariates[spells.offsets[:-1]]
     model = entry_model(support.entries, support.exits, sample.origin, at_entry)
     return Stratum(model, np.arange(len(at_entry), dtype=np.intp), sample)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Advisor:
+    cohort: Cohort
+    groups: Groups
+    samples: list[Sample]
+    spells: list[Spells]
+    variables: Variables
+    horizon: float
+    notes: list[str] = field(default_factory=list)  # on what the remedy costs or leaves
+
+    def advise(self, censoring: TermTests, entry: TermTests | None) -> str:
+        """Return what was found, the arguments that it calls for, and what they cost."""
+        causes, changing = censoring.causes(), censoring.changing()
+        of_entry = [] if entry is None else entry.causes()
+        dependent = list(dict.fromkeys(causes + changing))
+        findings = self._findings(dependent, changing, of_entry)
+
+        remedy = self._base
+        if not self.groups.labels or changing:
+            remedy = self._in_groups(dependent, may_cut=False)
+        needs_weights = bool(causes) and not remedy.by
+        if dependent and (needs_weights or np.isfinite(self.horizon)):
+            lack = self._unfollowed(dependent)
+            if lack is not None:
+                return " ".join([*findings, lack.message(), "Then check again, with `at`."])
+
+        if changing and not remedy.by:
+            remedy = self._in_groups(changing, may_cut=not self.groups.labels)
+        if changing and not remedy.regroups:
+            self.notes.append(
+                "No option follows that change here, but glm and compare warn if it moves a result."
+            )
+        if needs_weights:
+            remedy = replace(remedy, censoring=self._terms_to_weigh(censoring, causes, remedy))
+        with_entry = self._part_entries(of_entry, causes, remedy)
+        if with_entry is None:
+            return " ".join(findings + self.notes[-1:])
+        return " ".join(findings + self._instruction(with_entry) + self.notes)
+
+    @cached_property
+    def _base(self) -> Remedy:
+        largest = max(sample.stays.n_subjects for sample in self.samples)
+        return Remedy(
+            present=self.groups.as_typed,
+            infinitesimal=largest > limits.EXACT_WEIGHTED_SUBJECTS,
+            late_entry=self._late_entry,
+        )
+
+    @cached_property
+    def _chooser(self) -> Chooser:
+        counts, codes, fixed = (
+            self.cohort.weights.positive,
+            self.groups.codes,
+            self.variables.baseline,
+        )
+        return Chooser(
+            groups=np.zeros(counts.sum(), dtype=np.intp) if codes is None else codes[counts],
+            copies=self.cohort.weights.copies.take(counts),
+            columns={name: values[counts] for name, values in fixed.items()},
+            in_table=fixed.keys() - self.variables.measured,
+        )
+
+    def _in_groups(self, terms: list[str], may_cut: bool) -> Remedy:
+        """Return the groups that allow for one or two plain columns, or for a single number."""
+        uses = {self.variables.spelt[term]: self.variables.uses[term] for term in terms}
+        are_plain = len(terms) <= _MOST_BY_COLUMNS and set(terms) <= set(self.variables.groups)
+        is_one_number = may_cut and len(set().union(*uses.values())) == 1
+        for remedy in self._chooser.choose(uses, self._base):
+            if (are_plain and remedy.by and not remedy.cut) or (is_one_number and remedy.cut):
+                return remedy
+        return self._base
+
+    @property
+    def _late_entry(self) -> bool:
+        return any(sample.has_late_entry() for sample in self.samples)
+
+    def _findings(
+        self, dependent: list[str], changing: list[str], of_entry: list[str]
+    ) -> list[str]:
+        findings = [f"Censoring depends on {listing(dependent, 10)}."]
+        if not dependent:
+            findings = [
+                f"There is no evidence, at the {LEVEL:.0%} level, that censoring depends on these "
+                "covariates."
+            ]
+        if changing:
+            findings.append(f"The dependence on {listing(changing, 10)} changes with time.")
+        if of_entry:
+            findings.append(f"Entry depends on {listing(of_entry, 10)}.")
+        elif self._late_entry:
+            findings.append("Some subjects enter late.")
+        return findings
+
+    def _instruction(self, remedy: Remedy) -> list[str]:
+        if not remedy.arguments():
+            return []
+        ending = ", beside `by`" if self.groups.labels else ""
+        if remedy.regroups:
+            ending = ", and check again" + " with it" * (len(remedy.arguments()) == 1)
+        return [f"Pass {remedy} to observations{ending}."]
+
+    def _terms_to_weigh(self, censoring: TermTests, causes: list[str], remedy: Remedy) -> list[str]:
+        """Return as many of the causes, for the censoring model, as there are censorings for."""
+        counts = [np.count_nonzero(spells.model.event) for spells in self.spells]
+        room = min(count for count in counts if count) // _CENSORINGS_PER_COEFFICIENT
+        kept = [term for term in causes if self.variables.groups.get(term) not in remedy.by]
+        p_values = {term: censoring.test([term], causes).p_value() for term in kept}
+        dropped = []
+        while kept and len(censoring.columns(kept)) > room:
+            dropped.append(max(kept, key=p_values.__getitem__))
+            kept.remove(dropped[-1])
+        if dropped:
+            where = " in some groups" if self.groups.labels else ""
+            self.notes.append(
+                f"There are too few censorings{where} to allow for {listing(dropped, 10)}, but glm "
+                "and compare warn if that moves a result."
+            )
+        if not kept:
+            return []
+
+        spelt = [self.variables.spelt[term] for term in kept]
+        efficiency, largest = self._cost(censoring, kept)
+        tamed = list(map(self._chooser.tamed, spelt, map(self.variables.uses.__getitem__, kept)))
+        if largest > _HUGE and tamed != spelt:
+            self.notes.append(
+                f"Without the clipping of extreme values, a subject would get a weight of "
+                f"{largest:.3g}."
+            )
+            return tamed
+        when = f"at time {self.horizon:g}" if np.isfinite(self.horizon) else "halfway"
+        cost = f"precision: those at risk {when} would count as {efficiency:.0%} of their number"
+        self.notes.append(f"Weights cost {'almost nothing here' if efficiency > 0.99 else cost}.")
+        return spelt
+
+    def _part_entries(
+        self, of_entry: list[str], causes: list[str], remedy: Remedy
+    ) -> Remedy | None:
+        """Add the groups that the entry needs. If there are none, say so, and return None."""
+        # Among those under observation, censoring alone makes its causes go with late entry.
+        doubtful = [
+            term for term in of_entry if term in causes and term not in self.variables.groups
+        ]
+        if doubtful:
+            self.notes.append(
+                f"The censoring alone can make entry seem to depend on {listing(doubtful)}; "
+                "whether it does must be judged from the design."
+            )
+        needed = [term for term in of_entry if term not in doubtful]
+        if not needed:
+            return remedy
+        discrete = [term for term in needed if term in self.variables.groups]
+        others = [term for term in needed if term not in discrete]
+        by = list(dict.fromkeys([*remedy.by, *(self.variables.groups[x] for x in discrete)]))
+        numbers = list({name for term in others for name in self.variables.uses[term]})
+        cut = self._chooser.cut(numbers, by) if len(numbers) == 1 and not self.groups.labels else []
+        possible = bool(cut) or not others
+        if possible and self._all_begin_early(self._chooser.divided(by, cut)):
+            return replace(remedy, by=by, cut=cut or remedy.cut)
+        self.notes.append(
+            "No option removes that: weights need groups within which entry does not depend on "
+            "them, and each must be large, with subjects who enter early. With "
+            "late_entry='weight', glm and compare warn if it moves a result. An analysis from a "
+            "landmark, of those under observation then, is free of it."
+        )
+        return None
+
+    def _all_begin_early(self, groups: Indices) -> bool:
+        stays = self.cohort.stays
+        entries = stays.start[stays.first][self.cohort.weights.positive]
+        n_early = np.bincount(groups, entries <= np.quantile(entries, _EARLY))
+        return self._chooser.are_large(groups) and bool(
+            n_early[np.bincount(groups) > 0].min() >= _LEAST_EARLY
+        )
+
+    def _time(self, sample: Sample) -> float:
+        """The time of the analysis, or if none is given one that is typical."""
+        if np.isfinite(self.horizon):
+            return min(self.horizon, sample.end)
+        return float(f"{np.median(Support(sample).exits):.3g}")
+
+    def _unfollowed(self, terms: list[str]) -> Unfollowed | None:
+        names = {name for term in terms for name in self.variables.uses[term]}
+        for sample in self.samples:
+            variables = self.variables.of(sample, names)
+            lack = unfollowed(sample, self.cohort.absorbing, self._time(sample), variables)
+            if lack is not None:
+                return lack
+        return None
+
+    def _cost(self, censoring: TermTests, terms: list[str]) -> tuple[float, float]:
+        """Return Kish's effective share of those at risk under weights, and the largest weight."""
+        effective, actual, largest = 0.0, 0.0, 1.0
+        columns = censoring.columns(terms)
+        for sample, spells, fit in zip(
+            self.samples, self.spells, censoring.fits(terms), strict=True
+        ):
+            time = self._time(sample)
+            at_risk = np.flatnonzero((spells.start < time) & (spells.stop >= time))
+            if not len(at_risk):
+                continue
+            covariates = spells.model.covariates.take(columns, axis=1)
+            spells = replace(spells, model=replace(spells.model, covariates=covariates))
+            own = sample.weights.take(spells.subject).values
+            point = spells.grouped.evaluate(fit.coefficients, own)
+            try:
+                of_spells = CensoringWeights(spells, point, sample.weights.values)
+            except DataError:  # a weight is beyond the limit
+                return 0.0, limits.WEIGHT_RATIO
+            weights = of_spells.at(at_risk, int(np.searchsorted(spells.times, time)))
+            own = own[at_risk]
+            effective += float((own @ weights) ** 2 / (own @ weights**2))
+            actual += own.sum()
+            largest = max(largest, of_spells.largest(np.array([time]))[0])
+        return effective / (actual or 1), largest

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from pseudo._analyses.data import RecordData
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import (
     CensoringWarning,
     ConvergenceError,
@@ -20,6 +19,7 @@ from pseudo._base.errors import (
     listing,
 )
 from pseudo._base.findings import Finding
+from pseudo._base.types import Floats, Indices, Mask
 from pseudo._base.weights import Weights
 from pseudo._estimation.diagnostics.positivity import UNFOLLOWED
 from pseudo._estimation.observations.part import Part

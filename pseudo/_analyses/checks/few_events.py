@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pseudo._analyses.data import RecordData
-from pseudo._base.arrays import Array, Floats, Indices, Mask
 from pseudo._base.errors import counted, show
 from pseudo._base.findings import Finding
+from pseudo._base.types import Array, Floats, Indices, Mask
 from pseudo._estimation.observations.part import Part
 from pseudo._estimation.observations.records import Records
 from pseudo._inference.vectors import Coded

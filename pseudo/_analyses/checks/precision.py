@@ -12,12 +12,12 @@ from dataclasses import replace
 import numpy as np
 
 from pseudo._analyses.data import RecordData
-from pseudo._base.arrays import Floats
 from pseudo._base.errors import WeightWarning
 from pseudo._base.findings import Finding
+from pseudo._base.types import Floats
 from pseudo._estimation.censoring.weights import LARGE
 from pseudo._estimation.observations.part import Part
-from pseudo._inference.clusters import Clusters
+from pseudo._inference.influence import Clusters
 from pseudo._inference.intervals import critical_value, two_sided_p
 
 from .analysis import Analysis, Regression

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pseudo._analyses.data import RecordData
-from pseudo._base.arrays import Indices
 from pseudo._base.errors import listing
+from pseudo._base.types import Indices
 from pseudo._base.weights import Weights
 
 from .suspects import Causes, Suspects

@@ -11,11 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pseudo._analyses.data import RecordData
-from pseudo._base.arrays import Floats
+from pseudo._base.types import Floats
 from pseudo._estimation.censoring.residuals import Residuals
 from pseudo._estimation.observations.records import Records
 from pseudo._inference.basis import products_of
-from pseudo._inference.tests import ChiSquared, chi_squared, summed, whitening
+from pseudo._inference.intervals import ChiSquared, chi_squared, summed, whitening
 from pseudo._inference.vectors import Vectors
 from pseudo._inputs.formulas.model_matrix import Design
 

@@ -6,12 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Indices
 from pseudo._base.tasks import each
+from pseudo._base.types import Floats, Indices
 from pseudo._estimation.censoring.cox import CoxModel, CoxPoint
 from pseudo._estimation.censoring.residuals import first_late_time
 from pseudo._inference.basis import gram
-from pseudo._inference.tests import ChiSquared, chi_squared, summed
+from pseudo._inference.intervals import ChiSquared, chi_squared, summed
 from pseudo._inputs.history.groups import Sample
 
 LEVEL = 0.05

@@ -15,10 +15,9 @@ from pseudo._analyses.checks.few_events import Events, count_events, scarce_in
 from pseudo._analyses.checks.precision import check_precision
 from pseudo._analyses.checks.suspects import Suspects
 from pseudo._analyses.data import AnalysisData, RecordData, read_records
-from pseudo._base.arrays import Floats, Mask
 from pseudo._base.errors import DataError, check_alpha, check_option, show
 from pseudo._base.findings import Finding
-from pseudo._base.types import ColumnLike, EffectCovType, EffectMethod, Target
+from pseudo._base.types import ColumnLike, EffectCovType, EffectMethod, Floats, Mask, Target
 from pseudo._estimation.observations.covariates import Covariates
 from pseudo._estimation.observations.records import Records
 from pseudo._inference.influence import Estimates, Kept
@@ -27,12 +26,10 @@ from pseudo._inputs.formulas.model_matrix import Design, Grid
 from pseudo._inputs.formulas.syntax import Side, parse
 from pseudo._inputs.tables.times import until
 
-from .arms import Arms, read_arms
-from .balance import balance
-from .estimator import EffectEstimator
-from .moments import Moments, moments
-from .subgroups import Subgroup
-from .table import Intervals, contrast_rows
+from .arms import Arms, Subgroup, read_arms
+from .means import EffectEstimator
+from .moments import Intervals, Moments, contrast_rows, moments
+from .propensity import balance
 
 _GLANCE = 100  # values, which nearly always show that a column varies
 

@@ -1,23 +1,179 @@
-"""`compare`: from pseudo-observations and a treatment to its effects."""
+"""`compare`, and its result: from pseudo-observations and a treatment to its effects."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, get_args
 
+import pandas as pd
+
+from pseudo._base.errors import DataError, check_option
+from pseudo._base.tasks import one_blas_thread
 from pseudo._base.types import (
     ArrayLike,
     ColumnLike,
+    ComparisonPlot,
     EffectCovType,
     EffectMethod,
     LinkName,
     TableLike,
     Target,
 )
+from pseudo._display.report import Printable, Report, p_value
 from pseudo._estimation.observations.covariates import Covariates
 from pseudo._estimation.observations.result import PseudoObservations, records_of
+from pseudo._inputs.outcomes.quantities import titles_of
 
 from .analysis import CompareOptions
-from .effects import compare_treatments
-from .result import Comparison
-from .subgroups import by_columns
+from .arms import by_columns
+from .effects import Effects, compare_treatments, tests
+from .figures import Figures
+from .paper import table_of_arms
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class Comparison(Printable):
+    """The result of `compare`."""
+
+    def __init__(self, effects: Effects) -> None:
+        self._effects = effects
+        self._frame = effects.frame()
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the means, and their differences and ratios against the reference.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are outcome, at, contrast, level, reference, estimate, se, lower, upper and
+            p_value. The contrasts are mean, difference and ratio. A ratio needs positive means,
+            and its interval and p-value are on the log scale. A level without events has no
+            interval of its mean, and where that is 0 no ratio. The by-columns and landmark come
+            first, if there are any; a row has a value in the by-column of its subgroup alone.
+        """
+        return self._frame.copy()
+
+    def balance(self) -> pd.DataFrame:
+        """Return each term's standardised difference, before and after weighting.
+
+        It is the difference of a level's mean from the reference's, over the root of their mean
+        variance before weighting. The weights are those of the propensity model, whichever the
+        method.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are term, level, reference, before, after, ess and ess_reference. The last
+            two are Kish's effective sample sizes after weighting.
+        """
+        balance = self._effects.balance()
+        if balance is None:
+            raise DataError("There are no covariates to balance. Give compare `adjust`.")
+        return balance.copy()
+
+    def weights(self) -> pd.DataFrame:
+        """Return each subject's propensities, and the weight that follows from them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It is indexed by subject. The columns are the by-columns, the treatment, a
+            ``propensity_<level>`` for each level, and weight. That does not hold the subject's
+            own weight.
+        """
+        return self._effects.weights()
+
+    def test(self) -> pd.DataFrame:
+        """Test whether the treatments differ at any time, and whether the subgroups differ.
+
+        The statistic of "no difference" is the largest absolute z, over the times, the levels and
+        the subgroups. For two levels, its p-value is under alpha just when the simultaneous band
+        leaves 0. "same difference" and "same ratio" are Wald tests that the effect, averaged over
+        the times, is the same in all subgroups.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns are hypothesis, outcome, statistic, df and p_value. Before them stand by,
+            if there are several by-columns, and landmark. "no difference" has no df.
+        """
+        rows = []
+        with one_blas_thread():
+            for keys, means in self._effects.families():
+                outcome = keys.pop("outcome")
+                for hypothesis, *numbers in tests(means):
+                    rows.append((*keys.values(), hypothesis, outcome, *numbers))
+        columns = [*keys, "hypothesis", "outcome", "statistic", "df", "p_value"]
+        return pd.DataFrame(rows, columns=columns)
+
+    def table(self, *, labels: Mapping[Any, str] | None = None) -> pd.DataFrame:
+        """Return a table for a manuscript, with a row for each arm.
+
+        In ``to_excel``, ``to_latex`` and ``to_html``, every label stays text.
+
+        Parameters
+        ----------
+        labels : mapping, optional
+            New names for the treatment, by-columns and outcomes. A key (column, level) renames a
+            level.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Text: each arm's subjects, those of them who were seen to have an event, and its
+            estimate; then its difference against the reference with the p-value, and its
+            ratio. The name of the columns says the outcome, its time and the unit. The limits of
+            an estimate end at the outcome's range, here and in the figures.
+        """
+        return table_of_arms(self._effects, self._effects.within_range(self._frame), labels or {})
+
+    def plot(self, *, kind: ComparisonPlot | None = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw the means, differences or ratios over time, or the balance.
+
+        Parameters
+        ----------
+        kind : {"mean", "difference", "ratio", "balance"}, optional
+            By default a new figure has the means, the differences and the balance side by side.
+            On `ax`, the default is the means. At one time, the outcomes or subgroups are the rows.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on; by default those of a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes, or the first of several.
+        """
+        records = self._effects.records
+        figures = Figures(
+            self._effects,
+            self._effects.within_range(self._frame),
+            titles_of(records.quantities, records.axis.unit),
+        )
+        if kind is None and ax is None:
+            return figures.side_by_side()
+        check_option("kind", kind or "mean", get_args(ComparisonPlot))
+        if kind == "balance":
+            return figures.balance(self.balance(), ax)
+        return figures.contrasts(kind or "mean", ax)
+
+    def _report(self) -> Report:
+        table = self._frame.drop(columns="reference").rename(columns={"p_value": "p"})
+        table["p"] = table["p"].map(p_value)
+        keys = self._effects.keys
+        for name in keys:
+            table[name] = table[name].astype(object).where(table[name].notna(), "")
+        table = table.set_index([*keys, "outcome", "at", "contrast", "level"])
+        if self._frame["outcome"].nunique() == 1:
+            table = table.droplevel("outcome")
+        facts, notes = self._effects.facts(), self._effects.notes
+        return Report(
+            title="Comparison of treatments", facts=facts, table=table, notes=notes, whole=False
+        )
+
+
+def effects_in(comparison: Comparison) -> Effects:
+    """Return what is behind a Comparison."""
+    return comparison._effects  # noqa: SLF001
 
 
 def compare(

@@ -1,4 +1,4 @@
-"""The mean outcome under one treatment, with each cluster's influence on it.
+"""Each level's mean, by the models of one comparison, which can be fitted again.
 
 Let y be the pseudo-observation, m the outcome model of level a, rho the weight from the
 propensities, T the indicator of the target, and w the subject's own weight. Then
@@ -13,14 +13,16 @@ with one step of each model's refit.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pseudo._analyses.checks.analysis import Regression
 from pseudo._analyses.regression.standardize import predicted
-from pseudo._base.arrays import Floats, Indices
 from pseudo._base.errors import ConvergenceError, DataError
+from pseudo._base.types import Floats, Indices
 from pseudo._base.weights import Weights
 from pseudo._inference.basis import Basis
 from pseudo._inference.links import Link
@@ -211,3 +213,38 @@ def _independent(columns: Floats) -> list[int]:
         if np.linalg.matrix_rank(triangle[:, [*kept, j]], tol=_INDEPENDENT) > len(kept):
             kept.append(j)
     return kept
+
+
+@dataclass(frozen=True, kw_only=True)
+class EffectEstimator:
+    arms: Arms
+    outcome_model: Design | None
+    link: Link
+    propensity_model: Design | None
+    weighted: bool  # else the propensities only show the overlap and the balance
+
+    @cached_property
+    def propensity(self) -> Propensity | None:
+        if self.propensity_model is None:
+            return None
+        return Propensity(self.arms, self.propensity_model)
+
+    @cached_property
+    def levels(self) -> list[LevelMean]:
+        """What gives the mean under each level that is compared."""
+        arms, design, propensity = self.arms, self.outcome_model, self.propensity
+        if not self.weighted:
+            propensity = None
+        if design is None:
+            return [WeightedMean(arms, level, propensity) for level in arms.compared]
+        return [ModelledMean(arms, level, propensity, design, self.link) for level in arms.compared]
+
+    @property
+    def n_coefficients(self) -> int:
+        """The number that the levels' means take from the degrees of freedom."""
+        per_level = 1 if self.outcome_model is None else len(self.outcome_model.names)
+        return per_level * len(self.arms.compared)
+
+    def under(self, **changes: Any) -> "EffectEstimator":
+        """Return the same models, to be fitted with other weights, clusters or `hc3`."""
+        return replace(self, arms=replace(self.arms, **changes))

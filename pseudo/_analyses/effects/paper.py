@@ -11,7 +11,7 @@ from pseudo._display.drawing.curves import time_title
 from pseudo._display.drawing.rows import ForestRow
 from pseudo._display.report import p_is
 from pseudo._display.table import Entry, Interval, PaperTable, PValue, as_text, paper_table
-from pseudo._inputs.outcomes.titles import title_of
+from pseudo._inputs.outcomes.quantities import title_of
 from pseudo._inputs.tables.columns import is_number
 from pseudo._inputs.tables.labels import level_label
 

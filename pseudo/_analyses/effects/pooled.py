@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudo._analyses.regression.pooled import rubin
+from pseudo._analyses.regression.pool import rubin
 from pseudo._base.errors import DataError, show
 from pseudo._base.findings import warn
 from pseudo._inference.intervals import critical_value, two_sided_p
 
-from .effects import Effects
-from .overall_tests import Means
+from .effects import Effects, Means
 
 _NUMBERS = ["estimate", "se", "lower", "upper", "p_value"]
 

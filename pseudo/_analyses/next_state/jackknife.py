@@ -14,12 +14,12 @@ from itertools import combinations_with_replacement, permutations
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.sorting import offsets_of
 from pseudo._base.tasks import each, in_pieces, showing
+from pseudo._base.types import Floats, Indices, Mask
 from pseudo._inference.basis import gram
-from pseudo._inference.clusters import Clusters
 from pseudo._inference.factored import PIECE
+from pseudo._inference.influence import Clusters
 from pseudo._inference.multinomial import Multinomial, log_probabilities, log_shares
 
 _MOST_COEFFICIENTS = 80  # Q has their number to the fourth power

@@ -9,8 +9,7 @@ from scipy.special import expit, logit
 
 from pseudo._analyses.inference import Inference, Layout
 from pseudo._analyses.regression.layout import in_block, rows_of
-from pseudo._base.arrays import Floats
-from pseudo._base.types import TableLike
+from pseudo._base.types import Floats, TableLike
 from pseudo._inference.intervals import critical_value
 from pseudo._inference.multinomial import log_probabilities
 from pseudo._inputs.formulas.model_matrix import Design

@@ -9,19 +9,18 @@ import numpy as np
 import pandas as pd
 
 from pseudo._analyses.data import RecordData
-from pseudo._base.arrays import Floats
 from pseudo._base.errors import DataError
 from pseudo._base.tasks import showing
+from pseudo._base.types import Floats
 from pseudo._base.weights import Weights
 from pseudo._display.report import Printable, Report
 from pseudo._inference.basis import Basis
 from pseudo._inputs.formulas.syntax import Factor, Term
 
 from .fit import Fit, model_of
-from .fit_advice import FitTest, advise, link_test
+from .fit_advice import FitTest, ScoreTests, advise, link_test
 from .layout import effects_of
 from .model import Model
-from .score_tests import ScoreTests
 
 _KNOTS = [0.05, 0.35, 0.65, 0.95]  # Harrell's quantiles for a natural spline
 _LEAST_VALUES = 3  # of a number, for a curve through them to differ from a line

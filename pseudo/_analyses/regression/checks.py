@@ -13,9 +13,9 @@ from pseudo._analyses.checks.analysis import Analysis, Regression
 from pseudo._analyses.checks.precision import NO_ERRORS
 from pseudo._analyses.checks.suspects import Suspects
 from pseudo._analyses.data import AnalysisData, RecordData
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import DataError, listing
 from pseudo._base.findings import Finding
+from pseudo._base.types import Floats, Indices, Mask
 from pseudo._inference.influence import Estimates, FromScores
 from pseudo._inference.sandwich import rest_on_one
 from pseudo._inference.solver import Equations

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Floats
 from pseudo._base.errors import DataError, listing, show, suggestion
+from pseudo._base.types import Floats
 from pseudo._inference.intervals import critical_value
 from pseudo._inputs.formulas.model_matrix import Design, Grid
 
 from .fit import Fit, model_of
 from .layout import headings
-from .pooled import Pooled, fits_of
+from .pool import Pooled, fits_of
 
 _POINTS = 100
 _TAIL = 0.01  # the share of the values that is left out at each end

@@ -5,11 +5,18 @@ from typing import cast, get_args
 from pseudo._analyses.checks.dependence import check_dependence
 from pseudo._analyses.checks.precision import check_precision
 from pseudo._analyses.data import AnalysisData, RecordData, read_records
-from pseudo._base.arrays import Floats
 from pseudo._base.errors import ConvergenceError, DataError, WeightWarning, check_option
 from pseudo._base.findings import notes_in, report, warn
 from pseudo._base.tasks import showing
-from pseudo._base.types import ColumnLike, CorrelationName, CovType, LinkName, TableLike, WeightType
+from pseudo._base.types import (
+    ColumnLike,
+    CorrelationName,
+    CovType,
+    Floats,
+    LinkName,
+    TableLike,
+    WeightType,
+)
 from pseudo._estimation.observations.covariates import Covariates
 from pseudo._estimation.observations.result import PseudoObservations, records_of
 from pseudo._inference.basis import Basis

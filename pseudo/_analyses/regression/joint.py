@@ -9,8 +9,8 @@ import pandas as pd
 
 from pseudo._analyses.data import AnalysisData
 from pseudo._analyses.inference import Inference, Layout, layout_of
-from pseudo._base.arrays import Floats
 from pseudo._base.errors import DataError, listing
+from pseudo._base.types import Floats
 from pseudo._inference.basis import gram
 
 from .fit import Fit, model_of

@@ -11,7 +11,7 @@ import numpy as np
 
 from pseudo._analyses.data import AnalysisData, RecordData
 from pseudo._analyses.inference import Row
-from pseudo._base.arrays import Mask
+from pseudo._base.types import Mask
 from pseudo._inputs.formulas.assembly import Column, Part
 from pseudo._inputs.formulas.model_matrix import Design
 from pseudo._inputs.formulas.names import is_call

@@ -8,8 +8,8 @@ import pandas as pd
 
 from pseudo._analyses.checks.few_events import FEW, EventCounter, Events, Scarce
 from pseudo._analyses.data import AnalysisData, RecordData
-from pseudo._base.arrays import Array, Indices, Mask
 from pseudo._base.errors import show
+from pseudo._base.types import Array, Indices, Mask
 from pseudo._inference.solver import Equations
 from pseudo._inputs.formulas.model_matrix import Design
 from pseudo._inputs.formulas.syntax import Factor

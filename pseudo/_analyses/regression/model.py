@@ -9,9 +9,8 @@ import pandas as pd
 
 from pseudo._analyses.checks.few_events import Scarce
 from pseudo._analyses.data import AnalysisData
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import check_count, check_option
-from pseudo._base.types import CovType
+from pseudo._base.types import CovType, Floats, Indices, Mask
 from pseudo._inference.correlation import CORRELATIONS
 from pseudo._inference.influence import Influence
 from pseudo._inference.links import LINKS, Link

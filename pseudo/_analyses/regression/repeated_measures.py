@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pseudo._analyses.data import AnalysisData
-from pseudo._base.arrays import Array, Floats, Indices
 from pseudo._base.errors import DataError
+from pseudo._base.types import Array, Floats, Indices
 from pseudo._base.weights import Weights
 from pseudo._inference.basis import gram
 from pseudo._inference.correlation import Blocks

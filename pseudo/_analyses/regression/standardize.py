@@ -12,8 +12,8 @@ import pandas as pd
 
 from pseudo._analyses.checks.few_events import count_events
 from pseudo._analyses.data import RecordData
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import DataError, listing, show, suggestion
+from pseudo._base.types import Floats, Indices, Mask
 from pseudo._inference.basis import gram
 from pseudo._inference.contrasts import ROUNDING, contrasts
 from pseudo._inference.factored import Factored

@@ -20,22 +20,26 @@ from pseudo._analyses.data import (
     response,
     used_and_dropped,
 )
-from pseudo._base.arrays import Array, Indices, Mask
 from pseudo._base.errors import LateEntryWarning, PseudoWarning, WeightWarning, counted, show
 from pseudo._base.findings import Finding
-from pseudo._base.types import ColumnLike, WeightType
+from pseudo._base.types import Array, ColumnLike, Indices, Mask, WeightType
 from pseudo._base.weights import Weights
 from pseudo._estimation.observations.covariates import Located
 from pseudo._estimation.observations.records import LATE_ENTRY, WEIGHT_COLUMN
-from pseudo._inference.clusters import Clusters
+from pseudo._inference.influence import Clusters
 from pseudo._inputs.formulas.covariates import clean
 from pseudo._inputs.formulas.model_matrix import Grid
 from pseudo._inputs.formulas.syntax import Side
 from pseudo._inputs.history.missing import empty_rows
-from pseudo._inputs.tables.columns import Column, any_missing, read_column, refuse_totals
+from pseudo._inputs.tables.columns import (
+    Column,
+    any_missing,
+    read_column,
+    read_weights,
+    refuse_totals,
+)
 from pseudo._inputs.tables.frames import Table, is_array
 from pseudo._inputs.tables.labels import read_ids
-from pseudo._inputs.tables.weights import read_weights
 
 _ROUNDING = 1e-9
 _TELLING = 10  # a column with more values than this tells subjects apart

@@ -7,15 +7,14 @@ import pandas as pd
 
 from pseudo._analyses.data import AnalysisData, RecordData
 from pseudo._base import limits
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import ConvergenceError, DataError
 from pseudo._base.tasks import as_worker, each, showing
+from pseudo._base.types import Floats, Indices, Mask
 from pseudo._base.weights import Weights
 from pseudo._estimation.observations.records import Recomputation
 from pseudo._inference.basis import Basis, gram
-from pseudo._inference.clusters import Clusters
 from pseudo._inference.correlation import Blocks, working_correlation
-from pseudo._inference.influence import Kept
+from pseudo._inference.influence import Clusters, Kept
 from pseudo._inference.links import Link
 from pseudo._inference.sandwich import inflation, sandwich
 from pseudo._inference.solver import Equations

@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pseudo._base.arrays import Floats
 from pseudo._base.errors import ConvergenceError, DataError
 from pseudo._base.sorting import order_by_time
+from pseudo._base.types import Floats
 from pseudo._base.weights import Weights
 from pseudo._inference.basis import Basis
-from pseudo._inference.clusters import Clusters
 from pseudo._inference.factored import Factored
-from pseudo._inference.influence import Estimates
+from pseudo._inference.influence import Clusters, Estimates
 from pseudo._inference.links import LINKS
 from pseudo._inference.solver import Equations
 

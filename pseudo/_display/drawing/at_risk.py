@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from pseudo._base.arrays import Floats
+from pseudo._base.types import Floats
 
 from .common import KEY_LENGTH, LETTER_WIDTH, font_size, line, marker, text, width_of
 

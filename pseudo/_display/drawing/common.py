@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Indices
+from pseudo._base.types import Floats, Indices
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,4 +1,4 @@
-"""Curves and points, with their intervals."""
+"""Curves, points and traces, with their intervals."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -7,14 +7,34 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Floats
+from pseudo._base.types import Floats
+from pseudo._display.report import p_is
 
-from .common import colour, is_narrow, legend_above, line, marker, name_axes, text, thinned
+from .common import (
+    colour,
+    grey,
+    is_narrow,
+    legend_above,
+    legend_of_figure,
+    line,
+    marker,
+    name_axes,
+    name_panel,
+    panels,
+    text,
+    thinned,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MOST_TICKS = 10  # up to so many requested times get a tick each
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PANEL = (3.3, 2.6)  # inches
+_POINTWISE = 1.96
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -201,3 +221,21 @@ def draw_band(
         alpha=min(0.18, 0.5 / count),
         linewidth=0,
     )
+
+
+def draw_traces(traces: pd.DataFrame, tests: pd.DataFrame, time_unit: str | None) -> "Axes":
+    """Draw z over the landmarks, in a panel for each transition. A state keeps its colour."""
+    tests = tests.dropna(subset="p_value")
+    states = traces["state"].unique().tolist()
+    all_axes = panels(len(tests), _PANEL, share_y=True)
+    for ax, (source, target, _, p) in zip(all_axes, tests.itertuples(index=False), strict=True):
+        ax.axhspan(-_POINTWISE, _POINTWISE, color=grey(0.92), linewidth=0)
+        ax.axhline(0, color=grey(0.3), linewidth=0.8)
+        own = traces[(traces["from_state"] == source) & (traces["to_state"] == target)]
+        for state, trace in own.groupby("state", sort=False):
+            style = line(states.index(state))
+            ax.plot(trace["landmark"], trace["z"], marker=".", label=text(state), **style)
+        name_panel(ax, f"{source} → {target}, {p_is(p)}")
+        name_axes(ax, f"Landmark ({time_unit})" if time_unit else "Landmark", "Log-rank z")
+    legend_of_figure(all_axes, "State at the landmark")
+    return all_axes[0]

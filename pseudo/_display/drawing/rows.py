@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Floats
+from pseudo._base.types import Floats
 
 from .common import (
     LETTER_WIDTH,

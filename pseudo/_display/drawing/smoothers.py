@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Floats, Indices
+from pseudo._base.types import Floats, Indices
 from pseudo._base.weights import Weights
 from pseudo._inference.intervals import critical_value
 

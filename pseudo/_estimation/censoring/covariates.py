@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import DataError, show
 from pseudo._base.sorting import ranges
+from pseudo._base.types import Floats, Indices, Mask
 from pseudo._inputs.formulas.covariates import clean
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Sample

@@ -16,13 +16,12 @@ from functools import cached_property
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.tasks import passed
+from pseudo._base.types import Floats, Indices, Mask
 from pseudo._inference.basis import gram
 from pseudo._kernels._weighted import add_rows
 
-from .cox import CoxModel
-from .proportional_hazards import Point, ProportionalHazards, cumulative
+from .cox import CoxModel, Point, ProportionalHazards, cumulative
 
 _MOST_ITERATIONS = 200  # far from the root, each adds about 1 to the largest u
 _TOLERANCE = 1e-9  # of a relative step in h, which leaves about its square

@@ -4,8 +4,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Mask, States, chunks
 from pseudo._base.sorting import offsets_of, order_by_code, order_by_time, positions
+from pseudo._base.types import Floats, Mask, States, chunks
 from pseudo._kernels._weighted import WIDTH, Exponentials, add_rows
 
 from .spells import Spells

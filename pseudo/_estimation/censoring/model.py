@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Mask
 from pseudo._base.errors import DataError
+from pseudo._base.types import Floats, Mask
 from pseudo._base.weights import Weights
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Sample, groups_before_landmark, samples_of
@@ -17,9 +17,9 @@ from pseudo._inputs.history.measurements import split_at_measurements
 from pseudo._inputs.tables.times import TOLERANCE, until
 
 from .covariates import CensoringCovariates, Variables, read_covariates
+from .cox import standardised
 from .grouped_cox import GroupedPoint
 from .hazards import Events, WeightedHazards
-from .proportional_hazards import standardised
 from .residuals import Residuals, residuals_of
 from .spells import Spells
 from .weights import CensoringWeights

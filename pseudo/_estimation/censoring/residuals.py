@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.sorting import offsets_of
+from pseudo._base.types import Floats, Indices, Mask
 from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.history.stays import Stays
 from pseudo._inputs.history.support import Support
 from pseudo._inputs.tables.times import TOLERANCE
 
+from .cox import cumulative
 from .grouped_cox import Baseline, GroupedCoxModel
-from .proportional_hazards import cumulative
 from .spells import Spells, entry_model
 
 _MANY = 100_000  # periods, whose times are rounded ...

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.sorting import offsets_of, positions
+from pseudo._base.types import Floats, Indices, Mask
 from pseudo._inputs.history.stays import Stays
 from pseudo._inputs.tables.times import TOLERANCE
 

@@ -11,13 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from pseudo._base import limits
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import DataError
+from pseudo._base.types import Floats, Indices, Mask
 from pseudo._inputs.tables.times import TOLERANCE
 from pseudo._kernels._weighted import add_rows, sum_others
 
+from .cox import cumulative
 from .grouped_cox import GroupedPoint
-from .proportional_hazards import cumulative
 from .spells import Spells
 
 LARGE = 5.0  # times the usual weight

@@ -7,12 +7,11 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import DataError
-from pseudo._base.types import ColumnLike
+from pseudo._base.types import ColumnLike, Floats, Indices, Mask
 from pseudo._estimation.estimators.curves import linear_curves
 from pseudo._estimation.estimators.risk_sets import RiskSets, batches
-from pseudo._inference.clusters import Clusters
+from pseudo._inference.influence import Clusters
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Sample, read_clusters
 from pseudo._inputs.outcomes.quantities import Linear

@@ -9,28 +9,23 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base import limits
-from pseudo._base.arrays import Floats, Indices
 from pseudo._base.errors import DataError, check_alpha, check_option
 from pseudo._base.findings import Finding, report
-from pseudo._base.threads import one_blas_thread
-from pseudo._base.types import ColumnLike, CurveVariance, IntervalScale, Times
+from pseudo._base.tasks import one_blas_thread
+from pseudo._base.types import ColumnLike, CurveVariance, Floats, Indices, IntervalScale, Times
 from pseudo._estimation.censoring.model import Censoring, accrued_weights, read_censoring
 from pseudo._estimation.diagnostics.follow_up import check_follow_up
-from pseudo._estimation.diagnostics.large_weights import (
-    check_accrued_weights,
-    check_censoring_weights,
-)
+from pseudo._estimation.diagnostics.positivity import check_accrued_weights, check_censoring_weights
 from pseudo._estimation.estimators.computation import undefined
 from pseudo._estimation.estimators.curves import SCALES, curve_columns, event_times
 from pseudo._estimation.estimators.datta_satten import WeightedCurves
-from pseudo._inference.clusters import Clusters
+from pseudo._inference.influence import Clusters
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Sample, read_groups, samples_of
 from pseudo._inputs.history.history import History, cohort_of
 from pseudo._inputs.outcomes.combinations import Sum, Undefined
 from pseudo._inputs.outcomes.outcomes import Outcome
-from pseudo._inputs.outcomes.quantities import Quantity, parts_of, read_outcomes
-from pseudo._inputs.outcomes.titles import titles_of
+from pseudo._inputs.outcomes.quantities import Quantity, parts_of, read_outcomes, titles_of
 
 from .covariances import (
     clusters_of,
@@ -42,8 +37,7 @@ from .covariances import (
     spread_evenly,
     thinning_fact,
 )
-from .result import Estimate
-from .subjects import Subjects
+from .result import Estimate, Subjects
 
 N_NUMBERS = 5  # in a row of the result: at, estimate, se, lower and upper
 

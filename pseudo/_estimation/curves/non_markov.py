@@ -6,8 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from pseudo._base.arrays import Array, Floats, Mask
 from pseudo._base.errors import DataError, listing
+from pseudo._base.types import Array, Floats, Mask
 from pseudo._estimation.estimators.curves import linear_curves
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Sample

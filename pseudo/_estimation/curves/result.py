@@ -1,33 +1,96 @@
 """The result of `estimate` and `transition_probabilities`."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Floats
 from pseudo._base.errors import DataError, listing
 from pseudo._base.findings import warn
-from pseudo._base.types import ArrayLike, Time, Times
+from pseudo._base.types import ArrayLike, Floats, Time, Times
 from pseudo._display.drawing.at_risk import draw_at_risk
 from pseudo._display.drawing.common import axes, fitted_in, legend_of_figure, name_panel, panels
 from pseudo._display.drawing.curves import Titles, draw_curves, start_at_zero
 from pseudo._display.report import Printable, Report, significant
-from pseudo._inputs.history.groups import Sample
+from pseudo._inputs.history.cohort import Cohort
+from pseudo._inputs.history.groups import Groups, Sample, samples_of
 from pseudo._inputs.history.support import Support
-from pseudo._inputs.outcomes.quantities import Quantity
-from pseudo._inputs.tables.times import Clock
+from pseudo._inputs.outcomes.quantities import Quantity, events_in, parts_of, states_that_matter
+from pseudo._inputs.tables.times import Clock, until
 
-from .quantiles import KINDS, quantile_of
-from .subjects import Subjects
+KINDS = ("survival", "failure", "cumulative_incidence")  # the outcomes that have quantiles
+_ROUNDING = 1e-9  # a curve so near a level is at it
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PANEL = (3.6, 2.9)  # inches
 _ROW_OF_NUMBERS = 0.17  # inches
+
+
+def quantile_of(curve: pd.DataFrame, falls: bool, share: float) -> tuple[float, float, float]:
+    """Return when `share` have failed, and when the upper and the lower limit first say so."""
+    times = curve["at"].to_numpy(np.float64)
+    failed, least, most = curve[["estimate", "lower", "upper"]].to_numpy().T
+    if falls:
+        failed, least, most = 1 - failed, 1 - most, 1 - least
+    # Once everybody has failed, the interval has no width, and says nothing of the upper limit.
+    least = np.where(least < most, least, 0.0)
+    most = np.where(np.isnan(most), failed, most)
+    return (
+        _reaching(times, failed, share),
+        _reaching(times, most, share),
+        _reaching(times, least, share),
+    )
+
+
+def _reaching(times: Floats, curve: Floats, level: float) -> float:
+    """Where the curve stays at the level for a while, it is the middle, as for any median."""
+    reached = np.flatnonzero(curve >= level - _ROUNDING)
+    passed = np.flatnonzero(curve > level + _ROUNDING)
+    if not len(reached):
+        return np.nan
+    return float((times[reached[0]] + times[passed[0] if len(passed) else reached[0]]) / 2)
+
+
+@dataclass(frozen=True)
+class Subjects:
+    cohort: Cohort
+    groups: Groups
+    quantities: Sequence[Quantity]
+
+    @cached_property
+    def samples(self) -> list[Sample]:
+        """Those of the groups, in the order of the curves."""
+        return samples_of(self.cohort, self.groups)
+
+    def label(self, sample: Sample) -> str:
+        return ", ".join(str(labels[sample.group]) for labels in self.groups.labels.values())
+
+    def at_risk(self, sample: Sample, quantities: Sequence[Quantity], times: Floats) -> Floats:
+        """Return the numbers at risk in the states from which these outcomes can still change."""
+        absorbing, reachable = self.cohort.absorbing, self.cohort.reachable
+        # Where nobody was seen to be absorbed, they could have been.
+        could_end = np.outer(~reachable[:, absorbing].any(axis=1), absorbing)
+        states = states_that_matter(parts_of(quantities)[0], reachable | could_end) & ~absorbing
+
+        at_risk = Support(sample).at_risk(times, len(absorbing))  # [state, time]
+        return np.asarray(at_risk[states if states.any() else ~absorbing].sum(axis=0))
+
+    def events(self, sample: Sample, quantities: Sequence[Quantity], times: Floats) -> Floats:
+        """Return the number of events up to each time that bear on any of these outcomes."""
+        stays = sample.stays
+        events = events_in(stays, [part for quantity in quantities for part in quantity.parts])
+        events = stays.spread(sample.weights.copies).times(events)
+        return np.array([events[stays.stop <= until(time)].sum() for time in times], dtype=float)
+
+    def censorings(self, sample: Sample) -> Floats:
+        """Return the distinct times at which somebody was censored."""
+        stays = sample.stays
+        return np.unique(stays.stop[stays.leaves() & ~self.cohort.absorbing[stays.target]])
 
 
 class Estimate(Printable):

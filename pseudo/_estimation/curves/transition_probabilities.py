@@ -8,16 +8,23 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base import limits
-from pseudo._base.arrays import Floats, Mask
 from pseudo._base.errors import DataError, check_alpha, check_count, check_option, listing, show
 from pseudo._base.findings import Finding, report
-from pseudo._base.threads import one_blas_thread
-from pseudo._base.types import ColumnLike, CurveVariance, Labels, Time, Times, TransitionMethod
+from pseudo._base.tasks import one_blas_thread
+from pseudo._base.types import (
+    ColumnLike,
+    CurveVariance,
+    Floats,
+    Labels,
+    Mask,
+    Time,
+    Times,
+    TransitionMethod,
+)
 from pseudo._display.drawing.curves import Titles
-from pseudo._estimation.diagnostics.follow_up import check_thin_states, check_times
-from pseudo._estimation.diagnostics.risk_sets import RiskSetCheck
+from pseudo._estimation.diagnostics.follow_up import RiskSetCheck, check_thin_states, check_times
 from pseudo._estimation.estimators.curves import curve_columns, event_times
-from pseudo._inference.clusters import Clusters
+from pseudo._inference.influence import Clusters
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Sample, read_groups, samples_of
 from pseudo._inputs.history.history import History, cohort_of

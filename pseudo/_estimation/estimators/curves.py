@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Mask
 from pseudo._base.errors import DataError
+from pseudo._base.types import Floats, Mask
 from pseudo._inference.intervals import critical_value, interval
 from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.outcomes.quantities import Linear

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pseudo._base import limits
-from pseudo._base.arrays import Floats, Mask
 from pseudo._base.errors import DataError
 from pseudo._base.tasks import Task
+from pseudo._base.types import Floats, Mask
 from pseudo._estimation.censoring.hazards import Events, WeightedHazards
 from pseudo._estimation.censoring.model import Censoring
 from pseudo._inputs.history.groups import Sample
@@ -16,8 +16,7 @@ from pseudo._inputs.outcomes.quantities import Linear
 from pseudo._inputs.tables.times import until
 from pseudo._kernels import _weighted
 
-from .estimator import Estimator, Job
-from .hazards import Hazards
+from .estimator import Estimator, Hazards, Job
 from .jackknife import Jackknife
 
 _MOST_TASKS = 2  # each holds several arrays as long as the stays

@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from pseudo._base.arrays import Indices
 from pseudo._base.sorting import order_by_time
 from pseudo._base.tasks import Task
+from pseudo._base.types import Indices
 from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.tables.times import until
 from pseudo._kernels import _km

@@ -9,11 +9,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Mask
 from pseudo._base.errors import DataError, counted, show
 from pseudo._base.sorting import order_by_time
 from pseudo._base.tasks import Task
-from pseudo._estimation.censoring.proportional_hazards import cumulative
+from pseudo._base.types import Floats, Mask
+from pseudo._estimation.censoring.cox import cumulative
 from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.history.support import Support
 

@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from pseudo import _aj
-from pseudo._base.arrays import Array, Floats, Indices, Mask, States
 from pseudo._base.sorting import order_by_time, taken
+from pseudo._base.types import Array, Floats, Indices, Mask, States
 from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.outcomes.quantities import Linear
 from pseudo._inputs.tables.times import until

@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Indices, Mask
 from pseudo._base.errors import DataError, show
 from pseudo._base.findings import warn
 from pseudo._base.tasks import side_by_side
-from pseudo._base.types import ColumnLike
-from pseudo._inference.clusters import Clusters
+from pseudo._base.types import ColumnLike, Indices, Mask
+from pseudo._inference.influence import Clusters
 from pseudo._inputs.formulas.covariates import clean, own_names
 from pseudo._inputs.history.cohort import STACK_COLUMNS, Cohort
 from pseudo._inputs.history.groups import read_clusters

@@ -7,11 +7,10 @@ from functools import partial
 import numpy as np
 
 from pseudo._base import limits
-from pseudo._base.arrays import Floats, Mask
 from pseudo._base.errors import DataError, show
 from pseudo._base.findings import collecting, report
 from pseudo._base.tasks import side_by_side
-from pseudo._base.types import ColumnLike, JackknifeMethod, Labels, Progress, Times
+from pseudo._base.types import ColumnLike, Floats, JackknifeMethod, Labels, Mask, Progress, Times
 from pseudo._inputs.formulas.covariates import own_names
 from pseudo._inputs.history.cohort import STACK_COLUMNS, Cohort
 from pseudo._inputs.history.history import History, cohort_of

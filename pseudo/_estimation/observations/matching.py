@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Indices
 from pseudo._base.errors import DataError, listing, show
+from pseudo._base.types import Indices
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.dated import locate
 from pseudo._inputs.tables.columns import Column, from_series, lookup, read_column

@@ -8,14 +8,13 @@ from typing import get_args
 import numpy as np
 
 from pseudo._base import limits
-from pseudo._base.arrays import Floats
 from pseudo._base.errors import check_option
 from pseudo._base.findings import Finding, report
-from pseudo._base.threads import one_blas_thread, thread_count
-from pseudo._base.types import ColumnLike, JackknifeMethod, LateEntryRule, Progress, Times
+from pseudo._base.tasks import one_blas_thread, thread_count
+from pseudo._base.types import ColumnLike, Floats, JackknifeMethod, LateEntryRule, Progress, Times
 from pseudo._estimation.censoring.model import accrued_weights, read_censoring
 from pseudo._estimation.diagnostics.follow_up import THIN_START, check_follow_up
-from pseudo._estimation.diagnostics.large_weights import (
+from pseudo._estimation.diagnostics.positivity import (
     check_accrued_weights,
     check_censoring_weights,
     check_entry_weights,

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import show
-from pseudo._base.threads import thread_count
+from pseudo._base.tasks import thread_count
+from pseudo._base.types import Floats, Indices, Mask
 from pseudo._base.weights import Weights
 from pseudo._estimation.censoring import residuals
 from pseudo._estimation.censoring.model import Accrued, Censoring

@@ -14,18 +14,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Array, Floats, Indices
 from pseudo._base.errors import DataError, counted, listing, show
 from pseudo._base.findings import warn
 from pseudo._base.sorting import offsets_of
+from pseudo._base.types import Array, Floats, Indices
 from pseudo._base.weights import Weights
 from pseudo._estimation.censoring.model import Censoring
 from pseudo._estimation.censoring.residuals import Residuals
-from pseudo._estimation.estimators.computation import Computation
-from pseudo._estimation.estimators.second_order import second_order
+from pseudo._estimation.estimators.computation import Computation, second_order
 from pseudo._inputs.history.cohort import Cohort
-from pseudo._inputs.outcomes.quantities import Quantity
-from pseudo._inputs.outcomes.titles import outcomes_title
+from pseudo._inputs.outcomes.quantities import Quantity, outcomes_title
 from pseudo._inputs.tables.times import as_shown
 
 from .part import Part

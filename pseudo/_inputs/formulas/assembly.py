@@ -9,9 +9,9 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from pseudo._base import limits
-from pseudo._base.arrays import Array, Floats, Mask
 from pseudo._base.errors import DataError, listing
 from pseudo._base.tasks import side_by_side
+from pseudo._base.types import Array, Floats, Mask
 from pseudo._inference.factored import Factored
 from pseudo._inference.vectors import Coded, Vectors
 

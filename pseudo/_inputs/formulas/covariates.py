@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Array, Indices, Mask
 from pseudo._base.findings import warn
+from pseudo._base.types import Array, Indices, Mask
 from pseudo._inputs.tables.columns import Column, as_printed, has_decimal_comma, is_number
 from pseudo._inputs.tables.labels import (
     as_spelt,

@@ -1,28 +1,46 @@
 """Evaluating the Python in a formula, so that it means the same for new rows as in the fit.
 
+`x - x.mean()` becomes  hooks.operate("Sub", hooks.column("x"), hooks.step(1, lambda: ...)).
+So a column's name is only ever a key, and never part of the code.
+
 A step whose value has no rows is a statistic, and is frozen. Any other step that might mix the
 rows is tried on some of them apart.
 """
 
 import ast
+import copy
+import inspect
 import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
-from typing import Any
+from functools import lru_cache, partial, reduce
+from types import CodeType
+from typing import Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Array
+from pseudo._base import limits
 from pseudo._base.errors import DataError
+from pseudo._base.types import Array, Floats
 from pseudo._inputs.tables.foreign import UNREADABLE
 
-from .compiling import HOOKS, compiled
-from .names import FUNCTIONS, Categories, column_names
-from .operands import as_condition, as_conditions, as_in, comparable, widened
-from .transforms import transform
-from .unpublished import is_stateful, named_columns, unwrapped
+from .names import (
+    FUNCTIONS,
+    Categories,
+    Function,
+    Local,
+    column_names,
+    is_plain_step,
+    reads_columns,
+)
+from .operands import as_condition, as_conditions, as_in, as_numbers, comparable, widened
+from .unpublished import TRANSFORMS, is_stateful, named_columns, unwrapped, with_state
+
+HOOKS = "<hooks>"  # no variable of a formula can have this name
+_WATCHED = (ast.Call, ast.Attribute, ast.Subscript, ast.BinOp, ast.Compare, ast.ListComp)
+
+_MANY = 10_000  # rows, whose distinct values are worth looking for
 
 _PROBED_ROWS = 40  # evaluated apart from the rest, to see whether a value depends on other rows
 _PROBE_TOLERANCE = 1e-12  # relative: a probed row may differ by rounding alone
@@ -42,6 +60,125 @@ _OPERATORS = {
     syntax: getattr(operator, name)
     for syntax, name in (_CONDITIONS | _ARITHMETIC | _OTHERS).items()
 }
+
+
+@lru_cache(maxsize=1024)
+def compiled(tree: ast.expr) -> CodeType:
+    """Return code that needs an object of hooks under the name HOOKS."""
+    body = _Hooked().visit(copy.deepcopy(tree))
+    return compile(ast.fix_missing_locations(ast.Expression(body)), "<formula>", "eval")
+
+
+def _hook(name: str, *arguments: Any) -> ast.Call:
+    function = ast.Attribute(ast.Name(HOOKS, ast.Load()), name, ast.Load())
+    nodes = [x if isinstance(x, ast.expr) else ast.Constant(x) for x in arguments]
+    return ast.Call(function, nodes, [])
+
+
+def _deferred(node: ast.expr) -> ast.Lambda:
+    none = ast.arguments(posonlyargs=[], args=[], kwonlyargs=[], kw_defaults=[], defaults=[])
+    return ast.Lambda(none, node)
+
+
+def _name(operator: ast.AST) -> str:
+    return type(operator).__name__
+
+
+def _is_in_a_loop(node: ast.AST) -> bool:
+    """Tell whether it uses a variable that is bound outside it, and so has many values."""
+    variables = [x for x in ast.walk(node) if isinstance(x, Local)]
+    bound = {x.arg for x in ast.walk(node) if isinstance(x, ast.arg)}
+    bound |= {x.id for x in variables if isinstance(x.ctx, ast.Store)}
+    return any(x.id not in bound for x in variables)
+
+
+def _makes_a_column(node: ast.AST) -> TypeGuard[ast.Call]:
+    if not (isinstance(node, ast.Call) and node.args):
+        return False
+    return getattr(node.func, "attr", None) in ("empty", "full", "ones", "zeros")
+
+
+class _Hooked(ast.NodeTransformer):
+    """A step that may be a statistic, or may mix the rows, gets a number."""
+
+    def __init__(self) -> None:
+        self._n_steps = 0
+        self._sizes: set[ast.AST] = set()
+
+    def visit(self, node: ast.AST) -> Any:
+        if isinstance(node, Function):
+            return _hook("function", node.id)
+        if not reads_columns(node):
+            # A variable may hold a column, whose arithmetic must then be safe too.
+            needs_hook = isinstance(node, ast.BinOp | ast.Call) and _is_in_a_loop(node)
+            node = self.generic_visit(node)
+            return self._hooked(node, None) if needs_hook else node
+        if _makes_a_column(node):  # whose length is that of the rows at hand, and no statistic
+            self._sizes |= set(ast.walk(node.args[0]))
+        step = None
+        may_learn = isinstance(node, _WATCHED) and not is_plain_step(node)
+        if may_learn and not (_is_in_a_loop(node) or node in self._sizes):
+            step = self._n_steps
+            self._n_steps += 1
+        hooked = self._hooked(self.generic_visit(node), step)
+        return hooked if step is None else _hook("step", step, _deferred(hooked))
+
+    @staticmethod
+    def _hooked(node: Any, step: int | None) -> Any:
+        match node:
+            case ast.Name(id=name):
+                return _hook("column", name)
+            case ast.BinOp(left=left, op=operator, right=right):
+                return _hook("operate", _name(operator), left, right)
+            case ast.UnaryOp(op=operator, operand=operand):
+                return _hook("operate", _name(operator), operand)
+            case ast.BoolOp(op=operator, values=operands):
+                return _hook("join", _name(operator), *operands)
+            case ast.Compare(left=left, ops=operators, comparators=others):
+                return _hook("compare", tuple(map(_name, operators)), left, *others)
+            case ast.IfExp(test=test, body=body, orelse=orelse):
+                return _hook("choose", test, _deferred(body), _deferred(orelse))
+            case ast.Attribute(value=owner, attr=name):
+                return _hook("attribute", owner, name)
+            case ast.Call(func=function):
+                node.func = _hook("safe", function, step)
+        return node
+
+
+def transform(function: Any, state: dict[str, Any], /, *values: Any, **options: Any) -> Any:
+    """Apply a transform to floats, unless it would be too wide."""
+    data, *others = values or [options.pop("x" if "x" in options else "data")]
+    if isinstance(data, dict):
+        return with_state(function, state)(data, *others, **options)
+    data = np.asarray(as_numbers(data), np.float64)
+    given = inspect.signature(function).bind_partial(data, *others, **options).arguments
+    width = max(given.get("df") or 0, given.get("degree") or 0, np.size(given.get("knots", ())))
+    if width > limits.COEFFICIENTS:
+        raise DataError(
+            f"It would have {width:,} coefficients, and the limit is {limits.COEFFICIENTS:,}."
+        )
+    limits.check_output(data.size * width, "It", "Use fewer degrees of freedom.")
+    is_spline = function in (TRANSFORMS["cr"], TRANSFORMS["cc"])
+    if is_spline and data.ndim == 1 and len(data) >= _MANY and np.isfinite(data).all():
+        return _spline(function, state, data, {k: v for k, v in given.items() if v is not data})
+    return with_state(function, state)(data, *others, **options)
+
+
+def _spline(function: Any, state: dict[str, Any], data: Floats, options: dict[str, Any]) -> Any:
+    """Evaluate a natural or cyclic spline once for each distinct value. Its knots need no more."""
+    codes, distinct = pd.factorize(data)
+    constraints = options.get("constraints")
+    if not state and isinstance(constraints, str) and constraints == "center":
+        if options.get("extrapolation", "extend") != "extend":
+            return with_state(function, state)(data, **options)
+        # The constraint is the mean over all the rows of the free basis, which has one more column.
+        free: dict[str, Any] = {**options, "constraints": None}
+        if options.get("df"):
+            free["df"] += 1
+        basis = np.array(list(named_columns(with_state(function, {})(distinct, **free)).values()))
+        options = {**options, "constraints": (basis @ np.bincount(codes) / len(data))[None]}
+    columns = named_columns(with_state(function, state)(distinct, **options))
+    return {field: column[codes] for field, column in columns.items()}
 
 
 @dataclass(kw_only=True)

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base import limits
-from pseudo._base.arrays import Array, Floats, Indices
 from pseudo._base.errors import DataError, listing, suggestion
+from pseudo._base.types import Array, Floats, Indices
 from pseudo._inputs.tables.labels import find, in_order, match
 
 from . import unpublished

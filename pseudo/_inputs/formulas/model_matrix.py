@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base import limits
-from pseudo._base.arrays import Array, Floats, Mask
 from pseudo._base.errors import DataError, listing, show, suggestion
+from pseudo._base.types import Array, Floats, Mask
 from pseudo._inference.factored import Factored
 from pseudo._inference.vectors import Vectors
 from pseudo._inputs.tables.columns import any_missing, is_number, read_column

@@ -13,7 +13,7 @@ from formulaic.transforms import TRANSFORMS, encode_contrasts
 from formulaic.transforms.contrasts import TreatmentContrasts
 from formulaic.utils.cast import as_columns
 
-from pseudo._base.arrays import Array, Floats
+from pseudo._base.types import Array, Floats
 
 __all__ = ["TRANSFORMS"]
 

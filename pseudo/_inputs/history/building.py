@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pseudo._base.arrays import Array, Floats, Indices, Mask
 from pseudo._base.errors import counted
 from pseudo._base.findings import warn
+from pseudo._base.types import Array, Floats, Indices, Mask
 from pseudo._inputs.tables.columns import read_column
 from pseudo._inputs.tables.labels import Label
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Array, Floats, Indices, Mask
 from pseudo._base.errors import DataError, counted, listing, no_such_column, show
 from pseudo._base.findings import warn
 from pseudo._base.sorting import order_by_code
+from pseudo._base.types import Array, Floats, Indices, Mask
 from pseudo._base.weights import Weights
 from pseudo._inputs.tables.columns import Column, lookup, read_column
 from pseudo._inputs.tables.frames import Table, is_array

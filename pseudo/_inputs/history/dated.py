@@ -6,9 +6,9 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import DataError, listing
 from pseudo._base.findings import warn
+from pseudo._base.types import Floats, Indices, Mask
 from pseudo._inputs.tables.columns import Column, is_number, lookup
 from pseudo._inputs.tables.labels import canonical, is_padded, read_ids
 from pseudo._inputs.tables.times import until

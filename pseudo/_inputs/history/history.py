@@ -25,10 +25,9 @@ from pseudo._display.report import Printable, Report
 from . import layouts, multistate
 from .cohort import Cohort
 from .events import dated_events
-from .groups import read_groups, samples_of
+from .groups import read_groups, samples_of, subset
 from .measurements import with_measurements
 from .reader import Options
-from .subset import subset
 from .support import numbers_at_risk
 from .wide import wide
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pseudo._base.arrays import Mask
 from pseudo._base.errors import DataError, listing, show
 from pseudo._base.findings import warn
+from pseudo._base.types import Mask
 from pseudo._inputs.tables.codes import (
     SOME_ARE_CENSORED,
     censoring_codes,

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Indices
 from pseudo._base.sorting import last_up_to, offsets_of
+from pseudo._base.types import Floats, Indices
 from pseudo._inputs.tables.columns import Column, lookup, read_column
 from pseudo._inputs.tables.frames import Table
 from pseudo._inputs.tables.times import until

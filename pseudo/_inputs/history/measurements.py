@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Mask
 from pseudo._base.errors import DataError, listing, show
 from pseudo._base.findings import warn
 from pseudo._base.sorting import order_by_subject_and_time, positions
+from pseudo._base.types import Floats, Mask
 from pseudo._inputs.tables.columns import lookup, read_column
 from pseudo._inputs.tables.frames import Table, is_array
 from pseudo._inputs.tables.times import until

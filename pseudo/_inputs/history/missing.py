@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from pseudo._base.arrays import Indices, Mask
+from pseudo._base.types import Indices, Mask
 from pseudo._inputs.tables.codes import may_mean_censored, means_censored
 from pseudo._inputs.tables.columns import Column, lookup, missing_in
 from pseudo._inputs.tables.frames import Table

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pseudo._base.arrays import Array, Mask, States
 from pseudo._base.errors import DataError, counted, listing, show
 from pseudo._base.findings import warn
+from pseudo._base.types import Array, Mask, States
 from pseudo._inputs.tables.codes import (
     SOME_ARE_CENSORED,
     censoring_codes,

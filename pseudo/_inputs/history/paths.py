@@ -6,11 +6,11 @@ from typing import NoReturn
 
 import numpy as np
 
-from pseudo._base.arrays import Array, Floats, Indices, Mask, States
 from pseudo._base.errors import DataError, counted
 from pseudo._base.findings import warn
 from pseudo._base.sorting import offsets_of, order_by_subject_and_time
 from pseudo._base.tasks import side_by_side
+from pseudo._base.types import Array, Floats, Indices, Mask, States
 
 from .reader import Reader
 from .stays import Stays

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Array, Floats, Indices, Mask
 from pseudo._base.errors import DataError, check_option, counted, listing
 from pseudo._base.findings import warn
+from pseudo._base.types import Array, Floats, Indices, Mask
 from pseudo._base.weights import Kind, Weights
 from pseudo._inputs.tables.codes import read_indicator
 from pseudo._inputs.tables.columns import (
@@ -20,13 +20,13 @@ from pseudo._inputs.tables.columns import (
     lookup,
     read_column,
     read_columns,
+    read_weights,
     refuse_totals,
     with_dates_read,
 )
 from pseudo._inputs.tables.frames import Table, is_array
 from pseudo._inputs.tables.labels import read_ids
 from pseudo._inputs.tables.times import Clock
-from pseudo._inputs.tables.weights import read_weights
 
 from .missing import empty_rows, loses_the_censored
 

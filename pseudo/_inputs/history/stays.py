@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pseudo._base.arrays import Array, Floats, Indices, Mask, States
 from pseudo._base.sorting import last_up_to, offsets_of, order_by_subject_and_time, ranges
+from pseudo._base.types import Array, Floats, Indices, Mask, States
 from pseudo._base.weights import Weights
 from pseudo._inputs.tables.times import until
 

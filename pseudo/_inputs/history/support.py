@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Array, Floats, Indices, Mask, States
+from pseudo._base.types import Array, Floats, Indices, Mask, States
 from pseudo._inputs.tables.times import TOLERANCE, as_shown, until
 
 from .cohort import Cohort

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Indices, Mask
 from pseudo._base.errors import DataError, check_option, counted, show
 from pseudo._base.findings import warn
+from pseudo._base.types import Floats, Indices, Mask
 from pseudo._inputs.tables.codes import may_mean_censored, means_censored, read_indicator
 from pseudo._inputs.tables.labels import Label, as_labels, canonical, check_state_count, find
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pseudo._base.arrays import Floats, Mask
+from pseudo._base.types import Floats, Mask
 
 _ZERO_DENOMINATOR = 1e-13  # of the numerator, or of 1; a smaller one is rounding error
 _EMPTIED_DENOMINATOR = 1e-9  # the share of it below which nothing is left without a subject

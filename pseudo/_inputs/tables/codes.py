@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base import limits
-from pseudo._base.arrays import Mask
 from pseudo._base.errors import DataError, listing, show, suggestion
 from pseudo._base.findings import warn
+from pseudo._base.types import Mask
 
 from .columns import Column, is_number, lookup
 from .frames import is_array

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base import limits
-from pseudo._base.arrays import Array, Floats
 from pseudo._base.errors import DataError, listing
+from pseudo._base.types import Array, Floats
 
 from .text import NUMBER
 

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base import limits
-from pseudo._base.arrays import Array, Indices, Mask
 from pseudo._base.errors import DataError, listing, show, suggestion
 from pseudo._base.findings import warn
 from pseudo._base.tasks import side_by_side
+from pseudo._base.types import Array, Indices, Mask
 
 from .columns import Column, is_number, lookup
 from .frames import is_array

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
-from pseudo._base.arrays import Indices
+from pseudo._base.types import Indices
 from pseudo._kernels import _numbering
 
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pseudo._base.arrays import Array, Floats, Indices, chunks
 from pseudo._base.errors import DataError, check_option, listing, show
 from pseudo._base.sorting import sort
 from pseudo._base.tasks import side_by_side
+from pseudo._base.types import Array, Floats, Indices, chunks
 
 from .columns import Column, with_dates_read
 from .frames import is_array
