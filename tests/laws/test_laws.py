@@ -20,6 +20,7 @@ from laws.studies import (
     CHOICES,
     COMPARISONS,
     MEASURED,
+    MULTISTATE,
     N_STUDIES,
     NO_GAPS,
     OF_OUTCOMES,
@@ -386,12 +387,52 @@ def errors_of_tiny_studies(study):
     assert isinstance(answer(study.but(size=5 + study.seed % 8)), Answer)
 
 
+def corner(check, where, share, **allowed):
+    """Try a law again where three or more choices meet, which a short run would seldom reach."""
+    _, its_studies = LAWS[check.__name__]
+    name, allowed = f"{check.__name__}_{where}", its_studies.keywords | allowed
+    LAWS[name] = (check, partial(studies, name, round(N_STUDIES * share), **allowed))
+
+
+corner(counts, "of_a_state", 0.3, analysis=["curve"], outcomes=["well"], process=MULTISTATE)
+corner(frequencies, "in_check_fit", 0.3, analysis=["check_fit"], terms=["x"], size=["100"])
+corner(rows, "with_twin_times", 0.3, analysis=["check_fit"], times=["nothing between"])
+corner(
+    rows,
+    "with_mixed_first_states",
+    0.4,
+    analysis=["compare"],
+    first_state=["mixed"],
+    rows=["sorted by state"],
+    thresholds=["lowered"],
+    outcomes=["well", "time ill"],
+    times=["early"],
+)
+corner(
+    clock,
+    "of_calendar_years",
+    0.4,
+    clock=["calendar years"],
+    analysis=["values", "at risk"],
+    ticks=["tied"],
+    times=["early"],
+    origin=["time 0"],
+)
+corner(
+    errors_of_tiny_studies,
+    "with_weights",
+    1.5,
+    analysis=["values", "estimate", "check_censoring"],
+    censoring=["x", "arm and g"],
+)
+
+
 def _breach(name, study):
     check, _ = LAWS[name]
     try:
         check(study)
     except Exception as error:
-        return f"{name}({study!r})\n    {type(error).__name__}: {error}"
+        return f"{check.__name__}({study!r})\n    {type(error).__name__}: {error}"
     return None
 
 
