@@ -68,14 +68,29 @@ def test_the_reference_has_every_public_name():
     assert set(re.findall(r":: pseudo\.([A-Za-z]\w+)", text)) == {*pseudo.__all__, "sklearn"}
 
 
+def contributed():
+    namespace = {}
+    for code, _ in EXAMPLE.findall((ROOT / "docs/contributing.md").read_text("utf-8")):
+        exec(code, namespace)
+    return namespace
+
+
+def test_a_check_is_added_as_the_manual_says(bmt, monkeypatch):
+    monkeypatch.setattr(
+        "pseudo._analyses.checks.precision._check_coverage", contributed()["check_left_out"]
+    )
+    po = pseudo.observations(bmt, pseudo.survival(), 1200)
+    half = pseudo.datasets.bmt().eval("x = age")[["x"]].iloc[::2]
+    with pytest.warns(pseudo.DataWarning, match="68 rows are left out, and 69 are used"):
+        pseudo.glm("pseudo ~ x", po, covariates=half)
+    with pytest.warns(pseudo.DataWarning, match="68 rows are left out, and 69 are used"):
+        pseudo.compare(po, "fab", adjust="x", covariates=half)
+
+
 def test_an_estimator_is_added_as_the_manual_says(bmt, monkeypatch):
     from pseudo._estimation.observations.observations import _METHODS
 
-    ((code, _),), namespace = (
-        EXAMPLE.findall((ROOT / "docs/contributing.md").read_text("utf-8")),
-        {},
-    )
-    exec(code, namespace)
+    namespace = contributed()
     monkeypatch.setitem(_METHODS, "midway", namespace["Midway"]())
     *both, midway = (
         pseudo.observations(bmt, pseudo.survival(), 1200, by="fab", method=method)

@@ -1,4 +1,4 @@
-"""The loops of `_sorting.py`."""
+"""The loops of `_base/sorting.py`."""
 
 import numpy as np
 

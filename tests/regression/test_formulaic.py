@@ -1,4 +1,4 @@
-"""A failure here means that formulaic changed a name on which _formulas/unpublished.py relies."""
+"""A failure here means that formulaic changed a name on which formulas/unpublished.py relies."""
 
 import numpy as np
 from cohorts import close

@@ -234,7 +234,7 @@ class Expression:
 
 @dataclass(kw_only=True)
 class _Run:
-    """One evaluation. Its methods after `value` are the hooks that `compiling.py` calls."""
+    """One evaluation. Its methods after `value` are the hooks that the compiled code calls."""
 
     expression: Expression
     columns: Mapping[str, Any]
