@@ -74,9 +74,13 @@ def report(findings: Iterable[Finding], n_places: int = 1) -> None:
                 warnings.warn(message, category, stacklevel=_depth_of_caller())
 
 
-def notes_in(findings: Iterable[Finding]) -> list[str]:
-    """Return what belongs in a summary, each once."""
-    return list(dict.fromkeys(x.message for x in findings if x.category is None))
+def notes_in(findings: Iterable[Finding], n_places: int = 1) -> list[str]:
+    """Return what belongs in a summary, each once, and with its place unless that is everywhere."""
+    alike: dict[str, list[Finding]] = {}
+    for finding in findings:
+        if finding.category is None:
+            alike.setdefault(finding.message, []).append(finding)
+    return [note for of_message in alike.values() for note in _messages(of_message, n_places)]
 
 
 def _messages(alike: list[Finding], n_places: int) -> list[str]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import pseudo
+from pseudo._base.findings import Finding, notes_in
 
 
 def study(n=1200, seed=0):
@@ -104,3 +105,9 @@ def test_a_band_is_not_pooled_with_pointwise_intervals():
         return
     if not messages:
         pd.testing.assert_frame_equal(first.to_frame(), pseudo.pool([pointwise, band]).to_frame())
+
+
+def test_a_note_names_its_subgroup_unless_it_is_of_all():
+    of_all = [Finding("note", "All.", None, place=f"for g = {g}") for g in (0, 1)]
+    of_one = Finding("note", "One.", None, place="for g = 1")
+    assert notes_in([*of_all, of_one], 2) == ["All.", "For g = 1: One."]

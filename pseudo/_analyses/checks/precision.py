@@ -43,7 +43,8 @@ def check_precision(analysis: Analysis) -> list[Finding]:
     if isinstance(data, RecordData) and (has_errors or analysis.withheld):
         findings += check_events(data, analysis.scarce, analysis.withheld)
     # Few events, or few who overlap, already say that few subjects count. Few clusters are news.
-    if has_errors and not (findings and data.clusters.own):
+    has_warning = any(finding.category is not None for finding in findings)
+    if has_errors and not (has_warning and data.clusters.own):
         findings += _check_coverage(analysis)
     if isinstance(data, RecordData):
         findings += _check_heavy_rows(analysis, data)

@@ -150,7 +150,7 @@ def compare_treatments(
         covariates=covariates,
         options=options,
         strata=strata,
-        notes=notes_in(findings),
+        notes=notes_in(findings, n_places),
         lacking=lacking,
     )
 

@@ -130,7 +130,11 @@ def score(
         frame=rows_by_model(tables.rows, models, records.outcomes),
         differences=rows_by_model(differences, models, records.outcomes) if differences else None,
         facts=_facts(records, complete, data, alpha),
-        notes=[*tables.notes, *notes_in(findings), *_of_own_subjects(predictions, records)],
+        notes=[
+            *tables.notes,
+            *notes_in(findings, len(records.parts)),
+            *_of_own_subjects(predictions, records),
+        ],
         decisions=tables.decisions,
         critical=tables.critical,
     )
