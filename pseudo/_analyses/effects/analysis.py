@@ -173,7 +173,6 @@ def compare_in(
         data, options.treatment, options.values, options.target, options.cov_type == "hc3", required
     )
 
-    # Fit the models of the outcome and the treatment, and take each level's mean.
     grid = data.grid.of_subjects()
     designs = {formula: _design_of_what_varies(side, grid) for formula, side in sides.items()}
     estimator = EffectEstimator(
@@ -183,7 +182,12 @@ def compare_in(
         propensity_model=None if options.propensity is None else designs[options.propensity],
         weighted=options.method != "regression",
     )
-    propensity, of_outcomes = estimator.propensity, replace(data, records=records)
+    # Fit the model of the treatment, and then those of the outcome, which give each level's mean.
+    # The formulas are in means.py. `data.y` holds linear parts, of which a ratio has two.
+    propensity = estimator.propensity
+    means = list(moments(records, data.y, estimator.levels))
+
+    of_outcomes = replace(data, records=records)
     # Each outcome and time is fitted apart, so their number takes no degrees of freedom.
     complete_df = replace(data, grid=grid).residual_df(estimator.n_coefficients)
     stratum = Stratum(
@@ -191,7 +195,7 @@ def compare_in(
         subgroup=subgroup,
         data=of_outcomes,
         arms=arms,
-        moments=list(moments(records, data.y, estimator.levels)),
+        moments=means,
         events=count_events(of_outcomes, arms.codes, len(arms.levels)),
         complete_df=complete_df,
         intervals=Intervals(
@@ -204,7 +208,8 @@ def compare_in(
         treatment_weights=None if propensity is None else propensity.weights,
     )
 
-    # Check the result. The estimates of a ratio are made from those of its linear parts.
+    # Check the result. Events are counted for the outcomes, but only the linear parts' records
+    # can be computed again.
     analysis = CheckedComparison.of(
         stratum, estimator, [Design(treatment, grid), *designs.values()]
     )

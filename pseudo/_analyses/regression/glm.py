@@ -157,8 +157,10 @@ def glm(
     with showing("Regression:"):
         design = Design(options.sides[1], rows.grid)
         equations = _estimating_equations(design, rows, options)
-        coefficients = _solve(equations, design)
-        variance = VARIANCES[cov_type](equations, coefficients, rows, options)
+        in_basis = _solve(equations, design)
+        variance = VARIANCES[cov_type](equations, in_basis, rows, options)
+
+        # Withhold the coefficients of levels without events, and errors that are only rounding.
         noise, scarce = levels_without_events(rows, design, equations)
         constant = only_rounding(variance, equations, rows)
         working = equations.working
@@ -166,7 +168,7 @@ def glm(
             options=options,
             data=rows,
             design=design,
-            estimates=equations.basis.to_terms @ coefficients,
+            estimates=equations.basis.to_terms @ in_basis,
             variance=variance.without(constant),
             correlation=None if working is None else working.matrix(),
             correlation_summary=None if working is None else working.describe(),
@@ -175,7 +177,7 @@ def glm(
             scarce=scarce,
         )
 
-        analysis = CheckedFit.of(model, equations, coefficients)
+        analysis = CheckedFit.of(model, equations, in_basis)
         findings = rows.check() + check_model(model) + check_precision(analysis)
         if check:
             findings += check_dependence(analysis, findings)

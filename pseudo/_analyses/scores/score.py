@@ -102,9 +102,9 @@ def score(
     with showing("Scoring:"):
         by_cell = line_up(po, predictions)
         complete = with_predictions(records, by_cell)
-        for part, places in records.apart():
+        for part, rows in records.apart():
             with collecting(part.parts[0].place) as found:
-                data, cells = read_cells(part, places, by_cell, complete, cluster)
+                data, cells = read_cells(part, rows, by_cell, complete, cluster)
                 if data.clusters.count < 2:
                     raise DataError(
                         "A standard error needs at least two independent subjects or clusters."
