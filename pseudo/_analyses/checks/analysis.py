@@ -61,7 +61,7 @@ class Analysis(ABC):
 
     @abstractmethod
     def estimates(self, data: AnalysisData) -> Estimates:
-        """Estimate again, perhaps roughly, from these rows with other values, weights or clusters."""
+        """Estimate again, perhaps roughly, with other values, weights or clusters."""
 
     def reported_errors(self, estimates: Estimates) -> Floats:
         """Return the standard errors that the user sees, of the `estimates` from its own data."""
@@ -76,7 +76,7 @@ class Analysis(ABC):
         """Return the estimates whose intervals must cover."""
 
     def check_own(self) -> list[Finding]:
-        """Find this analysis's own reasons to distrust its intervals, which stand for lesser ones."""
+        """Find its own reasons to distrust the intervals. They stand for lesser ones."""
         return []
 
     def has_hc3(self) -> bool:
