@@ -48,9 +48,10 @@ def read_subject_clusters(cohort: Cohort, cluster: ColumnLike | None) -> Indices
     """Return each subject's cluster, or None if each is independent of all others."""
     if cluster is None:
         return None
-    codes, keys = read_clusters(cohort, cluster)
-    all_alone = len(keys) == cohort.n_subjects and not cohort.weights.copies.given
-    return None if all_alone else codes
+    codes, _ = read_clusters(cohort, cluster)
+    counts = cohort.weights.positive
+    sizes = cohort.weights.copies.take(counts).sum_by(codes[counts])
+    return None if sizes.max() <= 1 else codes
 
 
 def describe_clusters(clusters: Indices | None) -> str:

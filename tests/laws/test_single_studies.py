@@ -1,0 +1,22 @@
+"""Studies at the edge of a law, which a short run of the generator would seldom reach."""
+
+from laws import test_laws as laws
+from laws.studies import study_with
+
+
+def test_subjects_without_weight_make_no_clusters():
+    laws.frequencies(
+        study_with(
+            seed=895428,
+            process="recovery",
+            size="30",
+            ticks="fine",
+            first_state="mixed",
+            weights="frequency with zeros",
+            subset="by id",
+            origin="landmark, well",
+            by="two",
+            analysis="curve",
+            variance="clustered",
+        )
+    )
