@@ -20,3 +20,22 @@ def test_subjects_without_weight_make_no_clusters():
             variance="clustered",
         )
     )
+
+
+def test_no_weight_decides_a_variance_that_is_only_rounding():
+    laws.every_spelling_at_once(
+        study_with(
+            seed=209448,
+            process="competing risks",
+            size="300",
+            ticks="fine",
+            loss="by arm",
+            weights="sampling with zeros",
+            subset="by id",
+            origin="stack",
+            times="nothing between",
+            censoring="arm and g",
+            analysis="glm",
+            thresholds="lowered",
+        )
+    )

@@ -64,7 +64,8 @@ def _check_heavy_rows(analysis: Analysis, data: RecordData) -> list[Finding]:
     estimates = analysis.estimates(
         replace(data, clusters=Clusters.of_singles(data.index, "row", copies))
     )
-    variances = np.where(estimates.errors > 0, estimates.errors**2, np.inf)
+    has_error = (estimates.errors > 0) & (analysis.reported_errors(estimates) > 0)
+    variances = np.where(has_error, estimates.errors**2, np.inf)
     shares = (
         estimates.influence.of_some(heavy) ** 2 / copies.take(heavy).values / variances[:, None]
     )
