@@ -39,3 +39,22 @@ def test_no_weight_decides_a_variance_that_is_only_rounding():
             thresholds="lowered",
         )
     )
+
+
+def test_a_separated_fit_is_told_wherever_rounding_stops_it():
+    laws.frequencies(
+        study_with(
+            seed=235396,
+            process="recovery",
+            size="30",
+            entry="late",
+            loss="by arm",
+            weights="frequency with zeros",
+            layout="dated",
+            subset="by subject",
+            origin="landmark",
+            by="arm",
+            censoring="state",
+            analysis="curve",
+        )
+    )

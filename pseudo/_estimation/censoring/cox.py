@@ -26,7 +26,7 @@ from pseudo._kernels._weighted import accumulate_rows, add_rows
 # Where a covariate orders the events perfectly, as the date of entry does under one closing date,
 # the likelihood has no maximum. The fit stops when the log hazards span this much.
 _SPAN = 100.0
-_DIVERGING_SPAN = 20.0  # of the log hazards by one term, whose coefficient may then be infinite
+_DIVERGING_SPAN = 15.0  # of the log hazards by one term, whose coefficient may then be infinite
 _LONGEST_STEP = 10.0  # in any log hazard
 _MOST_ITERATIONS = 100
 _CONSTANT = 1e-12  # the spread of a constant column, as a share of its value
