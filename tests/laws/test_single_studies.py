@@ -58,3 +58,22 @@ def test_a_separated_fit_is_told_wherever_rounding_stops_it():
             analysis="curve",
         )
     )
+
+
+def test_an_outcome_that_is_the_rounding_of_0_is_0():
+    laws.weights_of_zero(
+        study_with(
+            seed=920156,
+            process="competing risks",
+            size="300",
+            weights="frequency with zeros",
+            clock="dates",
+            rows="shuffled",
+            subset="by row",
+            outcomes="time ill",
+            times="early",
+            censoring="arm and g",
+            analysis="check_fit",
+            link="log",
+        )
+    )

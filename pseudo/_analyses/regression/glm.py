@@ -2,6 +2,8 @@
 
 from typing import cast, get_args
 
+import numpy as np
+
 from pseudo._analyses.checks.dependence import check_dependence
 from pseudo._analyses.checks.precision import check_precision
 from pseudo._analyses.data import AnalysisData, RecordData, read_records
@@ -24,6 +26,7 @@ from pseudo._inference.correlation import working_correlation
 from pseudo._inference.links import LINKS
 from pseudo._inference.solver import Equations
 from pseudo._inputs.formulas.model_matrix import Design
+from pseudo._inputs.tables.times import TOLERANCE
 
 from .checks import CheckedFit, check_model
 from .fit import Fit
@@ -238,8 +241,13 @@ def _estimating_equations(design: Design, data: AnalysisData, options: GlmOption
     if options.correlation != "independence":
         blocks = working_blocks(options.correlation, data)
         working = working_correlation(options.correlation, blocks, data.y.shape)
+    y = data.y
+    if isinstance(data, RecordData) and data.is_plain:
+        rounding = TOLERANCE * min(data.records.axis.elapsed.max(), 1.0)
+        if max(y.max(), -y.min()) <= rounding:  # a link would take its sign for a fact
+            y = np.zeros_like(y)
     return Equations(
-        basis=basis, y=data.y, weights=data.weights, link=LINKS[options.link], working=working
+        basis=basis, y=y, weights=data.weights, link=LINKS[options.link], working=working
     )
 
 
