@@ -77,3 +77,20 @@ def test_an_outcome_that_is_the_rounding_of_0_is_0():
             link="log",
         )
     )
+
+
+def test_a_robust_variance_that_is_only_rounding_makes_no_test():
+    laws.scale_of_sampling_weights(
+        study_with(
+            seed=991729,
+            process="recurrent events",
+            size="30",
+            ticks="fine",
+            entry="late",
+            weights="sampling with zeros",
+            origin="landmark, well",
+            times="early",
+            analysis="check_censoring",
+            terms="constant in men",
+        )
+    )
