@@ -94,3 +94,23 @@ def test_a_robust_variance_that_is_only_rounding_makes_no_test():
             terms="constant in men",
         )
     )
+
+
+def test_the_warning_of_few_clusters_heeds_every_outcome():
+    laws.company_and_order_of_warnings(
+        study_with(
+            seed=20815,
+            process="recovery",
+            entry="late",
+            first_state="mixed",
+            loss="by x",
+            weights="sampling",
+            subset="by id",
+            origin="stack",
+            outcomes="two",
+            times="early",
+            order="reversed",
+            analysis="compare",
+            variance="clustered",
+        )
+    )

@@ -29,17 +29,17 @@ class Regression:
     basis: Basis
     weights: Weights
     clusters: Clusters
-    residuals: Callable[[], Floats]  # one for each row, if they are needed
+    residuals: Callable[[], Floats]  # by [row] or [cell, row], if they are needed
 
     @classmethod
     def of_mean(cls, label: str, y: Floats, weights: Weights, clusters: Clusters) -> "Regression":
         return cls(
             labels=[label],
             combinations=np.eye(1),
-            basis=Basis.of(Factored.of(np.ones((1, len(y)))), weights, ["Intercept"]),
+            basis=Basis.of(Factored.of(np.ones((1, y.shape[-1]))), weights, ["Intercept"]),
             weights=weights,
             clusters=clusters,
-            residuals=lambda: y - y.mean(),
+            residuals=lambda: y - y.mean(axis=-1, keepdims=True),
         )
 
     @cached_property

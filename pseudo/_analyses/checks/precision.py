@@ -25,6 +25,7 @@ from .few_events import LEAST_SUBJECTS, check_events
 
 NO_ERRORS = "no standard errors"  # the gravest kind of finding
 _DECISIVE_SHARE = 0.25  # of an estimate's variance: without the subject it moves by half an error
+_ROUNDING = 1e-20  # of the largest sum of squares
 _ENOUGH = 0.92  # coverage of a 95% interval
 _ENOUGH_FOR_GROUPS = 0.925  # the approximation is a little optimistic for given clusters
 _ENOUGH_WITH_REMEDY = 0.89  # the approximation is too pessimistic for hc3
@@ -128,12 +129,15 @@ def _check_coverage(analysis: Analysis) -> list[Finding]:
 
 
 def _within_correlation(residuals: Floats, clusters: Clusters) -> float:
-    """Return that of the rows' residuals within the clusters that a user gave."""
-    sums, sizes = clusters.sum(np.array([residuals, np.ones(len(residuals))]))
-    squares, n_pairs = residuals @ residuals, sizes @ (sizes - 1)
-    if not (squares > 0 and n_pairs > 0):
+    """Return that of the rows' residuals within the clusters that a user gave, over the cells."""
+    residuals = np.atleast_2d(residuals)  # [cell, row]
+    (sizes,) = clusters.sum(np.ones((1, residuals.shape[1])))
+    squares, n_pairs = (residuals**2).sum(axis=1), sizes @ (sizes - 1)
+    varies = squares > _ROUNDING * squares.max()
+    if not (varies.any() and n_pairs > 0):
         return 0.0
-    return float(np.clip((sums @ sums - squares) / n_pairs / (squares / len(residuals)), 0, 1))
+    of_pairs = (clusters.sum(residuals[varies]) ** 2).sum(axis=1) / squares[varies] - 1
+    return float(np.clip(of_pairs.mean() * residuals.shape[1] / n_pairs, 0, 1))
 
 
 def _sandwich(regression: Regression, is_hc3: bool) -> tuple[Floats, Floats]:

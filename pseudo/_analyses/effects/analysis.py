@@ -268,7 +268,7 @@ class CheckedComparison(Analysis):
 
     def as_regressions(self) -> list[Regression]:
         """Look at each level's mean. A difference has more degrees of freedom, and is safer."""
-        return [level.as_regression(self.data.y[-1]) for level in self.estimator.levels]
+        return [level.as_regression(self.data.y) for level in self.estimator.levels]
 
     def check_own(self) -> list[Finding]:
         propensity = self.estimator.propensity

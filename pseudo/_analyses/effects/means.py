@@ -90,7 +90,9 @@ class WeightedMean(LevelMean):
             Weights.of(self._shares[self.members]),
             self._arms.clusters.take(self.members),
         )
-        return Regression.of_mean(f"the mean for {self.name}", y[self.members], weights, clusters)
+        return Regression.of_mean(
+            f"the mean for {self.name}", y[:, self.members], weights, clusters
+        )
 
 
 class ModelledMean(LevelMean):
@@ -134,7 +136,7 @@ class ModelledMean(LevelMean):
             basis=self._basis,
             weights=self._weights,
             clusters=self._arms.clusters.take(self.members),
-            residuals=lambda: y[self.members] - y[self.members].mean(),
+            residuals=lambda: y[:, self.members] - y[:, self.members].mean(axis=1, keepdims=True),
         )
 
     def _outcome_model(self, y: Floats) -> tuple[Floats, Floats]:
