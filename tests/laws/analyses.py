@@ -224,7 +224,7 @@ def _glm_table(ask):
 
 def _check_fit(ask):
     tests = _printed(pseudo.check_fit(ask.glm())).to_frame()
-    return {"tests": tests.assign(term=tests["term"].replace("C(g)", "g"))}
+    return {"tests": tests.assign(term=tests["term"].str.replace("C(g)", "g"))}
 
 
 def _compare(ask, **options):
@@ -238,6 +238,8 @@ def _score(ask):
     long = po.to_long()
     x = long["x"].astype(float).where(long["outcome"] == "risk", long["site"].astype(float) / 25)
     models = {"strong": expit(x - 1), "weak": expit(x / 3).round(1)}
+    if len(long) == po.to_numpy().shape[0]:  # with one cell, an index must tell who is who
+        models = {name: models[name].to_numpy() for name in models}
     scores = pseudo.score(po, {name: models[name] for name in ask._some(models)}, **ask.variance())
     return {"scores": _printed(scores).to_frame()}
 
@@ -245,7 +247,7 @@ def _score(ask):
 def _check_censoring(ask):
     formula = " + ".join(["arm", *(x for x in ask.terms if x not in ("z", "country"))])
     tests = _printed(pseudo.check_censoring(ask.history, formula, max(ask.at))).to_frame()
-    return {"tests": tests.assign(term=tests["term"].replace("C(g)", "g"))}
+    return {"tests": tests.assign(term=tests["term"].str.replace("C(g)", "g"))}
 
 
 def _transition_probabilities(ask):

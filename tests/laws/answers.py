@@ -120,6 +120,7 @@ def _kind(warning):
     """Return the category and the opening words, and what a dependence is on."""
     message = re.sub(r"^(At landmark|For \w+ =)[^:]*: ", "", str(warning.message))
     message = re.sub(r"^(Nobody is|Only [\d,]+ subjects? (is|are)) at risk", "Few at risk", message)
+    message = message.replace("One subject, row", "One subject, id")
     words = re.findall(r"[A-Za-z]{2,}", re.sub(r"'[^']*'", "", message))[:3]
     about = _COVARIATES.findall(message.partition(", enough")[0]) if "depends" in words else []
     return " ".join([warning.category.__name__, *words, *sorted(about)])

@@ -83,7 +83,8 @@ def numbers_at_risk(raw):
 def under_the_figure(raw):
     """Those are at risk who can still move the curve, and the events are those that moved it."""
     process, is_risk = raw.study.process, raw.study.outcomes == "risk"
-    states = transient(process) if is_risk or process == "recovery" else ["well"]
+    anybody_recovers = ((raw.stays["from"] == "ill") & (raw.stays["to"] == "well")).any()
+    states = transient(process) if is_risk or anybody_recovers else ["well"]
     rows = []
     for _, stays in raw.groups():
         moves = (stays["from"] == "well") != (stays["to"] == "well")
