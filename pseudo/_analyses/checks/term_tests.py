@@ -169,17 +169,16 @@ class TermTests:
         model = stratum.with_columns(columns)
         places = [columns.index(column) for column in self.columns(tested)]
         weights = stratum.sample.weights
-        covariance = model.covariance(point, stratum.subject, weights)
-        is_rounding = np.diag(covariance) <= _RANK_TOLERANCE * weights.values.max() * np.diag(
-            point.inverse()
-        )
-        if (model.diverging(point) | is_rounding)[places].any():
-            # An infinite coefficient has no variance, nor has one that fits a lone event exactly.
-            # The likelihood ratio is taken instead, on the scale of Kish's effective size.
+        is_infinite = model.diverging(point)
+        is_unknown = np.diag(point.inverse()) * point.information.max() < _RANK_TOLERANCE
+        if is_infinite.any() and (is_infinite | is_unknown)[places].any():
+            # An infinite coefficient has no variance, and may leave others none. The likelihood
+            # ratio is taken instead, on the scale of Kish's effective number of subjects.
             others = [term for term in among if term not in tested]
             gain = self._logliks(among)[number] - self._logliks(others)[number]
             return 2 * gain * weights.total / weights.in_variance.total
 
+        covariance = model.covariance(point, stratum.subject, weights)
         return chi_squared(point.coefficients[places], covariance[np.ix_(places, places)]).statistic
 
     def _logliks(self, terms: Iterable[str]) -> list[float]:
