@@ -13,6 +13,7 @@ from pseudo._inputs.tables.labels import Label
 from .cohort import Cohort, Declared
 from .paths import Episodes, Paths
 from .reader import Reader
+from .reasons import with_reasons
 from .stays import Stays
 
 _STARTS = {"_t": "_t0", "tstop": "tstart", "Tstop": "Tstart"}  # by the column of the stops
@@ -64,7 +65,7 @@ def read_cohort(
             _warn_of_gaps_after_events(stays)
 
     row_subject = reader.subject if reader.used.all() else np.where(reader.used, reader.subject, -1)
-    return Cohort(
+    cohort = Cohort(
         kind=kind,
         states=tuple(states),
         stays=stays,
@@ -85,6 +86,7 @@ def read_cohort(
             row_subject=row_subject,
         ),
     )
+    return cohort if reader.options.reason is None else with_reasons(cohort, reader.options.reason)
 
 
 def _warn_of_unused_starts(

@@ -76,6 +76,7 @@ class Cohort:
     row_stop: Floats  # when each row's stay stops
     inferred: bool  # `absorbing` was read off the stays, not declared
     declared: Declared
+    reasons: tuple[Label | None, ...] = (None,)  # of censoring, by code, as they come at one time
     measured: Mapping[Any, Measured] = field(default_factory=dict)  # they replace any columns
     dated_rows: tuple[tuple[str, str], ...] = ()  # where those of other tables fell, for a report
     is_stacked: bool = False  # it is one of several landmarks, and so has the STACK_COLUMNS
@@ -91,6 +92,27 @@ class Cohort:
     def baseline_rows(self) -> Indices:
         """The row of each subject's earliest stay."""
         return self.stay_row[self.stays.first]
+
+    def last_rows(self) -> Indices:
+        """Return each subject's last row in time."""
+        if self.ids is None:
+            return self.baseline_rows
+        rows = np.flatnonzero(self.row_subject >= 0)
+        # Of rows that stop together, those merged into a stay come after the stay's own.
+        merged = ~np.isin(rows, self.stay_row)
+        rows = rows[np.lexsort((merged, self.row_stop[rows], self.row_subject[rows]))]
+        return np.asarray(rows[np.diff(self.row_subject[rows], append=-1) != 0])
+
+    def censorings(self, before: float = np.inf) -> Floats:
+        """Return the number of censorings for each reason."""
+        stays = self.stays
+        is_censored = stays.leaves() & ~self.absorbing[stays.target]
+        is_censored &= stays.stop < before * (1 - TOLERANCE)
+        copies = stays.spread(self.weights).take(is_censored)
+        counts = copies.copies.times(copies.positive)
+        return np.bincount(
+            stays.reasons_of_leaving()[is_censored], counts, len(self.reasons)
+        ).astype(float)
 
     @cached_property
     def origin(self) -> float:

@@ -1,5 +1,6 @@
 """The public face of a checked data set."""
 
+import datetime
 from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
@@ -28,6 +29,7 @@ from .events import dated_events
 from .groups import read_groups, samples_of, subset
 from .measurements import with_measurements
 from .reader import Options
+from .reasons import censor, describe_censorings
 from .support import numbers_at_risk
 from .wide import wide
 
@@ -90,6 +92,7 @@ class History(Printable):
         missing: MissingRule = "raise",
         origin: Origin | None = None,
         time_unit: TimeUnit | float | None = None,
+        reason: ColumnLike | None = None,
     ) -> Self:
         """Read a row per stay. A row whose two states are equal ends in censoring.
 
@@ -129,6 +132,9 @@ class History(Printable):
             Each subject's time 0, which dates need; see `History`.
         time_unit : str or float, optional
             The unit of time, or a number to divide by; see `History`.
+        reason : str or array, optional
+            Why a subject was censored. It is read on the subject's last row, and ignored after an
+            event that ends follow-up.
 
         Returns
         -------
@@ -164,6 +170,7 @@ class History(Printable):
             missing=missing,
             origin=origin,
             time_unit=time_unit,
+            reason=reason,
         )
         return cls(
             multistate.transitions(
@@ -186,6 +193,7 @@ class History(Printable):
         missing: MissingRule = "raise",
         origin: Origin | None = None,
         time_unit: TimeUnit | float | None = None,
+        reason: ColumnLike | None = None,
     ) -> Self:
         """Read a row for each time that a subject enters a state, or is confirmed in it.
 
@@ -219,6 +227,9 @@ class History(Printable):
             Each subject's time 0, which dates need; see `History`.
         time_unit : str or float, optional
             The unit of time, or a number to divide by; see `History`.
+        reason : str or array, optional
+            Why a subject was censored. It is read on the subject's last row, and ignored after an
+            event that ends follow-up.
 
         Returns
         -------
@@ -254,6 +265,7 @@ class History(Printable):
             missing=missing,
             origin=origin,
             time_unit=time_unit,
+            reason=reason,
         )
         keys = {"time": time, "state": state}
         return cls(
@@ -271,6 +283,7 @@ class History(Printable):
         weight_type: WeightType = "frequency",
         missing: MissingRule = "raise",
         time_unit: TimeUnit | float | None = None,
+        reason: ColumnLike | None = None,
     ) -> Self:
         """Read a CDISC ADaM time-to-event table, such as ADTTE, as survival data.
 
@@ -292,6 +305,9 @@ class History(Printable):
             Whether incomplete rows are refused, or left out with a warning.
         time_unit : str or float, optional
             If AVALU gives the unit, this may name another. A number divides the times.
+        reason : str or array, optional
+            Why a subject was censored. It is read on the subject's last row, and ignored after an
+            event that ends follow-up.
 
         Returns
         -------
@@ -319,7 +335,12 @@ class History(Printable):
         [1, 0, 1]
         """
         options = Options(
-            id=id, weights=weights, weight_type=weight_type, missing=missing, time_unit=time_unit
+            id=id,
+            weights=weights,
+            weight_type=weight_type,
+            missing=missing,
+            time_unit=time_unit,
+            reason=reason,
         )
         return cls(layouts.adam(data, parameter, options))
 
@@ -338,6 +359,7 @@ class History(Printable):
         missing: MissingRule = "raise",
         origin: Origin | None = None,
         time_unit: TimeUnit | float | None = None,
+        reason: ColumnLike | None = None,
     ) -> Self:
         """Read survival times. The states are 0 before the event and 1 after it.
 
@@ -365,6 +387,9 @@ class History(Printable):
             Each subject's time 0, which dates need; see `History`.
         time_unit : str or float, optional
             The unit of time, or a number to divide by; see `History`.
+        reason : str or array, optional
+            Why a subject was censored. It is read on the subject's last row, and ignored after an
+            event that ends follow-up.
 
         Returns
         -------
@@ -401,6 +426,7 @@ class History(Printable):
             missing=missing,
             origin=origin,
             time_unit=time_unit,
+            reason=reason,
         )
         return cls(layouts.survival(data, keys, options, event_value))
 
@@ -419,6 +445,7 @@ class History(Printable):
         missing: MissingRule = "raise",
         origin: Origin | None = None,
         time_unit: TimeUnit | float | None = None,
+        reason: ColumnLike | None = None,
     ) -> Self:
         """Read times to the first of several causes.
 
@@ -449,6 +476,9 @@ class History(Printable):
             Each subject's time 0, which dates need; see `History`.
         time_unit : str or float, optional
             The unit of time, or a number to divide by; see `History`.
+        reason : str or array, optional
+            Why a subject was censored. It is read on the subject's last row, and ignored after an
+            event that ends follow-up.
 
         Returns
         -------
@@ -483,6 +513,7 @@ class History(Printable):
             missing=missing,
             origin=origin,
             time_unit=time_unit,
+            reason=reason,
         )
         return cls(layouts.competing_risks(data, keys, options, censored))
 
@@ -502,6 +533,7 @@ class History(Printable):
         missing: MissingRule = "raise",
         origin: Origin | None = None,
         time_unit: TimeUnit | float | None = None,
+        reason: ColumnLike | None = None,
     ) -> Self:
         """Read a row per interval that ends in a recurrence, the terminal event or censoring.
 
@@ -535,6 +567,9 @@ class History(Printable):
             Each subject's time 0, which dates need; see `History`.
         time_unit : str or float, optional
             The unit of time, or a number to divide by; see `History`.
+        reason : str or array, optional
+            Why a subject was censored. It is read on the subject's last row, and ignored after an
+            event that ends follow-up.
 
         Returns
         -------
@@ -570,6 +605,7 @@ class History(Printable):
             missing=missing,
             origin=origin,
             time_unit=time_unit,
+            reason=reason,
         )
         return cls(layouts.recurrent(data, keys, options, event_value))
 
@@ -591,6 +627,7 @@ class History(Printable):
         missing: MissingRule = "raise",
         origin: Origin | None = None,
         time_unit: TimeUnit | float | None = None,
+        reason: ColumnLike | None = None,
     ) -> Self:
         """Read a row per subject, with a time, or a time and a status, per event.
 
@@ -628,6 +665,9 @@ class History(Printable):
             Each subject's time 0, which dates need; see `History`.
         time_unit : str or float, optional
             The unit of time, or a number to divide by; see `History`.
+        reason : str or array, optional
+            Why a subject was censored. It is read on the subject's last row, and ignored after an
+            event that ends follow-up.
 
         Returns
         -------
@@ -662,6 +702,7 @@ class History(Printable):
             missing=missing,
             origin=origin,
             time_unit=time_unit,
+            reason=reason,
         )
         return cls(
             wide(
@@ -693,6 +734,7 @@ class History(Printable):
         missing: MissingRule = "raise",
         origin: Origin | None = None,
         time_unit: TimeUnit | float | None = None,
+        reason: ColumnLike | None = None,
     ) -> Self:
         """Read the layout of R's mstate: a row per transition that a stay could end in.
 
@@ -722,6 +764,9 @@ class History(Printable):
             Each subject's time 0, which dates need; see `History`.
         time_unit : str or float, optional
             The unit of time, or a number to divide by; see `History`.
+        reason : str or array, optional
+            Why a subject was censored. It is read on the subject's last row, and ignored after an
+            event that ends follow-up.
 
         Returns
         -------
@@ -763,6 +808,7 @@ class History(Printable):
             missing=missing,
             origin=origin,
             time_unit=time_unit,
+            reason=reason,
         )
         return cls(multistate.msdata(data, keys, options))
 
@@ -786,6 +832,7 @@ class History(Printable):
         missing: MissingRule = "raise",
         origin: Origin | None = None,
         time_unit: TimeUnit | float | None = None,
+        reason: ColumnLike | None = None,
     ) -> Self:
         """Read a table of people and a table of their dated events, as a registry has them.
 
@@ -831,6 +878,9 @@ class History(Printable):
             In `people`, each subject's time 0, which dates need; see `History`.
         time_unit : str or float, optional
             The unit of time, or a number to divide by; see `History`.
+        reason : str or array, optional
+            Why a subject was censored. It is read on the subject's last row, and ignored after an
+            event that ends follow-up.
 
         Returns
         -------
@@ -873,6 +923,7 @@ class History(Printable):
             missing=missing,
             origin=origin,
             time_unit=time_unit,
+            reason=reason,
         )
         return cls(
             dated_events(
@@ -1051,6 +1102,38 @@ class History(Printable):
         """
         return type(self)(subset(self._cohort, where))
 
+    def censor(self, time: ColumnLike | Time | datetime.date, *, reason: Hashable) -> Self:
+        """End follow-up early for a reason, such as a switch of treatment.
+
+        A transition at that very time still counts. Calls can be chained.
+
+        Parameters
+        ----------
+        time : str, array, float or date
+            A column, in the units or the dates that the constructor was given; or one number in
+            the history's unit, or one date. A Series may be indexed by id. A missing time, or one
+            at or after the subject's exit, changes nothing.
+        reason : str or int
+            The name by which ``censoring=`` can give these censorings a model of their own.
+
+        Returns
+        -------
+        History
+            A history of the same subjects.
+
+        See Also
+        --------
+        observations : Weight for the censorings, with a model for each reason.
+        check_censoring : Test what they depend on.
+
+        Examples
+        --------
+        >>> history = pseudo.History.from_survival(time=[1, 2, 4, 5], event=[1, 1, 0, 1])
+        >>> history.censor([3, 2, None, 3], reason="switch").to_frame()["stop"].tolist()
+        [1.0, 2.0, 4.0, 3.0]
+        """
+        return type(self)(censor(self._cohort, time, reason))
+
     def at_risk(self, at: Times, *, by: ColumnLike | None = None) -> pd.DataFrame:
         """Count the subjects at risk in each state, and the events and censorings so far.
 
@@ -1149,7 +1232,7 @@ class History(Printable):
             facts["Origin"] = show(cohort.origin)
         facts["States"] = listing(cohort.states, 20)
         facts["Transitions"] = f"{table.iloc[:, :-1].to_numpy().sum():,}"
-        facts["Censorings"] = f"{table.iloc[:, -1].sum():,}"
+        facts["Censorings"] = describe_censorings(cohort)
         facts["Follow-up"] = (
             f"from {stays.start.min():g} to {stays.stop.max():g}; "
             f"median exit at {np.median(stays.stop[stays.last]):g}"

@@ -44,6 +44,7 @@ class Options:
     missing: str = "raise"
     origin: Any = None
     time_unit: str | float | None = None
+    reason: Any = None
     where: Any = None
     by: Any = None  # rows that lack a by-group are incomplete
     blanks_censor: bool = False  # a missing event or next state is a censoring, as for stset

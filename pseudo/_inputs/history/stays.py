@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pseudo._base.sorting import last_up_to, offsets_of, order_by_subject_and_time, ranges
-from pseudo._base.types import Array, Floats, Indices, Mask, States
+from pseudo._base.types import Array, Codes, Floats, Indices, Mask, States
 from pseudo._base.weights import Weights
 from pseudo._inputs.tables.times import until
 
@@ -25,6 +25,7 @@ class Stays:
     source: States
     target: States
     repeats: Array | None
+    reason: Codes | None = None  # why the subject's last stay is censored: 0 if nobody said
     remeasured: Mask | None = None  # a covariate of the censoring takes a new value at the stop
 
     def __len__(self) -> int:
@@ -63,6 +64,7 @@ class Stays:
             source=self.source[stays],
             target=self.target[stays],
             repeats=None if self.repeats is None else self.repeats[stays],
+            reason=None if self.reason is None else self.reason[stays],
             remeasured=None if self.remeasured is None else self.remeasured[stays],
         )
 
@@ -71,6 +73,13 @@ class Stays:
         first = self.offsets[subjects]
         counts = self.offsets[subjects + 1] - first
         return self.select(ranges(first, counts), offsets_of(counts))
+
+    def of_subjects(self, subjects: Indices | None) -> Indices | slice:
+        """Return the places of these subjects' stays, or of everybody's."""
+        if subjects is None:
+            return slice(None)
+        first = self.offsets[subjects]
+        return ranges(first, self.offsets[subjects + 1] - first)
 
     def holding(self, time: float, states: Mask) -> Mask:
         """Tell for each subject whether it is in one of `states` at `time`, and followed on."""
@@ -89,6 +98,36 @@ class Stays:
     def leaves(self) -> Mask:
         """Tell for each stay whether observation ends with it, for now or for good."""
         return ~np.append(self.adjoins()[1:], False)
+
+    def reasons_of_leaving(self) -> Codes:
+        """Return each stay's reason, if it were censored. To leave for a gap has none."""
+        codes = np.zeros(len(self), dtype=np.int32)
+        if self.reason is not None:
+            codes[self.last] = self.reason[self.last]
+        return codes
+
+    def censored_at(self, times: Floats, reason: int) -> tuple["Stays", Mask]:
+        """End each subject's follow-up at its time, unless that is later. Also tell which stays."""
+        subjects = self.subjects()
+        time = times[subjects]
+        is_kept = (self.start < time) | (self.stop <= time)
+        is_kept[self.first] = True
+        is_cut = is_kept & (self.stop > time)
+        is_stopped = is_cut | ((self.stop == time) & ~self.leaves())
+
+        codes = np.zeros(self.n_subjects, dtype=np.int32)
+        if self.reason is not None:
+            codes = self.reason[self.last]
+        codes[subjects[~is_kept]] = 0  # the time may be in a gap, for which the subject had left
+        codes[subjects[is_stopped]] = reason
+        whole = replace(
+            self,
+            stop=np.minimum(self.stop, time),
+            target=np.where(is_cut, self.source, self.target),
+            repeats=None if self.repeats is None else self.repeats * ~is_cut,
+            reason=codes[subjects],
+        )
+        return whole.select(is_kept, offsets_of(np.bincount(subjects[is_kept]))), is_kept
 
     def with_arrivals(self, absorbing: Mask) -> tuple["Stays", Indices | slice]:
         """Add a stay of no length for each subject who leaves just as something changes.
