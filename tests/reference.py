@@ -94,10 +94,12 @@ def infinitesimal(cohort, weights, n_states, times, read):
 class Censoring:
     """Each subject's weight from a Cox model of the censorings before `horizon`.
 
-    `covariates(subject, stay, state)` gives a row. The last of `n_states` is absorbing.
+    `covariates(subject, stay, state)` gives a row. The last of `n_states` is absorbing. With
+    `ranks`, it is the model of the subjects' last censorings of this `rank`. At one time those of
+    a lower rank have left, and to leave for a gap has the rank 0.
     """
 
-    def __init__(self, cohort, n_states, covariates, horizon):
+    def __init__(self, cohort, n_states, covariates, horizon, ranks=None, rank=None):
         def at_risk(stays, t):
             """The stay and state in which a subject could be censored at t, and whether it is."""
             for k, (start, stop, source, target, _) in enumerate(stays):
@@ -111,6 +113,11 @@ class Censoring:
         self.rows = []
         for t in sorted({s[1] for stays in cohort for s in stays if s[1] < horizon}):
             found = {i: x for i, stays in enumerate(cohort) if (x := at_risk(stays, t))}
+            for i, (k, state, leaves) in list(found.items()) if ranks is not None else ():
+                own = ranks[i] if k == len(cohort[i]) - 1 else 0
+                found[i] = (k, state, leaves and own == rank)
+                if leaves and own < rank:
+                    del found[i]
             if any(leaves for _, _, leaves in found.values()):
                 z = np.array([covariates(i, k, state) for i, (k, state, _) in found.items()], float)
                 self.rows.append(

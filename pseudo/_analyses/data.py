@@ -16,6 +16,7 @@ from pseudo._base.errors import DataError, FollowUpWarning, LateEntryWarning, li
 from pseudo._base.findings import Finding
 from pseudo._base.types import Array, ColumnLike, Floats, Indices, Mask
 from pseudo._base.weights import Weights
+from pseudo._estimation.censoring.model import CensoringOptions
 from pseudo._estimation.diagnostics.positivity import unfollowed, unfollowed_subset
 from pseudo._estimation.observations.covariates import Covariates, Located
 from pseudo._estimation.observations.part import Part
@@ -155,10 +156,10 @@ class RecordData(AnalysisData):
             of_parts * len(self.records.parts) + self.records.part_numbers()[self.used]
         )
 
-    def within(self, strata: Indices) -> Self:
+    def within(self, strata: Indices, censoring: CensoringOptions | None = None) -> Self:
         """Return the data with the values computed again from these rows alone, in each stratum."""
         by_part = [
-            part.within(strata[places], own, self.row_weights.take(places))
+            part.within(strata[places], own, self.row_weights.take(places), censoring)
             for part, places, own in self.records.divide(self.used)
         ]
         values, weights = zip(*by_part, strict=True)

@@ -4,7 +4,7 @@ They are for annotations only. Every function also checks its options when it ru
 """
 
 import datetime
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import Any, Literal, Protocol, SupportsFloat, TypeAlias
 
 import numpy as np
@@ -18,6 +18,10 @@ Mask: TypeAlias = NDArray[np.bool_]
 States: TypeAlias = NDArray[np.uint8]
 
 _CHUNK = 8_192  # rows that stay in the cache
+
+
+class Default(str):
+    """An option's default, which can be told from the same text given by the caller."""
 
 
 def chunks(n: int) -> Iterator[slice]:
@@ -57,6 +61,7 @@ StateRule: TypeAlias = (
 )
 
 # Pseudo-observations
+CensoringFormulas: TypeAlias = str | Mapping[Any, str]  # one for all, or one for each reason
 JackknifeMethod: TypeAlias = Literal["jackknife", "infinitesimal"]
 LateEntryRule: TypeAlias = Literal["weight"]
 Progress: TypeAlias = bool | Literal["auto"]

@@ -1,6 +1,7 @@
 from pseudo._base.types import Floats, Indices, States
 
 WIDTH: int
+MOST_REASONS: int
 
 def add_rows(
     out: Floats, to: Indices | None, factor: Floats, values: Floats, source: Indices | None

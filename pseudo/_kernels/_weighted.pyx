@@ -14,8 +14,12 @@ cdef enum:
     AHEAD = 16
     COLUMNS = 4     # summed in one sweep
     TERMS = 15      # of the series of exp(u), for |u| <= 1/2
+    REASONS = 4     # the most variables of the series
+    RUNS = 680      # the monomials of degree below TERMS, in all variables but one ...
+    MOMENTS = 3060  # ... and in all
 
 WIDTH = COLUMNS
+MOST_REASONS = REASONS
 
 
 def add_rows(
@@ -127,39 +131,52 @@ def expect(
             last = first
 
 
+cdef struct Run:
+    # The monomials that differ only in their power of the first variable. Without that, they are
+    # those of the parent, times one more variable, of which they have this power.
+    Py_ssize_t parent, variable, power
+    Py_ssize_t degree, n_terms
+    double size             # the most that its first term can be
+    double value            # and that term, of the stay or row at hand
+
+
 cdef struct Block:
     # Event times near enough to each other for one series to serve a whole class of stays.
     Py_ssize_t stop
-    Py_ssize_t n_terms
-    double x, y             # its centre
-    double risk, spread     # the middle and half the range of the class's risks
-    double moments[TERMS][COLUMNS]
+    Py_ssize_t n_runs, n_terms
+    double x[REASONS]       # its centre
+    double y
+    double risk[REASONS]    # the middle of the class's risks ...
+    double spread[REASONS]  # ... and half their range
+    Run runs[RUNS]
+    double moments[MOMENTS][COLUMNS]
 
 
 cdef class Exponentials:
-    """Sums of w(s, j) = exp(level[s] + risk[s] * (x[j] - since[s]) - y[j]).
+    """Sums of w(s, j) = exp(level[s] + sum over k of risk[s, k] * (x[j, k] - since[s, k]) - y[j]).
 
-    `stays` has the columns level, risk and since. Stay s is at risk in a range of the rows j,
-    within which x and y do not fall. The stays come in classes whose risks lie within a factor
-    of 4. Class c has the places classes[c]:classes[c + 1] of `opening`, its stays in the order
-    of `begin`, their first rows, and the same places of `closing`, in the order of `end`.
-    No range is empty. An s may come several times, with ranges that do not overlap.
+    `stays` has the column level, then those of risk, then those of since. There are 1 to
+    MOST_REASONS of each. Stay s is at risk in a range of the rows j, within which x and y do not
+    fall. The stays come in classes whose largest risk * x lie within a factor of 4. Class c has
+    the places classes[c]:classes[c + 1] of `opening`, its stays in the order of `begin`, their
+    first rows, and the same places of `closing`, in the order of `end`. No range is empty. An s
+    may come several times, with ranges that do not overlap.
 
-    For each class, the rows are cut into blocks over which risk * x and y grow by 2 at most.
-    There w is a short series in (the stay's risk - the middle) * (x - the centre), so that a sum
-    over stays or rows is a running sum of each term. A stay costs one series for each block that
-    it meets, which is about 1 plus twice its cumulative hazard. Those hazards add up to the
-    number of censorings, so the sweep is linear.
+    For each class, the rows are cut into blocks over which the sum of risk * x, and y, grow by 2
+    at most. There w is a short series in the products (the stay's risk - the middle) * (x - the
+    centre), so that a sum over stays or rows is a running sum of each term. A stay costs one series
+    for each block that it meets, which is about 1 plus twice its cumulative hazard. Those hazards
+    add up to the number of censorings, so the sweep is linear.
     """
 
-    cdef const double[:, ::1] stays
-    cdef const double[::1] x, y
+    cdef const double[:, ::1] stays, x
+    cdef const double[::1] y
     cdef const Py_ssize_t[::1] classes, opening, begin, closing, end
 
     def __init__(
         self,
         const double[:, ::1] stays,
-        const double[::1] x,
+        const double[:, ::1] x,
         const double[::1] y,
         const Py_ssize_t[::1] classes,
         const Py_ssize_t[::1] opening,
@@ -186,8 +203,8 @@ cdef class Exponentials:
         cdef Py_ssize_t c, a, s, j = 0, opened, closed, last, n_active = 0, width = out.shape[1]
         cdef Py_ssize_t[::1] active = np.empty(self.stays.shape[0], dtype=np.intp)
         cdef Py_ssize_t[::1] place = np.empty(self.stays.shape[0], dtype=np.intp)
-        cdef double low, high
-        cdef Block block
+        cdef double[::1] room = np.zeros(sizeof(Block) // sizeof(double) + 1)  # too much for a stack
+        cdef Block* block = <Block*> &room[0]
         if self.opening.shape[0] == 0:
             return
         cdef const double* given = &values[0, 0]
@@ -198,23 +215,19 @@ cdef class Exponentials:
             for c in range(self.classes.shape[0] - 1):
                 opened = closed = self.classes[c]
                 last = self.classes[c + 1]
-                low = high = self.stays[self.opening[opened], 1]
-                for a in range(opened, last):
-                    low = min(low, self.stays[self.opening[a], 1])
-                    high = max(high, self.stays[self.opening[a], 1])
-                block.risk, block.spread, block.stop = (high + low) / 2, (high - low) / 2, 0
+                self.next_class(block, opened, last)
                 while closed < last:
                     if n_active == 0:
                         j = self.begin[opened]
-                        memset(block.moments, 0, sizeof(block.moments))
+                        clear(block)
                     if j >= block.stop:
                         if not to_rows:
                             for a in range(n_active):
-                                self.stay(&block, active[a], 1.0, given, sums, width, False)
-                        self.next_block(&block, j)
+                                self.stay(block, active[a], 1.0, given, sums, width, False)
+                        self.next_block(block, j)
                         if to_rows:
                             for a in range(n_active):
-                                self.stay(&block, active[a], 1.0, given, sums, width, True)
+                                self.stay(block, active[a], 1.0, given, sums, width, True)
                     while opened < last and self.begin[opened] == j:
                         if opened + AHEAD < last:
                             s = self.opening[opened + AHEAD]
@@ -225,8 +238,8 @@ cdef class Exponentials:
                         active[n_active], place[s] = s, n_active
                         n_active += 1
                         opened += 1
-                        self.stay(&block, s, 1.0 if to_rows else -1.0, given, sums, width, to_rows)
-                    self.row(&block, j, given, sums, width, to_rows)
+                        self.stay(block, s, 1.0 if to_rows else -1.0, given, sums, width, to_rows)
+                    self.row(block, j, given, sums, width, to_rows)
                     j += 1
                     while closed < last and self.end[closed] == j:
                         if closed + AHEAD < last:
@@ -239,28 +252,40 @@ cdef class Exponentials:
                         active[place[s]] = active[n_active]
                         place[active[n_active]] = place[s]
                         closed += 1
-                        self.stay(&block, s, -1.0 if to_rows else 1.0, given, sums, width, to_rows)
+                        self.stay(block, s, -1.0 if to_rows else 1.0, given, sums, width, to_rows)
+
+    cdef void next_class(self, Block* block, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
+        cdef Py_ssize_t a, k
+        cdef double low, high
+        for k in range(self.x.shape[1]):
+            low = high = self.stays[self.opening[first], 1 + k]
+            for a in range(first, last):
+                low = min(low, self.stays[self.opening[a], 1 + k])
+                high = max(high, self.stays[self.opening[a], 1 + k])
+            block.risk[k], block.spread[k] = (high + low) / 2, (high - low) / 2
+        block.stop = 0
 
     cdef void next_block(self, Block* block, Py_ssize_t first) noexcept nogil:
-        cdef Py_ssize_t j = first + 1
-        cdef double reach, term = 1.0, high = block.risk + block.spread
-        while (
-            j < self.x.shape[0]
-            and self.x[j] >= self.x[j - 1]
-            and self.y[j] >= self.y[j - 1]
-            and high * (self.x[j] - self.x[first]) <= 2
-            and self.y[j] - self.y[first] <= 2
-        ):
+        cdef Py_ssize_t k, j = first + 1
+        cdef double reach[REASONS]
+        while j < self.x.shape[0] and self.is_near(block, first, j):
             j += 1
         block.stop = j
-        block.x = (self.x[first] + self.x[j - 1]) / 2
         block.y = (self.y[first] + self.y[j - 1]) / 2
-        reach = block.spread * (self.x[j - 1] - block.x)
-        block.n_terms = 0
-        while term > 1e-16 and block.n_terms < TERMS:
-            block.n_terms += 1
-            term *= reach / block.n_terms
-        memset(block.moments, 0, sizeof(block.moments))
+        for k in range(self.x.shape[1]):
+            block.x[k] = (self.x[first, k] + self.x[j - 1, k]) / 2
+            reach[k] = block.spread[k] * (self.x[j - 1, k] - block.x[k])
+        choose_terms(block, reach, self.x.shape[1])
+        clear(block)
+
+    cdef inline bint is_near(self, Block* block, Py_ssize_t first, Py_ssize_t j) noexcept nogil:
+        cdef Py_ssize_t k
+        cdef double growth = 0.0
+        for k in range(self.x.shape[1]):
+            if self.x[j, k] < self.x[j - 1, k]:
+                return False
+            growth += (block.risk[k] + block.spread[k]) * (self.x[j, k] - self.x[first, k])
+        return growth <= 2 and self.y[j - 1] <= self.y[j] <= self.y[first] + 2
 
     cdef inline void stay(
         self,
@@ -272,15 +297,17 @@ cdef class Exponentials:
         Py_ssize_t width,
         bint to_rows,
     ) noexcept nogil:
-        cdef double risk = self.stays[s, 1]
-        cdef double first = sign * exp(
-            self.stays[s, 0] + risk * (block.x - self.stays[s, 2]) - block.y
-        )
-        cdef double ratio = (risk - block.risk) / block.spread if block.spread > 0 else 0.0
+        cdef Py_ssize_t k, n_reasons = self.x.shape[1]
+        cdef double risk, exponent = self.stays[s, 0] - block.y
+        cdef double ratios[REASONS]
+        for k in range(n_reasons):
+            risk = self.stays[s, 1 + k]
+            exponent += risk * (block.x[k] - self.stays[s, 1 + n_reasons + k])
+            ratios[k] = (risk - block.risk[k]) / block.spread[k] if block.spread[k] > 0 else 0.0
         if to_rows:
-            deposit(block, first, ratio, given + s * width, width)
+            deposit(block, sign * exp(exponent), ratios, given + s * width, width)
         else:
-            collect(block, first, ratio, sums + s * width, width)
+            collect(block, sign * exp(exponent), ratios, sums + s * width, width)
 
     cdef inline void row(
         self,
@@ -291,44 +318,100 @@ cdef class Exponentials:
         Py_ssize_t width,
         bint to_rows,
     ) noexcept nogil:
-        cdef double distance = self.x[j] - block.x
-        cdef double first = exp(block.risk * distance - (self.y[j] - block.y))
+        cdef Py_ssize_t k
+        cdef double exponent = block.y - self.y[j]
+        cdef double ratios[REASONS]
+        for k in range(self.x.shape[1]):
+            exponent += block.risk[k] * (self.x[j, k] - block.x[k])
+            ratios[k] = block.spread[k] * (self.x[j, k] - block.x[k])
         if to_rows:
-            collect(block, first, block.spread * distance, sums + j * width, width)
+            collect(block, exp(exponent), ratios, sums + j * width, width)
         else:
-            deposit(block, first, block.spread * distance, given + j * width, width)
+            deposit(block, exp(exponent), ratios, given + j * width, width)
 
 
+cdef double NEGLIGIBLE = 1e-16
 cdef double INVERSE[TERMS]
 for _term in range(TERMS):
     INVERSE[_term] = 1.0 / (_term + 1)
 
 
+cdef void choose_terms(Block* block, const double* reach, Py_ssize_t n_reasons) noexcept nogil:
+    # Keep the monomials that are not negligible when each variable is at its reach.
+    cdef Py_ssize_t k, r
+    cdef Run run
+    cdef double size
+    block.runs[0].degree, block.runs[0].size = 0, 1.0
+    block.n_runs = 1
+    for k in range(1, n_reasons):
+        for r in range(block.n_runs):
+            run = block.runs[r]
+            run.parent, run.variable, run.power = r, k, 0
+            while run.degree + 1 < TERMS and run.size * reach[k] * INVERSE[run.power] > NEGLIGIBLE:
+                run.size *= reach[k] * INVERSE[run.power]
+                run.power += 1
+                run.degree += 1
+                block.runs[block.n_runs] = run
+                run.parent = block.n_runs
+                block.n_runs += 1
+
+    block.n_terms = 0
+    for r in range(block.n_runs):
+        size, k = block.runs[r].size, 0
+        while size > NEGLIGIBLE and block.runs[r].degree + k < TERMS:
+            size *= reach[0] * INVERSE[k]
+            k += 1
+        block.runs[r].n_terms = k
+        block.n_terms += k
+
+
+cdef inline void clear(Block* block) noexcept nogil:
+    memset(block.moments, 0, block.n_terms * COLUMNS * sizeof(double))
+
+
 cdef inline void deposit(
-    Block* block, double term, double ratio, const double* values, Py_ssize_t width
+    Block* block, double term, const double* ratios, const double* values, Py_ssize_t width
 ) noexcept nogil:
-    # Add values * term * ratio ** m / m! to moment m.
+    # Add values * term * (the product over the variables of ratio ** m / m!) to each moment.
     cdef double padded[COLUMNS]
-    cdef Py_ssize_t m, q
+    cdef double* moment = &block.moments[0][0]
+    cdef double ratio = ratios[0]
+    cdef Run* run
+    cdef Py_ssize_t r, m, q
     for q in range(COLUMNS):
         padded[q] = values[q] if q < width else 0.0
-    for m in range(block.n_terms):
-        for q in range(COLUMNS):
-            block.moments[m][q] += term * padded[q]
-        term *= ratio * INVERSE[m]
+    for r in range(block.n_runs):
+        run = &block.runs[r]
+        if r:
+            term = block.runs[run.parent].value * ratios[run.variable] * INVERSE[run.power - 1]
+        run.value = term
+        for m in range(run.n_terms):
+            for q in range(COLUMNS):
+                moment[q] += term * padded[q]
+            moment += COLUMNS
+            term *= ratio * INVERSE[m]
 
 
 cdef inline void collect(
-    const Block* block, double term, double ratio, double* out, Py_ssize_t width
+    Block* block, double term, const double* ratios, double* out, Py_ssize_t width
 ) noexcept nogil:
-    # Add the sum of moment m * term * ratio ** m to out.
+    # Add the sum of each moment * term * (the product over the variables of ratio ** m) to out.
     cdef double total[COLUMNS]
-    cdef Py_ssize_t m, q
+    cdef const double* moment = &block.moments[0][0]
+    cdef double ratio = ratios[0]
+    cdef Run* run
+    cdef Py_ssize_t r, _, q
     for q in range(COLUMNS):
         total[q] = 0.0
-    for m in range(block.n_terms):
-        for q in range(COLUMNS):
-            total[q] += term * block.moments[m][q]
-        term *= ratio
+    for r in range(block.n_runs):
+        run = &block.runs[r]
+        if r:
+            term = block.runs[run.parent].value * ratios[run.variable]
+        run.value = term
+        for _ in range(run.n_terms):
+            for q in range(COLUMNS):
+                total[q] += term * moment[q]
+            moment += COLUMNS
+            term *= ratio
     for q in range(width):
         out[q] += total[q]

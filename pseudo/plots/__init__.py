@@ -9,7 +9,7 @@ from ._fits import effect, residuals
 from ._forest import forest
 from ._histories import diagram, stacked
 from ._predictions import calibration, decision
-from ._values import scatter, trajectories
+from ._values import scatter, trajectories, weights
 
 __all__ = [
     "calibration",
@@ -21,4 +21,5 @@ __all__ = [
     "scatter",
     "stacked",
     "trajectories",
+    "weights",
 ]

@@ -7,9 +7,19 @@ import numpy as np
 
 from pseudo._base.errors import DataError, check_option, listing
 from pseudo._base.types import ColumnLike, Floats, Labels, LinkName
-from pseudo._display.drawing.common import axes, fitted_in, legend_above, line, name_axes, text
+from pseudo._display.drawing.common import (
+    axes,
+    colour,
+    fitted_in,
+    legend_above,
+    line,
+    name_axes,
+    text,
+)
 from pseudo._display.drawing.curves import time_title
+from pseudo._display.drawing.rows import log_ticks
 from pseudo._display.drawing.smoothers import Values, draw_smoother
+from pseudo._estimation.observations.censoring_model import CensoringModel
 from pseudo._estimation.observations.covariates import Covariates
 from pseudo._estimation.observations.records import Records
 from pseudo._estimation.observations.result import PseudoObservations, records_of
@@ -19,6 +29,8 @@ from pseudo._inputs.tables.labels import find
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_N_TIMES = 41  # at which weights are drawn
 
 
 def choose_outcome(po: PseudoObservations, outcome: str | None) -> int:
@@ -232,3 +244,63 @@ def _on_link_scale(name: str, means: Floats) -> Floats:
     link: Any = LINKS[name]
     in_range = (means > link.lower) & (means < link.upper)
     return np.asarray(link.of(np.where(in_range, means, np.nan)))
+
+
+def weights(
+    po: PseudoObservations, *, landmark: float | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw how the weights for censoring spread over time, in each by-group.
+
+    The line is the median among those still under observation. The band holds the middle 90%, and
+    the dots are the largest and the smallest weight. The scale is logarithmic.
+
+    Parameters
+    ----------
+    po : PseudoObservations
+        Values that were computed with `censoring` or `censoring_weights`.
+    landmark : float, optional
+        One of stacked landmarks. By default their weights are drawn together.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes.
+
+    See Also
+    --------
+    pseudo.CensoringModel.weights : The weights themselves.
+
+    Examples
+    --------
+    >>> bmt = pseudo.datasets.bmt()
+    >>> history = pseudo.History.from_competing_risks(bmt, time="time", event="cause")
+    >>> po = pseudo.observations(history, pseudo.survival(), at=1500, censoring="age")
+    >>> pseudo.plots.weights(po).get_ylabel()
+    'Weight for censoring'
+    """
+    records, _ = choose_landmark(po, landmark)
+    if records.censoring is None:
+        raise DataError(f"These values have no weights. Pass `censoring` to {records.maker}.")
+    times = np.linspace(records.axis.origin or 0.0, records.times.max(), _N_TIMES)
+    table = CensoringModel(records).weights(np.unique(times))
+    table = table[table["weight"] > 0]
+    by = [name for name in table.columns if name not in ("id", "at", "weight", *records.labels)]
+
+    with fitted_in(axes(ax), grow=ax is None) as ax:
+        for number, (group, rows) in enumerate(
+            table.groupby(by or np.zeros(len(table)), observed=True)
+        ):
+            spread = rows.groupby("at")["weight"].quantile([0, 0.05, 0.5, 0.95, 1]).unstack()
+            at, (least, low, median, high, most) = spread.index, spread.to_numpy().T
+            label = ", ".join(map(text, group)) if by else None
+            ax.plot(at, median, label=label, **line(number))
+            ax.fill_between(at, low, high, color=colour(number), alpha=0.2, linewidth=0)
+            ax.plot(np.tile(at, 2), np.append(least, most), ".", color=colour(number), markersize=3)
+        log_ticks(ax, "y", most=8)
+        noun = "Time after the landmark" if records.axis.is_window else "Time"
+        name_axes(ax, time_title(records.axis.unit, noun), "Weight for censoring")
+        if by:
+            legend_above(ax, ", ".join(by))
+    return ax

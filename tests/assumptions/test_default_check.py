@@ -10,6 +10,7 @@ from designs import followed, history_of, move, remedy, risk, risks, unequal_dro
 
 import pseudo
 from pseudo._estimation.censoring import residuals
+from pseudo._estimation.censoring.model import EVERY_REASON
 from pseudo._estimation.observations.part import Part
 from pseudo._estimation.observations.result import records_of
 
@@ -218,7 +219,7 @@ def test_rounding_the_times_of_a_large_cohort_changes_no_test(monkeypatch, kind)
 
     def statistics():
         po = pseudo.observations(history_of(data, **options), pseudo.failure(), 3)
-        found = records_of(po).censoring_residuals()
+        found = records_of(po).censoring_residuals(EVERY_REASON)
         z = data[["arm", "ill"]].to_numpy() - [0.5, 0.3]
         return found.values @ z / np.sqrt(found.variances @ z**2)
 

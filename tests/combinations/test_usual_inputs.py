@@ -82,6 +82,39 @@ def test_a_mean_count_is_the_plain_average_or_warns_when_each_gap_follows_an_eve
     assert said or result.to_frame()["estimate"].iloc[0] == pytest.approx(right, rel=0.02)
 
 
+def without_numbers(said):
+    return {re.sub(r"[\d.,]+", "", message) for message in said}
+
+
+def switching(chance, n=1200, seed=0):
+    """After progression, a patient switches at each half-yearly visit with this chance."""
+    random, rows = np.random.default_rng(seed), []
+    progression = random.exponential(2, n)
+    death = np.minimum(progression + random.exponential(1, n), random.exponential(10, n))
+    switch = np.ceil(2 * progression) / 2 + (random.geometric(chance, n) - 1) / 2
+    for i in range(n):
+        end = min(death[i], switch[i], 5)
+        if progression[i] < end:
+            rows += [(i, 0, progression[i], False, 0), (i, progression[i], end, end == death[i], 1)]
+        else:
+            rows.append((i, 0, end, end == death[i], 0))
+    data = pd.DataFrame(rows, columns=["id", "start", "stop", "died", "progressed"])
+    history = History.from_survival(data, id="id", entry="start", time="stop", event="died")
+    result, said = told(
+        lambda: pseudo.estimate(history, pseudo.failure(), 3, censoring="progressed")
+    )
+    return result, said, (death <= 3).mean()
+
+
+def test_weights_that_can_stand_for_nobody_draw_another_warning_than_sound_ones():
+    """If all who progress switch, no weight can help, and the user must be able to tell."""
+    sound, said_of_sound, risk = switching(chance=0.3)
+    assert sound.to_frame()["estimate"].iloc[0] == pytest.approx(risk, abs=0.04)
+    result, said, risk = switching(chance=1.0)
+    is_told = without_numbers(said) - without_numbers(said_of_sound)
+    assert is_told or result.to_frame()["estimate"].iloc[0] == pytest.approx(risk, abs=0.06)
+
+
 def test_a_subgroup_of_18_in_a_large_trial_draws_a_warning_as_one_of_24_does():
     """Its intervals and the test of interaction are less sound than with 24, and not more."""
     data = cohort(400, seed=3)

@@ -257,9 +257,28 @@ def test_weighting_removes_the_bias_of_dependent_censoring():
 def test_what_cannot_be_weighted_is_refused():
     large = multistate(illness_death(5001))
     with pytest.raises(pseudo.DataError, match=r"limited to 5,000.*method='infinitesimal'"):
-        values(large, pseudo.survival(), 1, censoring="z")
+        values(large, pseudo.survival(), 1, censoring="z", method="jackknife")
     with pytest.raises(pseudo.DataError, match="Greenwood's variance takes weights as counts"):
         pseudo.estimate(large, pseudo.survival(), 1, censoring="z", variance="greenwood")
+
+
+def test_a_large_group_gets_the_infinitesimal_values_unless_a_method_is_named():
+    large = multistate(illness_death(5001))
+    chosen, named = (
+        pseudo.observations(large, pseudo.survival(), 1, censoring="z", **method)
+        for method in ({}, {"method": "infinitesimal"})
+    )
+    assert np.array_equal(chosen.to_numpy(), named.to_numpy())
+    assert "the exact one is for up to 5,000 subjects" in " ".join(str(chosen).split())
+
+    # The second landmark has fewer, but a stack has one method.
+    chosen, named = (
+        pseudo.landmark_observations(
+            large, pseudo.survival(), [0, 1], window=1, censoring="z", **method
+        )
+        for method in ({}, {"method": "infinitesimal"})
+    )
+    assert np.array_equal(chosen.to_numpy(), named.to_numpy())
 
 
 @pytest.mark.filterwarnings("ignore:The largest censoring weight")

@@ -37,7 +37,16 @@ OUTCOMES = {  # from the labels of the states
 }
 BY = {"none": [], "sex": ["sex"], "arm": ["arm"], "two": ["sex", "arm"], "current": ["current"]}
 METHODS = ["jackknife", "infinitesimal"]
-CENSORING = {"none": None, "x": "x", "arm and g": "arm + C(g)", "marker": "m", "state": "current"}
+CENSORING = {
+    "none": {},
+    "x": {"censoring": "x"},
+    "arm and g": {"censoring": "arm + C(g)"},
+    "marker": {"censoring": "m"},
+    "state": {"censoring": "current"},
+    "by reason": {"censoring": {"switch": "x", "lost": "arm"}},
+    "own weights": {"censoring_weights": "v"},
+    "marker and own weights": {"censoring": {"switch": "m"}, "censoring_weights": "v"},
+}
 TERMS = {  # besides the arm
     "x": ["x"],
     "none": [],
@@ -88,12 +97,17 @@ class Ask:
         return items if scale is None else [scale * item for item in items]
 
     def narrow(self):
-        """Add the measurements, and take the subset and the landmark, in the study's order."""
-        steps = [self._measured, self._subset, self._from_origin]
+        """Censor, add the measurements, and take the subset and landmark, in the study's order."""
+        steps = [self._censored, self._measured, self._subset, self._from_origin]
         if self.study.subset_comes == "last":
-            steps = [self._from_origin, self._measured, self._subset]
+            steps = [self._from_origin, self._measured, self._subset, self._censored]
         for step in steps:
             self.history = step(self.history)
+
+    def _censored(self, history):
+        if self.study.switching == "in the table":
+            return history
+        return history.censor(self.tables.column("switch"), reason="switch")
 
     def _measured(self, history):
         if self.study.measurements == "none":
@@ -151,7 +165,7 @@ class Ask:
 
     def observations(self):
         study = self.study
-        options = {"by": self.by, "method": study.method, "censoring": CENSORING[study.censoring]}
+        options = {"by": self.by, "method": study.method, **CENSORING[study.censoring]}
         if self.is_stack:
             options["window"] = self.windows
             return pseudo.landmark_observations(
@@ -161,7 +175,7 @@ class Ask:
         return pseudo.observations(self.history, self.outcomes, self.at, **options)
 
     def estimate(self, at):
-        options = {"by": self.by, "censoring": CENSORING[self.study.censoring], **self.variance()}
+        options = {"by": self.by, **CENSORING[self.study.censoring], **self.variance()}
         return pseudo.estimate(self.history, self.outcomes, at, **options)
 
     def formula(self, terms):

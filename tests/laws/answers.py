@@ -38,6 +38,7 @@ APPROXIMATE = ("residuals", "dependence", "positivity")
 _KEYS = (
     *("copy_of", "row", "landmark", "outcome", "at", "sex", "arm", "current", "state"),
     *("from_state", "to_state", "term", "check", "contrast", "level", "model", "measure"),
+    "reason",
 )
 _STATES = ("current", "state", "from_state", "to_state")
 _COVARIATES = re.compile(r"'(x|z|m|arm|g|sex|pregnant)'")
@@ -45,7 +46,8 @@ _UNTOLD_SUBSET = "The censoring before"  # which was not told of those who left 
 _FAR_OUT = 15
 _SEPARATED = "WeightWarning In the censoring"  # model, whose fit then has no one end
 _NO_SUCH_LABEL = re.compile(
-    r"There is no (state|cause)|names no transition|needs an absorbing|Nobody is in the subset"
+    r"There is no (state|cause|reason)|names no transition|needs an absorbing"
+    r"|Nobody is in the subset|Nobody is censored for"
 )
 
 
@@ -67,7 +69,8 @@ class Answer:
         return replace(self, numbers=numbers)
 
 
-def rows_of(study):
+def rows_of(study, as_recorded=False):
+    """Those `as_recorded` go on after a switch, if it is left to history.censor to end them."""
     rows = simulated(
         *(study.seed, study.process, study.size, study.ticks),
         *(study.entry, study.first_state, study.loss, study.weights),
@@ -77,6 +80,8 @@ def rows_of(study):
         rows = rows.with_other_visits_after(step * TICKS[study.ticks])
         if what == "paths":
             rows = rows.with_other_paths_after(int(step * TICKS[study.ticks]) + 1)
+    if study.reasons == "named" and not (as_recorded and study.switching == "by censor"):
+        rows = rows.stopped_at_the_switch()
     if study.without is not None:
         rows = rows.of(~rows.people.eval(study.without))
     if study.copies == "written out":
@@ -103,7 +108,7 @@ def answer(study, analysis=None):
     numbers, refusal = {}, None
     with warnings.catch_warnings(record=True, action="always") as caught, thresholds_of(study):
         try:
-            ask = Ask(study, Tables(study, rows_of(study)))
+            ask = Ask(study, Tables(study, rows_of(study, as_recorded=True)))
             ask.narrow()
             for name, frame in (analysis or ANALYSES[study.analysis])(ask).items():
                 numbers |= _numbers(name, frame, ask)
@@ -141,6 +146,8 @@ def _plain(key, label, ask):
     """Return what the raw rows call a label."""
     if key in ("at", "landmark"):
         return round(float(label) / ask.step, 5)
+    if key == "reason":
+        return label if isinstance(label, str) else None
     if key in _STATES:
         return next(name for name, own in ask.tables.states.items() if str(own) == str(label))
     if key in ("sex", "g"):

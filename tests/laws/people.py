@@ -55,6 +55,24 @@ class Rows:
         people, stays, visits = (x.assign(person=x["new"]).drop(columns="new") for x in tables)
         return Rows(people.assign(w=1), stays, visits)
 
+    def stopped_at_the_switch(self):
+        """End the follow-up of those who switch before their exit, and say that this is why."""
+        switch = self.stays["person"].map(self.people.set_index("person")["switch"])
+        stays = self.stays[~(self.stays["start"] >= switch)].copy()
+        is_cut = stays["stop"] > switch[stays.index]
+        stays.loc[is_cut, ["stop", "to", "recurs"]] = stays.assign(
+            stop=switch.fillna(0).astype(int), to=stays["from"], recurs=0
+        )[["stop", "to", "recurs"]][is_cut]
+
+        was_followed = (self.stays["start"] <= switch) & (switch < self.stays["stop"])
+        goes_on = was_followed & (switch != self.stays["start"]) | (
+            was_followed & (self.stays["start"] == self.stays.groupby("person")["stop"].shift())
+        )
+        person, why = self.people["person"], self.people["why"]
+        why = why.mask(person.isin(self.stays["person"][switch < self.stays["stop"]]))
+        why = why.mask(person.isin(self.stays["person"][goes_on]), "switch")
+        return replace(self, people=self.people.assign(why=why), stays=stays)
+
     def with_stays_cut(self):
         long = self.stays["stop"] - self.stays["start"] > 1
         middle = (self.stays["start"] + self.stays["stop"]) // 2
@@ -116,6 +134,9 @@ def simulated(seed, process, size, ticks, entry, first_state, loss, weights):
         markers = np.log(frailty) + random.normal(size=len(days))
         visits += [(person, *visit) for visit in zip(sorted(days), markers.round(1), strict=True)]
 
+    switches = (people["x"] > 0) & (people["site"] % 2 == 0) | (people["site"] % 7 == 0)
+    people["switch"] = (entries + step * (1 + people["site"] % 9)).where(switches)
+    people["why"] = (people["person"] % 5).map({0: "lost", 1: "lost", 2: "lost", 3: "moved"})
     return Rows(
         people,
         pd.DataFrame(stays, columns=STAY_COLUMNS),

@@ -22,6 +22,7 @@ CHOICES = {
     "entry": ["together", "late", "gaps"],
     "first_state": ["well", "mixed"],
     "loss": people.LOSSES,
+    "reasons": ["none", "named"],
     "weights": people.WEIGHTS,
     "measurements": analyses.MEASUREMENTS,
     # How it is written down.
@@ -35,6 +36,7 @@ CHOICES = {
     "frame": tables.FRAMES,
     "arguments": ["names", "arrays"],
     "cuts": ["none", "stays", "visits"],
+    "switching": ["in the table", "by censor"],
     # What is asked.
     "subset": analyses.SUBSETS,
     "subset_comes": ["first", "last"],
@@ -96,6 +98,9 @@ NEEDS = {
     ("by", EVERY_OTHER): {"analysis": [*OF_OUTCOMES, "at risk"]},
     ("method", EVERY_OTHER): {"analysis": OF_VALUES},
     ("censoring", "marker"): {"measurements": MEASURED},
+    ("censoring", "by reason"): {"reasons": ["named"]},
+    ("censoring", "marker and own weights"): {"reasons": ["named"], "measurements": MEASURED},
+    ("switching", "by censor"): {"reasons": ["named"]},
     ("censoring", EVERY_OTHER): {"analysis": OF_OUTCOMES},
     ("late_entry", "weight"): {"analysis": OF_VALUES, "entry": ["late"]},
     ("analysis", "check_markov"): {"process": MULTISTATE},

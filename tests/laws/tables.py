@@ -78,7 +78,7 @@ FRAMES = {
     "Arrow": lambda table: pa.Table.from_pandas(table, preserve_index=False),
     "dict": lambda table: dict(table.items()),
 }
-_TIMES = ("start", "stop", "when", "ill_at", "zero")
+_TIMES = ("start", "stop", "when", "ill_at", "zero", "switch")
 
 
 class Tables:
@@ -133,6 +133,8 @@ class Tables:
             options["origin"] = self.column("zero")
         if study.ids != "none":
             options["id"] = "id"
+        if study.reasons == "named":
+            options["reason"] = self.column("why")
         if study.weights != "none" and study.copies != "written out":
             options |= {"weights": self.column("w"), "weight_type": study.weights.split()[0]}
         return options

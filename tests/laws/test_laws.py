@@ -82,7 +82,7 @@ def every_spelling_at_once(study):
     """This one takes every pair of choices. The next ones tell which spelling is to blame."""
     study = study.but(lengths="in steps")
     cuts = ["cuts"] * (study.measurements != "visits that expire")
-    same(study, study.plain(*SPELLING, *cuts, "order", "thresholds"))
+    same(study, study.plain(*SPELLING, *cuts, "switching", "order", "thresholds"))
 
 
 @law(0.3, rows=not_plain("rows"))
@@ -203,6 +203,11 @@ def layouts(study):
     same(study, study.plain("layout"))
 
 
+@law(switching=["by censor"])
+def censoring_afterwards(study):
+    same(study, study.plain("switching"))
+
+
 @law(0.2, frame=not_plain("frame"))
 def frames(study):
     same(study, study.plain("frame"))
@@ -229,6 +234,8 @@ def the_future_of_a_landmark(study):
 @law(
     0.6,
     loss=["none"],
+    reasons=["none"],
+    censoring=["none", "x", "arm and g", "marker", "state"],
     entry=["together"],
     origin=ONE_ORIGIN,
     analysis=["values", "estimate"],
@@ -367,7 +374,7 @@ def _through_stata(ask):
     entry=NO_GAPS,
     weights=["none", "frequency", "frequency with zeros"],
     by=["none", "sex", "two"],
-    **{x: ["none"] for x in ("subset", "censoring")},
+    **{x: ["none"] for x in ("subset", "censoring", "reasons")},
     analysis=["values"],
     origin=["time 0"],
     outcomes=["well"],

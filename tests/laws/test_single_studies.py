@@ -114,3 +114,23 @@ def test_the_warning_of_few_clusters_heeds_every_outcome():
             variance="clustered",
         )
     )
+
+
+def test_a_whole_curve_tells_of_an_infinite_coefficient():
+    laws.every_spelling_at_once(
+        study_with(
+            seed=643323,
+            process="illness-death",
+            size="30",
+            entry="gaps",
+            first_state="mixed",
+            loss="by x",
+            weights="sampling",
+            rows="shuffled",
+            cuts="stays",
+            subset="column",
+            by="two",
+            censoring="state",
+            analysis="curve",
+        )
+    )

@@ -55,6 +55,7 @@ class Analysis(ABC):
     data: AnalysisData
     scarce: Sequence[Scarce] = ()  # the levels and cells with few events
     withheld: str = ""  # what is not given for those without any
+    treatment: str | None = None  # the column whose levels are compared
     cov_type: str | None = None  # if the user can choose one
     df: float | None = None  # of Student's t, or None for the normal
     inflation: float = 1.0  # the small-sample factor on its errors

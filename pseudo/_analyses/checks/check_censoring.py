@@ -1,7 +1,10 @@
 """`check_censoring`: do censoring and entry depend on the covariates, and what should be done?"""
 
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,14 +15,22 @@ from pseudo._base.tasks import showing
 from pseudo._base.types import ColumnLike, Indices, Times
 from pseudo._display.report import Printable, Report
 from pseudo._estimation.censoring.covariates import Variables
-from pseudo._estimation.censoring.model import Censoring, read_censoring
+from pseudo._estimation.censoring.model import (
+    EVERY_REASON,
+    Censoring,
+    CensoringOptions,
+    for_reason,
+    read_censoring,
+)
 from pseudo._estimation.censoring.spells import Spells, entry_model
-from pseudo._estimation.censoring.weights import CensoringWeights
+from pseudo._estimation.censoring.weights import CensoringWeights, ReasonWeights
 from pseudo._estimation.diagnostics.positivity import Unfollowed, unfollowed
 from pseudo._estimation.observations.covariates import Located, condition_of_having
+from pseudo._inference.intervals import summed
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Groups, Sample, read_groups, samples_of
 from pseudo._inputs.history.history import History, cohort_of
+from pseudo._inputs.history.reasons import reasons_apart
 from pseudo._inputs.history.support import Support
 
 from .remedy import Chooser, Remedy
@@ -39,7 +50,7 @@ class CensoringCheck(Printable):
     Attributes
     ----------
     pvalue : float
-        That of the test of all terms in the model of the censoring.
+        That of the test of all terms in the models of the censoring.
     advice : str
         What was found, and the arguments of `observations` that it calls for.
     """
@@ -56,7 +67,7 @@ class CensoringCheck(Printable):
         pandas.DataFrame
             The columns are term, chi2, df and p_value; then p_changing, the p-value of a test of
             whether the dependence changes with time. With late entry, the tests of the entry
-            follow, as ``entry: <term>``.
+            follow, as ``entry: <term>``. If the history has reasons, the first column is reason.
         """
         return self._tests.copy()
 
@@ -64,13 +75,18 @@ class CensoringCheck(Printable):
         return Report(
             title="Does censoring depend on the covariates?",
             facts={},
-            table=self._tests.set_index("term"),
+            table=self._tests.set_index([x for x in ("reason", "term") if x in self._tests]),
             notes=[self.advice],
         )
 
 
 def check_censoring(
-    history: History, formula: str, at: Times | None = None, *, by: ColumnLike | None = None
+    history: History,
+    formula: str,
+    at: Times | None = None,
+    *,
+    by: ColumnLike | None = None,
+    reason: Hashable = None,
 ) -> CensoringCheck:
     """Test the assumption that censoring, and late entry, do not depend on the covariates.
 
@@ -89,6 +105,8 @@ def check_censoring(
         The times of the analysis. Only the censorings before the last of them count.
     by : str, array or list, optional
         Columns whose groups each have their own model. The tests are summed.
+    reason : str or int, optional
+        The one reason of censoring to test. By default each that the history has is tested apart.
 
     Returns
     -------
@@ -113,7 +131,9 @@ def check_censoring(
     horizon = np.inf if at is None else float(cohort.requested(at).max())
     with showing("Checking the censoring:"):
         cohort, left_out = _complete_cases(cohort, formula)
-        return _check(*read_censoring(cohort, formula, horizon), by, left_out)
+        reasons = (reasons_apart(cohort, horizon) or [EVERY_REASON]) if reason is None else [reason]
+        options = CensoringOptions(dict.fromkeys(reasons, formula))
+        return _check(*read_censoring(cohort, options, horizon), by, left_out)
 
 
 def _complete_cases(cohort: Cohort, formula: str) -> tuple[Cohort, str]:
@@ -147,19 +167,21 @@ def _complete_cases(cohort: Cohort, formula: str) -> tuple[Cohort, str]:
 def _check(
     cohort: Cohort, model: Censoring, by: ColumnLike | None, left_out: str
 ) -> CensoringCheck:
-    covariates, variables = model.covariates, model.variables
+    covariates, variables = model.models[0].covariates, model.models[0].variables
     if not covariates.terms:
         raise DataError("Name the covariates to check, as in 'age + year'.")
     groups = read_groups(cohort, by)
     samples = samples_of(cohort, groups)
-    spells = [model.spells(sample)[0] for sample in samples]
-    strata = [
-        Stratum(of_sample.model, of_sample.subject, sample)
-        for of_sample, sample in zip(spells, samples, strict=True)
-    ]
-    censoring = TermTests(strata, covariates.terms)
-    rows = censoring.table()
-    pvalue = censoring.test(list(covariates.terms), covariates.terms).p_value()
+    spells = {x.label: [model.spells(x, sample)[0] for sample in samples] for x in model.models}
+    tests, rows = {}, []
+    for reason, of_reason in spells.items():
+        strata = [Stratum(x.model, x.subject, y) for x, y in zip(of_reason, samples, strict=True)]
+        tests[reason] = TermTests(strata, covariates.terms)
+        label = {} if reason is EVERY_REASON else {"reason": reason}
+        rows += [label | row for row in tests[reason].table()]
+    pvalue = summed(
+        x.test(list(covariates.terms), covariates.terms) for x in tests.values()
+    ).p_value()
 
     # Only what is fixed for a subject can be asked of it before it enters.
     fixed = {
@@ -169,7 +191,7 @@ def _check(
     }
     entry = None
     if fixed and any(sample.has_late_entry() for sample in samples):
-        entry = TermTests(list(map(_entries, samples, spells)), fixed)
+        entry = TermTests(list(map(_entries, samples, next(iter(spells.values())))), fixed)
         rows += [row | {"term": f"entry: {row['term']}"} for row in entry.table()]
 
     advisor = Advisor(
@@ -180,7 +202,7 @@ def _check(
         variables=variables,
         horizon=model.horizon,
     )
-    advice = advisor.advise(censoring, entry)
+    advice = advisor.advise(tests, entry)
     return CensoringCheck(pvalue, f"{left_out} {advice}".strip(), pd.DataFrame(rows))
 
 
@@ -196,17 +218,20 @@ class Advisor:
     cohort: Cohort
     groups: Groups
     samples: list[Sample]
-    spells: list[Spells]
+    spells: Mapping[Any, list[Spells]]  # by reason
     variables: Variables
     horizon: float
     notes: list[str] = field(default_factory=list)  # on what the remedy costs or leaves
 
-    def advise(self, censoring: TermTests, entry: TermTests | None) -> str:
+    def advise(self, censoring: Mapping[Any, TermTests], entry: TermTests | None) -> str:
         """Return what was found, the arguments that it calls for, and what they cost."""
-        causes, changing = censoring.causes(), censoring.changing()
+        of_reasons = {reason: (x.causes(), x.changing()) for reason, x in censoring.items()}
+        causes, changing = (
+            list(dict.fromkeys(chain(*x))) for x in zip(*of_reasons.values(), strict=True)
+        )
         of_entry = [] if entry is None else entry.causes()
         dependent = list(dict.fromkeys(causes + changing))
-        findings = self._findings(dependent, changing, of_entry)
+        findings = self._findings(of_reasons, changing, of_entry)
 
         remedy = self._base
         if not self.groups.labels or changing:
@@ -223,8 +248,9 @@ class Advisor:
             self.notes.append(
                 "No option follows that change here, but glm and compare warn if it moves a result."
             )
-        if needs_weights:
-            remedy = replace(remedy, censoring=self._terms_to_weigh(censoring, causes, remedy))
+        for reason, (own, _) in of_reasons.items() if needs_weights else ():
+            terms = self._terms_to_weigh(reason, censoring[reason], own, remedy) if own else []
+            remedy = remedy.with_terms({reason: terms})
         with_entry = self._part_entries(of_entry, causes, remedy)
         if with_entry is None:
             return " ".join(findings + self.notes[-1:])
@@ -235,6 +261,7 @@ class Advisor:
         largest = max(sample.stays.n_subjects for sample in self.samples)
         return Remedy(
             present=self.groups.as_typed,
+            reasons=list(self.spells),
             infinitesimal=largest > limits.EXACT_WEIGHTED_SUBJECTS,
             late_entry=self._late_entry,
         )
@@ -258,7 +285,7 @@ class Advisor:
         uses = {self.variables.spelt[term]: self.variables.uses[term] for term in terms}
         are_plain = len(terms) <= _MOST_BY_COLUMNS and set(terms) <= set(self.variables.groups)
         is_one_number = may_cut and len(set().union(*uses.values())) == 1
-        for remedy in self._chooser.choose(uses, self._base):
+        for remedy in self._chooser.choose(uses, self._base, {}):
             if (are_plain and remedy.by and not remedy.cut) or (is_one_number and remedy.cut):
                 return remedy
         return self._base
@@ -268,10 +295,17 @@ class Advisor:
         return any(sample.has_late_entry() for sample in self.samples)
 
     def _findings(
-        self, dependent: list[str], changing: list[str], of_entry: list[str]
+        self,
+        of_reasons: Mapping[Any, Sequence[list[str]]],
+        changing: list[str],
+        of_entry: list[str],
     ) -> list[str]:
-        findings = [f"Censoring depends on {listing(dependent, 10)}."]
-        if not dependent:
+        findings = [
+            f"Censoring{for_reason(reason)} depends on {listing(dependent, 10)}."
+            for reason, terms in of_reasons.items()
+            if (dependent := list(dict.fromkeys(chain(*terms))))
+        ]
+        if not findings:
             findings = [
                 f"There is no evidence, at the {LEVEL:.0%} level, that censoring depends on these "
                 "covariates."
@@ -292,9 +326,11 @@ class Advisor:
             ending = ", and check again" + " with it" * (len(remedy.arguments()) == 1)
         return [f"Pass {remedy} to observations{ending}."]
 
-    def _terms_to_weigh(self, censoring: TermTests, causes: list[str], remedy: Remedy) -> list[str]:
+    def _terms_to_weigh(
+        self, reason: Any, censoring: TermTests, causes: list[str], remedy: Remedy
+    ) -> list[str]:
         """Return as many of the causes, for the censoring model, as there are censorings for."""
-        counts = [np.count_nonzero(spells.model.event) for spells in self.spells]
+        counts = [np.count_nonzero(spells.model.event) for spells in self.spells[reason]]
         room = min(count for count in counts if count) // _CENSORINGS_PER_COEFFICIENT
         kept = [term for term in causes if self.variables.groups.get(term) not in remedy.by]
         p_values = {term: censoring.test([term], causes).p_value() for term in kept}
@@ -305,14 +341,14 @@ class Advisor:
         if dropped:
             where = " in some groups" if self.groups.labels else ""
             self.notes.append(
-                f"There are too few censorings{where} to allow for {listing(dropped, 10)}, but glm "
-                "and compare warn if that moves a result."
+                f"There are too few censorings{for_reason(reason)}{where} to allow for "
+                f"{listing(dropped, 10)}, but glm and compare warn if that moves a result."
             )
         if not kept:
             return []
 
         spelt = [self.variables.spelt[term] for term in kept]
-        efficiency, largest = self._cost(censoring, kept)
+        efficiency, largest = self._cost(reason, censoring, kept)
         tamed = list(map(self._chooser.tamed, spelt, map(self.variables.uses.__getitem__, kept)))
         if largest > _HUGE and tamed != spelt:
             self.notes.append(
@@ -322,7 +358,10 @@ class Advisor:
             return tamed
         when = f"at time {self.horizon:g}" if np.isfinite(self.horizon) else "halfway"
         cost = f"precision: those at risk {when} would count as {efficiency:.0%} of their number"
-        self.notes.append(f"Weights cost {'almost nothing here' if efficiency > 0.99 else cost}.")
+        self.notes.append(
+            f"Weights{for_reason(reason)} cost "
+            f"{'almost nothing here' if efficiency > 0.99 else cost}."
+        )
         return spelt
 
     def _part_entries(
@@ -380,12 +419,12 @@ class Advisor:
                 return lack
         return None
 
-    def _cost(self, censoring: TermTests, terms: list[str]) -> tuple[float, float]:
+    def _cost(self, reason: Any, censoring: TermTests, terms: list[str]) -> tuple[float, float]:
         """Return Kish's effective share of those at risk under weights, and the largest weight."""
         effective, actual, largest = 0.0, 0.0, 1.0
         columns = censoring.columns(terms)
         for sample, spells, fit in zip(
-            self.samples, self.spells, censoring.fits(terms), strict=True
+            self.samples, self.spells[reason], censoring.fits(terms), strict=True
         ):
             time = self._time(sample)
             at_risk = np.flatnonzero((spells.start < time) & (spells.stop >= time))
@@ -396,10 +435,10 @@ class Advisor:
             own = sample.weights.take(spells.subject).values
             point = spells.grouped.evaluate(fit.coefficients, own)
             try:
-                of_spells = CensoringWeights(spells, point, sample.weights.values)
+                of_spells = CensoringWeights([ReasonWeights(spells, point, sample.weights.values)])
             except DataError:  # a weight is beyond the limit
                 return 0.0, limits.WEIGHT_RATIO
-            weights = of_spells.at(at_risk, int(np.searchsorted(spells.times, time)))
+            weights = of_spells.at(at_risk, time)
             own = own[at_risk]
             effective += float((own @ weights) ** 2 / (own @ weights**2))
             actual += own.sum()

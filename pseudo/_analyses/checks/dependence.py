@@ -1,11 +1,13 @@
 """The check of censoring and entry that every analysis makes, unless it is told not to.
 
 Most dependence is harmless, and a test alone would cry wolf. So where `suspects.py` finds some, the
-values are computed again within strata, and there is a warning only if that moves a result.
+values are computed again, and there is a warning only if that moves a result. Strata allow for the
+analysis's terms, and within them a Cox model for the covariates that change.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -21,6 +23,7 @@ from pseudo._base.errors import (
 from pseudo._base.findings import Finding
 from pseudo._base.types import Floats, Indices, Mask
 from pseudo._base.weights import Weights
+from pseudo._estimation.censoring.model import CensoringOptions, for_reason
 from pseudo._estimation.diagnostics.positivity import UNFOLLOWED
 from pseudo._estimation.observations.part import Part
 from pseudo._estimation.observations.records import LATE_ENTRY
@@ -28,8 +31,8 @@ from pseudo._inference.influence import Estimates
 from pseudo._inference.intervals import critical_value
 
 from .analysis import Analysis
-from .remedy import LEAST_GROUP, MOST_CUT_GROUPS, advice, n_groups_for
-from .suspects import Suspects, find_causes
+from .remedy import LEAST_GROUP, MOST_CUT_GROUPS, advice, as_terms, n_groups_for, present_remedy
+from .suspects import Causes, Suspects, causes_of_censoring, changing_causes, find_causes
 
 _MATTERS = 0.5  # standard errors of an estimate, by which it must move
 _LEVEL = 0.03  # the chance, at most, that any estimate moves so far by chance alone
@@ -48,8 +51,10 @@ def check_dependence(analysis: Analysis, known: Sequence[Finding]) -> list[Findi
     if not isinstance(data, RecordData):
         message = "Censoring is not checked in a table. Give glm the result of observations()."
         return [Finding("unchecked", message, category=None)]
+    if data.records.censoring is not None and data.records.censoring.given is not None:
+        return [_unchecked("Censoring", "the weights are your own")]
     suspects = analysis.suspects()
-    if data.are_all and not suspects.terms:
+    if data.are_all and not suspects.terms and not data.records.parts[0].follow_up.changing_names:
         return []
     if any(finding.kind == UNFOLLOWED for finding in known):
         return [_unchecked("Censoring", _NOBODY_FOLLOWED)]
@@ -69,24 +74,43 @@ def check_dependence(analysis: Analysis, known: Sequence[Finding]) -> list[Findi
 
 def _check(what: str, analysis: Analysis, data: RecordData, suspects: Suspects) -> list[Finding]:
     records, of_entry = data.records, what == "Entry"
-    causes = find_causes(
-        records.entry_residuals() if of_entry else records.censoring_residuals(), data, suspects
-    )
-    if causes is None:
+    if of_entry:
+        causes = find_causes(records.entry_residuals(), data, suspects)
+    else:
+        causes = causes_of_censoring(data, suspects)
+    may_change = not of_entry and bool(records.parts[0].follow_up.changing_names)
+    if causes is None and not may_change:
         return []
-    followed, lost = records.gather(data.used, Part.reach)
-    if lost.any() and not followed.any():  # which has a warning of its own
-        return [_unchecked(what, _NOBODY_FOLLOWED)]
 
-    for most in (MOST_CUT_GROUPS, 2):  # a thin stratum may have no estimate
-        strata = _strata(causes.score, data.groups(), followed, lost, data.weights.copies, most)
+    # Finer strata are better, but a thin one may have no estimate.
+    ways = [data.groups()]
+    if causes is not None:
+        followed, lost = records.gather(data.used, Part.reach)
+        if lost.any() and not followed.any():  # which has a warning of its own
+            return [_unchecked(what, _NOBODY_FOLLOWED)]
+        ways = [
+            _strata(causes.score, ways[0], followed, lost, data.weights.copies, most)
+            for most in (MOST_CUT_GROUPS, 2)
+        ]
+    changing = changing_causes(data, _in_arms(ways[0], analysis, data)) if may_change else {}
+    if causes is None and not changing:
+        return []
+
+    model = None
+    if changing:
+        ways = [_in_arms(strata, analysis, data) for strata in ways]
+        model = CensoringOptions(present_remedy(data).with_terms(as_terms(changing)).formulas())
+    for strata in ways:
         with suppress(ConvergenceError, DataError, np.linalg.LinAlgError):
-            after = analysis.estimates(data.within(strata))
+            after = analysis.estimates(data.within(strata, model))
             break
     else:
         reason = (
             "the analysis cannot be repeated within strata of the terms, on which it does depend"
         )
+        if changing:
+            terms = listing(list(dict.fromkeys(chain(*changing.values()))))
+            reason = f"no model of it can be fitted on {terms}, on which it does depend"
         return [_unchecked(what, reason)]
 
     before = analysis.estimates(data)
@@ -95,17 +119,31 @@ def _check(what: str, analysis: Analysis, data: RecordData, suspects: Suspects) 
     if worst is None:
         return []
 
-    names = list(dict.fromkeys(name for term in causes.terms for name in term.names))
+    causes = causes or Causes([], False, np.zeros(0))
+    names = [name for term in causes.terms for name in term.names]
+    names = list(dict.fromkeys(chain(names, *changing.values())))
     on = [listing(names, 10)] * bool(names) + ["who is in this analysis"] * causes.membership
+    reasons = list(dict.fromkeys([*causes.by_reason, *changing]))
     digits = max(0, 1 - int(np.floor(np.log10(errors[worst]))))  # those of the error's first two
     message = (
-        f"{what} depends on {' and on '.join(on)}, enough to move a result. Allowing for it would "
-        f"take {before.labels[worst]} from {before.values[worst]:z.{digits}f} to about "
-        f"{after.values[worst]:z.{digits}f}, with a standard error of {errors[worst]:.{digits}f}. "
-        f"{advice(data, suspects, causes, of_entry)}"
+        f"{what}{' and'.join(map(for_reason, reasons))} depends on {' and on '.join(on)}, enough "
+        f"to move a result. Allowing for it would take {before.labels[worst]} from "
+        f"{before.values[worst]:z.{digits}f} to about {after.values[worst]:z.{digits}f}, with a "
+        f"standard error of {errors[worst]:.{digits}f}. "
+        f"{advice(data, suspects, causes, changing, analysis.treatment, of_entry)}"
     )
     category = LateEntryWarning if of_entry else CensoringWarning
-    return [Finding(f"{what} dependence", message, category, (*sorted(names), causes.membership))]
+    about = (*sorted(names), causes.membership, *reasons)
+    return [Finding(f"{what} dependence", message, category, about)]
+
+
+def _in_arms(strata: Indices, analysis: Analysis, data: RecordData) -> Indices:
+    """Part the strata by any treatment, since people leave its arms for opposite reasons."""
+    if analysis.treatment is None:
+        return strata
+    arms, levels = pd.factorize(data.grid.subjects[analysis.treatment])
+    finer, _ = pd.factorize(strata * len(levels) + arms)
+    return finer if data.weights.copies.sum_by(finer).min() >= LEAST_GROUP else strata
 
 
 def _most_moved(changes: Estimates, errors: Floats) -> int | None:

@@ -4,7 +4,9 @@ In them, `data` is the history's table.
 """
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from keyword import iskeyword
 from typing import Any
 
 import numpy as np
@@ -14,8 +16,10 @@ from pseudo._analyses.data import RecordData
 from pseudo._base.errors import listing
 from pseudo._base.types import Indices
 from pseudo._base.weights import Weights
+from pseudo._estimation.censoring.model import EVERY_REASON
+from pseudo._kernels._weighted import MOST_REASONS
 
-from .suspects import Causes, Suspects
+from .suspects import Causes, Suspects, reasons_to_test
 
 LEAST_GROUP = 50  # subjects, in a by-group that is advised
 MOST_CUT_GROUPS = 5
@@ -34,7 +38,8 @@ class Remedy:
     present: Sequence[str] = ()  # the items of `by` so far, as they are typed
     by: Sequence[str] = ()  # columns
     cut: Sequence[tuple[str, int]] = ()  # numbers, and into how many groups
-    censoring: Sequence[str] = ()  # terms, as they are typed
+    censoring: Mapping[Any, Sequence[str]] = field(default_factory=dict)  # typed terms, by reason
+    reasons: Sequence[Any] = ()  # which all inherit a formula for all, once one gets its own
     infinitesimal: bool = False
     late_entry: bool = False
 
@@ -42,11 +47,29 @@ class Remedy:
     def regroups(self) -> bool:
         return bool(self.by or self.cut)
 
+    def with_terms(self, terms: Mapping[Any, Sequence[str]]) -> "Remedy":
+        """Add terms to the models of some reasons, as far as there may be so many models."""
+        terms = {reason: of_reason for reason, of_reason in terms.items() if of_reason}
+        present = self.censoring
+        if terms and EVERY_REASON in present and self.reasons:
+            present = dict.fromkeys(self.reasons, present[EVERY_REASON])
+        censoring = {
+            reason: list(dict.fromkeys([*present.get(reason, ()), *terms.get(reason, ())]))
+            for reason in dict.fromkeys([*terms, *present])
+        }
+        if len(censoring) > MOST_REASONS:
+            censoring = {EVERY_REASON: list(dict.fromkeys(chain(*censoring.values())))}
+        return replace(self, censoring=censoring)
+
+    def formulas(self) -> dict[Any, str]:
+        return {reason: " + ".join(terms) for reason, terms in self.censoring.items()}
+
     def arguments(self) -> list[str]:
+        formulas = self.formulas()
         cuts = (f"pd.qcut(data[{x!r}], {n}, labels=False, duplicates='drop')" for x, n in self.cut)
         spelt = {
             f"by=[{', '.join([*self.present, *map(repr, self.by), *cuts])}]": self.regroups,
-            f"censoring={' + '.join(self.censoring)!r}": bool(self.censoring),
+            f"censoring={formulas.get(EVERY_REASON, formulas)!r}": bool(self.censoring),
             "method='infinitesimal'": self.infinitesimal and bool(self.censoring),
             "late_entry='weight'": self.late_entry,
         }
@@ -65,26 +88,36 @@ class Chooser:
     columns: Mapping[str, Any]  # those that do not change, and so could make groups
     in_table: Collection[str]  # those of them that could be cut
 
-    def choose(self, terms: Mapping[str, Sequence[str]], base: Remedy) -> list[Remedy]:
+    def choose(
+        self,
+        terms: Mapping[str, Sequence[str]],
+        base: Remedy,
+        by_reason: Mapping[Any, Collection[str]],
+    ) -> list[Remedy]:
         """Return the remedies for some terms, each typed and with its columns. The best is first.
 
         Groups assume nothing. Then comes a Cox model; and where that fails, cutting a number.
         """
         names = list(dict.fromkeys(name for of_term in terms.values() for name in of_term))
+        discrete = self.groupable(names)
+        if discrete and discrete == names:
+            return [replace(base, by=[*base.by, *discrete])]
+
+        tamed = {term: self.tamed(term, terms[term]) for term in terms}
+        weighted = base.with_terms(
+            {x: [tamed[y] for y in by_reason[x] if y in terms] for x in by_reason}
+        )
+        remedies = [weighted] * (weighted.formulas() != base.formulas())
+        if (cut := self.cut(names, beside=discrete)) or discrete:
+            remedies.append(replace(base, by=[*base.by, *discrete], cut=cut))
+        return remedies
+
+    def groupable(self, names: Sequence[str]) -> list[str]:
+        """Return those of some columns that have few levels, if they make new and large groups."""
         discrete = [x for x in names if x in self.columns and has_few_levels(self.columns[x])]
         finer = self.divided(discrete)
-        if len(pd.unique(finer)) == len(pd.unique(self.groups)) or not self.are_large(finer):
-            discrete = []
-        if discrete and discrete == names:
-            return [replace(base, by=[*base.by, *discrete], censoring=())]
-
-        remedies = []
-        new = [x for term in terms if (x := self.tamed(term, terms[term])) not in base.censoring]
-        if new:
-            remedies.append(replace(base, censoring=[*base.censoring, *new]))
-        if (cut := self.cut(names, beside=discrete)) or discrete:
-            remedies.append(replace(base, by=[*base.by, *discrete], cut=cut, censoring=()))
-        return remedies
+        is_finer = len(pd.unique(finer)) > len(pd.unique(self.groups))
+        return discrete if is_finer and self.are_large(finer) else []
 
     def cut(self, names: Sequence[str], beside: Sequence[str]) -> list[tuple[str, int]]:
         """Return how to cut the first number among some columns, if there are enough subjects."""
@@ -114,7 +147,35 @@ class Chooser:
         return bool(sizes[sizes > 0].min() >= LEAST_GROUP)
 
 
-def advice(data: RecordData, suspects: Suspects, causes: Causes, of_entry: bool) -> str:
+def present_remedy(data: RecordData) -> Remedy:
+    """Return the arguments that the values were computed with, and any subgroup among `by`."""
+    records = data.records
+    models = () if records.censoring is None else records.censoring.models
+    terms = {x.label: [term for term in x.variables.spelt.values() if term != "1"] for x in models}
+    return Remedy(
+        present=records.parts[0].computation.groups.as_typed,
+        by=[name for name in data.subgroup if name not in records.by],
+        reasons=reasons_to_test(records),
+        infinitesimal=len(records if data.subgroup else data.used) > _QUICK_EXACT,
+    ).with_terms(terms)
+
+
+def as_terms(names: Mapping[Any, Sequence[str]]) -> dict[Any, list[str]]:
+    """Return each reason's columns as a formula spells them."""
+    return {
+        reason: [x if x.isidentifier() and not iskeyword(x) else f"`{x}`" for x in of_reason]
+        for reason, of_reason in names.items()
+    }
+
+
+def advice(
+    data: RecordData,
+    suspects: Suspects,
+    causes: Causes,
+    changing: Mapping[Any, Sequence[str]],
+    treatment: str | None,
+    of_entry: bool,
+) -> str:
     """Say how to compute values that allow for what the default check has found."""
     records, sentences = data.records, []
     if data.row_weights.given:
@@ -122,18 +183,9 @@ def advice(data: RecordData, suspects: Suspects, causes: Causes, of_entry: bool)
     elif not data.are_all:
         sentences += _of_the_left_out(data, causes)
 
-    base = Remedy(
-        present=records.parts[0].computation.groups.as_typed,
-        by=[name for name in data.subgroup if name not in records.by],
-        censoring=[]
-        if records.censoring is None
-        else list(records.censoring.variables.spelt.values()),
-        infinitesimal=len(records if data.subgroup else data.used) > _QUICK_EXACT,
-    )
-    base = replace(base, censoring=[term for term in base.censoring if term != "1"])
-    if not causes.terms:
-        by_subgroup = [f"Pass {replace(base, censoring=())} to {records.maker}."] * base.regroups
-        return " ".join(sentences + by_subgroup)
+    base = present_remedy(data).with_terms(as_terms(changing))
+    if not (causes.terms or changing):
+        return " ".join(sentences + [f"Pass {base} to {records.maker}."] * base.regroups)
 
     known = data.grid.subjects  # predictions are not among them
     columns = {
@@ -141,6 +193,8 @@ def advice(data: RecordData, suspects: Suspects, causes: Causes, of_entry: bool)
         for term in causes.terms
         for name in term.names
     }
+    if changing and treatment is not None:
+        columns = {treatment: known[treatment], **columns}
     if lacking := [name for name in columns if not data.covariates.in_history(name)]:
         sentences.append(f"Make {listing(lacking)} a column of the History's data.")
 
@@ -152,8 +206,15 @@ def advice(data: RecordData, suspects: Suspects, causes: Causes, of_entry: bool)
         columns={x: columns[x] for x in columns if of_entry or x not in measured},
         in_table=[name for name in columns if name not in (*measured, *records.by)],
     )
-    remedies = chooser.choose({term.spelt: term.names for term in causes.terms}, base)
-    remedies = [remedy for remedy in remedies if not (of_entry and remedy.censoring)]
+    terms = {term.spelt: term.names for term in causes.terms}
+    if changing:  # whose effects may differ between the groups
+        grouped = chooser.groupable(list(columns)) or chooser.groupable(list(columns)[:1])
+        base = replace(base, by=list(dict.fromkeys([*base.by, *grouped])))
+        chooser = replace(chooser, groups=chooser.divided(grouped))
+        terms = {term: names for term, names in terms.items() if not set(names) <= set(grouped)}
+
+    by_reason = {x: [term.spelt for term in causes.by_reason[x]] for x in causes.by_reason}
+    remedies = chooser.choose(terms, base, by_reason) or [base] * bool(changing)
     if not remedies:
         landmark = ", or a landmark at which everybody has entered" * of_entry
         sentences.append(

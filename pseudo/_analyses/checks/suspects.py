@@ -1,26 +1,30 @@
 """The first step of the default check: does censoring, or entry, depend on an analysis's terms?
 
 It is a score test of the martingale residuals M on the columns z of the analysis, and on being
-among its rows. In each period the score is  U = sum of w M z,  over those rows.
+among its rows. In each period the score is  U = sum of w M z,  over those rows. Each reason
+of censoring is tested apart, and so are the present state and the measurements.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pseudo._analyses.data import RecordData
-from pseudo._base.types import Floats
+from pseudo._base.types import Floats, Indices
+from pseudo._estimation.censoring.model import EVERY_REASON
 from pseudo._estimation.censoring.residuals import Residuals
 from pseudo._estimation.observations.records import Records
 from pseudo._inference.basis import products_of
 from pseudo._inference.intervals import ChiSquared, chi_squared, summed, whitening
 from pseudo._inference.vectors import Vectors
 from pseudo._inputs.formulas.model_matrix import Design
+from pseudo._inputs.history.reasons import reasons_apart
 
 _LEVEL = 0.001  # of the test of all the columns
 _CAUSE_LEVEL = 0.005  # at which a term is named as a cause, given the others
+_MOST_CHANGING = 4  # covariates that are named for one reason, the clearest first
 
 
 class Suspect(NamedTuple):
@@ -56,14 +60,67 @@ class Causes(NamedTuple):
     terms: list[Suspect]
     membership: bool  # being among the analysis's rows is one
     score: Floats  # per row: the combination of the terms' columns on which it depends most
+    by_reason: Mapping[Any, Sequence[Suspect]] = {}  # the terms on which each reason depends
 
 
-def find_causes(residuals: Residuals, data: RecordData, suspects: Suspects) -> Causes | None:
+def reasons_to_test(records: Records) -> list[Any]:
+    """Return the reasons of censoring, or one key for all the censorings together."""
+    models = () if records.censoring is None else records.censoring.models
+    modelled = [model.label for model in models if model.label is not EVERY_REASON]
+    horizon = max(float(part.computation.times.max()) for part in records.parts)
+    return list(dict.fromkeys([*reasons_apart(records.whole, horizon), *modelled])) or [
+        EVERY_REASON
+    ]
+
+
+def causes_of_censoring(data: RecordData, suspects: Suspects) -> Causes | None:
+    """Test each reason apart, since two may depend on a term in opposite ways; then all as one."""
+    residuals = {x: data.records.censoring_residuals(x) for x in reasons_to_test(data.records)}
+    level = _LEVEL / len(residuals)
+    found = {x: find_causes(residuals[x], data, suspects, level) for x in residuals}
+    by_reason = {reason: causes for reason, causes in found.items() if causes is not None}
+    if not by_reason and len(residuals) > 1:
+        together = Residuals(
+            np.sum([x.values for x in residuals.values()], axis=0),
+            np.sum([x.variances for x in residuals.values()], axis=0),
+        )
+        if (causes := find_causes(together, data, suspects)) is not None:
+            by_reason = dict.fromkeys(residuals, causes)
+    if not by_reason:
+        return None
+
+    each = list(by_reason.values())
+    return Causes(
+        terms=list(dict.fromkeys(term for causes in each for term in causes.terms)),
+        membership=any(causes.membership for causes in each),
+        score=max(each, key=lambda causes: len(causes.terms)).score,
+        by_reason={reason: causes.terms for reason, causes in by_reason.items()},
+    )
+
+
+def changing_causes(data: RecordData, strata: Indices) -> dict[Any, list[str]]:
+    """Return by reason which of the state and the measurements it depends on, within strata."""
+    reasons = reasons_to_test(data.records)
+    tests: list[tuple[tuple[Any, str], float]] = []
+    for part, places, own in data.records.divide(data.used):
+        among = part.among(strata[places], own, data.row_weights.take(places))
+        tests += part.follow_up.test_changing(reasons, among).items()
+
+    found: dict[Any, list[str]] = {}
+    for (reason, name), p_value in sorted(tests, key=lambda test: test[1]):
+        if p_value < _LEVEL / len(tests) and name not in found.setdefault(reason, []):
+            found[reason].append(name)
+    return {reason: names[:_MOST_CHANGING] for reason, names in found.items()}
+
+
+def find_causes(
+    residuals: Residuals, data: RecordData, suspects: Suspects, level: float = _LEVEL
+) -> Causes | None:
     """Return what the residuals depend on, or None if there is no clear evidence of anything."""
     test = _ScoreTest(residuals, data, suspects.columns)
     membership = Suspect("", (), (len(suspects.columns),))
     kept = [*suspects.terms, membership]
-    if test.p_value(kept, among=kept) >= _LEVEL:
+    if test.p_value(kept, among=kept) >= level:
         return None
 
     # Leave out the weakest first, and an interaction before its parts. Of two terms that stand in

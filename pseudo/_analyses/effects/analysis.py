@@ -237,6 +237,7 @@ class CheckedComparison(Analysis):
                 stratum.events, [*map(arms.describe, range(len(arms.levels)))], arms.compared
             ),
             withheld=f"{withheld}, and no ratio" if stratum.at_zero.any() else withheld,
+            treatment=arms.name,
             cov_type="hc3" if arms.hc3 else "hc0",
             df=stratum.intervals.df,
             outcomes=stratum.data.records,

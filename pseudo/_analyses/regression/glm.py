@@ -14,6 +14,7 @@ from pseudo._base.types import (
     ColumnLike,
     CorrelationName,
     CovType,
+    Default,
     Floats,
     LinkName,
     TableLike,
@@ -36,12 +37,7 @@ from .repeated_measures import working_blocks
 from .table_data import read_table
 from .variances import VARIANCES, only_rounding
 
-
-class _Default(str):
-    """An option's default, which can be told from the same text given by the caller."""
-
-
-_FREQUENCY = cast(WeightType, _Default("frequency"))
+_FREQUENCY = cast(WeightType, Default("frequency"))
 
 
 def glm(

@@ -37,13 +37,11 @@ class CensoringCovariates:
     offsets: Indices
     terms: dict[str, list[int]]  # the coefficients of each
 
-    def of(self, sample: Sample) -> tuple[Floats, Indices]:
-        """Return the rows and the lengths of a sample's spells."""
+    def spells_of(self, sample: Sample) -> Indices | slice:
         if sample.subjects is None:
-            return self.matrix, self.lengths
+            return slice(None)
         first = self.offsets[sample.subjects]
-        spells = ranges(first, self.offsets[sample.subjects + 1] - first)
-        return self.matrix[spells], self.lengths[spells]
+        return ranges(first, self.offsets[sample.subjects + 1] - first)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,63 +70,96 @@ class _StayColumn:
     complete: bool  # whether every row of the subjects has a value
 
 
-def read_covariates(cohort: Cohort, side: "Side") -> tuple[CensoringCovariates, Variables]:
-    """Evaluate a right-hand side in each stay. A missing value is the last one that was given.
+class SpellReader:
+    """Reads some columns in each stay, and begins a spell wherever any of them changes.
 
-    Unless the table has such a column, `current` is the state of the stay. Measurements may change
-    only where a stay ends.
+    A missing value is the last one that was given. Unless the table has such a column, `current` is
+    the state of the stay. Measurements may change only where a stay ends.
     """
-    from pseudo._inputs.formulas.model_matrix import Design, Grid  # formulaic is slow to import
 
-    stays, original = cohort.stays.with_arrivals(cohort.absorbing)
-    rows = cohort.stay_row[original]
-    names = side.variables([*cohort.names, "current"])
-    has_weight = stays.spread(cohort.weights).positive
+    def __init__(self, cohort: Cohort, names: Collection[str]) -> None:
+        self._cohort = cohort
+        stays, original = cohort.stays.with_arrivals(cohort.absorbing)
+        rows, has_weight = cohort.stay_row[original], stays.spread(cohort.weights).positive
 
-    columns = {}
-    begins_spell = ~stays.adjoins()
-    for name in names:
-        if name in cohort.measured:
-            columns[name] = _measured_column(cohort, name, stays, has_weight)
-        elif name in cohort.table.columns:
-            columns[name] = _stay_column(cohort, name, stays, rows, has_weight)
-        is_state = name not in columns
-        begins_spell |= (
-            _changes(stays.source, stays, has_weight) if is_state else columns[name].changes
+        self._stays, self._columns = stays, {}
+        begins_spell = ~stays.adjoins()
+        for name in names:
+            if name in cohort.measured:
+                self._columns[name] = _measured_column(cohort, name, stays, has_weight)
+            elif name in cohort.table.columns:
+                self._columns[name] = _stay_column(cohort, name, stays, rows, has_weight)
+            else:
+                begins_spell |= _changes(stays.source, stays, has_weight)
+        for column in self._columns.values():
+            begins_spell |= column.changes
+        first_stays = np.flatnonzero(begins_spell)  # of the spells
+        self._lengths = np.diff(first_stays, append=len(stays))
+        self._offsets = np.cumsum(np.append(0, begins_spell), dtype=np.intp)[stays.offsets]
+
+        # A formula sees only the spells with weight. The others get rows of 0.
+        self._used = np.flatnonzero(has_weight[first_stays]) if cohort.weights.given else None
+        self._used_stays = first_stays if self._used is None else first_stays[self._used]
+
+    def covariates(self, side: "Side") -> tuple[CensoringCovariates, Variables]:
+        """Evaluate a right-hand side in each spell."""
+        from pseudo._inputs.formulas.model_matrix import Design, Grid  # formulaic is slow to import
+
+        names = side.variables([*self._cohort.names, "current"])
+        values = {name: self._values(name, name in side.wrapped.values()) for name in names}
+        columns = {name: self._columns[name] for name in names if name in self._columns}
+        constant = {name: values[name] for name, x in columns.items() if not x.changes.any()}
+        baseline = _per_subject(constant, side, self._offsets, self._used)
+
+        design = Design(side, Grid(subjects=values, n=len(self._used_stays)))
+        terms = {term: numbers for term, numbers in design.terms.items() if term != "1"}
+        kept = [j for numbers in terms.values() for j in numbers]  # all columns but the intercept
+        matrix = design.matrix.shared.expanded().T @ design.matrix.loadings[0][:, kept]
+        covariates = CensoringCovariates(
+            names=[design.names[j] for j in kept],
+            matrix=self._among_zeros(matrix),
+            lengths=self._lengths,
+            offsets=self._offsets,
+            terms={term: [kept.index(j) for j in numbers] for term, numbers in terms.items()},
         )
-    first_stays = np.flatnonzero(begins_spell)  # of the spells
-    offsets = np.cumsum(np.append(0, begins_spell), dtype=np.intp)[stays.offsets]
+        complete = [name for name, column in columns.items() if column.complete]
+        return covariates, _variables(side, terms, baseline, complete, self._cohort.measured)
 
-    # The formula sees only the spells with weight. The others get rows of 0.
-    used = np.flatnonzero(has_weight[first_stays]) if cohort.weights.given else None
-    used_stays = first_stays if used is None else first_stays[used]
-    values = {}
-    for name in names:
-        if name in columns:
-            column = columns[name]
-            as_category = name in side.wrapped.values()
-            values[name] = clean(column.column, column.rows[used_stays], as_category)
-        else:
-            states = pd.Categorical.from_codes(stays.source[used_stays], cohort.states)
-            values[name] = states.remove_unused_categories()
-    constant = {name: values[name] for name, column in columns.items() if not column.changes.any()}
-    baseline = _per_subject(constant, side, offsets, used)
+    def weights(self, name: str) -> Floats:
+        """Return a column of the user's own weights in each spell."""
+        column, rows = self._columns[name].column, self._columns[name].rows[self._used_stays]
+        if column.levels is not None or column.values.dtype.kind not in "biuf":
+            raise DataError(f"`censoring_weights` must be numbers, and {column.name} is not.")
+        weights = column.values[rows].astype(float)
+        if (is_bad := ~np.isfinite(weights) | (weights < 0)).any():
+            column.fail(rows[is_bad], "is negative or infinite", "A weight must be 0 or more.")
+        if not weights.any():
+            raise DataError(f"All the weights in {column.name} are 0, so nobody counts.")
+        return self._among_zeros(weights)
 
-    design = Design(side, Grid(subjects=values, n=len(used_stays)))
-    terms = {term: numbers for term, numbers in design.terms.items() if term != "1"}
-    kept = [j for numbers in terms.values() for j in numbers]  # all columns but the intercept
-    matrix = design.matrix.shared.expanded().T @ design.matrix.loadings[0][:, kept]
-    if used is not None:
-        matrix = _among_zeros(matrix, used, len(first_stays))
-    covariates = CensoringCovariates(
-        names=[design.names[j] for j in kept],
-        matrix=matrix,
-        lengths=np.diff(first_stays, append=len(stays)),
-        offsets=offsets,
-        terms={term: [kept.index(j) for j in numbers] for term, numbers in terms.items()},
-    )
-    complete = [name for name, column in columns.items() if column.complete]
-    return covariates, _variables(side, terms, baseline, complete, cohort.measured)
+    def _values(self, name: str, as_category: bool) -> Any:
+        if name in self._columns:
+            column = self._columns[name]
+            return clean(column.column, column.rows[self._used_stays], as_category)
+        codes = self._stays.source[self._used_stays]
+        return pd.Categorical.from_codes(codes, self._cohort.states).remove_unused_categories()
+
+    def _among_zeros(self, rows: Floats) -> Floats:
+        if self._used is None:
+            return rows
+        of_all = np.zeros((len(self._lengths), *rows.shape[1:]))
+        of_all[self._used] = rows
+        return of_all
+
+
+def refuse_missing_weights(cohort: Cohort, name: str) -> None:
+    """A weight is not carried over a row that lacks it, as a covariate is."""
+    column = cohort.read(name, "censoring_weights")
+    if name in cohort.measured:
+        return  # a table of measurements may have rows for its other columns alone
+    rows = cohort.stay_row[cohort.stays.spread(cohort.weights).positive]
+    if column.missing[rows].any():
+        column.fail(rows[column.missing[rows]], "is missing", "Give every row its weight.")
 
 
 def _stay_column(
@@ -199,12 +230,6 @@ def _per_subject(
             values = values[np.minimum(first_spells, len(values) - 1)]
         baseline[name] = pd.Categorical(values) if name in side.wrapped.values() else values
     return baseline
-
-
-def _among_zeros(rows: Floats, used: Indices, n_rows: int) -> Floats:
-    matrix = np.zeros((n_rows, rows.shape[1]))
-    matrix[used] = rows
-    return matrix
 
 
 def _variables(

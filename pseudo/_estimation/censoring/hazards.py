@@ -1,11 +1,12 @@
 """Each event's share of its risk set, in which a subject counts with its weight for censoring."""
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from pseudo._base.sorting import offsets_of, order_by_code, order_by_time, positions
-from pseudo._base.types import Floats, Mask, States, chunks
+from pseudo._base.types import Floats, Indices, Mask, States, chunks
 from pseudo._kernels._weighted import WIDTH, Exponentials, add_rows
 
 from .spells import Spells
@@ -32,7 +33,7 @@ class Events:
         source = states[self.stay]
         starts_later = stays.start > 0  # than a risk set at time 0
         starts_later[1:] |= stays.adjoins()[1:]
-        passed = [np.empty(0, dtype=np.intp)]
+        row_times = [np.empty(0)]
         n_rows = 0
         for state in np.flatnonzero(np.bincount(source)):
             events = np.flatnonzero(source == state)
@@ -44,31 +45,36 @@ class Events:
             self.end[inside] = n_rows + positions(times, stays.stop[inside], "right")
             inside &= starts_later
             self.begin[inside] += positions(times, stays.start[inside], "right")
-            passed.append(np.searchsorted(spells.times, times))
+            row_times.append(times)
             n_rows += len(times)
-        self.passed = np.concatenate(passed)  # per row: the censoring times before it
+        self.row_time = np.concatenate(row_times)
 
 
 class WeightedHazards:
     """Datta and Satten's hazards: a subject counts with its censoring weight of the moment.
 
     An event's hazard is  w W / (the sum of w W over its risk set),  where w is a subject's own
-    weight and W its censoring weight. `coefficient_influence` is the derivative of the censoring
-    model's coefficients in each subject's weight, by [subject, coefficient].
+    weight and W its censoring weight. `coefficient_influences` has for each reason the derivative
+    of its coefficients in each subject's weight, by [subject, coefficient].
     """
 
     def __init__(
-        self, events: Events, weights: CensoringWeights, coefficient_influence: Floats | None = None
+        self,
+        events: Events,
+        weights: CensoringWeights,
+        coefficient_influences: Sequence[Floats | None] = (),
     ) -> None:
         self._events = events
         self._weights = weights
-        self._coefficient_influence = coefficient_influence
+        self._coefficient_influences = coefficient_influences
         self.time = events.time
         self.subject = weights.spells.subject[events.spell]
-        self._sums = _exponentials(events, weights)
-        mass = weights.own_weights[events.spell] * weights.at(
-            events.spell, events.passed[events.row]
-        )
+        # For each reason and row: the censoring times before it.
+        self._passed = [np.searchsorted(x.spells.times, events.row_time) for x in weights.reasons]
+        self._sums = _exponentials(events, weights, self._passed)
+
+        mass = weights.after(events.spell, [passed[events.row] for passed in self._passed])
+        mass *= weights.own_weights[events.spell]
         at_risk = self._sums.over_stays(weights.own_weights[:, None])[:, 0]  # per row
         moving = np.bincount(events.row, mass, len(at_risk))
         # Where all move, the hazards must add up to 1 and leave nothing behind.
@@ -77,87 +83,101 @@ class WeightedHazards:
         self.hazard = mass / self._at_risk[events.row]
 
     @cached_property
-    def means(self) -> Floats:
-        """Each risk set's weighted mean of r, the relative risk of censoring, and then of r z."""
-        covariates = self._weights.model.covariates
-        weighted_risk = (self._weights.own_weights * self._weights.risk)[:, None]
-        means = np.empty((len(self._at_risk), 1 + covariates.shape[1]))
-        for first in range(0, means.shape[1], WIDTH):  # the kernel sums so many columns at once
-            values = np.empty((len(weighted_risk), min(WIDTH, means.shape[1] - first)))
-            if first == 0:
-                values[:, :1] = weighted_risk
-                np.multiply(covariates[:, : WIDTH - 1], weighted_risk, out=values[:, 1:])
-            else:
-                np.multiply(covariates[:, first - 1 : first + WIDTH - 1], weighted_risk, out=values)
-            means[:, first : first + WIDTH] = self._sums.over_stays(values)
-        means /= self._at_risk[:, None]
+    def mean_risks(self) -> list[Floats]:
+        """For each reason, each risk set's weighted mean of r, the relative risk of censoring."""
+        risks = np.column_stack([x.own_weights * x.risk for x in self._weights.reasons])
+        return list((self._sums.over_stays(risks) / self._at_risk[:, None]).T.copy())
+
+    @cached_property
+    def means(self) -> list[Floats]:
+        """The same of r z."""
+        means = []
+        for reason in self._weights.reasons:
+            covariates = reason.model.covariates
+            weighted_risk = (reason.own_weights * reason.risk)[:, None]
+            sums = np.empty((len(self._at_risk), covariates.shape[1]))
+            for first in range(0, sums.shape[1], WIDTH):  # the kernel sums so many columns at once
+                columns = slice(first, first + WIDTH)
+                sums[:, columns] = self._sums.over_stays(covariates[:, columns] * weighted_risk)
+            means.append(sums / self._at_risk[:, None])
         return means
 
     def influence(self, slopes: Floats) -> Floats:
-        if slopes.shape[1] > WIDTH:
-            parts = np.hsplit(slopes, range(WIDTH, slopes.shape[1], WIDTH))
-            return np.hstack([self.influence(part) for part in parts])
-        weights, spells = self._weights, self._weights.spells
-        d_level, d_baseline, d_coefficients = self._derivatives(np.ascontiguousarray(slopes))
-        out = np.zeros((spells.stays.n_subjects, slopes.shape[1]))
-        # A subject's own weight multiplies its censoring weights, so d / d w = (d / d level) / w.
-        add_rows(out, spells.subject, 1 / weights.own_weights, d_level, None)
-        d_coefficients += weights.add_influence(out, d_level, d_baseline)
-        if self._coefficient_influence is not None:
-            for chunk in chunks(len(out)):
-                out[chunk] += self._coefficient_influence[chunk] @ d_coefficients
-        return out
-
-    def _derivatives(self, slopes: Floats) -> tuple[Floats, Floats, Floats]:
-        """Turn derivatives in the log hazards into those in the parts of the censoring weights.
+        """Turn derivatives in the log hazards into those in the subjects' weights.
 
         A log hazard is the log W of the event's spell, less the log of its risk set's sum. Of log W
         = level + r H[k] + ..., the parts are each spell's level, the cumulative baseline H, and the
         coefficients through r H[k]. The marginal hazard is common to a risk set, and cancels.
         """
+        if slopes.shape[1] > WIDTH:
+            parts = np.hsplit(slopes, range(WIDTH, slopes.shape[1], WIDTH))
+            return np.hstack([self.influence(part) for part in parts])
         events, weights = self._events, self._weights
-        covariates, width = weights.model.covariates, slopes.shape[1]
-
-        # Through the events' own weights.
-        passed = events.passed[events.row]
-        risk = weights.risk[events.spell]
-        d_baseline = np.zeros((len(weights.baseline), width))
-        add_rows(d_baseline, passed, risk, slopes, None)
-        d_log_risk = np.zeros((len(covariates), width))
-        add_rows(d_log_risk, events.spell, risk * weights.baseline[passed], slopes, None)
-        d_coefficients = covariates.T @ d_log_risk
-        del d_log_risk, risk, passed
-
-        # Through their risk sets.
-        ones = np.ones(len(slopes))
-        of_rows = np.zeros((len(self._at_risk), width))
+        slopes, ones = np.ascontiguousarray(slopes), np.ones(len(slopes))
+        of_rows = np.zeros((len(self._at_risk), slopes.shape[1]))
         add_rows(of_rows, events.row, ones, slopes, None)
-        add_rows(d_baseline, events.passed, -self.means[:, 0], of_rows, None)
-        for chunk in chunks(len(of_rows)):
-            baseline = weights.baseline[events.passed[chunk], None]
-            d_coefficients -= self.means[chunk, 1:].T @ (of_rows[chunk] * baseline)
-        of_rows /= -self._at_risk[:, None]
-        d_level = self._sums.over_rows(of_rows)
+        d_level = self._sums.over_rows(of_rows / -self._at_risk[:, None])
         d_level *= weights.own_weights[:, None]
         add_rows(d_level, events.spell, ones, slopes, None)
-        return d_level, d_baseline, d_coefficients
+
+        # A subject's own weight multiplies its censoring weights, so d / d w = (d / d level) / w.
+        out = np.zeros((weights.spells.stays.n_subjects, slopes.shape[1]))
+        add_rows(out, weights.spells.subject, 1 / weights.own_weights, d_level, None)
+        for k, reason in enumerate(weights.reasons):
+            d_baseline, d_coefficients = self._derivatives(k, slopes, of_rows)
+            is_last = reason is weights.reasons[-1]
+            d_coefficients += reason.add_influence(
+                out, d_level if is_last else d_level.copy(), d_baseline
+            )
+            if (on_coefficients := self._coefficient_influences[k]) is not None:
+                for chunk in chunks(len(out)):
+                    out[chunk] += on_coefficients[chunk] @ d_coefficients
+        return out
+
+    def _derivatives(self, k: int, slopes: Floats, of_rows: Floats) -> tuple[Floats, Floats]:
+        """Return the derivatives in a reason's H[k] at the event times, and through r H[k]."""
+        events, reason, passed = self._events, self._weights.reasons[k], self._passed[k]
+        covariates, width = reason.model.covariates, slopes.shape[1]
+
+        # Through the events' own weights.
+        of_events, risk = passed[events.row], reason.risk[events.spell]
+        d_baseline = np.zeros((len(reason.baseline), width))
+        add_rows(d_baseline, of_events, risk, slopes, None)
+        d_log_risk = np.zeros((len(covariates), width))
+        add_rows(d_log_risk, events.spell, risk * reason.baseline[of_events], slopes, None)
+        d_coefficients = covariates.T @ d_log_risk
+
+        # Through their risk sets.
+        add_rows(d_baseline, passed, -self.mean_risks[k], of_rows, None)
+        for chunk in chunks(len(of_rows)):
+            baseline = reason.baseline[passed[chunk], None]
+            d_coefficients -= self.means[k][chunk].T @ (of_rows[chunk] * baseline)
+        return d_baseline, d_coefficients
 
 
-def _exponentials(events: Events, weights: CensoringWeights) -> Exponentials:
-    """Class the stays by their risk, within factors of 4; all that are negligible together."""
+def _exponentials(
+    events: Events, weights: CensoringWeights, passed: Sequence[Indices]
+) -> Exponentials:
+    """Class the stays by their largest risk, within factors of 4, and the negligible together."""
+    reasons = weights.reasons
     used = np.flatnonzero(events.begin < events.end)
     spell = weights.spells.of_stays()[used]
-    power_of_two = np.frexp(weights.risk * weights.baseline[-1])[1]
+    power_of_two = np.frexp(np.max([x.risk * x.baseline[-1] for x in reasons], axis=0))[1]
     power_of_four = (np.maximum(power_of_two, 0) // 2)[spell].astype(np.intp)
     risk_class = (np.cumsum(np.bincount(power_of_four) > 0, dtype=np.intp) - 1)[power_of_four]
     orders = []  # the stays and their first rows in the order of these, then the same for the last
     for rows in (events.begin[used], events.end[used]):
-        order = order_by_code(risk_class * (len(events.passed) + 1) + rows)
+        order = order_by_code(risk_class * (len(events.row_time) + 1) + rows)
         orders += [spell[order], rows[order]]
+
+    with np.errstate(divide="ignore"):  # a weight of 0 has the level minus infinity
+        level = np.log(weights.given) + sum(x.level for x in reasons)
     return Exponentials(
-        np.column_stack([weights.level, weights.risk, weights.baseline_at_start]),
-        weights.baseline[events.passed],
-        weights.marginal[events.passed],
+        np.column_stack(
+            [level, *(x.risk for x in reasons), *(x.baseline_at_start for x in reasons)]
+        ),
+        np.column_stack([x.baseline[n] for x, n in zip(reasons, passed, strict=True)]),
+        np.sum([x.marginal[n] for x, n in zip(reasons, passed, strict=True)], axis=0),
         offsets_of(np.bincount(risk_class)),
         *orders,
     )

@@ -13,7 +13,7 @@ from pseudo._inputs.tables.times import TOLERANCE
 
 from .cox import cumulative
 from .grouped_cox import Baseline, GroupedCoxModel
-from .spells import Spells, entry_model
+from .spells import Reason, Spells, entry_model
 
 _MANY = 100_000  # periods, whose times are rounded ...
 _GRID = 2**15  # ... to so many
@@ -36,7 +36,7 @@ def first_late_time(events: Floats) -> int:
     return int(np.searchsorted(np.cumsum(events), events.sum() / 2)) + 1 if len(events) else 0
 
 
-def residuals_of(
+def _residuals_of(
     model: GroupedCoxModel, risk: Floats, baseline: Baseline, subject: Indices
 ) -> Residuals:
     """Sum the residuals of a model's spells to the subjects."""
@@ -90,20 +90,25 @@ def periods(stays: Stays, absorbing: Mask) -> Stays:
         source=np.where(absorbing[target], stays.source[last], target),
         target=target,
         repeats=None,
+        reason=None if stays.reason is None else stays.reason[last],
     )
 
 
-def of_censoring(sample: Sample, absorbing: Mask, horizon: float) -> Residuals:
-    """Return those of the censorings before `horizon`. The sample's stays are `periods`."""
-    n = len(sample.stays)
+def of_censoring(
+    sample: Sample, absorbing: Mask, horizon: float, reason: Reason, risk: Floats | None = None
+) -> Residuals:
+    """Return those of the censorings before `horizon`, given each stay's relative `risk`.
+
+    Without that, the sample's stays are `periods`.
+    """
     horizon = min(horizon, sample.end)
-    if n > _MANY:
-        return _on_a_grid(sample, absorbing, horizon)
-    spells = Spells.of(sample.stays, absorbing, np.empty((n, 0)), np.ones(n, np.intp), horizon)
-    return _without_covariates(spells.grouped, sample, spells.subject)
+    if risk is None and len(sample.stays) > _MANY:
+        return _on_a_grid(sample, absorbing, horizon, reason)
+    spells = Spells.of_each_stay(sample.stays, absorbing, horizon, reason)
+    return _of_model(spells.grouped, sample, spells.subject, risk)
 
 
-def _on_a_grid(sample: Sample, absorbing: Mask, horizon: float) -> Residuals:
+def _on_a_grid(sample: Sample, absorbing: Mask, horizon: float, reason: Reason) -> Residuals:
     """Round the times up to a fine grid, which needs no sort.
 
     At grid time k, those at risk are censored with the chance q_k. So a period's residual is
@@ -120,6 +125,9 @@ def _on_a_grid(sample: Sample, absorbing: Mask, horizon: float) -> Residuals:
     is_absorbed = absorbing[stays.target]
     is_censored = ~is_absorbed & (stays.stop < horizon * (1 - TOLERANCE))
     last = n_times_up_to(stays.stop) - is_absorbed
+    if reason.code is not None:
+        is_censored, leaves_first = reason.divide(is_censored, stays.reasons_of_leaving())
+        last -= leaves_first
     first = None
     leaving = np.bincount(last, weights, _GRID + 1)
     if sample.has_late_entry() or len(stays) > stays.n_subjects:
@@ -140,7 +148,7 @@ def _on_a_grid(sample: Sample, absorbing: Mask, horizon: float) -> Residuals:
         totals = so_far.take(last, axis=1)
         return totals if first is None else totals - so_far.take(first, axis=1)
 
-    # The variance is the mean of that and of the sum of (dN - q)², as in `residuals_of`.
+    # The variance is the mean of that and of the sum of (dN - q)², as in `_residuals_of`.
     values = over_times(-chances)
     variances = values * -0.5
     own = (is_late[when].astype(np.intp), censored)
@@ -156,10 +164,12 @@ def of_entry(sample: Sample) -> Residuals:
     """Return those of the late entries, in reverse time."""
     support, n = Support(sample), sample.stays.n_subjects
     model = entry_model(support.entries, support.exits, sample.origin, np.empty((n, 0)))
-    return _without_covariates(GroupedCoxModel.like(model), sample, np.arange(n))
+    return _of_model(GroupedCoxModel.like(model), sample, np.arange(n))
 
 
-def _without_covariates(model: GroupedCoxModel, sample: Sample, subject: Indices) -> Residuals:
-    risk = np.ones(len(subject))
+def _of_model(
+    model: GroupedCoxModel, sample: Sample, subject: Indices, risk: Floats | None = None
+) -> Residuals:
+    risk = np.ones(len(subject)) if risk is None else risk
     baseline = model.baseline(risk, sample.weights.take(subject).values)
-    return residuals_of(model, risk, baseline, subject)
+    return _residuals_of(model, risk, baseline, subject)

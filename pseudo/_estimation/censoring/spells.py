@@ -1,12 +1,14 @@
 """Who could have been censored, or could have entered, at each time at which anybody was."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from pseudo._base.sorting import offsets_of, positions
-from pseudo._base.types import Floats, Indices, Mask
+from pseudo._base.types import Codes, Floats, Indices, Mask
 from pseudo._inputs.history.stays import Stays
 from pseudo._inputs.tables.times import TOLERANCE
 
@@ -14,13 +16,33 @@ from .cox import CoxModel
 from .grouped_cox import GroupedCoxModel
 
 
+class Reason(NamedTuple):
+    """The censorings that a model is of: those with one code, or all."""
+
+    code: int | None = None
+    later: tuple[int, ...] = ()  # those that come after it at one time. The others come before.
+
+    @classmethod
+    def among(cls, code: int, modelled: Iterable[int]) -> "Reason":
+        """Censorings without a model come first, and then the others by their codes."""
+        return cls(code, tuple(other for other in modelled if other > code))
+
+    def divide(self, censored: Mask, codes: Codes) -> tuple[Mask, Mask]:
+        """Tell which of some censorings are its own, and which come before those."""
+        is_own = codes == self.code
+        return censored & is_own, censored & ~is_own & ~np.isin(codes, self.later)
+
+
+ALL_CENSORINGS = Reason()
+
+
 @dataclass(frozen=True, kw_only=True)
 class Spells:
     """A sample's time at risk of being censored before a horizon.
 
     A spell is a run of adjoining stays with the same covariates. Transitions come first: a
-    subject is censored in the state that it has just reached. So do measurements, at the times at
-    which any of the censored has a new one. Entries come last, but at time 0. To leave for a gap is
+    subject is censored in the state that it has just reached. So do measurements, unless none of
+    the censored has a new one as it leaves. Entries come last, but at time 0. To leave for a gap is
     to be censored too.
     """
 
@@ -35,7 +57,13 @@ class Spells:
 
     @classmethod
     def of(
-        cls, stays: Stays, absorbing: Mask, covariates: Floats, lengths: Indices, horizon: float
+        cls,
+        stays: Stays,
+        absorbing: Mask,
+        covariates: Floats,
+        lengths: Indices,
+        horizon: float,
+        reason: Reason = ALL_CENSORINGS,
     ) -> "Spells":
         bounds = offsets_of(lengths)  # spell s has the stays bounds[s]:bounds[s + 1]
         offsets = np.arange(len(bounds), dtype=np.intp)
@@ -50,11 +78,19 @@ class Spells:
         adjoins[offsets[:-1]] = False
         goes_on = np.append(adjoins[1:], False)
         censored = ~goes_on & ~absorbing[target] & ~changes & (stop < horizon * (1 - TOLERANCE))
+
+        def just_before(leaves: Mask) -> Mask:
+            """Tell which spells are followed by one of no length that `leaves`."""
+            return np.asarray(np.roll(leaves & adjoins & (start == stop), -1))
+
+        if reason.code is not None:
+            censored, leaves_first = reason.divide(censored, stays.reasons_of_leaving()[last_stays])
+            changes |= leaves_first | just_before(leaves_first)
         if stays.remeasured is not None:
             # Those who fail to come to a visit are compared with the others as they were before it.
             remeasured = stays.remeasured[last_stays]
-            then_leaves = np.roll(censored & adjoins & (start == stop), -1)
-            changes |= remeasured & np.isin(stop, stop[remeasured & then_leaves])
+            if (remeasured & just_before(censored)).any():
+                changes |= remeasured
 
         # A spell is at risk at times[first:last]. That includes its stop, unless it changes.
         times = np.unique(stop[censored])
@@ -75,6 +111,14 @@ class Spells:
                 first=first, last=last, event=censored, covariates=covariates, n_times=len(times)
             ),
         )
+
+    @classmethod
+    def of_each_stay(
+        cls, stays: Stays, absorbing: Mask, horizon: float, reason: Reason
+    ) -> "Spells":
+        """Make a spell of each stay, without covariates."""
+        n = len(stays)
+        return cls.of(stays, absorbing, np.empty((n, 0)), np.ones(n, np.intp), horizon, reason)
 
     @cached_property
     def grouped(self) -> GroupedCoxModel:

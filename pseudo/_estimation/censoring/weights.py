@@ -4,16 +4,20 @@ The weight W is the chance of a subject's path of censorings without covariates,
 under the model. So a model without covariates gives weights of exactly 1. For each time k that the
 subject survives, log W gains  r h_k - m_k,  where h is the baseline hazard and m the marginal one.
 If it is censored at k and comes back later, log W gains  log(1 - exp(-m_k)) - log(1 - exp(-r h_k)).
+
+The weights of several reasons multiply, and so do any that the user brings.
 """
 
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from pseudo._base import limits
 from pseudo._base.errors import DataError
+from pseudo._base.sorting import positions
 from pseudo._base.types import Floats, Indices, Mask
-from pseudo._inputs.tables.times import TOLERANCE
+from pseudo._inputs.tables.times import TOLERANCE, until
 from pseudo._kernels._weighted import add_rows, sum_others
 
 from .cox import cumulative
@@ -23,7 +27,7 @@ from .spells import Spells
 LARGE = 5.0  # times the usual weight
 
 
-class CensoringWeights:
+class ReasonWeights:
     """In spell s, once k censoring times have passed,
 
         log W = level[s] + risk[s] (baseline[k] - baseline_at_start[s]) - marginal[k].
@@ -61,52 +65,21 @@ class CensoringWeights:
             )
         self.level = np.where(counts, inherited + self.marginal[model.first], -np.inf)
 
-    def at(self, spells: Indices | slice, passed: Indices | int) -> Floats:
-        """Return the weights of these spells when so many censoring times have passed."""
+    def log_at(self, spells: Indices | slice, passed: Indices) -> Floats:
+        """Return log W of these spells when so many censoring times have passed."""
         exposure = self.risk[spells] * (self.baseline[passed] - self.baseline_at_start[spells])
-        weights: Floats = np.exp(self.level[spells] + exposure - self.marginal[passed])
-        return weights
+        return np.asarray(self.level[spells] + exposure - self.marginal[passed])
 
-    def at_horizon(self) -> Floats:
-        """Return each subject's weight after all the censoring times that it survives."""
-        last_spells = self.spells.offsets[1:] - 1
-        return self.at(last_spells, self.model.last[last_spells])
+    def passed_before(self, spells: Indices | slice, times: Floats | float) -> Indices:
+        """Return how many censoring times have passed for these spells, just before some times."""
+        passed = positions(self.spells.times, np.atleast_1d(times))
+        return np.clip(passed, self.model.first[spells], self.model.last[spells])
 
-    def largest(self, times: Floats) -> Floats:
-        """Return the largest weight up to each time: at that time, or at the end of a spell."""
-        spells = self.spells
-        largest = np.empty(len(times))
-        for place, just_before in enumerate(times * (1 - TOLERANCE)):
-            ended = spells.stop < just_before
-            going_on = np.flatnonzero((spells.start < just_before) & ~ended)
-            now = self.at(going_on, int(np.searchsorted(spells.times, just_before)))
-            largest[place] = now.max(initial=self._at_stop.max(where=ended, initial=1.0))
-        return largest
-
-    def largest_of_subjects(self) -> Floats:
-        """Return the largest weight with which each subject ends a spell."""
-        return np.maximum.reduceat(self._at_stop, self.spells.offsets[:-1])
-
-    def light_until(self) -> float:
-        """Return the time until which nobody has a LARGE weight."""
-        heavy = np.flatnonzero(self._at_stop > LARGE)
-        if not len(heavy):
-            return np.inf
-        low, high = self.model.first[heavy], self.model.last[heavy]
-        while (low < high).any():  # bisect each spell, for the first k with a large weight
-            middle = (low + high) // 2
-            large: Mask = self.at(heavy, middle) > LARGE
-            low = np.where(large, low, np.minimum(middle + 1, high))
-            high = np.where(large, middle, high)
-        return float(self.spells.times[low.min() - 1])
-
-    @cached_property
-    def _at_stop(self) -> Floats:
-        """Each spell's weight just before it stops."""
-        model = self.model
-        latest_survived = np.append(-1.0, self.spells.times)[model.last]
-        before_stop = model.last - (latest_survived == self.spells.stop)
-        return self.at(slice(None), np.maximum(before_stop, model.first))
+    def passed_at_stop(self) -> Indices:
+        """Return the same just before each spell stops, which needs no search."""
+        latest_survived = np.append(-1.0, self.spells.times)[self.model.last]
+        before_stop = self.model.last - (latest_survived == self.spells.stop)
+        return np.asarray(np.maximum(before_stop, self.model.first))
 
     def add_influence(self, out: Floats, d_level: Floats, d_baseline: Floats) -> Floats:
         """Add to `out` the subjects' effects on some estimates, through the hazards h and m.
@@ -154,6 +127,72 @@ class CensoringWeights:
         model.add_residuals(out, spells.subject, self.risk, with_covariates, d_log_h)
         model.add_residuals(out, spells.subject, self._ones, without_covariates, d_log_m)
         return d_coefficients
+
+
+class CensoringWeights:
+    """The product of the reasons' weights and of those `given`. All have the same spells."""
+
+    def __init__(self, reasons: Sequence[ReasonWeights], given: Floats | None = None) -> None:
+        self.reasons = reasons
+        self.spells, self.own_weights = reasons[0].spells, reasons[0].own_weights
+        self.given = np.ones(len(self.own_weights)) if given is None else given
+
+    def at(self, spells: Indices, times: Floats | float) -> Floats:
+        """Return the weights with which these spells count in a transition at these times."""
+        return self.after(spells, [x.passed_before(spells, times) for x in self.reasons])
+
+    def after(self, spells: Indices | slice, passed: Sequence[Indices]) -> Floats:
+        """Return the weights of these spells when so many times of each reason have passed."""
+        logs = sum(x.log_at(spells, n) for x, n in zip(self.reasons, passed, strict=True))
+        return np.asarray(self.given[spells] * np.exp(logs))
+
+    def at_horizon(self) -> Floats:
+        """Return each subject's weight after all the censoring times that it survives."""
+        last_spells = self.spells.offsets[1:] - 1
+        return self.after(last_spells, [x.model.last[last_spells] for x in self.reasons])
+
+    def at_risk(self, time: float, origin: float) -> Indices:
+        """Return the spell of each subject who is at risk at a time."""
+        spells = self.spells
+        if time <= until(origin):
+            first = spells.offsets[:-1]
+            return np.asarray(first[spells.start[first] <= origin])
+        just_before = time * (1 - TOLERANCE)
+        return np.flatnonzero((spells.start < just_before) & (spells.stop >= just_before))
+
+    def largest(self, times: Floats) -> Floats:
+        """Return the largest weight up to each time: at that time, or at the end of a spell."""
+        spells = self.spells
+        largest = np.empty(len(times))
+        for place, just_before in enumerate(times * (1 - TOLERANCE)):
+            ended = spells.stop < just_before
+            now = self.at(np.flatnonzero((spells.start < just_before) & ~ended), just_before)
+            largest[place] = now.max(initial=self._at_stop.max(where=ended, initial=1.0))
+        return largest
+
+    def largest_of_subjects(self) -> Floats:
+        """Return the largest weight with which each subject ends a spell."""
+        return np.maximum.reduceat(self._at_stop, self.spells.offsets[:-1])
+
+    def light_until(self) -> float:
+        """Return the time until which nobody has a LARGE weight."""
+        heavy = np.flatnonzero(self._at_stop > LARGE)
+        if not len(heavy):
+            return np.inf
+        starts = self.spells.start[heavy]
+        times = np.unique(np.concatenate([starts, *(x.spells.times for x in self.reasons)]))
+        low = np.searchsorted(times, starts)
+        high = np.maximum(np.searchsorted(times, self.spells.stop[heavy]) - 1, low)
+        while (low < high).any():  # bisect each spell, for the time after which its weight is large
+            middle = (low + high) // 2
+            large: Mask = self.at(heavy, np.nextafter(times[middle], np.inf)) > LARGE
+            low = np.where(large, low, np.minimum(middle + 1, high))
+            high = np.where(large, middle, high)
+        return float(times[low.min()])
+
+    @cached_property
+    def _at_stop(self) -> Floats:
+        return self.after(slice(None), [x.passed_at_stop() for x in self.reasons])
 
 
 def _of_increments(d_sums: Floats, hazards: Floats) -> Floats:

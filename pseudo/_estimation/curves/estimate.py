@@ -12,10 +12,28 @@ from pseudo._base import limits
 from pseudo._base.errors import DataError, check_alpha, check_option
 from pseudo._base.findings import Finding, report
 from pseudo._base.tasks import one_blas_thread
-from pseudo._base.types import ColumnLike, CurveVariance, Floats, Indices, IntervalScale, Times
-from pseudo._estimation.censoring.model import Censoring, accrued_weights, read_censoring
+from pseudo._base.types import (
+    CensoringFormulas,
+    ColumnLike,
+    CurveVariance,
+    Floats,
+    Indices,
+    IntervalScale,
+    Times,
+)
+from pseudo._estimation.censoring.model import (
+    Censoring,
+    CensoringOptions,
+    accrued_weights,
+    infinite_in,
+    read_censoring,
+)
 from pseudo._estimation.diagnostics.follow_up import check_follow_up
-from pseudo._estimation.diagnostics.positivity import check_accrued_weights, check_censoring_weights
+from pseudo._estimation.diagnostics.positivity import (
+    check_accrued_weights,
+    check_censoring_weights,
+    check_coefficients,
+)
 from pseudo._estimation.estimators.computation import undefined
 from pseudo._estimation.estimators.curves import SCALES, curve_columns, event_times
 from pseudo._estimation.estimators.datta_satten import WeightedCurves
@@ -60,7 +78,8 @@ def estimate(
     *,
     by: ColumnLike | None = None,
     cluster: ColumnLike | None = None,
-    censoring: str | None = None,
+    censoring: CensoringFormulas | None = None,
+    censoring_weights: str | None = None,
     variance: CurveVariance = "infinitesimal",
     interval: IntervalScale = "logit",
     alpha: float = 0.05,
@@ -81,9 +100,11 @@ def estimate(
     cluster : str or array, optional
         The column of independent groups, such as hospitals. The intervals then use Student's t.
         A whole curve of a large sample is given at a selection of its times.
-    censoring : str, optional
+    censoring : str or dict, optional
         A Cox model of the censoring, as in `observations`. The standard errors allow for its
         being fitted. A whole curve of a large sample is then given at a selection of its times.
+    censoring_weights : str, optional
+        A column or measurement that holds your own weights for censoring, as in `observations`.
     variance : {"infinitesimal", "greenwood"}, default "infinitesimal"
         ``"infinitesimal"`` needs no Markov assumption. ``"greenwood"`` does, and is for
         probabilities without sampling weights.
@@ -131,16 +152,20 @@ def estimate(
     greenwood = check_variance(variance, cohort, cluster)
     check_alpha(alpha)
     check_option("interval", interval, SCALES)
+    options = CensoringOptions.read(censoring, censoring_weights)
     if greenwood:
-        _check_greenwood(quantities, censoring)
+        _check_greenwood(quantities, options)
     times = None if at is None else cohort.requested(at)
     whole = times is None
     groups, clusters = read_groups(cohort, by), read_subject_clusters(cohort, cluster)
     model = None
-    if censoring is not None:
-        cohort, model = read_censoring(cohort, censoring, np.inf if times is None else times.max())
-    accrued = accrued_weights(cohort, censoring, by)
+    if options is not None:
+        cohort, model = read_censoring(cohort, options, np.inf if times is None else times.max())
+    accrued = accrued_weights(cohort, model, by)
     samples = samples_of(replace(cohort, weights=cohort.weights.combined(accrued.weights)), groups)
+
+    if model is not None:
+        model.check(samples)
 
     n_rows = len(cohort.stays) if times is None else len(times) * len(samples)
     limits.check_output(
@@ -149,7 +174,7 @@ def estimate(
     parts, _ = parts_of(quantities)
     grids = [event_times(sample) if times is None else times for sample in samples]
     most = most_points(len(cohort.stays), len(parts))
-    costs_a_pass_each = censoring is not None or clusters is not None
+    costs_a_pass_each = model is not None or clusters is not None
     is_thinned = whole and costs_a_pass_each and max(map(len, grids)) > most
     if is_thinned:
         grids = [spread_evenly(grid, most) for grid in grids]
@@ -167,14 +192,16 @@ def estimate(
     names = [quantity.name for quantity in quantities]
     frame["outcome"] = pd.Categorical.from_codes(frame["outcome"], names)
     findings = check_accrued_weights(accrued, cohort.origin)
-    if model is not None and times is not None:  # a whole curve may end thinly
+    if model is not None:
         findings += _check_weights(model, [x.weighted for x in moments if x.weighted], times)
     unweighted = samples_of(cohort, groups) if accrued.weights.given else samples
     report(findings + check_follow_up(cohort, unweighted, groups, parts, times))
 
     facts = cohort.origin_facts()
-    if censoring is not None:
+    if isinstance(censoring, str) and censoring_weights is None:
         facts["Weighted for censoring on"] = censoring
+    elif options is not None:
+        facts["Weighted for censoring"] = options.describe()
     if is_thinned:
         facts |= thinning_fact(most)
 
@@ -207,7 +234,7 @@ def check_variance(variance: str, cohort: Cohort, cluster: ColumnLike | None) ->
     return variance == "greenwood"
 
 
-def _check_greenwood(quantities: Sequence[Quantity], censoring: str | None) -> None:
+def _check_greenwood(quantities: Sequence[Quantity], censoring: CensoringOptions | None) -> None:
     for quantity in quantities:
         if not quantity.of_occupations:
             raise DataError(
@@ -257,8 +284,11 @@ def _moments(
 
 
 def _check_weights(
-    censoring: Censoring, curves: Sequence[WeightedCurves], times: Floats
+    censoring: Censoring, curves: Sequence[WeightedCurves], times: Floats | None
 ) -> list[Finding]:
+    if times is None:  # a whole curve may end thinly
+        masks = [[reason.infinite for reason in curve.model.reasons] for curve in curves]
+        return check_coefficients("", infinite_in(censoring, masks))
     by_group = {curve.sample.group: curve for curve in curves}
 
     def influence(sample: Sample, time: int) -> Floats:

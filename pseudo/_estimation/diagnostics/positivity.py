@@ -12,7 +12,14 @@ from pseudo._base.errors import PseudoWarning, WeightWarning, counted, listing, 
 from pseudo._base.findings import Finding
 from pseudo._base.types import Array, Floats, Indices, Mask
 from pseudo._base.weights import Weights
-from pseudo._estimation.censoring.model import Accrued, Censoring, CensoringSummary
+from pseudo._estimation.censoring.fit import CensoringSummary, ReasonSummary
+from pseudo._estimation.censoring.model import (
+    Accrued,
+    Censoring,
+    ReasonModel,
+    for_reason,
+    infinite_in,
+)
 from pseudo._estimation.censoring.weights import LARGE
 from pseudo._estimation.estimators.estimator import Absorptions
 from pseudo._inputs.history.groups import Sample
@@ -200,20 +207,37 @@ def check_censoring_weights(
 ) -> list[Finding]:
     """Find each fault of the weights. If some subjects are not followed, that is the only one."""
     for sample, fit in fitted:
-        values = {**censoring.variables.of(sample), "a fitted relative risk of censoring": fit.risk}
-        lack = unfollowed(sample, censoring.absorbing, min(times.max(), sample.end), values)
-        if lack is not None:
-            return [lack.finding(WeightWarning)]
+        for model, reason in zip(censoring.models, fit.reasons, strict=True):
+            risk = {
+                f"a fitted relative risk of censoring{for_reason(model.label)}": reason.first_risk
+            }
+            values = {**model.variables.of(sample), **risk}
+            lack = unfollowed(sample, censoring.absorbing, min(times.max(), sample.end), values)
+            if lack is not None:
+                return [lack.finding(WeightWarning)]
+            if reason.n_certain >= max(_LEAST, np.sqrt(sample.weights.copies.total) / 2):
+                return [_of_certain(model, reason, sample)]
 
-    infinite = np.any([fit.infinite for _, fit in fitted], axis=0)  # [coefficient]
-    findings = _of_infinite("the censoring model", list(compress(censoring.names, infinite)))
-    return findings + _check_heavy(fitted, times, influence)
+    infinite = infinite_in(censoring, [[x.infinite for x in fit.reasons] for _, fit in fitted])
+    return check_coefficients("", infinite) + _check_heavy(fitted, times, influence, censoring)
+
+
+def _of_certain(model: ReasonModel, reason: ReasonSummary, sample: Sample) -> Finding:
+    """Their bias may be their share of the sample, which then is about a standard error."""
+    names = list(compress(model.covariates.names, reason.infinite)) or model.covariates.names
+    message = (
+        f"Everybody of some kind is censored{for_reason(model.label)}{sample.place}: by "
+        f"{listing(names)}, {counted(reason.n_certain, 'subject')} had no chance of staying under "
+        "observation. No weight can stand for them, so the results are biased. Do not censor such "
+        "subjects, or count what happens to them as an event."
+    )
+    return Finding(UNFOLLOWED, message, WeightWarning, (model.label, *names))
 
 
 def check_accrued_weights(accrued: Accrued, origin: float) -> list[Finding]:
     """Find each fault of the weights for the censoring before a landmark."""
     before = f"before time {show(origin)}"
-    findings = _of_infinite(f"the censoring model {before}", accrued.infinite)
+    findings = check_coefficients(f" {before}", accrued.infinite)
     if accrued.obstacle is not None:
         message = (
             f"The censoring {before} cannot be weighted, so the estimates are for those still "
@@ -230,18 +254,31 @@ def check_accrued_weights(accrued: Accrued, origin: float) -> list[Finding]:
     return findings
 
 
-def _of_infinite(model: str, names: Sequence[str]) -> list[Finding]:
-    message = (
-        f"In {model}, the coefficient of {listing(names)} may be infinite: nobody of some kind is "
-        "censored while others are at risk. Consider `by` for it."
-    )
-    return [Finding("infinite coefficient", message, WeightWarning, tuple(names))] if names else []
+def check_coefficients(when: str, infinite: Sequence[tuple[Any, list[str]]]) -> list[Finding]:
+    """Find each reason's coefficients that may be infinite. `when` follows the model's name."""
+    return [
+        Finding(
+            "infinite coefficient",
+            f"In the censoring model{for_reason(reason)}{when}, the coefficient of "
+            f"{listing(names)} may be infinite: nobody of some kind is censored while others are "
+            "at risk. That does no harm if they cannot be censored. If they are just few, "
+            "simplify the model.",
+            WeightWarning,
+            (reason, *names),
+        )
+        for reason, names in infinite
+        if names
+    ]
 
 
 def _check_heavy(
-    fitted: Sequence[tuple[Sample, CensoringSummary]], times: Floats, influence: Influence
+    fitted: Sequence[tuple[Sample, CensoringSummary]],
+    times: Floats,
+    influence: Influence,
+    censoring: Censoring,
 ) -> list[Finding]:
     """Find the first sample and time at which a few large weights decide some outcome."""
+    remedy = "a simpler censoring model" if censoring.given is None else "truncate your weights"
     for sample, fit in fitted:
         for t in np.flatnonzero(fit.largest_weight > LARGE).tolist():
             heavy = fit.largest_of_subjects > LARGE
@@ -254,7 +291,7 @@ def _check_heavy(
                     f"The largest censoring weight is {fit.largest_weight[t]:.3g} at time "
                     f"{show(times[t])}{sample.place}, and {counted(count, 'subject')} with "
                     f"large weights make {share:.0%} of the variance. Intervals may be too short. "
-                    f"Choose times up to {show(latest)}, or a simpler censoring model."
+                    f"Choose times up to {show(latest)}, or {remedy}."
                 )
                 return [Finding("large weights", message, WeightWarning)]
     return []

@@ -27,12 +27,14 @@ Cell = tuple[int, int]  # the places of a part and of a time
 
 @dataclass(frozen=True, kw_only=True)
 class DattaSatten(Jackknife):
-    """Either jackknife, with a Cox model of the censorings."""
+    """Either jackknife, with Cox models of the censorings."""
 
     censoring: Censoring
+    is_for_size: bool = False  # it is infinitesimal because the exact one would be refused
 
     def check(self, samples: Sequence[Sample]) -> None:
         """Refuse groups that are too large for a refit without each subject."""
+        self.censoring.check(samples)
         largest = max(sample.stays.n_subjects for sample in samples)
         if self.exact and largest > limits.EXACT_WEIGHTED_SUBJECTS:
             raise DataError(
@@ -42,7 +44,9 @@ class DattaSatten(Jackknife):
             )
 
     def describe(self) -> str:
-        return f"{super().describe()}, weighted for censoring on {self.censoring.formula}"
+        why = f" (the exact one is for up to {limits.EXACT_WEIGHTED_SUBJECTS:,} subjects)"
+        method = super().describe() + why * self.is_for_size
+        return f"{method}, weighted for censoring {self.censoring.options.describe()}"
 
     def quickest(self) -> Estimator:
         return self.first_order()
@@ -87,8 +91,13 @@ class WeightedCurves:
         self._elapsed = np.maximum(times - sample.origin, 0.0)
         self._present = np.flatnonzero(stays.start[stays.first] == sample.first_entry)
         self._starts_in = stays.source[stays.first[self._present]]
+        self._given = self.model.weights.given[self.model.spells.offsets[self._present]]
+        if not self._given.any():
+            raise DataError(
+                f"All who are there at the start{sample.place} have a `censoring_weights` of 0."
+            )
 
-        self.hazards = WeightedHazards(self.events, self.model.weights, self.model.influence())
+        self.hazards = WeightedHazards(self.events, self.model.weights, self.model.influences())
         self.initial = self._initial(sample.weights.values)
         self._flow = self._flows(self.hazards.hazard, self.initial)
         self.estimates = self._estimates(self.hazards.hazard, self._flow, self.initial)
@@ -96,7 +105,11 @@ class WeightedCurves:
     def under(self, weights: Floats) -> Floats:
         """Return the estimates under other weights, with the censoring model fitted again."""
         hazard = WeightedHazards(self.events, self.model.under(weights).weights).hazard
-        initial = self._initial(weights) if weights[self._present].sum() > _NOBODY else self.initial
+        initial = (
+            self._initial(weights)
+            if weights[self._present] @ self._given > _NOBODY
+            else self.initial
+        )
         return self._estimates(hazard, self._flows(hazard, initial), initial)
 
     def batches(self) -> list[list[Cell]]:
@@ -127,13 +140,12 @@ class WeightedCurves:
             linear = self.parts[part]
             expected[:, column] += linear.level + linear.duration * self._elapsed[time]
         expected -= self.initial @ expected
-        out[self._present] += (
-            expected[self._starts_in] / self.sample.weights.take(self._present).total
-        )
+        shares = self._given / (self.sample.weights.take(self._present).values @ self._given)
+        out[self._present] += expected[self._starts_in] * shares[:, None]
         return out
 
     def _initial(self, weights: Floats) -> Floats:
-        present = np.bincount(self._starts_in, weights[self._present], self.n_states)
+        present = np.bincount(self._starts_in, weights[self._present] * self._given, self.n_states)
         return np.asarray(present / present.sum())
 
     def _flows(self, hazard: Floats, initial: Floats) -> Floats:
@@ -176,7 +188,7 @@ class WeightedCurves:
 
 
 def _first_order(job: Job, curves: WeightedCurves, batches: list[list[Cell]]) -> Task:
-    curves.hazards.means  # noqa: B018 - computed here, before the threads need it
+    curves.hazards.means, curves.hazards.mean_risks  # noqa: B018 - before the threads need them
 
     def task() -> Iterator[float]:
         for cells in batches:

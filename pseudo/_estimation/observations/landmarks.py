@@ -10,7 +10,17 @@ from pseudo._base import limits
 from pseudo._base.errors import DataError, show
 from pseudo._base.findings import collecting, report
 from pseudo._base.tasks import side_by_side
-from pseudo._base.types import ColumnLike, Floats, JackknifeMethod, Labels, Mask, Progress, Times
+from pseudo._base.types import (
+    CensoringFormulas,
+    ColumnLike,
+    Floats,
+    JackknifeMethod,
+    Labels,
+    Mask,
+    Progress,
+    Times,
+)
+from pseudo._estimation.censoring.model import CensoringOptions
 from pseudo._inputs.formulas.covariates import own_names
 from pseudo._inputs.history.cohort import STACK_COLUMNS, Cohort
 from pseudo._inputs.history.history import History, cohort_of
@@ -19,7 +29,7 @@ from pseudo._inputs.outcomes.outcomes import Outcome
 from pseudo._inputs.outcomes.quantities import read_outcomes
 from pseudo._inputs.tables.times import as_shown, until
 
-from .observations import Options, check_part, observe
+from .observations import EXACT_IF_POSSIBLE, Options, check_part, observe
 from .records import Records, TimeAxis
 from .result import PseudoObservations
 
@@ -32,8 +42,9 @@ def landmark_observations(
     window: Times,
     states: Labels | None = None,
     by: ColumnLike | None = None,
-    method: JackknifeMethod = "jackknife",
-    censoring: str | None = None,
+    method: JackknifeMethod = EXACT_IF_POSSIBLE,
+    censoring: CensoringFormulas | None = None,
+    censoring_weights: str | None = None,
     threads: int | None = None,
     progress: Progress = "auto",
 ) -> PseudoObservations:
@@ -61,9 +72,11 @@ def landmark_observations(
         `current`.
     method : {"jackknife", "infinitesimal"}, default "jackknife"
         As in `observations`.
-    censoring : str, optional
+    censoring : str or dict, optional
         The right-hand side of a Cox model of the censorings, as in `observations`. Each window has
         its own, in which measurements change over time.
+    censoring_weights : str, optional
+        A column or measurement that holds your own weights for censoring, as in `observations`.
     threads : int, optional
         By default the available cores, up to 8. The values do not depend on it.
     progress : bool or "auto", default "auto"
@@ -104,7 +117,7 @@ def landmark_observations(
     options = Options(
         by=by,
         method=method,
-        censoring=censoring,
+        censoring=CensoringOptions.read(censoring, censoring_weights),
         late_entry=None,
         threads=threads,
         progress=progress,
@@ -119,6 +132,8 @@ def landmark_observations(
     own_names(whole.names, STACK_COLUMNS, used=STACK_COLUMNS)  # which warns of a clash
     cohort_at = partial(_cohort_at, whole, states=chosen, window=windows.max())
     cohorts = side_by_side(cohort_at, times.tolist(), len(whole.stays))
+
+    options = options.for_size_of(cohorts)
 
     parts, findings = [], []
     for time, cohort in zip(as_shown(times).tolist(), cohorts, strict=True):

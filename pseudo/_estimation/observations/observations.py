@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
-from typing import get_args
+from dataclasses import dataclass, replace
+from typing import cast, get_args
 
 import numpy as np
 
@@ -11,8 +11,17 @@ from pseudo._base import limits
 from pseudo._base.errors import check_option
 from pseudo._base.findings import Finding, report
 from pseudo._base.tasks import one_blas_thread, thread_count
-from pseudo._base.types import ColumnLike, Floats, JackknifeMethod, LateEntryRule, Progress, Times
-from pseudo._estimation.censoring.model import accrued_weights, read_censoring
+from pseudo._base.types import (
+    CensoringFormulas,
+    ColumnLike,
+    Default,
+    Floats,
+    JackknifeMethod,
+    LateEntryRule,
+    Progress,
+    Times,
+)
+from pseudo._estimation.censoring.model import CensoringOptions, accrued_weights, read_censoring
 from pseudo._estimation.diagnostics.follow_up import THIN_START, check_follow_up
 from pseudo._estimation.diagnostics.positivity import (
     check_accrued_weights,
@@ -34,6 +43,7 @@ from .part import Part
 from .records import Records, TimeAxis
 from .result import PseudoObservations
 
+EXACT_IF_POSSIBLE = cast(JackknifeMethod, Default("jackknife"))
 _METHODS: dict[str, Estimator] = {
     "jackknife": Jackknife(exact=True),
     "infinitesimal": Jackknife(exact=False),
@@ -46,15 +56,30 @@ class Options:
 
     by: ColumnLike | None
     method: JackknifeMethod
-    censoring: str | None
+    censoring: CensoringOptions | None
     late_entry: LateEntryRule | None
     threads: int | None
     progress: Progress
+    is_too_large: bool = False  # for the exact jackknife, which a call without a method else gets
 
     def __post_init__(self) -> None:
         check_option("method", self.method, _METHODS)
         if self.late_entry is not None:
             check_option("late_entry", self.late_entry, get_args(LateEntryRule))
+
+    def for_size_of(self, cohorts: Sequence[Cohort]) -> "Options":
+        """Choose one method for all these cohorts, unless the user did."""
+        if self.method is not EXACT_IF_POSSIBLE or self.censoring is None:
+            return self
+        most = limits.EXACT_WEIGHTED_SUBJECTS
+        if any(_largest_group(x, self.by) > most for x in cohorts if x.n_subjects > most):
+            return replace(self, method="infinitesimal", is_too_large=True)
+        return self
+
+
+def _largest_group(cohort: Cohort, by: ColumnLike | None) -> int:
+    codes, counts = read_groups(cohort, by).codes, cohort.weights.positive
+    return int(counts.sum() if codes is None else np.bincount(codes[counts]).max())
 
 
 def observations(
@@ -63,8 +88,9 @@ def observations(
     at: Times,
     *,
     by: ColumnLike | None = None,
-    method: JackknifeMethod = "jackknife",
-    censoring: str | None = None,
+    method: JackknifeMethod = EXACT_IF_POSSIBLE,
+    censoring: CensoringFormulas | None = None,
+    censoring_weights: str | None = None,
     late_entry: LateEntryRule | None = None,
     threads: int | None = None,
     progress: Progress = "auto",
@@ -84,12 +110,18 @@ def observations(
         Without late entry, `current` is the state at the origin or landmark.
     method : {"jackknife", "infinitesimal"}, default "jackknife"
         ``"jackknife"`` is the exact n θ - (n - 1) θ(-i). ``"infinitesimal"`` is its
-        first-order form, θ + n ∂θ/∂w(i).
-    censoring : str, optional
+        first-order form, θ + n ∂θ/∂w(i). A call that names no method gets that if weights for
+        censoring meet a group of over 5,000 subjects.
+    censoring : str or dict, optional
         The right-hand side of a Cox model of the censorings before the last time. The risk sets
         are then weighted by the inverse chance of being uncensored. Covariates may change
         between stays, and `current` is the present state, unless the data have such a column.
-        After a landmark, the result's `weights` carry the censoring before it.
+        After a landmark, the result's `weights` carry the censoring before it. A dict, such as
+        ``{"switch": "age + marker"}``, has a model for each of up to four reasons, and takes the
+        others as independent. Its key None stands for the censorings without a reason.
+    censoring_weights : str, optional
+        A column or measurement that holds your own weights for censoring, which may change over
+        time. They are taken as known, and multiply those of `censoring`.
     late_entry : {"weight"}, optional
         ``"weight"`` makes the values, with the result's `weights`, right for a regression when
         subjects enter late. Entry must not depend on the covariates, other than those in `by`.
@@ -132,7 +164,7 @@ def observations(
     options = Options(
         by=by,
         method=method,
-        censoring=censoring,
+        censoring=CensoringOptions.read(censoring, censoring_weights),
         late_entry=late_entry,
         threads=threads,
         progress=progress,
@@ -140,7 +172,7 @@ def observations(
     quantities = read_outcomes(outcomes, cohort)
     times = cohort.requested(at)
 
-    part = observe(cohort, quantities, times, options)
+    part = observe(cohort, quantities, times, options.for_size_of([cohort]))
     report(check_part(part))
     records = Records(cohort, [part], TimeAxis(times, cohort.clock.unit, cohort.origin))
     return PseudoObservations(records, named=isinstance(outcomes, Mapping))
@@ -150,28 +182,32 @@ def observe(
     cohort: Cohort, quantities: Sequence[Quantity], times: Floats, options: Options
 ) -> Part:
     """Compute a cohort's values."""
-    formula, weighs_entry = options.censoring, options.late_entry is not None
+    weighs_entry = options.late_entry is not None
     limits.check_output(
         cohort.n_subjects * len(quantities) * len(times),
         f"{cohort.n_subjects:,} subjects, {len(quantities)} outcomes and {len(times):,} times",
         "Ask for fewer times: five to ten are enough for a regression.",
     )
-    is_weighted = formula is not None or weighs_entry
+    is_weighted = options.censoring is not None or weighs_entry
     if is_weighted:
         cohort.warn_if_nearly_absorbing("the weighting")
     groups, horizon = read_groups(cohort, options.by), float(times.max())
 
     with one_blas_thread() if is_weighted else nullcontext():
         estimator, with_cuts, censoring = _METHODS[options.method], cohort, None
-        if formula is not None:
+        if options.censoring is not None:
             with_cuts, censoring = read_censoring(
-                cohort, formula, horizon, until_the_end=weighs_entry
+                cohort, options.censoring, horizon, until_the_end=weighs_entry
             )
-            estimator = DattaSatten(exact=options.method == "jackknife", censoring=censoring)
+            estimator = DattaSatten(
+                exact=options.method == "jackknife",
+                censoring=censoring,
+                is_for_size=options.is_too_large,
+            )
         if weighs_entry:
             estimator = LateEntry(plain=estimator, absorbing=cohort.absorbing, horizon=horizon)
 
-        accrued = accrued_weights(cohort, formula, options.by)
+        accrued = accrued_weights(cohort, censoring, options.by)
         weights = cohort.weights.combined(accrued.weights)
         computation = Computation(
             estimator=estimator,

@@ -1,6 +1,6 @@
 """The pseudo-observations of one cohort, and what can be asked about how it was followed."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -11,17 +11,19 @@ from pseudo._base.errors import show
 from pseudo._base.tasks import thread_count
 from pseudo._base.types import Floats, Indices, Mask
 from pseudo._base.weights import Weights
-from pseudo._estimation.censoring import residuals
-from pseudo._estimation.censoring.model import Accrued, Censoring
-from pseudo._estimation.censoring.residuals import Residuals
+from pseudo._estimation.censoring.model import Accrued, Censoring, CensoringOptions, read_censoring
 from pseudo._estimation.estimators.computation import Computation, Computed
+from pseudo._estimation.estimators.datta_satten import DattaSatten
+from pseudo._estimation.estimators.estimator import Estimator
+from pseudo._estimation.estimators.late_entry import LateEntry
 from pseudo._inputs.history.cohort import Cohort
-from pseudo._inputs.history.groups import Groups, Sample
+from pseudo._inputs.history.groups import Groups
 from pseudo._inputs.history.stays import Stays
-from pseudo._inputs.history.support import Support
 from pseudo._inputs.outcomes.combinations import Undefined
 from pseudo._inputs.outcomes.quantities import Linear, Quantity, events_in, what_matters
 from pseudo._inputs.tables.times import TOLERANCE, until
+
+from .follow_up import FollowUp
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,72 +60,61 @@ class Part:
         return np.zeros(len(used), dtype=np.intp) if codes is None else codes[used]
 
     @cached_property
-    def censoring_residuals(self) -> Residuals:
-        """Those of the censorings before the last time, under the values' own model."""
-        if self.censoring is not None:
-            return self._of_all(lambda sample: self.computed.fitted[sample.group].residuals)
-        horizon = self.computation.times.max()
-        return self._of_all(
-            lambda sample: residuals.of_censoring(sample, self.cohort.absorbing, horizon)
-        )
-
-    def entry_residuals(self) -> Residuals:
-        """Return those of the late entries, within the by-groups."""
-        return self._of_all(residuals.of_entry)
-
-    @cached_property
-    def _periods(self) -> Stays:
-        return residuals.periods(self.computation.stays, self.cohort.absorbing)
-
-    def _samples(self) -> list[Sample]:
-        """Return the by-groups, with periods under observation for stays."""
-        return replace(self.computation, stays=self._periods).samples()
-
-    def _of_all(self, of_sample: Callable[[Sample], Residuals]) -> Residuals:
-        groups = self._samples()
-        if groups[0].subjects is None:
-            return of_sample(groups[0])
-        of_all = Residuals.zeros(self._periods.n_subjects)
-        for sample in groups:
-            part = of_sample(sample)
-            of_all.values[:, sample.members] = part.values
-            of_all.variances[:, sample.members] = part.variances
-        return of_all
+    def follow_up(self) -> FollowUp:
+        return FollowUp(self.cohort, self.computation, self.censoring, self.computed.fitted)
 
     def reach(self, used: Indices) -> tuple[Mask, Mask]:
         """Tell which were followed to the last time, and which were lost before it."""
-        weights = Weights.ones(self._periods.n_subjects)
-        everybody = Sample(stays=self._periods, weights=weights, origin=self.computation.origin)
-        time = min(self.computation.times.max(), everybody.end)
-        followed, lost = Support(everybody).followed(time, self.cohort.absorbing)
+        followed, lost = self.follow_up.reach()
         return followed[used], lost[used]
 
-    def within(
-        self, strata: Indices, used: Indices, row_weights: Weights
-    ) -> tuple[Floats, Weights]:
-        """Compute the values again from the `used` subjects alone, apart in each stratum.
+    def among(self, strata: Indices, used: Indices, row_weights: Weights) -> Computation:
+        """Return the computation of the `used` subjects alone, apart in each stratum.
 
-        Return them by [outcome, time, used subject], with the weights that go with them.
         `row_weights` multiply the subjects' own.
         """
         whole = self.computation
         n = whole.stays.n_subjects
-        used_weights = whole.weights.take(used).combined(row_weights)
-        weights, codes = used_weights, strata
+        weights, codes = whole.weights.take(used).combined(row_weights), strata
         if len(used) < n:
             factors, codes = np.zeros(n), np.zeros(n, dtype=np.intp)
             factors[used], codes[used] = row_weights.values, strata
             weights = whole.weights.combined(Weights.of(factors))
-        computation = replace(
+        return replace(
             whole,
             estimator=whole.estimator.quickest(),
             weights=weights,
             units=weights.units(codes),
             groups=Groups(codes=codes, labels={}),
         )
+
+    def within(
+        self,
+        strata: Indices,
+        used: Indices,
+        row_weights: Weights,
+        options: CensoringOptions | None = None,
+    ) -> tuple[Floats, Weights]:
+        """Compute the values again `among` some subjects, perhaps with another model of censoring.
+
+        Return them by [outcome, time, used subject], with the weights that go with them.
+        """
+        computation = self.among(strata, used, row_weights)
+        if options is not None:
+            own, horizon = computation.estimator, float(computation.times.max())
+            cohort = replace(self.cohort, weights=computation.weights)
+            cohort, censoring = read_censoring(cohort, options, horizon, until_the_end=own.reweighs)
+            estimator: Estimator = DattaSatten(exact=False, censoring=censoring)
+            if isinstance(own, LateEntry):
+                estimator = replace(own, plain=estimator)
+            computation = replace(computation, estimator=estimator, stays=cohort.stays)
+
         computed = computation.compute(computation.samples(), thread_count(None))
-        values = computed.values if len(used) == n else computed.values[:, :, used]
-        return values, used_weights.combined(computed.entry_weights.take(used))
+        values = (
+            computed.values if len(used) == self.cohort.n_subjects else computed.values[:, :, used]
+        )
+        weights = self.computation.weights.take(used).combined(row_weights)
+        return values, weights.combined(computed.entry_weights.take(used))
 
     @cached_property
     def _commonest_states(self) -> list[int]:
@@ -210,6 +201,6 @@ class Part:
         weights = self.computation.weights
         counts = weights.copies.times(weights.positive)
         largest = self.entry_weights.values / np.average(self.entry_weights.values, weights=counts)
-        for sample in self._samples() if self.censoring is not None else ():
+        for sample in self.follow_up.samples() if self.censoring is not None else ():
             largest[sample.members] *= self.computed.fitted[sample.group].largest_of_subjects
         return np.asarray(largest[used])

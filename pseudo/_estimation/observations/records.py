@@ -251,7 +251,7 @@ class Records:
 
     @property
     def censoring(self) -> Censoring | None:
-        """The model of the first part. All have one formula."""
+        """The model of the first part. All have the same formulas."""
         return self.parts[0].censoring
 
     @property
@@ -288,24 +288,24 @@ class Records:
         # A ratio's denominator may need events in one part only. Its numerator always does.
         return [np.hstack([x[[0, -1]] for x in times]) for times in zip(*by_part, strict=True)]
 
-    def censoring_residuals(self) -> Residuals:
+    def censoring_residuals(self, reason: Any) -> Residuals:
         """Windows that overlap share their censorings, so a subject's residuals are correlated.
 
         Each variance is multiplied by the mean number of windows over its own, which allows for
         that if the covariates stay the same, and is cautious if they change.
         """
         if len(self.parts) == 1:
-            return self.parts[0].censoring_residuals
+            return self.parts[0].follow_up.censoring_residuals(reason)
         origins = np.array([part.cohort.origin for part in self.parts])
         overlaps = np.maximum(1 - np.abs(origins[:, None] - origins) / self.times.max(), 0.0)
-        residuals = [part.censoring_residuals for part in self.parts]
+        residuals = [part.follow_up.censoring_residuals(reason) for part in self.parts]
         variances = np.hstack([x.variances for x in residuals])
         variances *= overlaps.sum(axis=1)[self.part_numbers()]
         return Residuals(np.hstack([x.values for x in residuals]), variances)
 
     def entry_residuals(self) -> Residuals:
         (part,) = self.parts  # everybody is there at a landmark
-        return part.entry_residuals()
+        return part.follow_up.entry_residuals()
 
     def second_order(self, directions: Floats, means: Floats, used: Indices) -> Floats:
         """Return each subject's effect on sums of everybody's residuals, by [term, subject].

@@ -15,7 +15,7 @@ from pseudo._inputs.formulas.covariates import own_names
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.outcomes.outcomes import Outcome, terms_of
 
-from .censoring_model import CensoringModel, censoring_model_of, describe_weights
+from .censoring_model import CensoringModel, describe_weights
 from .covariates import Covariates
 from .records import LONG_COLUMNS, WEIGHT_COLUMN, Records
 
@@ -38,7 +38,7 @@ class PseudoObservations(Printable):
         self._records = records
         self._cohort = records.whole
         self._named = named  # whether the user named the outcomes
-        self._censoring_model = censoring_model_of(records)
+        self._censoring_model = None if records.censoring is None else CensoringModel(records)
 
     @property
     def outcomes(self) -> tuple[str, ...]:
@@ -52,7 +52,7 @@ class PseudoObservations(Printable):
 
     @property
     def censoring_model(self) -> CensoringModel | None:
-        """The Cox model and the largest weights, if `censoring` was given."""
+        """The Cox models and the weights, if `censoring` or `censoring_weights` was given."""
         return self._censoring_model
 
     @property
@@ -292,13 +292,6 @@ def place(
 
 
 def _rows(cohort: Cohort, placement: str) -> Indices:
-    if placement == "first" or cohort.ids is None:
-        return cohort.baseline_rows
-    rows = np.flatnonzero(cohort.row_subject >= 0)
     if placement == "all":
-        return rows
-    # Of rows that stop together, those merged into a stay come after the stay's own.
-    merged = ~np.isin(rows, cohort.stay_row)
-    rows = rows[np.lexsort((merged, cohort.row_stop[rows], cohort.row_subject[rows]))]
-    last: Indices = rows[np.diff(cohort.row_subject[rows], append=-1) != 0]
-    return last
+        return np.flatnonzero(cohort.row_subject >= 0)
+    return cohort.baseline_rows if placement == "first" else cohort.last_rows()
