@@ -25,6 +25,7 @@ def test_studies_fill_their_tables_whatever_the_workers(tmp_path):
         "multistate": 12,
         "variances": 3,
         "observational": 30 + 3,
+        "per_protocol": 16 + 8,
         "assumptions": 12 + 28 + 14,
         "real_data": 25,
         "effects": 24,
