@@ -74,6 +74,7 @@ TransitionMethod: TypeAlias = Literal["landmark", "markov", "pepe", "titman"]
 
 # Regression
 LinkName: TypeAlias = Literal["identity", "log", "logit", "probit", "cloglog", "loglog"]
+FamilyName: TypeAlias = Literal["gaussian", "poisson", "binomial"]
 CovType: TypeAlias = Literal["robust", "hc0", "hc3", "corrected", "bootstrap"]
 CorrelationName: TypeAlias = Literal["independence", "exchangeable", "ar1", "unstructured"]
 NextStateCovType: TypeAlias = Literal["jackknife", "robust"]

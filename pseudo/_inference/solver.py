@@ -1,7 +1,8 @@
-"""Solving  sum of A (y - mean) = 0,  with A the mean's derivative over the working correlation.
+"""Solving  sum of A (y - mean) = 0,  with A the mean's derivative over the working covariance.
 
-These are the normal equations of nonlinear least squares, so a step must lower the sum of
-squares. The link is applied to means only: single pseudo-observations may lie anywhere.
+With a constant working variance these are the normal equations of nonlinear least squares, so a
+step must lower the sum of squares. With another it must raise the quasi-likelihood. The link and
+the variance are of means only: single pseudo-observations may lie anywhere.
 """
 
 import math
@@ -20,7 +21,7 @@ from pseudo._kernels import _glm
 from .basis import Basis
 from .correlation import Derivatives, Exchangeable, Working
 from .line_search import halve_until_better
-from .links import Link
+from .links import GAUSSIAN, Family, Link
 from .vectors import Subjects
 
 _ITERATIONS = 200  # a fit that needs more is taken to diverge
@@ -28,6 +29,7 @@ _MANY = 100_000  # subjects; among more, a part of them gives the starting point
 _STRIDE = 17  # that part has one subject in so many: a prime, unlike most cycles in the rows
 _PER_TERM = 40  # subjects that it needs, or some category would have no events in it
 _SINGULAR = 1e-14  # a Hessian's least eigenvalue, over the largest or the usual one
+_EDGE = 1e-6  # of the mean outcome: a mean so near the end of the family's range is held by it
 _ROUNDING = 1e-30  # the squared residual that rounding leaves of a perfect fit
 
 # A step's length is the root mean square change of the linear predictor, in `Equations.unit`.
@@ -70,6 +72,7 @@ class Equations:
     y: Floats
     weights: Weights
     link: Link
+    family: Family = GAUSSIAN
     working: Working | None = None
 
     @cached_property
@@ -92,8 +95,8 @@ class Equations:
     @cached_property
     def _usual_curvature(self) -> float:
         """Each eigenvalue of the expected Hessian, if all rows are fitted by the mean outcome."""
-        _, slope, _ = self.link.inverse(np.array([self.link.of(self._mean)]))
-        return float(self._total_weight * slope[0] ** 2)
+        mean, slope, _ = self.link.inverse(np.array([self.link.of(self._mean)]))
+        return float(self._total_weight * (slope**2 / self.family.variance(mean))[0])
 
     @property
     def _negligible_loss(self) -> float:
@@ -107,10 +110,31 @@ class Equations:
                 f"The mean outcome is {self._mean:.4g}, and the {link.name} link needs means "
                 f"between {link.lower:g} and {link.upper:g}. Use link='identity', or another time."
             )
+        if not self.family.lower < self._mean < self.family.upper:
+            raise self._out_of_range()
         coefficients = self._solve_independent(near)
         if self.working is not None:
             coefficients = self._descend_correlated(coefficients, self.working)
+        if self._is_at_the_edge(coefficients):
+            raise self._out_of_range()
         return coefficients
+
+    def _is_at_the_edge(self, coefficients: Floats) -> bool:
+        """Tell whether a mean has all but left the family's range, where the link would let it."""
+        link, family = self.link, self.family
+        if family.holds(link):
+            return False
+        means, margin = self.means(coefficients), _EDGE * self._mean
+        is_low = link.lower < family.lower and means.min() < family.lower + margin
+        return bool(is_low or means.max() > family.upper - margin)
+
+    def _out_of_range(self) -> ConvergenceError:
+        family = self.family
+        return ConvergenceError(
+            f"On the {self.link.name} link, some mean leaves the range of family={family.name!r}, "
+            f"which is {family.lower:g} to {family.upper:g}. Use link={family.safe_link!r}, which "
+            "keeps the means inside it, or leave `family` out."
+        )
 
     def _solve_independent(self, near: Floats | None) -> Floats:
         """Try a start that should be close. If there is none or it fails, start flat."""
@@ -147,9 +171,14 @@ class Equations:
             weights = self.weights.take(piece).array
             # The kernel overwrites the linear predictor with weight * slope * (y - mean).
             row_scores = part.linear(coefficients)  # [cell, subject]
-            loss, curvature = _glm.least_squares(
-                self.link.code, row_scores, self.y[:, piece], weights, observed
-            )
+            if self.family == GAUSSIAN:
+                loss, curvature = _glm.least_squares(
+                    self.link.code, row_scores, self.y[:, piece], weights, observed
+                )
+            else:
+                terms = self.family.terms(self.link, row_scores, self.y[:, piece], observed)
+                losses, row_scores, curvature = map(self.weights.take(piece).times, terms)
+                loss = float(losses.sum())
             if kept is not None:
                 kept[:, piece] = row_scores
             score = part.total(row_scores)
@@ -159,8 +188,13 @@ class Equations:
         loss, score, products = (sum(parts[1:], parts[0]) for parts in zip(*points, strict=True))
         return Point(loss=loss, score=score, hessian=self.basis.matrix.in_terms(products))
 
-    def linearised(self, coefficients: Floats) -> tuple[Floats, Floats]:
-        """Return the residuals, and the slope of the mean in the linear predictor."""
+    def linearised(
+        self, coefficients: Floats, scales: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """Return the residuals, and the slope of the mean in the linear predictor, both over √V.
+
+        `scales` are those of other coefficients, to take the place of √V.
+        """
         residuals = np.empty(self.y.shape)
         slopes = np.empty(self.y.shape)
 
@@ -171,7 +205,22 @@ class Equations:
             np.subtract(self.y[:, piece], mean, out=residuals[:, piece])
 
         self.basis.matrix.over_pieces(fill)
+        if self.family != GAUSSIAN:
+            scales = np.sqrt(self.family.variance(self.y - residuals)) if scales is None else scales
+            residuals /= scales
+            slopes /= scales
         return residuals, slopes
+
+    def means(self, coefficients: Floats) -> Floats:
+        return self.link.mean(self.basis.matrix.linear(coefficients))
+
+    def scales(self, coefficients: Floats) -> Floats | None:
+        """Return √V, unless it is 1."""
+        return (
+            None
+            if self.family == GAUSSIAN
+            else np.sqrt(self.family.variance(self.means(coefficients)))
+        )
 
     def row_scores(self, coefficients: Floats, observed: bool) -> tuple[Floats, Floats]:
         """Return w slope R^-1 (y - mean) by [cell, subject], and the Hessian.
@@ -221,7 +270,7 @@ class Equations:
         """Return the equations of some subjects, without the working correlation."""
         basis = replace(self.basis, matrix=self.basis.matrix.take(subjects))
         weights = self.weights.take(subjects)
-        return Equations(basis=basis, y=self.y[:, subjects], weights=weights, link=self.link)
+        return replace(self, basis=basis, y=self.y[:, subjects], weights=weights, working=None)
 
     def _descend(self, coefficients: Floats, close: bool) -> Floats:
         """Take Newton's steps. Unless the start is `close`, the first two are Gauss-Newton's."""
@@ -229,6 +278,8 @@ class Equations:
         last_newton = 0.0  # the length of the step before, if it was a short one of Newton's
         point = self.independent(coefficients, observed)
         for iteration in range(_ITERATIONS):
+            if self._is_at_the_edge(coefficients):
+                raise self._out_of_range()
             hessian = np.linalg.eigh(point.hessian)
             if observed and hessian.eigenvalues[0] <= 0:  # Newton's step may not descend
                 observed = False
@@ -273,15 +324,22 @@ class Equations:
                 coefficients = coefficients + step  # so near the root, no search is needed
                 residuals, slopes = self.linearised(coefficients)
             else:
-                evaluate = partial(self._correlated, working=working)
+                scales = self.scales(coefficients)  # which are held during the search
+                evaluate = partial(self._correlated, working=working, scales=scales)
                 coefficients, (_, residuals, slopes) = halve_until_better(
                     evaluate, coefficients, step, loss, self._negligible_loss
                 )
+                if self._is_at_the_edge(coefficients):
+                    raise self._out_of_range()
+                if scales is not None:
+                    residuals, slopes = self.linearised(coefficients)
             moved += length
         raise self._diverged(step)
 
-    def _correlated(self, coefficients: Floats, working: Working) -> CorrelatedPoint:
-        residuals, slopes = self.linearised(coefficients)
+    def _correlated(
+        self, coefficients: Floats, working: Working, scales: Floats | None
+    ) -> CorrelatedPoint:
+        residuals, slopes = self.linearised(coefficients, scales)
         loss = _half_product(self._divided(residuals, working), residuals)
         return CorrelatedPoint(loss=loss, residuals=residuals, slopes=slopes)
 
@@ -306,6 +364,8 @@ class Equations:
 
     def _diverged(self, direction: Floats) -> ConvergenceError:
         terms = listing(self.basis.involved(direction))
+        if self.link.name == "identity" and self.family != GAUSSIAN:
+            return self._out_of_range()
         if self.link.name == "identity":
             return ConvergenceError(
                 f"The estimates of {terms} do not settle. Use a simpler working correlation."
@@ -314,7 +374,7 @@ class Equations:
             f"There is no finite solution for {terms}. In some group the mean pseudo-observation "
             f"is at or beyond the range of the {self.link.name} link ({self.link.lower:g} to "
             f"{self.link.upper:g}), as when it has no events. Merge categories, choose another "
-            "time, or use link='identity'."
+            "time, or use link='identity'." + " Or leave `family` out." * (self.family != GAUSSIAN)
         )
 
 

@@ -57,6 +57,7 @@ TERMS = {  # besides the arm
     "one level": ["x", "country"],
 }
 LINKS = ["identity", "log", "logit", "cloglog"]
+FAMILIES = ["gaussian", "poisson", "binomial"]
 VARIANCES = {
     "sandwich": {},
     "hc3": {"cov_type": "hc3", "use_t": True},
@@ -186,7 +187,13 @@ class Ask:
 
     def glm(self, terms=None):
         formula = self.formula(terms or ["arm", *self.terms])
-        return pseudo.glm(formula, self.observations(), link=self.study.link, **self.variance())
+        return pseudo.glm(
+            formula,
+            self.observations(),
+            link=self.study.link,
+            family=self.study.family,
+            **self.variance(),
+        )
 
     def compare(self, **options):
         options |= {"adjust": " + ".join(self.terms) or None, **EFFECTS[self.study.effect]}

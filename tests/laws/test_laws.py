@@ -281,7 +281,10 @@ def counts(study):
 
 def _fit_to_the_table(ask):
     po = ask.observations()
-    table, options = po.to_long(), {"cluster": "site", "link": ask.study.link}
+    table, options = (
+        po.to_long(),
+        {"cluster": "site", "link": ask.study.link, "family": ask.study.family},
+    )
     if po.weights is not None:
         column = "pseudo_weight" if "pseudo_weight" in table else "w"
         options |= {"weights": column, "weight_type": "sampling"}

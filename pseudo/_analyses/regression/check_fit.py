@@ -96,7 +96,9 @@ def check_fit(fit: Fit) -> FitCheck:
     data = model.data
     with showing("Checking the fit:"):
         basis = Basis.of(model.design.matrix, data.weights, model.design.names)
-        tests = ScoreTests(data, basis, model.link, basis.from_terms @ model.estimates)
+        tests = ScoreTests(
+            data, basis, model.link, model.family, basis.from_terms @ model.estimates
+        )
         times = _times(model)
         results = [*_constancy(model, basis, tests, times), *_linearity(model, tests)]
         if (of_link := link_test(tests)) is not None:

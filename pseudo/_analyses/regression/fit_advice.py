@@ -19,7 +19,7 @@ from pseudo._base.errors import ConvergenceError, listing
 from pseudo._base.types import Floats
 from pseudo._inference.basis import Basis, gram
 from pseudo._inference.intervals import ChiSquared, chi_squared
-from pseudo._inference.links import LINKS, Link
+from pseudo._inference.links import GAUSSIAN, LINKS, Family, Link
 from pseudo._inference.solver import Equations
 from pseudo._inputs.formulas.syntax import Factor, Term, as_typed
 
@@ -37,7 +37,9 @@ _PROBABILITIES = ("failure", "survival", "cumulative_incidence", "occupation")
 class ScoreTests:
     """`coefficients` are those of the basis. Any working correlation is left aside."""
 
-    def __init__(self, data: AnalysisData, basis: Basis, link: Link, coefficients: Floats) -> None:
+    def __init__(
+        self, data: AnalysisData, basis: Basis, link: Link, family: Family, coefficients: Floats
+    ) -> None:
         self._clusters, self._basis = data.clusters, basis
         self.linear = basis.matrix.linear(coefficients)  # [cell, row]
         mean, slope, _ = link.inverse(self.linear)
@@ -45,8 +47,9 @@ class ScoreTests:
         residuals = data.y - mean
         if np.abs(residuals).max() <= _ROUNDING * np.abs(data.y).max():
             residuals[:] = 0.0
-        self._row_scores = data.weights.times(slope * residuals)
-        self._curvatures = data.weights.times(slope**2)
+        gain = slope if family == GAUSSIAN else slope / family.variance(mean)
+        self._row_scores = data.weights.times(gain * residuals)
+        self._curvatures = data.weights.times(gain * slope)
         self._inverse = np.linalg.inv(basis.matrix.products(self._curvatures))
 
     def of_columns(self, columns: Sequence[Floats]) -> ChiSquared | None:
@@ -209,8 +212,10 @@ def _of_link(model: Model, basis: Basis) -> str:
         if link is model.link or (link.upper == 1 and not is_bounded):
             continue
         with suppress(ConvergenceError):
-            equations = Equations(basis=basis, y=data.y, weights=data.weights, link=link)
-            tests = ScoreTests(data, basis, link, equations.solve())
+            equations = Equations(
+                basis=basis, y=data.y, weights=data.weights, link=link, family=model.family
+            )
+            tests = ScoreTests(data, basis, link, model.family, equations.solve())
             result = link_test(tests)
             if result is None or result.p_value() >= _LEVEL:
                 losses[link.name] = tests.loss

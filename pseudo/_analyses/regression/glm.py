@@ -15,6 +15,7 @@ from pseudo._base.types import (
     CorrelationName,
     CovType,
     Default,
+    FamilyName,
     Floats,
     LinkName,
     TableLike,
@@ -24,7 +25,7 @@ from pseudo._estimation.observations.covariates import Covariates
 from pseudo._estimation.observations.result import PseudoObservations, records_of
 from pseudo._inference.basis import Basis
 from pseudo._inference.correlation import working_correlation
-from pseudo._inference.links import LINKS
+from pseudo._inference.links import FAMILIES, GAUSSIAN, LINKS, Family
 from pseudo._inference.solver import Equations
 from pseudo._inputs.formulas.model_matrix import Design
 from pseudo._inputs.tables.times import TOLERANCE
@@ -45,6 +46,7 @@ def glm(
     data: PseudoObservations | TableLike,
     *,
     link: LinkName = "identity",
+    family: FamilyName = "gaussian",
     cov_type: CovType = "robust",
     cluster: ColumnLike | None = None,
     correlation: CorrelationName = "independence",
@@ -70,6 +72,9 @@ def glm(
         Rows with a missing covariate are left out too, and the summary counts them.
     link : {"identity", "log", "logit", "probit", "cloglog", "loglog"}, default "identity"
         The scale on which the terms add up.
+    family : {"gaussian", "poisson", "binomial"}, default "gaussian"
+        The working variance: constant, μ, or μ (1 - μ). It does not set the link, and the errors
+        stay robust. For counts and rare events the last two are much more precise.
     cov_type : {"robust", "hc0", "hc3", "corrected", "bootstrap"}, default "robust"
         ``"robust"`` is Stata's sandwich, ``"hc0"`` geepack's, and ``"hc3"`` corrects for
         leverage. ``"corrected"`` and ``"bootstrap"`` allow for the dependence between
@@ -144,6 +149,7 @@ def glm(
     options = GlmOptions(
         formula=formula,
         link=link,
+        family=family,
         cov_type=cov_type,
         correlation=correlation,
         use_t=use_t,
@@ -225,9 +231,32 @@ def _read_data(
             f"cov_type={options.cov_type!r} computes the pseudo-observations again. Pass the "
             "result of observations() itself, with plain 'pseudo' on the left of the formula."
         )
+    _check_family(FAMILIES[options.family], rows)
     if rows.clusters.count < 2:
         raise DataError("A variance needs at least two independent clusters or rows.")
     return rows
+
+
+def _check_family(family: Family, data: AnalysisData) -> None:
+    """Refuse a working variance for a range that the outcome's mean need not lie in."""
+    if family == GAUSSIAN:
+        return
+    mean = float(data.weights.mean(data.y.mean(axis=0)))
+    problem = "" if family.lower <= mean <= family.upper else f"the mean outcome is {mean:.4g}"
+    for quantity in (
+        data.records.quantities if isinstance(data, RecordData) and data.is_plain else ()
+    ):
+        low, high = quantity.bounds(np.ones(1))
+        if low[0] < family.lower or (family.upper == 1 and (high[0] > 1 or quantity.is_time)):
+            problem = f"{quantity.outcome} is not"
+    if problem:
+        kind = "a probability" if family.upper == 1 else "an outcome that cannot be negative"
+        other = (
+            "Use family='poisson' for counts and times, or leave" if family.upper == 1 else "Leave"
+        )
+        raise DataError(
+            f"family={family.name!r} is for {kind}, and {problem}. {other} `family` out."
+        )
 
 
 def _estimating_equations(design: Design, data: AnalysisData, options: GlmOptions) -> Equations:
@@ -243,7 +272,12 @@ def _estimating_equations(design: Design, data: AnalysisData, options: GlmOption
         if max(y.max(), -y.min()) <= rounding:  # a link would take its sign for a fact
             y = np.zeros_like(y)
     return Equations(
-        basis=basis, y=y, weights=data.weights, link=LINKS[options.link], working=working
+        basis=basis,
+        y=y,
+        weights=data.weights,
+        link=LINKS[options.link],
+        family=FAMILIES[options.family],
+        working=working,
     )
 
 

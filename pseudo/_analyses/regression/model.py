@@ -13,7 +13,7 @@ from pseudo._base.errors import check_count, check_option
 from pseudo._base.types import CovType, Floats, Indices, Mask
 from pseudo._inference.correlation import CORRELATIONS
 from pseudo._inference.influence import Influence
-from pseudo._inference.links import LINKS, Link
+from pseudo._inference.links import FAMILIES, GAUSSIAN, LINKS, Family, Link
 from pseudo._inputs.formulas.model_matrix import Design
 from pseudo._inputs.formulas.syntax import Side, parse
 
@@ -24,6 +24,7 @@ class GlmOptions:
 
     formula: str
     link: str
+    family: str
     cov_type: str
     correlation: str
     use_t: bool
@@ -33,6 +34,7 @@ class GlmOptions:
 
     def __post_init__(self) -> None:
         check_option("link", self.link, LINKS)
+        check_option("family", self.family, FAMILIES)
         check_option("cov_type", self.cov_type, get_args(CovType))
         check_option("correlation", self.correlation, CORRELATIONS)
         check_count("replicates", self.replicates, 2)
@@ -83,6 +85,10 @@ class Model:
         return LINKS[self.options.link]
 
     @property
+    def family(self) -> Family:
+        return FAMILIES[self.options.family]
+
+    @property
     def df(self) -> float | None:
         """That of t and F, or None for the normal and chi-squared."""
         return self.data.residual_df(len(self.estimates)) if self.options.use_t else None
@@ -109,6 +115,8 @@ class Model:
             "Link": options.link,
             "Variance": variance,
         }
+        if self.family != GAUSSIAN:
+            facts["Family"] = options.family
         if self.correlation_summary is not None:
             facts["Correlation"] = self.correlation_summary
         return facts | data.weight_facts() | self.design.base_facts()

@@ -292,8 +292,10 @@ def _check_same_model(first: Model, other: Model, both: str) -> None:
         raise DataError(
             f"{both} differ in their outcome: {_outcome(first)}, and {_outcome(other)}."
         )
-    if other.link.name != first.link.name:
-        raise DataError(f"{both} differ in their link: {first.link.name}, and {other.link.name}.")
+    for option in ("link", "family"):
+        one, another = getattr(first.options, option), getattr(other.options, option)
+        if one != another:
+            raise DataError(f"{both} differ in their {option}: {one}, and {another}.")
 
 
 def _outcome(model: Model) -> str:

@@ -15,7 +15,7 @@ from pseudo._estimation.observations.records import Recomputation
 from pseudo._inference.basis import Basis, gram
 from pseudo._inference.correlation import Blocks, working_correlation
 from pseudo._inference.influence import Clusters, Kept
-from pseudo._inference.links import Link
+from pseudo._inference.links import Family, Link
 from pseudo._inference.sandwich import inflation, sandwich
 from pseudo._inference.solver import Equations
 
@@ -53,7 +53,7 @@ def _corrected(
     assert isinstance(data, RecordData)
     basis, clusters, records = equations.basis, data.clusters, data.records
     shape = records.values.shape[:2]
-    residuals, slopes = equations.linearised(coefficients)
+    _, slopes = equations.linearised(coefficients)
     row_scores, bread = equations.row_scores(coefficients, observed=False)
     limits.check_output(
         len(bread) * row_scores.size, "cov_type='corrected'", "Use the default variance."
@@ -65,8 +65,10 @@ def _corrected(
     directions *= slopes
     if equations.working is not None:
         directions = np.array([equations.working.divide(term, 1.0) for term in directions])
+    if (scales := equations.scales(coefficients)) is not None:
+        directions /= scales
     directions = data.row_weights.times(directions).reshape(len(directions), *shape, -1)
-    means = (equations.y - residuals).reshape(*shape, -1)
+    means = equations.means(coefficients).reshape(*shape, -1)
     effects = records.second_order(directions, means, data.used)  # [term, subject]
 
     all_clusters = data.subject_clusters
@@ -94,6 +96,7 @@ class _Refit:
     basis: Basis
     coefficients: Floats  # of the whole sample, from which each fit starts
     link: Link
+    family: Family
     correlation: str
     blocks: Blocks | None
 
@@ -125,7 +128,9 @@ class _Refit:
         if self.blocks is not None:
             blocks = _drawn_blocks(self.blocks, drawn, weights.values)
             working = working_correlation(self.correlation, blocks, y.shape)
-        equations = Equations(basis=basis, y=y, weights=weights, link=self.link, working=working)
+        equations = Equations(
+            basis=basis, y=y, weights=weights, link=self.link, family=self.family, working=working
+        )
         coefficients = equations.solve(basis.from_terms @ self.coefficients)
         return whole.to_terms @ basis.to_terms @ coefficients
 
@@ -155,6 +160,7 @@ def _bootstrap(
         basis=equations.basis,
         coefficients=coefficients,
         link=equations.link,
+        family=equations.family,
         correlation=options.correlation,
         blocks=None if equations.working is None else working_blocks(options.correlation, data),
     )
