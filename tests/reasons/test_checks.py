@@ -5,9 +5,14 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from cohorts import illness_death, multistate
 from hearing import heard
 
 import pseudo
+from pseudo._estimation.censoring import residuals
+from pseudo._estimation.censoring.spells import Reason
+from pseudo._inputs.history.groups import Sample
+from pseudo._inputs.history.history import cohort_of
 
 N = 6000
 
@@ -131,6 +136,28 @@ def test_the_present_state_is_looked_at():
     remedied, _ = said_by(fit, history, **following(said))
     assert abs(plain["estimate"] - risk) > 3 * plain["se"]
     assert abs(remedied["estimate"] - risk) < 2 * remedied["se"]
+
+
+@pytest.mark.parametrize("rate", [0.2, 0.25])
+def test_the_quick_look_at_the_states_is_the_log_rank_test(monkeypatch, rate):
+    stays = illness_death(20_000, censoring=0.2)
+    lost = stays["start"] + np.random.default_rng(0).exponential(size=len(stays)) / (
+        rate - 0.2 + 1e-9
+    )
+    lost = lost.where((stays["from"] == "ill") & (lost < stays["stop"])).groupby(stays["id"]).min()
+    history = multistate(stays).censor(lost, reason="lost")
+    right = pseudo.check_censoring(multistate(history.to_frame()), "current", 3).to_frame()["chi2"][
+        0
+    ]
+
+    monkeypatch.setattr(residuals, "_MANY", 0)
+    cohort = cohort_of(history)
+    ((score, variance, _),) = residuals.log_rank_of_states(
+        Sample.of_everybody(cohort), np.zeros(20_000, int), cohort.absorbing, 3, Reason()
+    )
+    assert np.sqrt(score @ np.linalg.pinv(variance) @ score) == pytest.approx(
+        np.sqrt(right), abs=0.1
+    )
 
 
 def test_a_measurement_that_records_the_switch_is_no_cause_of_it():

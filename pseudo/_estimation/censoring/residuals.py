@@ -1,11 +1,12 @@
 """Martingale residuals of censoring and of entry: who left, or came, sooner than expected."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from pseudo._base.sorting import offsets_of
-from pseudo._base.types import Floats, Indices, Mask
+from pseudo._base.types import Floats, Indices, Mask, States
 from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.history.stays import Stays
 from pseudo._inputs.history.support import Support
@@ -17,6 +18,8 @@ from .spells import Reason, Spells, entry_model
 
 _MANY = 100_000  # periods, whose times are rounded ...
 _GRID = 2**15  # ... to so many
+_COARSE_GRID = 2**11  # steps, for a first look at the states
+_PIECE = 2**17  # stays, which are counted in the cache
 
 
 @dataclass(frozen=True)
@@ -158,6 +161,50 @@ def _on_a_grid(sample: Sample, absorbing: Mask, horizon: float, reason: Reason) 
         return Residuals(values, variances)
     subject = stays.subjects()
     return Residuals(_by_subject(values, subject), _by_subject(variances, subject))
+
+
+def log_rank_of_states(
+    sample: Sample, strata: Indices, absorbing: Mask, horizon: float, reason: Reason
+) -> list[tuple[Floats, Floats, float]] | None:
+    """Compare the states' rates of censoring on a grid, if the sample is large enough to need that.
+
+    Return each stratum's score, its variance, and the number of censorings.
+    """
+    stays, n_states, n_strata = sample.stays, len(absorbing), int(strata.max()) + 1
+    shape = (n_strata, n_states, _COARSE_GRID + 1)
+    if len(stays) <= max(_MANY, math.prod(shape)):
+        return None
+    weights, scale = stays.spread(sample.weights), _COARSE_GRID / horizon
+    of_stratum = np.repeat(strata * n_states, np.diff(stays.offsets)) if n_strata > 1 else None
+
+    def count(chosen: Indices | slice, states: States, times: Floats) -> Floats:
+        """Count some stays by [stratum, state, step of the grid]."""
+        cells = states[chosen].astype(np.int32)
+        if of_stratum is not None:
+            cells += of_stratum[chosen]
+        cells *= shape[2]
+        cells += np.minimum(times[chosen] * scale, _COARSE_GRID).astype(np.int32)
+        return weights.take(chosen).sum_by(cells, math.prod(shape)).reshape(shape)
+
+    ends = np.flatnonzero(stays.leaves() & (stays.stop < horizon * (1 - TOLERANCE)))
+    ends = ends[~absorbing[stays.target[ends]]]
+    if reason.code is not None:
+        ends = ends[stays.reasons_of_leaving()[ends] == reason.code]
+    events = count(ends, stays.target, stays.stop)
+    changes = sum(
+        count(chunk, stays.source, stays.start) - count(chunk, stays.source, stays.stop)
+        for chunk in map(
+            slice, range(0, len(stays), _PIECE), range(_PIECE, len(stays) + _PIECE, _PIECE)
+        )
+    )
+    at_risk = np.maximum(np.cumsum(changes, axis=2), 0) + events
+
+    shares = at_risk / np.maximum(at_risk.sum(axis=1, keepdims=True), np.finfo(float).tiny)
+    expected = shares * events.sum(axis=1, keepdims=True)
+    return [
+        ((d - e).sum(axis=1), np.diag(e.sum(axis=1)) - e @ share.T, float(d.sum()))
+        for d, e, share in zip(events, expected, shares, strict=True)
+    ]
 
 
 def of_entry(sample: Sample) -> Residuals:

@@ -26,6 +26,7 @@ from pseudo._inputs.history.support import Support
 from pseudo._inputs.tables.times import until
 
 _MOST_LEVELS = 10  # of a measurement that is looked at
+_WORTH_A_TEST = 0.01  # the p-value of a quick look, well above the level of the test itself
 
 
 @dataclass(frozen=True)
@@ -86,6 +87,9 @@ class FollowUp:
         """
         cohort, absorbing, p_values = self.cohort, self.cohort.absorbing, {}
         for name in self.changing_names:
+            if name not in cohort.measured and self._states_seem_alike(labels, among):
+                p_values |= {(label, name): 1.0 for label in labels}
+                continue
             stays, _ = split_at_measurements(cohort, [name], self._horizon).stays.with_arrivals(
                 absorbing
             )
@@ -114,6 +118,21 @@ class FollowUp:
                 ]
                 p_values[label, name] = _p_value(scores)
         return p_values
+
+    def _states_seem_alike(self, labels: Sequence[Any], among: Computation) -> bool:
+        """Take a quick look, which spares most large cohorts the test of the present state."""
+        if self.censoring is not None:
+            return False
+        assert among.groups.codes is not None
+        everybody = Sample(stays=among.stays, weights=among.weights, origin=among.origin)
+        for label in labels:
+            reason, _ = self._model_of(label)
+            scores = residuals.log_rank_of_states(
+                everybody, among.groups.codes, self.cohort.absorbing, self._horizon, reason
+            )
+            if scores is None or _p_value(scores) < _WORTH_A_TEST:
+                return False
+        return True
 
     @cached_property
     def changing_names(self) -> list[str]:
