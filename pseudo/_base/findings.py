@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import inspect
+import math
 import os
 import warnings
 from collections.abc import Hashable, Iterable, Iterator
@@ -30,6 +31,7 @@ class Finding:
     category: type[PseudoWarning] | None = DataWarning  # None makes it a note in the summary
     about: tuple[Hashable, ...] = ()  # what the remedy depends on, such as some covariates
     place: str = ""  # such as "at landmark 2"
+    limit: float = math.inf  # of alike ones the least speaks, as does the earliest advised time
 
 
 _collected: ContextVar[list[Finding] | None] = ContextVar("collected", default=None)
@@ -83,9 +85,15 @@ def notes_in(findings: Iterable[Finding], n_places: int = 1) -> list[str]:
     return [note for of_message in alike.values() for note in _messages(of_message, n_places)]
 
 
+def worst_of(findings: Iterable[Finding]) -> list[Finding]:
+    """Return the one with the least limit, if there is any."""
+    return sorted(findings, key=lambda finding: finding.limit)[:1]
+
+
 def _messages(alike: list[Finding], n_places: int) -> list[str]:
     """Return those of the first place, with the names of the others."""
-    first, *others = dict.fromkeys(finding.place for finding in alike)
+    first = min(alike, key=lambda finding: finding.limit).place
+    others = list(dict.fromkeys(finding.place for finding in alike if finding.place != first))
     messages = list(dict.fromkeys(x.message for x in alike if x.place == first))
     is_everywhere = 1 + len(others) == n_places > 1 and all(x.message in messages for x in alike)
     if not first or is_everywhere:

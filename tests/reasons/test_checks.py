@@ -146,9 +146,15 @@ def test_the_quick_look_at_the_states_is_the_log_rank_test(monkeypatch, rate):
     )
     lost = lost.where((stays["from"] == "ill") & (lost < stays["stop"])).groupby(stays["id"]).min()
     history = multistate(stays).censor(lost, reason="lost")
-    right = pseudo.check_censoring(multistate(history.to_frame()), "current", 3).to_frame()["chi2"][
-        0
-    ]
+    rows = history.to_frame()
+    leaving = rows[(rows["from"] == rows["to"]) & (rows["stop"] < 3)]
+    ill, well = (
+        np.searchsorted(np.sort(x["start"]), leaving["stop"])
+        - np.searchsorted(np.sort(x["stop"]), leaving["stop"])
+        for x in (rows[rows["from"] == state] for state in ("ill", "well"))
+    )
+    share = ill / (ill + well)
+    right = ((leaving["from"] == "ill") - share).sum() ** 2 / (share * (1 - share)).sum()
 
     monkeypatch.setattr(residuals, "_MANY", 0)
     cohort = cohort_of(history)

@@ -13,9 +13,9 @@ from pseudo._base.types import Floats, Indices, Mask
 from pseudo._estimation.estimators.curves import linear_curves
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Groups, Sample
-from pseudo._inputs.history.support import Support, rounded
+from pseudo._inputs.history.support import Support
 from pseudo._inputs.outcomes.quantities import Linear, states_that_matter
-from pseudo._inputs.tables.times import TOLERANCE, until
+from pseudo._inputs.tables.times import TOLERANCE, rounded, until
 
 _FEW = 5  # at risk in a state: with fewer, it is thin
 _STOOD_FOR = 5  # subjects, for more than which each must stand before a thin state matters
@@ -337,11 +337,12 @@ def check_thin_states(checks: Sequence[RiskSetCheck], groups: Groups) -> list[Fi
     if latest <= thin[0].sample.origin:
         remedy = "No time is supported there: merge the state with another"
     else:
-        remedy = f"Choose times up to {show(latest)}"
+        remedy = f"Choose {thin[0].sample.up_to(latest)}"
     if groups.labels:
         remedy += ", or merge groups"
     others = _likewise([shortage.sample for shortage in thin], groups)
-    return [Finding("thin state", f"{thin[0].problem}{others}. {remedy}.", FollowUpWarning)]
+    message = f"{thin[0].problem}{others}. {remedy}."
+    return [Finding("thin state", message, FollowUpWarning, limit=latest - thin[0].sample.origin)]
 
 
 def check_times(samples: Sequence[Sample], groups: Groups, times: Floats) -> list[Finding]:

@@ -85,7 +85,8 @@ class FollowUp:
 
         Return p-values by the reason and the name, within the strata of `among`.
         """
-        cohort, absorbing, p_values = self.cohort, self.cohort.absorbing, {}
+        cohort, absorbing = self.cohort, self.cohort.absorbing
+        p_values: dict[tuple[Any, str], float] = {}
         for name in self.changing_names:
             if name not in cohort.measured and self._states_seem_alike(labels, among):
                 p_values |= {(label, name): 1.0 for label in labels}

@@ -24,10 +24,9 @@ from pseudo._estimation.censoring.model import CensoringOptions
 from pseudo._inputs.formulas.covariates import own_names
 from pseudo._inputs.history.cohort import STACK_COLUMNS, Cohort
 from pseudo._inputs.history.history import History, cohort_of
-from pseudo._inputs.history.support import rounded
 from pseudo._inputs.outcomes.outcomes import Outcome
 from pseudo._inputs.outcomes.quantities import read_outcomes
-from pseudo._inputs.tables.times import as_shown, until
+from pseudo._inputs.tables.times import as_shown, rounded, until
 
 from .observations import EXACT_IF_POSSIBLE, Options, check_part, observe
 from .records import Records, TimeAxis

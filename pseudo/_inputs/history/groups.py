@@ -17,6 +17,7 @@ from pseudo._inputs.tables.codes import read_indicator
 from pseudo._inputs.tables.columns import Column, read_column
 from pseudo._inputs.tables.frames import Table, is_array
 from pseudo._inputs.tables.labels import Label, read_ids, read_labels
+from pseudo._inputs.tables.times import rounded
 
 from .cohort import Cohort, Uncut
 from .stays import Stays
@@ -70,6 +71,7 @@ class Sample:
     stays: Stays
     weights: Weights
     origin: float  # the cohort's, which all groups share
+    is_stacked: bool = False  # so that the user chooses windows, and not times
     place: str = ""  # " in the group ..." for a message, or nothing
     # Where a sample is computed under many weights: what was found that does not depend on them.
     memory: dict[Any, Any] | None = None
@@ -77,7 +79,12 @@ class Sample:
     @classmethod
     def of_everybody(cls, cohort: Cohort) -> "Sample":
         """Return all of a cohort's subjects, also those without weight."""
-        return cls(stays=cohort.stays, weights=cohort.weights, origin=cohort.origin)
+        return cls(
+            stays=cohort.stays,
+            weights=cohort.weights,
+            origin=cohort.origin,
+            is_stacked=cohort.is_stacked,
+        )
 
     @property
     def members(self) -> Indices | slice:
@@ -105,6 +112,14 @@ class Sample:
 
     def has_late_entry(self) -> bool:
         return bool(self.last_entry > self.origin)
+
+    def up_to(self, time: float) -> str:
+        """Return "times up to 3" for a remedy, or in a stack the window that ends then."""
+        if self.is_stacked:
+            return (
+                f"windows up to {show(rounded(time - self.origin, time - self.origin, up=False))}"
+            )
+        return f"times up to {show(time)}"
 
 
 def read_groups(cohort: Cohort, by: Any) -> Groups:
@@ -196,7 +211,8 @@ def samples(stays: Stays, weights: Weights, groups: Groups, origin: float) -> It
 def samples_of(cohort: Cohort, groups: Groups) -> list[Sample]:
     """Return the samples of a cohort's groups."""
     weights = cohort.weights.in_units(cohort.weights.units(groups.codes))
-    return list(samples(cohort.stays, weights, groups, cohort.origin))
+    of_groups = samples(cohort.stays, weights, groups, cohort.origin)
+    return [replace(sample, is_stacked=cohort.is_stacked) for sample in of_groups]
 
 
 class _Changes(DataError):

@@ -1,6 +1,5 @@
 """Who is at risk, in which state, at a time. Warnings and tables of numbers at risk read this."""
 
-import math
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base.types import Array, Floats, Indices, Mask, States
-from pseudo._inputs.tables.times import TOLERANCE, as_shown, until
+from pseudo._inputs.tables.times import TOLERANCE, as_shown, rounded, until
 
 from .cohort import Cohort
 from .groups import Groups, Sample
@@ -18,7 +17,6 @@ _TINY = 1e-300  # makes a moment just before time 0 too
 _ENTRY_QUANTILES = np.linspace(0, 0.9, 91)  # the candidates for a good start
 _GOOD_MANY = 100  # subjects at risk are a good many,
 _PEAK_DIVISOR = 3  # and so is a third of the most that ever are
-_NOISE_DECIMALS = 6  # later decimals are rounding error, which must not tip a time up or down
 
 
 class Support:
@@ -123,16 +121,6 @@ class Support:
 def _just_before(times: Any) -> Any:
     """Return a moment that is before each of `times`, and before all that count as the same."""
     return times * (1 - TOLERANCE) - _TINY
-
-
-def rounded(time: float, span: float, up: bool) -> float:
-    """Round a time up or down for a message, by a hundredth of `span` at most."""
-    if span <= 0:
-        return float(time)
-    digits = 2 - math.floor(math.log10(span))
-    scaled = round(time * 10.0**digits, _NOISE_DECIMALS)
-    whole = math.ceil(scaled) if up else math.floor(scaled)
-    return round(whole / 10.0**digits, digits)
 
 
 def numbers_at_risk(

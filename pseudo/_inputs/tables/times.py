@@ -1,6 +1,7 @@
 """Times: numbers, durations or dates in the data, and the times that are asked for."""
 
 import datetime
+import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -35,6 +36,7 @@ _FLOAT32_DIGITS = 7
 _DECIMAL_MARGIN = 1000  # a short decimal's last place is about so many rounding errors
 _FRACTIONS = (12, 52, 365, 366, 1461, 86_400)  # parts of a year or a day; 1461 is 4 times 365.25
 _ERRORS_APART = 4  # two equal differences may lie so many rounding errors apart
+_NOISE_DECIMALS = 6  # later decimals are rounding error, which must not tip a time up or down
 _LAST_BITS = 0xFFFF
 _LARGEST_WHOLE = 2**53  # beyond it, floats skip integers
 
@@ -370,3 +372,13 @@ def as_shown(times: Floats) -> Array:
     """Return times for a column of a result: as integers if all of them are whole."""
     whole = ((times == np.floor(times)) & (times < _LARGEST_WHOLE)).all()
     return times.astype(np.int64) if whole else times
+
+
+def rounded(time: float, span: float, up: bool) -> float:
+    """Round a time up or down for a message, by a hundredth of `span` at most."""
+    if span <= 0:
+        return float(time)
+    digits = 2 - math.floor(math.log10(span))
+    scaled = round(time * 10.0**digits, _NOISE_DECIMALS)
+    whole = math.ceil(scaled) if up else math.floor(scaled)
+    return round(whole / 10.0**digits, digits)
