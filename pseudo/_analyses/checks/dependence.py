@@ -5,8 +5,7 @@ values are computed again, and there is a warning only if that moves a result. S
 analysis's terms, and within them a Cox model for the covariates that change.
 """
 
-from collections.abc import Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
 from itertools import chain
 
 import numpy as np
@@ -100,11 +99,8 @@ def _check(what: str, analysis: Analysis, data: RecordData, suspects: Suspects) 
     if changing:
         ways = [_in_arms(strata, analysis, data) for strata in ways]
         model = CensoringOptions(present_remedy(data).with_terms(as_terms(changing)).formulas())
-    for strata in ways:
-        with suppress(ConvergenceError, DataError, np.linalg.LinAlgError):
-            after = analysis.estimates(data.within(strata, model))
-            break
-    else:
+    afters = _allowing_for(ways, model, analysis, data)
+    if (after := next(afters, None)) is None:
         reason = (
             "the analysis cannot be repeated within strata of the terms, on which it does depend"
         )
@@ -115,9 +111,9 @@ def _check(what: str, analysis: Analysis, data: RecordData, suspects: Suspects) 
 
     before = analysis.estimates(data)
     errors = analysis.reported_errors(before)
-    worst = _most_moved(after.minus(before), errors)
-    if worst is None:
+    if (move := _largest_move(before, errors, after, afters)) is None:
         return []
+    worst, moved_to = move
 
     causes = causes or Causes([], False, np.zeros(0))
     names = [name for term in causes.terms for name in term.names]
@@ -128,7 +124,7 @@ def _check(what: str, analysis: Analysis, data: RecordData, suspects: Suspects) 
     message = (
         f"{what}{' and'.join(map(for_reason, reasons))} depends on {' and on '.join(on)}, enough "
         f"to move a result. Allowing for it would take {before.labels[worst]} from "
-        f"{before.values[worst]:z.{digits}f} to about {after.values[worst]:z.{digits}f}, with a "
+        f"{before.values[worst]:z.{digits}f} to about {moved_to:z.{digits}f}, with a "
         f"standard error of {errors[worst]:.{digits}f}. "
         f"{advice(data, suspects, causes, changing, analysis.treatment, of_entry)}"
     )
@@ -146,15 +142,45 @@ def _in_arms(strata: Indices, analysis: Analysis, data: RecordData) -> Indices:
     return finer if data.weights.copies.sum_by(finer).min() >= LEAST_GROUP else strata
 
 
-def _most_moved(changes: Estimates, errors: Floats) -> int | None:
-    """Return the estimate that changes by most standard errors, if any matters beyond chance."""
-    distances = np.nan_to_num(np.abs(changes.values))
-    if not (distances > _MATTERS * errors).any():
-        return None
-    n_estimates = np.count_nonzero(~np.isnan(changes.values))
-    beyond_chance = distances > critical_value(_LEVEL / n_estimates) * changes.errors
-    in_errors = np.where(beyond_chance & (errors > 0), distances / errors, 0.0)
-    return int(in_errors.argmax()) if in_errors.max() > _MATTERS else None
+def _allowing_for(
+    ways: Sequence[Indices], model: CensoringOptions | None, analysis: Analysis, data: RecordData
+) -> Iterator[Estimates]:
+    """Yield the estimates within each of some strata, unless one of these has none."""
+    for number, strata in enumerate(ways):
+        if number and np.array_equal(strata, ways[number - 1]):
+            continue
+        try:
+            after = analysis.estimates(data.within(strata, model))
+        except (ConvergenceError, DataError, np.linalg.LinAlgError):
+            continue
+        yield after
+
+
+def _largest_move(
+    before: Estimates, errors: Floats, fine: Estimates, coarser: Iterator[Estimates]
+) -> tuple[int, float] | None:
+    """Return the estimate that moves by most standard errors, and where to, if that matters.
+
+    Fine strata show more of a bias. But few in the outermost one may be followed, which makes the
+    move noisy. So where it is doubtful, coarser strata are asked about that direction.
+    """
+    errors = np.where(errors > 0, errors, np.inf)
+    change = fine.minus(before)
+    moves = np.nan_to_num(change.values)
+    level = _LEVEL / max(int(np.count_nonzero(~np.isnan(change.values))), 1)
+    is_real = np.abs(moves) > critical_value(level) * change.errors
+
+    in_errors = np.abs(moves) / errors
+    is_doubtful = in_errors.max() > _MATTERS / 2 and not (is_real & (in_errors > _MATTERS)).any()
+    if is_doubtful and (coarse := next(coarser, None)) is not None:
+        change = coarse.minus(before)
+        onward = np.nan_to_num(change.values) * np.sign(moves)
+        is_real = onward > critical_value(2 * level) * change.errors
+        moves = np.sign(moves) * np.maximum(np.abs(moves), onward)
+
+    in_errors = np.where(is_real, np.abs(moves) / errors, 0.0)
+    worst = int(in_errors.argmax())
+    return (worst, before.values[worst] + moves[worst]) if in_errors[worst] > _MATTERS else None
 
 
 def _unchecked(what: str, reason: str) -> Finding:
@@ -169,7 +195,8 @@ def _strata(
     A stratum that is small, or in which hardly anybody reaches the last time, proves nothing. It
     is merged with its neighbour.
     """
-    bins = _cut(score, copies, most)
+    halves_the_lost = most == 2 and lost.any()  # a cut that shows most of the dependence
+    bins = _cut(score, lost if halves_the_lost else None, copies, most)
     n_bins = int(bins.max()) + 1
     cells = groups * n_bins + bins
     size = (int(groups.max()) + 1) * n_bins
@@ -184,7 +211,8 @@ def _strata(
     return np.asarray(np.unique(stratum_of_cell, return_inverse=True)[1][cells])
 
 
-def _cut(score: Floats, copies: Weights, most: int) -> Indices:
+def _cut(score: Floats, among: Mask | None, copies: Weights, most: int) -> Indices:
+    """Return the score's bins, which hold equal numbers of all the rows, or of those `among`."""
     some = slice(None, None, 1 + len(score) // _MOST_RANKED)
     glance = score[some]
     values = np.sort(pd.unique(glance))
@@ -192,7 +220,8 @@ def _cut(score: Floats, copies: Weights, most: int) -> Indices:
         edges = (values[1:] + values[:-1]) / 2
     else:
         n_bins = min(most, n_groups_for(copies.total))
-        edges = copies.take(some).quantiles(glance, np.arange(1, n_bins) / n_bins)
+        rows = some if among is None else among
+        edges = copies.take(rows).quantiles(score[rows], np.arange(1, n_bins) / n_bins)
     return np.searchsorted(edges, score)
 
 
