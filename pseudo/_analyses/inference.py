@@ -9,11 +9,19 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base.errors import DataError, check_count, listing
+from pseudo._base.findings import Finding, collecting, report
 from pseudo._base.types import Floats, Hypothesis, Mask
 from pseudo._display.report import DIGITS, Printable, Report, p_value
 from pseudo._display.table import Entry, Interval, PValue, paper_table
 from pseudo._inference.hypotheses import Aliases, restrictions, spelt_out
-from pseudo._inference.intervals import ChiSquared, critical_value, two_sided_p, whitening
+from pseudo._inference.intervals import (
+    TOO_OFTEN,
+    ChiSquared,
+    SandwichLaw,
+    critical_value,
+    two_sided_p,
+    whitening,
+)
 
 # A part of a hypothesis without variance of its own must follow from the others, to within so many
 # standard errors.
@@ -273,7 +281,7 @@ class Inference(Printable):
         return Test(texts, effect=effect, t=statistic, sd=errors, df_denom=df)
 
     def wald_test(self, hypothesis: Hypothesis) -> Any:
-        """Test linear hypotheses together, by chi-squared, or by F with ``use_t``.
+        """Test linear hypotheses together, by chi-squared, or with ``use_t`` by Hotelling's F.
 
         Parameters
         ----------
@@ -307,11 +315,17 @@ class Inference(Printable):
             raise DataError(
                 "The hypothesis contradicts itself, or has more parts than the clusters can test."
             )
+        law = self._law_of(matrix) if df > 1 else None
+        if law is not None and not self._uses_t:
+            report(check_size(law.size(df), f"the test of {df} contrasts"))
         if self._df is None:
             return Test(
                 texts, chi2=chi2, df_denom=df, statistic=chi2, distribution="chi2", dist_args=(df,)
             )
         f, df_denom = self._f_test(ChiSquared(chi2, df), matrix, distances)
+        if law is not None and self._uses_t and law.is_needed(df):
+            factor, most = law.to_f(df)
+            f, df_denom = f * factor, min(df_denom, most)
         return Test(texts, F=f, df_denom=df_denom, df_num=df)
 
     def wald_test_terms(self) -> pd.DataFrame:
@@ -323,11 +337,13 @@ class Inference(Printable):
             The columns are term, statistic, df and p_value. The statistic is chi-squared, or F with
             ``use_t``. A term that cannot be tested has NaN.
         """
-        rows = [
-            (term, *_joint_test(self, places))
-            for term, places in self._terms.items()
-            if term.split(":")[-1] != "1" and len(places)
-        ]
+        rows, findings = [], []
+        for term, places in self._terms.items():
+            if term.split(":")[-1] != "1" and len(places):
+                with collecting(f"for {term!r}") as found:
+                    rows.append((term, *_joint_test(self, places)))
+                findings += found
+        report(findings)
         return pd.DataFrame(rows, columns=["term", "statistic", "df", "p_value"])
 
     def _in_standard_errors(self, matrix: Floats, values: Floats) -> tuple[Floats, Floats]:
@@ -337,11 +353,19 @@ class Inference(Printable):
             raise DataError("Part of the hypothesis has no variance, so it cannot be tested.")
         return matrix / errors[:, None], (matrix @ self._estimates - values) / errors
 
-    def _f_test(
-        self, test: ChiSquared, matrix: Floats, distance: Floats
-    ) -> tuple[float, float | None]:
-        """Return F and its second degrees of freedom."""
+    def _f_test(self, test: ChiSquared, matrix: Floats, distance: Floats) -> tuple[float, float]:
+        """Return F and its second degrees of freedom, were the covariance that of one variance."""
+        assert self._df is not None
         return test.statistic / test.df, self._df
+
+    @property
+    def _uses_t(self) -> bool:
+        """Whether the user asked for the small-sample laws."""
+        return self._df is not None
+
+    def _law_of(self, matrix: Floats) -> SandwichLaw | None:
+        """Return that of the covariance of some combinations, where it is known."""
+        return None
 
     def _df_of(self, matrix: Floats) -> Floats | float | None:
         """Return the degrees of freedom of the combination in each row, or None for the normal."""
@@ -427,3 +451,12 @@ def _standardised(effects: Floats, errors: Floats) -> Floats:
 def notes_of(result: Inference) -> Sequence[str]:
     """Return what a result's summary says under its table."""
     return result._notes  # noqa: SLF001
+
+
+def check_size(size: float, test: str) -> list[Finding]:
+    """Find whether a test without its small-sample law rejects too often."""
+    message = (
+        f"Few of the subjects or clusters weigh on {test}. At the 5% level it would reject a true "
+        f"hypothesis about {size:.0%} of the time. Fit again with cov_type='hc3', use_t=True."
+    )
+    return [Finding("size of a test", message, limit=-size)] if size > TOO_OFTEN else []

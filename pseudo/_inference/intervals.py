@@ -9,6 +9,7 @@ import numpy as np
 from pseudo._base.errors import check_alpha
 from pseudo._base.types import Floats
 
+TOO_OFTEN = 0.08  # for a test at the 5% level to reject a true hypothesis
 _LARGEST_EXPONENT = 700.0  # beyond it, exp overflows
 
 _NO_VARIANCE = 1e-10  # of the scale: a direction with less holds rounding alone
@@ -94,3 +95,28 @@ def summed(tests: Iterable[ChiSquared]) -> ChiSquared:
     """Return the test of several independent ones together."""
     statistics, dfs = zip(ChiSquared(0.0, 0), *tests, strict=True)
     return ChiSquared(sum(statistics), sum(dfs))
+
+
+class SandwichLaw(NamedTuple):
+    """A covariance that has the `mean` share of the true one, and varies as Wishart's does."""
+
+    mean: float
+    df: float
+    of_subjects: bool = False  # and not of clusters that the user gave
+
+    def is_needed(self, n_parts: int) -> bool:
+        """Without clusters, Stata's and statsmodels' F stands as long as it holds its size."""
+        return not self.of_subjects or self.size(n_parts) > TOO_OFTEN
+
+    def to_f(self, n_parts: int) -> tuple[float, float]:
+        """Return the factor that gives chi-squared over its df the law F, and F's second df."""
+        df = max(self.df, n_parts)
+        return min(self.mean, 1.0) * (df - n_parts + 1) / df, df - n_parts + 1
+
+    def size(self, n_parts: int) -> float:
+        """Return how often chi-squared would reject a true hypothesis, at the 5% level."""
+        from scipy.special import chdtri  # scipy is slow to import
+
+        factor, df = self.to_f(n_parts)
+        critical = chdtri(n_parts, 0.05) * max(self.mean, 1.0)
+        return ChiSquared(critical * factor, n_parts).p_value(df)

@@ -203,6 +203,7 @@ def test_no_finite_solution(link):
         pseudo.glm("y ~ x", data, link=link)
 
 
+@small_sample
 def test_a_term_is_tested_as_it_was_typed(lung_po):
     fit = pseudo.glm("pseudo ~ bs(age,df=4)", lung_po)
     close(fit.wald_test("bs(age,df=4)").statistic, fit.wald_test(np.eye(5)[1:]).statistic)

@@ -1,51 +1,17 @@
 """What an analysis offers to the checks, which change none of its numbers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
-
-import numpy as np
 
 from pseudo._analyses.data import AnalysisData
 from pseudo._base.findings import Finding
 from pseudo._base.types import Floats
-from pseudo._base.weights import Weights
-from pseudo._inference.basis import Basis
-from pseudo._inference.factored import Factored
-from pseudo._inference.influence import Clusters, Estimates
-from pseudo._inference.sandwich import leverage_traces
+from pseudo._inference.effective_size import Regression
+from pseudo._inference.influence import Estimates
 
 from .few_events import Scarce
 from .suspects import Suspects
-
-
-@dataclass(frozen=True, kw_only=True)
-class Regression:
-    """Some estimates as combinations of a regression's coefficients, to judge their sandwich by."""
-
-    labels: Sequence[str]
-    combinations: Floats  # [estimate, coefficient of the basis]
-    basis: Basis
-    weights: Weights
-    clusters: Clusters
-    residuals: Callable[[], Floats]  # by [row] or [cell, row], if they are needed
-
-    @classmethod
-    def of_mean(cls, label: str, y: Floats, weights: Weights, clusters: Clusters) -> "Regression":
-        return cls(
-            labels=[label],
-            combinations=np.eye(1),
-            basis=Basis.of(Factored.of(np.ones((1, y.shape[-1]))), weights, ["Intercept"]),
-            weights=weights,
-            clusters=clusters,
-            residuals=lambda: y - y.mean(axis=-1, keepdims=True),
-        )
-
-    @cached_property
-    def traces(self) -> Floats:
-        """The clusters' leverages, summed over all directions."""
-        return leverage_traces(self.basis, self.weights, self.clusters)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,6 +24,7 @@ class Analysis(ABC):
     treatment: str | None = None  # the column whose levels are compared
     cov_type: str | None = None  # if the user can choose one
     df: float | None = None  # of Student's t, or None for the normal
+    better_family: str | None = None  # that would share the leverage out more evenly
     inflation: float = 1.0  # the small-sample factor on its errors
 
     @abstractmethod

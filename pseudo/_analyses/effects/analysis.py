@@ -9,7 +9,7 @@ from typing import Any, Self, get_args
 import numpy as np
 import pandas as pd
 
-from pseudo._analyses.checks.analysis import Analysis, Regression
+from pseudo._analyses.checks.analysis import Analysis
 from pseudo._analyses.checks.dependence import check_dependence
 from pseudo._analyses.checks.few_events import Events, count_events, scarce_in
 from pseudo._analyses.checks.precision import check_precision
@@ -20,6 +20,7 @@ from pseudo._base.findings import Finding
 from pseudo._base.types import ColumnLike, EffectCovType, EffectMethod, Floats, Mask, Target
 from pseudo._estimation.observations.covariates import Covariates
 from pseudo._estimation.observations.records import Records
+from pseudo._inference.effective_size import Regression
 from pseudo._inference.influence import Estimates, Kept
 from pseudo._inference.links import LINKS
 from pseudo._inputs.formulas.model_matrix import Design, Grid

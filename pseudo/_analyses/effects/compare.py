@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, get_args
 import pandas as pd
 
 from pseudo._base.errors import DataError, check_option
+from pseudo._base.findings import collecting, report, worst_of
 from pseudo._base.tasks import one_blas_thread
 from pseudo._base.types import (
     ArrayLike,
@@ -24,8 +25,9 @@ from pseudo._inputs.outcomes.quantities import titles_of
 
 from .analysis import CompareOptions
 from .arms import by_columns
-from .effects import Effects, compare_treatments, tests
+from .effects import Effects, compare_treatments
 from .figures import Figures
+from .overall_tests import tests
 from .paper import table_of_arms
 
 if TYPE_CHECKING:
@@ -98,11 +100,12 @@ class Comparison(Printable):
             if there are several by-columns, and landmark. "no difference" has no df.
         """
         rows = []
-        with one_blas_thread():
+        with one_blas_thread(), collecting() as found:
             for keys, means in self._effects.families():
                 outcome = keys.pop("outcome")
                 for hypothesis, *numbers in tests(means):
                     rows.append((*keys.values(), hypothesis, outcome, *numbers))
+        report(worst_of(found))
         columns = [*keys, "hypothesis", "outcome", "statistic", "df", "p_value"]
         return pd.DataFrame(rows, columns=columns)
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,11 +13,11 @@ from pseudo._base.errors import DataError, listing
 from pseudo._base.findings import Finding, collecting, notes_in, report
 from pseudo._base.tasks import showing
 from pseudo._base.types import Floats, Mask
+from pseudo._base.weights import Weights
 from pseudo._estimation.observations.covariates import Covariates
 from pseudo._estimation.observations.records import Records
 from pseudo._inference.basis import gram
-from pseudo._inference.contrasts import simultaneous_p
-from pseudo._inference.intervals import chi_squared, two_sided_p
+from pseudo._inference.effective_size import Regression
 from pseudo._inputs.formulas.covariates import clean, own_names
 from pseudo._inputs.tables.frames import is_array
 from pseudo._inputs.tables.labels import find
@@ -25,82 +25,10 @@ from pseudo._inputs.tables.times import as_shown
 
 from .analysis import CompareOptions, Stratum, compare_in
 from .arms import Incomparable, levels_of, subgroups, with_keys
-
-Row: TypeAlias = tuple[str, float, float, float]  # the hypothesis, statistic, df and p-value
+from .overall_tests import Means
 
 _OUR_COLUMNS = ("outcome", "at", "contrast", "level", "reference", "estimate", "se", "lower")
 _OUR_COLUMNS += ("upper", "p_value", "term", "subjects", "events")  # type: ignore[assignment]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Means:
-    """Those of one outcome, by [subgroup, time, level]. Level 0 is the reference."""
-
-    values: Floats
-    covariance: Floats  # of the values in that order
-    eventless: Mask
-    at_zero: Mask
-    df: float | None  # of Student's t, or None for the normal
-
-    def against_reference(self, slopes: Floats) -> Floats:
-        """Return the covariance of  slope * mean,  for each level less that for the reference."""
-        shape = self.values.shape
-        scaled = (self.covariance * np.outer(slopes, slopes)).reshape(*shape, *shape)
-        scaled = scaled[:, :, 1:] - scaled[:, :, :1]
-        return np.asarray(scaled[..., 1:] - scaled[..., :1])
-
-
-def tests(means: Means) -> Iterator[Row]:
-    """Yield those that apply."""
-    differences = means.values[:, :, 1:] - means.values[:, :, :1]
-    covariance = means.against_reference(np.ones(means.values.shape))
-    yield _no_difference(means, differences, covariance)
-    if len(differences) < 2:
-        return
-    n_times = differences.shape[1]
-    yield _same("same difference", differences, covariance, np.ones(n_times), means.df)
-
-    # d log(mean) = d mean / mean. Early ratios rest on few events, and get little weight.
-    has_ratio = np.asarray(((means.values > 0) & ~means.at_zero).all(axis=(0, 2)))  # [time]
-    positive = np.where(has_ratio[:, None], means.values, 1.0)
-    log_ratios = np.log(positive[:, :, 1:] / positive[:, :, :1])
-    covariance = means.against_reference(1 / positive)
-    variances = np.einsum("gtlgtl->t", covariance)
-    usable = has_ratio & (variances > 0)
-    if usable.any():
-        weights = usable / np.where(usable, variances, 1.0)
-        yield _same("same ratio", log_ratios, covariance, weights, means.df)
-
-
-def _no_difference(means: Means, differences: Floats, covariance: Floats) -> Row:
-    """The largest |z|. Its p-value is the level at which the simultaneous band first leaves 0."""
-    covariance = covariance.reshape(differences.size, -1)
-    errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
-    only_noise = (means.eventless[:, :, 1:] & means.eventless[:, :, :1]).ravel()
-    has_interval = (errors > 0) & ~only_noise
-    if not has_interval.any():
-        return ("no difference", np.nan, np.nan, np.nan)
-    largest = float(np.abs(differences.ravel()[has_interval] / errors[has_interval]).max())
-    p_value = simultaneous_p(covariance, float(two_sided_p(largest, means.df)))
-    return ("no difference", largest, np.nan, p_value)
-
-
-def _same(
-    hypothesis: str, effects: Floats, covariance: Floats, weights: Floats, df: float | None
-) -> Row:
-    """Wald's test that the effects' weighted mean over the times is the same in all subgroups.
-
-    In the subscripts, g and h are subgroups, s and t times, and k and l levels.
-    """
-    means = np.einsum("gtl,t->gl", effects, weights)
-    covariance = np.einsum("gtlhsk,t,s->glhk", covariance, weights, weights, optimize=True)
-    gaps = (means[1:] - means[:1]).ravel()
-    covariance = covariance[1:] - covariance[:1]
-    covariance = (covariance[:, :, 1:] - covariance[:, :, :1]).reshape(len(gaps), -1)
-    test = chi_squared(gaps, covariance)
-    return (
-        (hypothesis, *test, test.p_value(df)) if test.df else (hypothesis, np.nan, np.nan, np.nan)
-    )
 
 
 def compare_treatments(
@@ -320,6 +248,9 @@ class Effects:
                     eventless=np.array([x.eventless[place] for x in strata]),
                     at_zero=np.array([x.at_zero[place] for x in strata]),
                     df=min(dfs, default=None),
+                    regression=_as_regression(strata, place),
+                    is_hc3=self.options.cov_type == "hc3",
+                    use_t=self.options.use_t,
                 )
                 yield {**keys, **strata[0].labels, "outcome": outcome}, means
 
@@ -335,3 +266,32 @@ def _covariance(strata: Sequence[Stratum], outcome: int) -> Floats:
     for out, of_analysis, influence in zip(together, places, influences, strict=True):
         out[:, of_analysis] = influence
     return gram(together.reshape(-1, together.shape[2]))
+
+
+def _as_regression(strata: Sequence[Stratum], outcome: int) -> Regression:
+    """Return the weighted means of the compared levels in all the subgroups, as one regression."""
+    used, groups, weights = [], [], []
+    for number, stratum in enumerate(strata):
+        arms = stratum.arms
+        places = np.full(len(arms.levels), -1)
+        places[arms.compared] = number * len(arms.compared) + np.arange(len(arms.compared))
+        rows = np.flatnonzero(places[arms.codes] >= 0)
+        of_treatment = stratum.treatment_weights
+        own = (
+            arms.weights
+            if of_treatment is None
+            else arms.weights.combined(Weights.of(of_treatment))
+        )
+        used.append(stratum.data.used[rows])
+        groups.append(places[arms.codes[rows]])
+        weights.append(own.take(rows))
+
+    data, order = strata[0].data, np.argsort(np.concatenate(used))
+    records = np.concatenate(used)[order]
+    return Regression.of_means(
+        [f"mean {k}" for k in range(len(strata) * len(strata[0].levels))],
+        data.records.values[outcome][:, records],
+        Weights.joined(weights).take(order),
+        data.subject_clusters.take(data.records.subjects[records]),
+        np.concatenate(groups)[order],
+    )

@@ -19,12 +19,12 @@ from typing import Any
 
 import numpy as np
 
-from pseudo._analyses.checks.analysis import Regression
 from pseudo._analyses.regression.standardize import predicted
 from pseudo._base.errors import ConvergenceError, DataError
 from pseudo._base.types import Floats, Indices
 from pseudo._base.weights import Weights
 from pseudo._inference.basis import Basis
+from pseudo._inference.effective_size import Regression
 from pseudo._inference.links import Link
 from pseudo._inference.sandwich import sandwich
 from pseudo._inference.solver import Equations
@@ -90,8 +90,8 @@ class WeightedMean(LevelMean):
             Weights.of(self._shares[self.members]),
             self._arms.clusters.take(self.members),
         )
-        return Regression.of_mean(
-            f"the mean for {self.name}", y[:, self.members], weights, clusters
+        return Regression.of_means(
+            [f"the mean for {self.name}"], y[:, self.members], weights, clusters
         )
 
 
@@ -136,7 +136,7 @@ class ModelledMean(LevelMean):
             basis=self._basis,
             weights=self._weights,
             clusters=self._arms.clusters.take(self.members),
-            residuals=lambda: y[:, self.members] - y[:, self.members].mean(axis=1, keepdims=True),
+            y=y[:, self.members],
         )
 
     def _outcome_model(self, y: Floats) -> tuple[Floats, Floats]:

@@ -13,7 +13,8 @@ from pseudo._base.errors import DataError, show
 from pseudo._base.findings import warn
 from pseudo._inference.intervals import critical_value, two_sided_p
 
-from .effects import Effects, Means
+from .effects import Effects
+from .overall_tests import Means
 
 _NUMBERS = ["estimate", "se", "lower", "upper", "p_value"]
 
@@ -122,7 +123,8 @@ class PooledEffects(Effects):
             )
             yield (
                 keys,
-                Means(
+                replace(
+                    first,
                     values=values.mean(axis=0),
                     covariance=within.covariance + between,
                     eventless=np.any([means.eventless for means in each], axis=0),

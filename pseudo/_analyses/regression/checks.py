@@ -2,27 +2,34 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pseudo._analyses.checks.analysis import Analysis, Regression
+from pseudo._analyses.checks.analysis import Analysis
 from pseudo._analyses.checks.precision import NO_ERRORS
 from pseudo._analyses.checks.suspects import Suspects
 from pseudo._analyses.data import AnalysisData, RecordData
 from pseudo._base.errors import DataError, listing
 from pseudo._base.findings import Finding
 from pseudo._base.types import Floats, Indices, Mask
+from pseudo._inference.effective_size import Regression
 from pseudo._inference.influence import Estimates, FromScores
+from pseudo._inference.links import GAUSSIAN
 from pseudo._inference.sandwich import rest_on_one
 from pseudo._inference.solver import Equations
+from pseudo._inputs.formulas.model_matrix import Design
+from pseudo._inputs.outcomes.outcomes import PROBABILITIES, TRANSITIONS
 
 from .layout import effects_of
 from .model import Model
 
+_PLENTY = 5_000  # events, among which no link can leave an estimate to a few
+_LIKE_0_OR_1 = 1.5  # the mean square of a table's unknown outcome, over its mean
+_UNEVEN = 2.0  # times the leverage that a cluster would have without the link
+_RARE = 0.15  # mean risk, below which fitted risks seldom come near 1
 _TIME_NAMES = ("landmark", "at", "time", "visit", "wave", "period", "day", "week", "month", "year")
 
 
@@ -43,6 +50,7 @@ class CheckedFit(Analysis):
             withheld=f"estimate of {listing(withheld)}" if withheld else "",
             cov_type=model.options.cov_type,
             df=model.df,
+            better_family=better_family(model.regression),
             inflation=model.variance.inflation,
             model=model,
             equations=equations,
@@ -78,33 +86,7 @@ class CheckedFit(Analysis):
         return Suspects.of(self.data.records, self.model.design)
 
     def as_regressions(self) -> list[Regression]:
-        return [self._regression] if len(self._regression.labels) else []
-
-    @cached_property
-    def _regression(self) -> Regression:
-        is_read = self._read_alone()
-        return Regression(
-            labels=list(compress(self._labels, is_read)),
-            combinations=self.equations.basis.to_terms[is_read],
-            basis=self.equations.basis,
-            weights=self.data.weights,
-            clusters=self.data.clusters,
-            residuals=lambda: self.equations.linearised(self.coefficients)[0].mean(axis=0),
-        )
-
-    def _read_alone(self) -> Mask:
-        """Nobody reads one coefficient of a spline, or the intercept of a model that compares."""
-        design = self.model.design
-        is_read = np.array(
-            [
-                all(len(design.values(part.factor)) == 1 for part in column.parts)
-                for column in design.columns
-            ]
-        )
-        if design.names[0] == "Intercept" and len(is_read) > 1:
-            is_read[0] = False
-        # Few clusters spoil a whole curve too.
-        return is_read if is_read.any() or self.data.clusters.own else ~is_read
+        return [self.model.regression] if len(self.model.regression.labels) else []
 
     def check_own(self) -> list[Finding]:
         """Find the gravest reason why some standard errors mean nothing."""
@@ -139,7 +121,7 @@ class CheckedFit(Analysis):
     def _lone_terms(self) -> list[str]:
         data = self.data
         terms = rest_on_one(
-            self.equations.basis, data.weights, data.clusters, self._regression.traces
+            self.equations.basis, data.weights, data.clusters, self.model.regression.traces
         )
         one, several = (
             ("subject or row", "subjects or rows") if data.clusters.own else ("cluster", "clusters")
@@ -158,6 +140,71 @@ class CheckedFit(Analysis):
             "the unit of the data?"
         )
         return [message] if terms else []
+
+
+def as_regression(
+    design: Design, data: AnalysisData, equations: Equations, coefficients: Floats
+) -> Regression:
+    """Return the fit as the checks of its variance see it, with the coefficients that are read."""
+    is_read = _read_alone(design, data)
+    return Regression(
+        labels=[f"the coefficient of {name!r}" for name in compress(design.names, is_read)],
+        combinations=equations.basis.to_terms[is_read],
+        basis=equations.basis,
+        weights=data.weights,
+        clusters=data.clusters,
+        y=equations.y,
+        equations=equations,
+        coefficients=coefficients,
+        outcome=_kind_of_outcome(data, equations),
+    )
+
+
+def _kind_of_outcome(data: AnalysisData, equations: Equations) -> str | None:
+    """Tell whether the link makes a probability or a count depend on a few rows, if it can."""
+    link, family, kinds = equations.link, equations.family, set(data.outcome_kinds)
+    if link.name == "identity" and family == GAUSSIAN:
+        return None
+    y = equations.y
+    is_probability = (
+        kinds <= set(PROBABILITIES) if kinds else (y**2).sum() <= _LIKE_0_OR_1 * y.sum()
+    )
+    if 1 in (link.upper, family.upper) or is_probability:
+        n_rarer = min(n_events := y.mean(axis=0).sum(), data.grid.n - n_events)
+        return "probability" if n_rarer < _PLENTY else None
+    return "count" if kinds <= set(TRANSITIONS) else None
+
+
+def better_family(regression: Regression) -> str | None:
+    """Return the working variance for a count or a rare event, if the fit has none."""
+    equations, coefficients = regression.equations, regression.coefficients
+    if (
+        regression.outcome is None
+        or equations is None
+        or coefficients is None
+        or equations.family != GAUSSIAN
+    ):
+        return None
+    if regression.design.traces.max() < _UNEVEN * regression.traces.max():
+        return None  # the link is not to blame
+    if equations.link.name == "log":
+        return "poisson"
+    means = equations.means(coefficients)
+    return "binomial" if min(means.mean(), 1 - means.mean()) < _RARE else None
+
+
+def _read_alone(design: Design, data: AnalysisData) -> Mask:
+    """Nobody reads one coefficient of a spline, or the intercept of a model that compares."""
+    is_read = np.array(
+        [
+            all(len(design.values(part.factor)) == 1 for part in column.parts)
+            for column in design.columns
+        ]
+    )
+    if design.names[0] == "Intercept" and len(is_read) > 1:
+        is_read[0] = False
+    # Few clusters spoil a whole curve too.
+    return is_read if is_read.any() or data.clusters.own else ~is_read
 
 
 def check_model(model: Model) -> list[Finding]:

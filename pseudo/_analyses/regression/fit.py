@@ -13,7 +13,7 @@ from pseudo._base.findings import warn
 from pseudo._base.tasks import showing
 from pseudo._base.types import Floats, Labels, Mask, TableLike
 from pseudo._inference.factored import Factored
-from pseudo._inference.intervals import critical_value
+from pseudo._inference.intervals import SandwichLaw, critical_value
 from pseudo._inputs.tables.frames import Table
 
 from .layout import Counter, effects_of, headings, rows_of
@@ -141,6 +141,9 @@ class Fit(Inference):
         levels = levels_of(self._model.design, variable, values)
         with showing("Standardising:"):
             return standardize(self._model, variable, levels, critical_value(alpha, self._df))
+
+    def _law_of(self, matrix: Floats) -> SandwichLaw:
+        return self._model.law_of(matrix)
 
     def _layout(self, labels: Mapping[Any, str]) -> Layout:
         model, data = self._model, self._model.data

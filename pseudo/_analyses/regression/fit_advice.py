@@ -22,6 +22,7 @@ from pseudo._inference.intervals import ChiSquared, chi_squared
 from pseudo._inference.links import GAUSSIAN, LINKS, Family, Link
 from pseudo._inference.solver import Equations
 from pseudo._inputs.formulas.syntax import Factor, Term, as_typed
+from pseudo._inputs.outcomes.outcomes import PROBABILITIES
 
 from .layout import is_of_hazards
 from .model import Model
@@ -31,7 +32,6 @@ _ROUNDING = 1e-10  # of the outcome: what a perfect fit leaves of its residuals
 _LEVEL = 0.05  # the chance of any false finding, by Holm's rule
 _FEW_TIMES = 5  # each of which can have its own effect
 _FEW_VALUES = 6  # of a number, each of which can too
-_PROBABILITIES = ("failure", "survival", "cumulative_incidence", "occupation")
 
 
 class ScoreTests:
@@ -206,7 +206,7 @@ def _time_factor(model: Model, name: str, times: Floats, is_baseline: bool) -> s
 def _of_link(model: Model, basis: Basis) -> str:
     """Name the link that fits best, of those that pass the test."""
     data, kinds = model.data, model.data.outcome_kinds
-    is_bounded = model.link.upper == 1 or (kinds and set(kinds) <= set(_PROBABILITIES))
+    is_bounded = model.link.upper == 1 or (kinds and set(kinds) <= set(PROBABILITIES))
     losses = {}
     for link in LINKS.values():
         if link is model.link or (link.upper == 1 and not is_bounded):

@@ -30,9 +30,9 @@ from pseudo._inference.solver import Equations
 from pseudo._inputs.formulas.model_matrix import Design
 from pseudo._inputs.tables.times import TOLERANCE
 
-from .checks import CheckedFit, check_model
+from .checks import CheckedFit, as_regression, check_model
 from .fit import Fit
-from .levels import beyond_the_link, levels_without_events
+from .levels import beyond_the_link, levels_without_events, refuse_a_step
 from .model import GlmOptions, Model
 from .repeated_measures import working_blocks
 from .table_data import read_table
@@ -95,7 +95,7 @@ def glm(
         The kind of a table's `weights`.
     use_t : bool, default False
         Use t and F distributions, with clusters - 1 degrees of freedom, or rows - terms if
-        each row is a cluster.
+        each row is a cluster. A joint test then takes Hotelling's law, which has fewer.
     check : bool, default True
         Check whether censoring, or late entry, depends on the terms, or on who is in the
         analysis, enough to move a result. The estimates are the same either way.
@@ -167,6 +167,8 @@ def glm(
 
         # Withhold the coefficients of levels without events, and errors that are only rounding.
         noise, scarce = levels_without_events(rows, design, equations)
+        if not noise.any():
+            refuse_a_step(equations, in_basis)
         constant = only_rounding(variance, equations, rows)
         working = equations.working
         model = Model(
@@ -175,6 +177,7 @@ def glm(
             design=design,
             estimates=equations.basis.to_terms @ in_basis,
             variance=variance.without(constant),
+            regression=as_regression(design, rows, equations, in_basis),
             correlation=None if working is None else working.matrix(),
             correlation_summary=None if working is None else working.describe(),
             noise=noise,

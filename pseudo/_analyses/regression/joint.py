@@ -12,6 +12,7 @@ from pseudo._analyses.inference import Inference, Layout, layout_of
 from pseudo._base.errors import DataError, listing
 from pseudo._base.types import Floats
 from pseudo._inference.basis import gram
+from pseudo._inference.intervals import SandwichLaw
 
 from .fit import Fit, model_of
 from .layout import in_block
@@ -101,6 +102,15 @@ class Joint(Inference):
             aliases=aliases,
         )
         self._fits = fits
+
+    def _law_of(self, matrix: Floats) -> SandwichLaw:
+        """Take the worst of the fits' laws, each for its own part of the combinations."""
+        models = [model_of(fit) for fit in self._fits.values()]
+        parts = np.hsplit(matrix, np.cumsum([len(model.estimates) for model in models[:-1]]))
+        laws = [model.law_of(part) for model, part in zip(models, parts, strict=True) if part.any()]
+        return SandwichLaw(
+            min(law.mean for law in laws), min(law.df for law in laws), laws[0].of_subjects
+        )
 
     def _layout(self, labels: Mapping[Any, str]) -> Layout:
         rows = []

@@ -8,14 +8,18 @@ import pandas as pd
 
 from pseudo._analyses.checks.few_events import FEW, EventCounter, Events, Scarce
 from pseudo._analyses.data import AnalysisData, RecordData
-from pseudo._base.errors import show
-from pseudo._base.types import Array, Indices, Mask
+from pseudo._base.errors import ConvergenceError, show
+from pseudo._base.types import Array, Floats, Indices, Mask
+from pseudo._inference.links import GAUSSIAN
 from pseudo._inference.solver import Equations
 from pseudo._inputs.formulas.model_matrix import Design
 from pseudo._inputs.formulas.syntax import Factor
 
 _GLANCE = 100  # values, which nearly always show that a number has more than two
 _AT_THE_EDGE = 1e-9  # of a link's range, but for rounding
+_STEEP = 1.0  # a spread of the linear predictor, under which no fit is a step
+_FLAT = 1e-12  # of the largest information in a row
+_FEW_PER_TERM = 4  # subjects
 _MOST_NAMED = 3
 _SPANNED = 1e-6  # the share of an indicator's square that the terms may lack, through rounding
 
@@ -157,3 +161,21 @@ def _setting_apart(equations: Equations, members: Mask, cells: Indices) -> Mask:
         return np.zeros(len(basis.names), dtype=bool)
     change = np.abs(basis.to_terms @ projection) * np.linalg.norm(basis.from_terms, axis=0)
     return np.asarray(change > _SPANNED * change.max())
+
+
+def refuse_a_step(equations: Equations, coefficients: Floats) -> None:
+    """Refuse a fit that has run off, until all but a few rows lie where the link is flat."""
+    if equations.link.name == "identity" or np.abs(coefficients[1:]).max(initial=0) < _STEEP:
+        return
+    _, slopes = equations.linearised(coefficients)
+    information = (slopes**2).sum(axis=0)  # per row
+    copies, largest = equations.weights.copies, information.max()
+    n_on_the_slope = copies.times(information).sum() ** 2 / copies.times(information**2).sum()
+    are_most_flat = copies.mean(information < _FLAT * largest) > 0.5
+    if are_most_flat and n_on_the_slope < _FEW_PER_TERM * len(coefficients):
+        family = "poisson" if equations.link.name == "log" else "binomial"
+        remedy = f"Pass family={family!r}" if equations.family == GAUSSIAN else "Use fewer terms"
+        raise ConvergenceError(
+            f"The fit has run off to a step, which parts about {n_on_the_slope:.0f} subjects from "
+            f"the rest and says nothing of the others. {remedy}, or use link='identity'."
+        )

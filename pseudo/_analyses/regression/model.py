@@ -12,7 +12,9 @@ from pseudo._analyses.data import AnalysisData
 from pseudo._base.errors import check_count, check_option
 from pseudo._base.types import CovType, Floats, Indices, Mask
 from pseudo._inference.correlation import CORRELATIONS
+from pseudo._inference.effective_size import Regression
 from pseudo._inference.influence import Influence
+from pseudo._inference.intervals import SandwichLaw
 from pseudo._inference.links import FAMILIES, GAUSSIAN, LINKS, Family, Link
 from pseudo._inputs.formulas.model_matrix import Design
 from pseudo._inputs.formulas.syntax import Side, parse
@@ -73,6 +75,7 @@ class Model:
     design: Design
     estimates: Floats
     variance: Variance
+    regression: Regression  # by which the variance is judged
     correlation: pd.DataFrame | None  # the working one, as it was estimated ...
     correlation_summary: str | None  # ... and in a few words
     # What is withheld:
@@ -92,6 +95,15 @@ class Model:
     def df(self) -> float | None:
         """That of t and F, or None for the normal and chi-squared."""
         return self.data.residual_df(len(self.estimates)) if self.options.use_t else None
+
+    def law_of(self, matrix: Floats) -> SandwichLaw:
+        """Return that of the covariance of some combinations of the coefficients."""
+        combinations = (matrix @ self.regression.basis.to_terms)[None]
+        is_hc3 = self.options.cov_type == "hc3"
+        # On other links, rare events make an estimate and its error move together, which offsets.
+        with_tails = self.link.name == "identity"
+        (mean,), (df,) = self.regression.design.laws(combinations, is_hc3, with_tails)
+        return SandwichLaw(mean * self.variance.inflation**2, df, self.data.clusters.own)
 
     @property
     def mixes_times(self) -> bool:

@@ -12,7 +12,7 @@ from pseudo._base.errors import DataError, listing
 from pseudo._base.findings import warn
 from pseudo._base.types import Floats, Labels, Mask, TableLike
 from pseudo._display.report import DIGITS, Report
-from pseudo._inference.intervals import ChiSquared, critical_value, whitening
+from pseudo._inference.intervals import ChiSquared, SandwichLaw, critical_value, whitening
 from pseudo._inputs.formulas.expressions import Expression
 from pseudo._inputs.formulas.names import is_call, is_plain
 from pseudo._inputs.formulas.unpublished import knots_in
@@ -216,6 +216,13 @@ class Pooled(Inference):
 
     def _df_of(self, matrix: Floats) -> Floats:
         return self._combinations(matrix).df
+
+    @property
+    def _uses_t(self) -> bool:
+        return model_of(self._fits[0]).options.use_t
+
+    def _law_of(self, matrix: Floats) -> SandwichLaw:
+        return model_of(self._fits[0]).law_of(matrix)
 
     def _f_test(self, test: ChiSquared, matrix: Floats, distance: Floats) -> tuple[float, float]:
         """The test of Li, Raghunathan and Rubin (1991), with no more df than the data have.

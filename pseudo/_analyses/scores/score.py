@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from pseudo._analyses.checks.analysis import Analysis, Regression
+from pseudo._analyses.checks.analysis import Analysis
 from pseudo._analyses.checks.dependence import check_dependence
 from pseudo._analyses.checks.few_events import count_events, scarce_in
 from pseudo._analyses.checks.precision import check_precision
@@ -23,6 +23,7 @@ from pseudo._base.types import ColumnLike, Floats, Mask, TableLike
 from pseudo._base.weights import Weights
 from pseudo._estimation.observations.records import Records
 from pseudo._estimation.observations.result import PseudoObservations, records_of
+from pseudo._inference.effective_size import Regression
 from pseudo._inference.influence import Estimates
 from pseudo._inference.intervals import critical_value, interval, two_sided_p
 from pseudo._inference.vectors import Vectors
@@ -246,7 +247,7 @@ class CheckedScores(Analysis):
         data = self.data
         if data.clusters.own:
             return []
-        return [Regression.of_mean("each measure", data.y[-1], data.weights, data.clusters)]
+        return [Regression.of_means(["each measure"], data.y, data.weights, data.clusters)]
 
     def suspects(self) -> Suspects:
         """Return each model's predictions of each outcome. Those of the last time stand for all."""

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base import limits
-from pseudo._base.errors import DataError, check_alpha, check_option
-from pseudo._base.findings import Finding, report
+from pseudo._base.errors import DataError, check_alpha, check_option, show
+from pseudo._base.findings import Finding, report, worst_of
 from pseudo._base.tasks import one_blas_thread
 from pseudo._base.types import (
     CensoringFormulas,
@@ -33,6 +33,7 @@ from pseudo._estimation.diagnostics.positivity import (
     check_accrued_weights,
     check_censoring_weights,
     check_coefficients,
+    check_sampling_weights,
 )
 from pseudo._estimation.estimators.computation import undefined
 from pseudo._estimation.estimators.curves import SCALES, curve_columns, event_times
@@ -183,15 +184,16 @@ def estimate(
         _moments(sample, quantities, grid, clusters_of(sample, clusters), model, greenwood)
         for sample, grid in zip(samples, grids, strict=True)
     ]
-    blocks = []
+    blocks, unequal = [], []
     for sample, of_sample in zip(samples, moments, strict=True):
         curves = _curves(sample, quantities, of_sample, whole=whole, alpha=alpha, interval=interval)
         for code, columns in enumerate(curves):
+            unequal += [] if whole else _check_size(sample, quantities[code], columns)
             blocks.append((sample.group, {"outcome": np.full(len(columns["at"]), code), **columns}))
     frame = groups.stack(blocks)
     names = [quantity.name for quantity in quantities]
     frame["outcome"] = pd.Categorical.from_codes(frame["outcome"], names)
-    findings = check_accrued_weights(accrued, cohort.origin)
+    findings = check_accrued_weights(accrued, cohort.origin) + worst_of(unequal)
     if model is not None:
         findings += _check_weights(model, [x.weighted for x in moments if x.weighted], times)
     unweighted = samples_of(cohort, groups) if accrued.weights.given else samples
@@ -297,6 +299,18 @@ def _check_weights(
 
     fitted = [(curve.sample, curve.model.summary(times)) for curve in curves]
     return check_censoring_weights(censoring, fitted, times, influence)
+
+
+def _check_size(sample: Sample, quantity: Quantity, curve: Mapping[str, Floats]) -> list[Finding]:
+    """A probability rests on those with the rarer outcome, and another mean on half at most."""
+    shares = (
+        np.minimum(curve["estimate"], 1 - curve["estimate"]) if quantity.is_probability else 0.5
+    )
+    shares = np.where(curve["se"] > 0, shares, 1.0)
+    least = int(shares.argmin())
+    return check_sampling_weights(
+        sample, shares[least], f"the estimate at time {show(curve['at'][least])}"
+    )
 
 
 def _curves(

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base.errors import DataError, listing
-from pseudo._base.findings import warn
+from pseudo._base.findings import report, warn, worst_of
 from pseudo._base.types import ArrayLike, Floats, Time, Times
 from pseudo._display.drawing.at_risk import draw_at_risk
 from pseudo._display.drawing.common import axes, fitted_in, legend_of_figure, name_panel, panels
 from pseudo._display.drawing.curves import Titles, draw_curves, start_at_zero
 from pseudo._display.report import Printable, Report, significant
+from pseudo._estimation.diagnostics.positivity import check_sampling_weights
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Groups, Sample, samples_of
 from pseudo._inputs.history.support import Support
@@ -160,6 +161,14 @@ class Estimate(Printable):
                 "These quantiles may be too late by one step of the curve's times, which are "
                 f"{self._facts['Times']}."
             )
+        rarest = min(shares.tolist(), key=lambda share: min(share, 1 - share))
+        what, share = f"the quantile {rarest:g}", min(rarest, 1 - rarest)
+        report(
+            worst_of(
+                x for sample, *_ in curves for x in check_sampling_weights(sample, share, what)
+            )
+        )
+
         keys, rows = [*self._by_columns(), "outcome"], []
         for _, quantity, curve in curves:
             falls = quantity.outcome.kind == "survival"

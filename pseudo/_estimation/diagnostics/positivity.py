@@ -22,8 +22,10 @@ from pseudo._estimation.censoring.model import (
 )
 from pseudo._estimation.censoring.weights import LARGE
 from pseudo._estimation.estimators.estimator import Absorptions
+from pseudo._inference.effective_size import effective_size
 from pseudo._inputs.history.groups import Sample
-from pseudo._inputs.history.support import Support, rounded
+from pseudo._inputs.history.support import Support
+from pseudo._inputs.tables.times import rounded
 
 UNFOLLOWED = "unfollowed"  # a kind of finding
 _LEAST = 10  # subjects who are lost: fewer are not worth a warning
@@ -36,6 +38,8 @@ _ROUNDING = 1e-10  # an influence that is all so small is that on a constant
 _FEW = 5  # subjects with large weights decide a result ...
 _DECISIVE_SHARE = 0.25  # ... if they make more than this share of its variance
 
+_UNEQUAL = 0.25  # an effective size under this share of the subjects is that of a heavy few
+
 # Gives a sample's influence at the time with some index, by [outcome, subject].
 Influence: TypeAlias = Callable[[Sample, int], Floats]
 
@@ -46,6 +50,7 @@ class Unfollowed:
 
     problem: str
     latest: float
+    sample: Sample
     variable: str | None  # or None if they are all the subjects of an analysis
 
     def message(self) -> str:
@@ -53,12 +58,18 @@ class Unfollowed:
             "Leave these values out with history.subset, or choose" if self.variable else "Choose"
         )
         return (
-            f"{self.problem} Nothing can stand for them, weights included. {remedy} times up to "
-            f"{show(self.latest)}."
+            f"{self.problem} Nothing can stand for them, weights included. {remedy} "
+            f"{self.sample.up_to(self.latest)}."
         )
 
     def finding(self, category: type[PseudoWarning]) -> Finding:
-        return Finding(UNFOLLOWED, self.message(), category, (self.variable,))
+        return Finding(
+            UNFOLLOWED,
+            self.message(),
+            category,
+            (self.variable,),
+            limit=self.latest - self.sample.origin,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,6 +119,7 @@ def unfollowed(
                     f"{sample.place} is followed to time {show(time)}."
                 ),
                 latest=rounded(latest, time - sample.origin, up=False),
+                sample=sample,
                 variable=name,
             )
     return None
@@ -132,6 +144,7 @@ def unfollowed_subset(
             f"{show(time)}."
         ),
         latest=rounded(latest, time - sample.origin, up=False),
+        sample=sample,
         variable=None,
     )
 
@@ -291,9 +304,11 @@ def _check_heavy(
                     f"The largest censoring weight is {fit.largest_weight[t]:.3g} at time "
                     f"{show(times[t])}{sample.place}, and {counted(count, 'subject')} with "
                     f"large weights make {share:.0%} of the variance. Intervals may be too short. "
-                    f"Choose times up to {show(latest)}, or {remedy}."
+                    f"Choose {sample.up_to(latest)}, or {remedy}."
                 )
-                return [Finding("large weights", message, WeightWarning)]
+                return [
+                    Finding("large weights", message, WeightWarning, limit=latest - sample.origin)
+                ]
     return []
 
 
@@ -337,3 +352,21 @@ def _share_of_few(influence: Floats, sample: Sample, heavy: Mask) -> tuple[int, 
     total = in_variance.sum()
     share = float(largest.sum() / total) if np.abs(influence).max() > _ROUNDING else 0.0
     return len(largest), share
+
+
+def check_sampling_weights(sample: Sample, share: float, what: str) -> list[Finding]:
+    """Find whether a few heavy subjects decide a number, for which this `share` have an event.
+
+    Their events make the variance, and where none of them has one, it comes out far too small.
+    """
+    if not sample.weights.sampling:
+        return []
+    size, n = effective_size(sample.weights), sample.weights.copies.total
+    if size > _UNEQUAL * n or not 0 < size * share < _FEW:
+        return []
+    message = (
+        f"The sampling weights{sample.place} are so unequal that the {n:,.0f} subjects count as "
+        f"{size:.0f}, and {what} rests on about {size * share:.1f} of them. With under {_FEW}, its "
+        "interval cannot be trusted. Choose a time with more events, or trim the largest weights."
+    )
+    return [Finding("unequal weights", message, WeightWarning, limit=size * share)]

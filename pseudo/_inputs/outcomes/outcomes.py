@@ -25,6 +25,7 @@ _WORDS_WITH_STATES = {
     "mean_count": "Mean number of transitions, {}",
     "cumulative_hazard": "Cumulative hazard, {}",
 }
+PROBABILITIES = ("failure", "survival", "cumulative_incidence", "occupation")
 TRANSITIONS = ("mean_count", "cumulative_hazard")
 
 
