@@ -27,6 +27,7 @@ def test_studies_fill_their_tables_whatever_the_workers(tmp_path):
         "observational": 30 + 3,
         "per_protocol": 16 + 8,
         "assumptions": 12 + 28 + 14,
+        "levels": 5 * 2,
         "real_data": 25,
         "effects": 24,
         "imputation": 4,
