@@ -30,7 +30,6 @@ if not all(
         "outside the checkout."
     )
 
-from ._analyses.checks.check_censoring import CensoringCheck, check_censoring
 from ._analyses.checks.check_markov import MarkovCheck, check_markov
 from ._base.errors import (
     CensoringWarning,
@@ -120,6 +119,7 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from . import datasets, plots, stata
     from . import sklearn as sklearn
+    from ._analyses.checks.check_censoring import CensoringCheck, check_censoring
     from ._analyses.effects.compare import Comparison, compare
     from ._analyses.inference import Inference
     from ._analyses.next_state.next_state import next_state
@@ -135,6 +135,7 @@ if _typing.TYPE_CHECKING:
 else:
     # These are imported on first use, since formulaic and scipy take longer than all the rest.
     _HOMES = {
+        "CensoringCheck": "._analyses.checks.check_censoring",
         "Comparison": "._analyses.effects.compare",
         "Fit": "._analyses.regression.fit",
         "FitCheck": "._analyses.regression.check_fit",
@@ -142,6 +143,7 @@ else:
         "NextState": "._analyses.next_state.result",
         "Pooled": "._analyses.regression.pool",
         "Scores": "._analyses.scores.result",
+        "check_censoring": "._analyses.checks.check_censoring",
         "check_fit": "._analyses.regression.check_fit",
         "compare": "._analyses.effects.compare",
         "glm": "._analyses.regression.glm",

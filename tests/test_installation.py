@@ -27,3 +27,9 @@ def test_an_unbuilt_checkout_says_how_to_build(tmp_path):
     command = [sys.executable, "-S", "-E", "-c", "import pseudo"]
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
     assert "pip install -e ." in result.stderr
+
+
+def test_the_import_leaves_the_slow_libraries_for_later():
+    slow = {"formulaic", "scipy", "statsmodels", "matplotlib"}
+    code = f"import sys, pseudo; assert not {slow} & set(sys.modules), {slow} & set(sys.modules)"
+    subprocess.run([sys.executable, "-c", code], check=True)

@@ -79,6 +79,12 @@ class Weights:
         """How often a squared influence counts: w times for a frequency, w² for a sample."""
         return self.replaced(self.values * self._of_one_copy) if self.sampling else self
 
+    def effective_size(self) -> float:
+        """Return 1 / (sum of g²), where g is a copy's share of a weighted mean's variance."""
+        copies = self.copies.values
+        shares = self.in_variance.values / self.in_variance.total  # of all of a row's copies
+        return float(1 / (shares**2 / np.where(copies > 0, copies, 1.0)).sum())
+
     @property
     def _of_one_copy(self) -> Floats:
         """A frequency under 1, as Stata's commands allow, is one light copy."""

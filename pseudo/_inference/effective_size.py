@@ -31,13 +31,6 @@ _ROUNDING = 1e-20  # of the largest sum of squares
 _TINY = np.finfo(float).tiny
 
 
-def effective_size(weights: Weights) -> float:
-    """Return 1 / (sum of g²) for a weighted mean, in whose variance g goes with the weight²."""
-    copies = weights.copies.values
-    shares = weights.in_variance.values / weights.in_variance.total  # of all of a row's copies
-    return float(1 / (shares**2 / np.where(copies > 0, copies, 1.0)).sum())
-
-
 class AtTheFit(NamedTuple):
     """What a link makes of the rows, by [cell, row]."""
 

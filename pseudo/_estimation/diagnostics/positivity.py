@@ -22,7 +22,6 @@ from pseudo._estimation.censoring.model import (
 )
 from pseudo._estimation.censoring.weights import LARGE
 from pseudo._estimation.estimators.estimator import Absorptions
-from pseudo._inference.effective_size import effective_size
 from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.history.support import Support
 from pseudo._inputs.tables.times import rounded
@@ -361,7 +360,7 @@ def check_sampling_weights(sample: Sample, share: float, what: str) -> list[Find
     """
     if not sample.weights.sampling:
         return []
-    size, n = effective_size(sample.weights), sample.weights.copies.total
+    size, n = sample.weights.effective_size(), sample.weights.copies.total
     if size > _UNEQUAL * n or not 0 < size * share < _FEW:
         return []
     message = (
