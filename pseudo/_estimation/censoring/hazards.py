@@ -83,24 +83,22 @@ class WeightedHazards:
         self.hazard = mass / self._at_risk[events.row]
 
     @cached_property
-    def mean_risks(self) -> list[Floats]:
-        """For each reason, each risk set's weighted mean of r, the relative risk of censoring."""
-        risks = np.column_stack([x.own_weights * x.risk for x in self._weights.reasons])
-        return list((self._sums.over_stays(risks) / self._at_risk[:, None]).T.copy())
-
-    @cached_property
     def means(self) -> list[Floats]:
-        """The same of r z."""
-        means = []
-        for reason in self._weights.reasons:
-            covariates = reason.model.covariates
-            weighted_risk = (reason.own_weights * reason.risk)[:, None]
-            sums = np.empty((len(self._at_risk), covariates.shape[1]))
-            for first in range(0, sums.shape[1], WIDTH):  # the kernel sums so many columns at once
-                columns = slice(first, first + WIDTH)
-                sums[:, columns] = self._sums.over_stays(covariates[:, columns] * weighted_risk)
-            means.append(sums / self._at_risk[:, None])
-        return means
+        """By reason, each risk set's weighted mean of the relative risk r, and then of r z."""
+        reasons = self._weights.reasons
+        widths = [1 + reason.model.covariates.shape[1] for reason in reasons]
+        weighted_risks = [reason.own_weights * reason.risk for reason in reasons]
+        columns = [(k, j) for k, width in enumerate(widths) for j in range(width)]
+        means = np.empty((len(self._at_risk), len(columns)))
+        for first in range(0, len(columns), WIDTH):  # the kernel sums so many columns at once
+            batch = columns[first : first + WIDTH]
+            values = np.empty((len(weighted_risks[0]), len(batch)))
+            for out, (k, j) in zip(values.T, batch, strict=True):
+                z = reasons[k].model.covariates[:, j - 1] if j else 1.0
+                np.multiply(weighted_risks[k], z, out=out)
+            means[:, first : first + WIDTH] = self._sums.over_stays(values)
+        means /= self._at_risk[:, None]
+        return np.hsplit(means, np.cumsum(widths[:-1], dtype=np.intp))
 
     def influence(self, slopes: Floats) -> Floats:
         """Turn derivatives in the log hazards into those in the subjects' weights.
@@ -148,10 +146,10 @@ class WeightedHazards:
         d_coefficients = covariates.T @ d_log_risk
 
         # Through their risk sets.
-        add_rows(d_baseline, passed, -self.mean_risks[k], of_rows, None)
+        add_rows(d_baseline, passed, -self.means[k][:, 0], of_rows, None)
         for chunk in chunks(len(of_rows)):
             baseline = reason.baseline[passed[chunk], None]
-            d_coefficients -= self.means[k][chunk].T @ (of_rows[chunk] * baseline)
+            d_coefficients -= self.means[k][chunk, 1:].T @ (of_rows[chunk] * baseline)
         return d_baseline, d_coefficients
 
 

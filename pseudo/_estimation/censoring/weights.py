@@ -15,7 +15,6 @@ import numpy as np
 
 from pseudo._base import limits
 from pseudo._base.errors import DataError
-from pseudo._base.sorting import positions
 from pseudo._base.types import Floats, Indices, Mask
 from pseudo._inputs.tables.times import TOLERANCE, until
 from pseudo._kernels._weighted import add_rows, sum_others
@@ -72,7 +71,7 @@ class ReasonWeights:
 
     def passed_before(self, spells: Indices | slice, times: Floats | float) -> Indices:
         """Return how many censoring times have passed for these spells, just before some times."""
-        passed = positions(self.spells.times, np.atleast_1d(times))
+        passed = np.searchsorted(self.spells.times, times)
         return np.clip(passed, self.model.first[spells], self.model.last[spells])
 
     def passed_at_stop(self) -> Indices:
