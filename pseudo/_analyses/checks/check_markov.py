@@ -1,6 +1,6 @@
 """`check_markov`: do the rates of transition depend on where subjects have been?
 
-They are those of Titman and Putter (2022).
+The log-rank statistics of each transition are those of Titman and Putter (2022).
 Let Z_j be 1 for a subject who was in state j at the landmark, and q_j(t) the share of those at risk
 at t who were. Over the transitions after the landmark,
 

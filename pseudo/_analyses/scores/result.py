@@ -1,7 +1,7 @@
 """The result of `score`, and the net benefit of acting on its predictions.
 
-A subject's gain from treatment is  g = y - (1 - y) p / (1 - p),  which is linear in its outcome y.
-The net benefit is the mean of  [r >= p] g,  and that of treating all is the mean of g.
+At the threshold p, a subject's gain from treatment is  g = y - (1 - y) p / (1 - p).
+For predictions r, the net benefit is the mean of  [r >= p] g,  and for treating all that of g.
 """
 
 from collections.abc import Iterator, Mapping, Sequence

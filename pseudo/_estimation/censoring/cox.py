@@ -1,7 +1,5 @@
 """Proportional hazards: what Breslow's model and that for grouped times share, and Breslow's.
 
-Spell s has the weight w, the covariates z and the relative risk r = exp(coefficients . z).
-
 Spell s has the weight w, the covariates z and the relative risk r = exp(coefficients . z). At the
 event time k, the events have the weight d_k, and the risk set has the total risk S_k = sum of w r.
 The log partial likelihood is  (sum over the events of w log r) - (sum over k of d_k log S_k).

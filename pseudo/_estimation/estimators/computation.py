@@ -1,6 +1,6 @@
 """An estimator applied to each group of a cohort, in a form that can be computed again.
 
-This is the term h of the corrected variance. docs/method.md has the formulas.
+`second_order` gives the term h of the corrected variance. docs/method.md has the formulas.
 """
 
 from collections.abc import Sequence

@@ -1,5 +1,6 @@
 """Evaluating the Python in a formula, so that it means the same for new rows as in the fit.
 
+It is handed to Python with a hook wherever it touches a column:
 `x - x.mean()` becomes  hooks.operate("Sub", hooks.column("x"), hooks.step(1, lambda: ...)).
 So a column's name is only ever a key, and never part of the code.
 
