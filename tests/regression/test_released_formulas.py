@@ -33,5 +33,7 @@ def data():
 def test_a_released_formula_has_its_names_and_the_least_squares_of_formulaics_matrix(data, formula):
     fit = pseudo.glm(f"y ~ {formula}", data)
     assert fit.params.index.tolist() == RELEASED[formula]
+    # formulaic 1.2.0 does not know the text of pandas 3.
+    data = data.astype({name: object for name in data if data[name].dtype == "str"})
     matrix = np.asarray(formulaic.model_matrix(formula, data, na_action="ignore"), dtype=float)
     close(fit.params, np.linalg.lstsq(matrix, data["y"], rcond=None)[0], 1e-8)
