@@ -267,7 +267,10 @@ def _score(ask):
 
 def _check_censoring(ask):
     formula = " + ".join(["arm", *(x for x in ask.terms if x not in ("z", "country"))])
-    tests = _printed(pseudo.check_censoring(ask.history, formula, max(ask.at))).to_frame()
+    check = pseudo.check_censoring(ask.history, formula, max(ask.at))
+    tests = check.to_frame()
+    if "may be infinite" in " ".join(str(check).split()):  # its fit then has no one end
+        tests = tests.filter(["reason", "term", "df"])
     return {"tests": tests.assign(term=tests["term"].str.replace("C(g)", "g"))}
 
 

@@ -58,6 +58,7 @@ class CensoringCheck(Printable):
     pvalue: float
     advice: str
     _tests: pd.DataFrame
+    _notes: Sequence[str] = ()
 
     def to_frame(self) -> pd.DataFrame:
         """Return a test for each term, and one of all.
@@ -76,7 +77,7 @@ class CensoringCheck(Printable):
             title="Does censoring depend on the covariates?",
             facts={},
             table=self._tests.set_index([x for x in ("reason", "term") if x in self._tests]),
-            notes=[self.advice],
+            notes=[self.advice, *self._notes],
         )
 
 
@@ -203,7 +204,9 @@ def _check(
         horizon=model.horizon,
     )
     advice = advisor.advise(tests, entry)
-    return CensoringCheck(pvalue, f"{left_out} {advice}".strip(), pd.DataFrame(rows))
+    is_rough = any(x.has_no_maximum() for x in [*tests.values(), entry] if x is not None)
+    notes = ["A coefficient may be infinite, so the statistics are rough."] * is_rough
+    return CensoringCheck(pvalue, f"{left_out} {advice}".strip(), pd.DataFrame(rows), notes)
 
 
 def _entries(sample: Sample, spells: Spells) -> Stratum:

@@ -96,6 +96,11 @@ class TermTests:
         limit = max(_CHANGE_LEVEL, min(p_values.values()))
         return [term for term, p_value in p_values.items() if p_value <= limit]
 
+    def has_no_maximum(self) -> bool:
+        """Tell whether a coefficient may be infinite in some stratum."""
+        fits = zip(self._strata, self.fits(self._terms), strict=True)
+        return any(stratum.model.diverging(point).any() for stratum, point in fits)
+
     def fits(self, terms: Iterable[str]) -> list[CoxPoint]:
         """Return each stratum's fit of these terms."""
         columns = self.columns(terms)
