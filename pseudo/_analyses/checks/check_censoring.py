@@ -211,9 +211,9 @@ def _check(
 
 def _entries(sample: Sample, spells: Spells) -> Stratum:
     support = Support(sample)
-    at_entry = spells.model.covariates[spells.offsets[:-1]]
+    at_entry = spells.model.covariates.take(spells.offsets[:-1])
     model = entry_model(support.entries, support.exits, sample.origin, at_entry)
-    return Stratum(model, np.arange(len(at_entry), dtype=np.intp), sample)
+    return Stratum(model, np.arange(sample.stays.n_subjects, dtype=np.intp), sample)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -433,7 +433,7 @@ class Advisor:
             at_risk = np.flatnonzero((spells.start < time) & (spells.stop >= time))
             if not len(at_risk):
                 continue
-            covariates = spells.model.covariates.take(columns, axis=1)
+            covariates = spells.model.covariates.select(columns)
             spells = replace(spells, model=replace(spells.model, covariates=covariates))
             own = sample.weights.take(spells.subject).values
             point = spells.grouped.evaluate(fit.coefficients, own)

@@ -35,9 +35,9 @@ class Stratum:
         return self.sample.weights.take(self.subject).values
 
     def with_columns(self, columns: Sequence[int]) -> CoxModel:
-        if len(columns) == self.model.covariates.shape[1]:
+        if len(columns) == self.model.covariates.size:
             return self.model
-        return replace(self.model, covariates=self.model.covariates.take(columns, axis=1))
+        return replace(self.model, covariates=self.model.covariates.select(columns))
 
 
 class TermTests:
@@ -48,7 +48,7 @@ class TermTests:
         kept = sorted(column for columns in terms.values() for column in columns)
         self._strata = [replace(stratum, model=stratum.with_columns(kept)) for stratum in strata]
         self._terms = {term: [*map(kept.index, columns)] for term, columns in terms.items()}
-        self._products = [gram(stratum.model.covariates.T) for stratum in self._strata]
+        self._products = [stratum.model.covariates.moments()[1] for stratum in self._strata]
         # For some columns, in each stratum: the fit; and its coefficients and log likelihood.
         self._fits: dict[tuple[int, ...], list[CoxPoint]] = {}
         self._maxima: dict[tuple[int, ...], list[tuple[Floats, float]]] = {}

@@ -16,6 +16,8 @@ from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.history.stays import Stays
 from pseudo._inputs.tables.columns import Column, read_column
 
+from .terms import Terms
+
 if TYPE_CHECKING:
     from pseudo._inputs.formulas.syntax import Side
 
@@ -32,7 +34,7 @@ class CensoringCovariates:
     """
 
     names: list[str]
-    matrix: Floats  # [spell, coefficient]
+    matrix: Terms
     lengths: Indices
     offsets: Indices
     terms: dict[str, list[int]]  # the coefficients of each
@@ -97,7 +99,7 @@ class SpellReader:
         self._lengths = np.diff(first_stays, append=len(stays))
         self._offsets = np.cumsum(np.append(0, begins_spell), dtype=np.intp)[stays.offsets]
 
-        # A formula sees only the spells with weight. The others get rows of 0.
+        # A formula sees only the spells with weight. The others get a neighbour's values.
         self._used = np.flatnonzero(has_weight[first_stays]) if cohort.weights.given else None
         self._used_stays = first_stays if self._used is None else first_stays[self._used]
 
@@ -114,10 +116,10 @@ class SpellReader:
         design = Design(side, Grid(subjects=values, n=len(self._used_stays)))
         terms = {term: numbers for term, numbers in design.terms.items() if term != "1"}
         kept = [j for numbers in terms.values() for j in numbers]  # all columns but the intercept
-        matrix = design.matrix.shared.expanded().T @ design.matrix.loadings[0][:, kept]
+        matrix = Terms(design.matrix.shared, design.matrix.loadings[0][:, kept])
         covariates = CensoringCovariates(
             names=[design.names[j] for j in kept],
-            matrix=self._among_zeros(matrix),
+            matrix=matrix.take(self._nearest_used()),
             lengths=self._lengths,
             offsets=self._offsets,
             terms={term: [kept.index(j) for j in numbers] for term, numbers in terms.items()},
@@ -135,7 +137,7 @@ class SpellReader:
             column.fail(rows[is_bad], "is negative or infinite", "A weight must be 0 or more.")
         if not weights.any():
             raise DataError(f"All the weights in {column.name} are 0, so nobody counts.")
-        return self._among_zeros(weights)
+        return weights[self._nearest_used()]
 
     def _values(self, name: str, as_category: bool) -> Any:
         if name in self._columns:
@@ -144,12 +146,12 @@ class SpellReader:
         codes = self._stays.source[self._used_stays]
         return pd.Categorical.from_codes(codes, self._cohort.states).remove_unused_categories()
 
-    def _among_zeros(self, rows: Floats) -> Floats:
+    def _nearest_used(self) -> Indices | slice:
         if self._used is None:
-            return rows
-        of_all = np.zeros((len(self._lengths), *rows.shape[1:]))
-        of_all[self._used] = rows
-        return of_all
+            return slice(None)
+        return np.minimum(
+            np.searchsorted(self._used, np.arange(len(self._lengths))), len(self._used) - 1
+        )
 
 
 def refuse_missing_weights(cohort: Cohort, name: str) -> None:

@@ -6,7 +6,7 @@ The log partial likelihood is  (sum over the events of w log r) - (sum over k of
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Generic, NamedTuple, TypeVar
@@ -15,11 +15,13 @@ import numpy as np
 
 from pseudo._base.errors import ConvergenceError
 from pseudo._base.tasks import passed
-from pseudo._base.types import Floats, Indices, Mask
+from pseudo._base.types import Array, Floats, Indices, Mask
 from pseudo._base.weights import Weights
 from pseudo._inference.basis import gram
 from pseudo._inference.line_search import halve_until_better
 from pseudo._kernels._weighted import accumulate_rows, add_rows
+
+from .terms import Terms
 
 # Where a covariate orders the events perfectly, as the date of entry does under one closing date,
 # the likelihood has no maximum. The fit stops when the log hazards span this much.
@@ -27,7 +29,6 @@ _SPAN = 100.0
 _DIVERGING_SPAN = 15.0  # of the log hazards by one term, whose coefficient may then be infinite
 _LONGEST_STEP = 10.0  # in any log hazard
 _MOST_ITERATIONS = 100
-_CONSTANT = 1e-12  # the spread of a constant column, as a share of its value
 # Per event:
 _NO_INFORMATION = 1e-12
 _AT_MAXIMUM = 1e-24  # twice the gain in log likelihood that Newton's step promises
@@ -82,20 +83,32 @@ class ProportionalHazards(ABC, Generic[P]):
     first: Indices
     last: Indices
     event: Mask
-    covariates: Floats  # [spell, coefficient]
+    covariates: Terms
     n_times: int
 
     @cached_property
     def some_enter_late(self) -> bool:
         return bool(self.first.any())
 
-    def over_spells(self, scale: Floats, values: Floats | None = None) -> Floats:
-        """Sum scale[s] * values[s] over the risk set of each event time, as [time, column]."""
-        values = np.ones((len(scale), 1)) if values is None else values
-        sums = np.zeros((self.n_times + 1, values.shape[1]))
-        add_rows(sums, self.last, scale, values, None)
+    def over_spells(self, values: Floats) -> Floats:
+        """Sum the spells' values over the risk set of each event time."""
+
+        def by_end(ends: Indices) -> Array:
+            return np.bincount(ends, values, self.n_times + 1)[:, None]
+
+        return self._over_risk_sets(by_end)[:, 0]
+
+    def covariates_over_spells(self, scale: Floats) -> Floats:
+        """Sum scale[s] * z[s] over each risk set, as [time, coefficient]."""
+        return self._over_risk_sets(
+            lambda ends: self.covariates.by_group(scale, ends, self.n_times + 1)
+        )
+
+    def _over_risk_sets(self, by_end: Callable[[Indices], Array]) -> Floats:
+        """At risk are those who have not left, less those who have not entered."""
+        sums = np.ascontiguousarray(by_end(self.last), dtype=float)
         if self.some_enter_late:
-            add_rows(sums, self.first, -scale * (self.first > 0), values, None)
+            sums -= by_end(self.first)
         accumulate_rows(sums, True)
         return sums[1:]
 
@@ -119,14 +132,14 @@ class ProportionalHazards(ABC, Generic[P]):
     def fit(self, weights: Floats, start: Floats | None = None) -> P:
         """Maximise the likelihood by Newton's method."""
         evaluate = partial(self.evaluate, weights=weights)
-        point = evaluate(np.zeros(self.covariates.shape[1]) if start is None else start)
+        point = evaluate(np.zeros(self.covariates.size) if start is None else start)
         n_events = point.events.sum()
         for _ in range(_MOST_ITERATIONS):
             step = point.inverse() @ point.score
             promised = step @ point.score
             if point.stopped or promised <= _AT_MAXIMUM * n_events:
                 return point
-            moves = self.covariates @ step  # of the log hazards, whose mean changes nothing
+            moves = self.covariates.linear(step)  # of the log hazards, whose mean changes nothing
             step /= max(1.0, np.abs(moves - weights @ moves / weights.sum()).max() / _LONGEST_STEP)
             _, point = halve_until_better(evaluate, point.coefficients, step, point.loss)
             if promised <= _ONE_STEP_AWAY * n_events:
@@ -141,28 +154,16 @@ class ProportionalHazards(ABC, Generic[P]):
         least = _NO_INFORMATION * max(point.events.sum(), 1.0)
         variances = vectors**2 @ (1 / np.maximum(values, least))
         undetermined: Mask = (variances > point.coefficients**2) | point.stopped
-        if not undetermined.any():
-            return undetermined
-        span = np.abs(point.coefficients) * np.ptp(self.covariates, axis=0)
-        return np.asarray(undetermined & (span > _DIVERGING_SPAN))
+        for j in np.flatnonzero(undetermined):
+            alone = np.where(np.arange(len(values)) == j, point.coefficients, 0.0)
+            undetermined[j] = np.ptp(self.covariates.linear(alone)) > _DIVERGING_SPAN
+        return undetermined
 
     def covariance(self, point: P, subject: Indices, weights: Weights) -> Floats:
         """Return the covariance of the coefficients: robust for the subjects' sampling weights."""
         if not weights.sampling:
             return point.inverse()
         return gram(self.influence(point, subject).T, weights.in_variance.array)
-
-
-def standardised(covariates: Floats) -> tuple[Floats, Floats]:
-    """Return centred columns of spread 1, and their spreads. A constant has 0 and NaN."""
-    shares = np.full(len(covariates), 1 / len(covariates))
-    centre = shares @ covariates
-    centred = np.subtract(covariates, centre, order="C")
-    centred -= shares @ centred  # what rounding left of a large mean
-    spread = np.sqrt(np.diag(gram(centred.T)) / len(centred))
-    varies = spread > _CONSTANT * np.abs(centre)
-    centred /= np.where(varies, spread, np.inf)
-    return centred, np.where(varies, spread, np.nan)
 
 
 def cumulative(values: Floats) -> Floats:
@@ -200,11 +201,11 @@ class CoxModel(ProportionalHazards[CoxPoint]):
         z = self.covariates
         of_events = weights * self.event
         events = np.bincount(self.last, of_events, self.n_times + 1)[1:].astype(float, copy=False)
-        observed = of_events @ z
+        observed = z.totals(of_events)
         loglik, risk, total_risk, expected = self._likelihood(
             coefficients, weights, events, observed
         )
-        mean = self.over_spells(weights * risk, z)
+        mean = self.covariates_over_spells(weights * risk)
         mean /= total_risk[:, None]
         return CoxPoint(
             coefficients=coefficients,
@@ -213,18 +214,18 @@ class CoxModel(ProportionalHazards[CoxPoint]):
             total_risk=total_risk,
             mean=mean,
             loglik=loglik,
-            score=observed - expected @ z,
-            information=gram(z.T, expected) - gram(mean.T, events),
+            score=observed - z.totals(expected),
+            information=z.products(expected) - gram(mean.T, events),
             observed=observed,
         )
 
     def _likelihood(
         self, coefficients: Floats, weights: Floats, events: Floats, observed: Floats
     ) -> _Likelihood:
-        risk = self.covariates @ coefficients
+        risk = self.covariates.linear(coefficients)
         np.exp(risk, out=risk)
         weighted_risk = weights * risk
-        total_risk = self.over_spells(weighted_risk)[:, 0]
+        total_risk = self.over_spells(weighted_risk)
         total_risk[total_risk <= 0] = 1.0  # a risk set that leaving out has emptied
         expected = np.zeros(len(risk))
         self.add_over_times(expected[:, None], None, weighted_risk, (events / total_risk)[:, None])
@@ -254,7 +255,7 @@ class CoxModel(ProportionalHazards[CoxPoint]):
             if distance > _SHORTCUT_DISTANCE:
                 return None
             here = self._likelihood(coefficients, weights, whole.events, whole.observed)
-            score = (whole.observed - here.expected @ self.covariates)[kept]
+            score = (whole.observed - self.covariates.totals(here.expected))[kept]
             step = np.linalg.solve(information, score)
             # The next step has this gain, but for a share that grows with the distance.
             gain = float(step @ score) / 2
@@ -280,8 +281,7 @@ class CoxModel(ProportionalHazards[CoxPoint]):
         martingale = np.zeros(len(subject))  # per spell: observed less expected events
         martingale[self.event] = counted
         self.add_over_times(martingale[:, None], None, -point.risk, hazard)
-        residuals = np.zeros((subject[-1] + 1, self.covariates.shape[1]))
-        add_rows(residuals, subject, martingale, self.covariates, None)
+        residuals = self.covariates.by_group(martingale, subject, subject[-1] + 1)
         add_rows(residuals, subject[self.event], -counted, point.mean, self.event_times())
         self.add_over_times(residuals, subject, point.risk, hazard * point.mean)
         return residuals
@@ -296,5 +296,5 @@ class CoxModel(ProportionalHazards[CoxPoint]):
         self.add_over_times(expected[:, None], None, weights * point.risk, hazard)
         observed = np.zeros(len(weights))
         observed[self.event] = weights[self.event] * times[self.event_times()]
-        score = (observed - expected) @ self.covariates
-        return score, gram(self.covariates.T, expected) - gram(point.mean.T, events)
+        score = self.covariates.totals(observed - expected)
+        return score, self.covariates.products(expected) - gram(point.mean.T, events)

@@ -1,6 +1,6 @@
 """The models of the censoring in one sample: their weights, and what reports need of them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -42,11 +42,10 @@ class ReasonFit:
         point = spells.grouped.evaluate(self.point.coefficients, weights[spells.subject])
         return replace(self, spells=spells, point=point)
 
-    def influence(self) -> Floats | None:
-        """Return the subjects' effects on the coefficients, unless a limit decides these."""
-        if self.point.stopped:
-            return None
-        return self.spells.grouped.influence(self.point, self.spells.subject)
+    def add_influence(self, out: Floats, slopes: Floats) -> None:
+        """Add the subjects' effects through the coefficients, unless a limit decides these."""
+        if len(slopes) and not self.point.stopped:
+            self.spells.grouped.add_influence(out, self.point, self.spells.subject, slopes)
 
     def summary(self, weights: Weights) -> "ReasonSummary":
         model, point = self.spells.grouped, self.point
@@ -88,8 +87,8 @@ class CensoringFit:
         reasons = [reason.under(weights) for reason in self.reasons]
         return replace(self, reasons=reasons, own_weights=self.own_weights.replaced(weights))
 
-    def influences(self) -> list[Floats | None]:
-        return [reason.influence() for reason in self.reasons]
+    def influences(self) -> list[Callable[[Floats, Floats], None]]:
+        return [reason.add_influence for reason in self.reasons]
 
     def absorptions(self, absorbing: Mask, limit: float) -> WeightedHazards:
         """The coefficients are those before the horizon, and the baselines go on to the limit."""

@@ -22,9 +22,11 @@ from pseudo._inference.basis import gram
 from pseudo._kernels._weighted import add_rows
 
 from .cox import CoxModel, Point, ProportionalHazards, cumulative
+from .terms import Terms
 
 _MOST_ITERATIONS = 200  # far from the root, each adds about 1 to the largest u
 _TOLERANCE = 1e-9  # of a relative step in h, which leaves about its square
+_AT_ONCE = 8  # coefficients, whose influences are taken together
 _CERTAIN = 700.0  # a u at which the event is certain, and beyond which exp overflows
 
 
@@ -75,11 +77,15 @@ class GroupedCoxModel(ProportionalHazards[GroupedPoint]):
     def event_times(self) -> Indices:
         return self.last[self.event_spells]
 
+    @cached_property
+    def _of_events(self) -> Terms:
+        return self.covariates.take(self.event_spells)
+
     def baseline(self, risk: Floats, weights: Floats) -> Baseline:
         """Solve  (sum over the events of w a(r h)) = h * exposed_risk  at each time."""
         event_weights, event_risk = weights[self.event_spells], risk[self.event_spells]
         events = self._by_time(event_weights)
-        exposed_risk = self.over_spells(weights * risk)[:, 0]
+        exposed_risk = self.over_spells(weights * risk)
         informative = (events > 0) & (exposed_risk > 0) & self._anybody_survives(weights)
         exposed_risk[~informative] = 1.0
 
@@ -110,7 +116,7 @@ class GroupedCoxModel(ProportionalHazards[GroupedPoint]):
         """With late entry a sum over nobody is a difference, which only a count makes exactly 0."""
         if not self.some_enter_late:
             return True
-        return self.over_spells((weights > 0).astype(np.float64))[:, 0] > 0
+        return self.over_spells((weights > 0).astype(np.float64)) > 0
 
     def _refine(self, hazards: Floats, exposed_risk: Floats, weights: Floats, risk: Floats) -> None:
         """Take Newton's steps at the tied times. The equation is convex, so none overshoots."""
@@ -139,7 +145,7 @@ class GroupedCoxModel(ProportionalHazards[GroupedPoint]):
 
     def evaluate(self, coefficients: Floats, weights: Floats) -> GroupedPoint:
         z, events = self.covariates, self.event_spells
-        risk = np.exp(z @ coefficients)
+        risk = np.exp(z.linear(coefficients))
         baseline = self.baseline(risk, weights)
 
         # The weighted residuals and curvatures of each spell, summed over its times.
@@ -149,9 +155,9 @@ class GroupedCoxModel(ProportionalHazards[GroupedPoint]):
         event_curvatures = weights[events] * baseline.curvatures
         curvatures[events] += event_curvatures
 
-        mean = self.over_spells(weights * risk, z)
+        mean = self.covariates_over_spells(weights * risk)
         mean *= baseline.hazards[:, None]
-        add_rows(mean, self.event_times, event_curvatures, z, events)
+        mean += self._of_events.by_group(event_curvatures, self.event_times, self.n_times)
         mean /= baseline.curvature[:, None]
         passed()
         of_survivors = baseline.hazards @ baseline.exposed_risk
@@ -160,8 +166,8 @@ class GroupedCoxModel(ProportionalHazards[GroupedPoint]):
             risk=risk,
             events=baseline.events,
             loglik=float(weights[events] @ baseline.log_chances - of_survivors),
-            score=residuals @ z,
-            information=gram(z.T, curvatures) - gram(mean.T, baseline.curvature),
+            score=z.totals(residuals),
+            information=z.products(curvatures) - gram(mean.T, baseline.curvature),
             baseline=baseline,
             mean=mean,
         )
@@ -174,13 +180,28 @@ class GroupedCoxModel(ProportionalHazards[GroupedPoint]):
         self.add_over_times(out, to, -risk, baseline.hazards[:, None] * values)
 
     def influence(self, point: GroupedPoint, subject: Indices) -> Floats:
-        """It is information⁻¹ times the sum over a subject's times of  residual (z - mean_k)."""
+        out = np.zeros((subject[-1] + 1, self.covariates.size))
+        for first in range(0, self.covariates.size, _AT_ONCE):
+            part = np.zeros(out[:, first : first + _AT_ONCE].shape)
+            self.add_influence(
+                part, point, subject, np.eye(out.shape[1])[:, first : first + _AT_ONCE]
+            )
+            out[:, first : first + _AT_ONCE] = part
+        return out
+
+    def add_influence(
+        self, out: Floats, point: GroupedPoint, subject: Indices, slopes: Floats
+    ) -> None:
+        """Add each subject's effect on the coefficients, times `slopes` by [coefficient, column].
+
+        The effect is information⁻¹ times the sum over its times of  residual (z - mean_k).
+        """
+        directions = point.inverse() @ slopes
         residuals = -self.exposure(point.risk, point.baseline.hazards)
         residuals[self.event_spells] += point.baseline.residuals
-        scores = np.zeros((subject[-1] + 1, self.covariates.shape[1]))
-        add_rows(scores, subject, residuals, self.covariates, None)
-        self.add_residuals(scores, subject, point.risk, point.baseline, -point.mean)
-        return np.asarray(scores @ point.inverse())
+        along = np.ascontiguousarray(self.covariates.linear(directions.T).T)  # [spell, column]
+        add_rows(out, subject, residuals, along, None)
+        self.add_residuals(out, subject, point.risk, point.baseline, -point.mean @ directions)
 
 
 def _derivatives(exposure: Floats) -> tuple[Floats, Floats]:

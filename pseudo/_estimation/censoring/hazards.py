@@ -1,12 +1,12 @@
 """Each event's share of its risk set, in which a subject counts with its weight for censoring."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from pseudo._base.sorting import offsets_of, order_by_code, order_by_time, positions
-from pseudo._base.types import Floats, Indices, Mask, States, chunks
+from pseudo._base.types import Floats, Indices, Mask, States
 from pseudo._kernels._weighted import WIDTH, Exponentials, add_rows
 
 from .spells import Spells
@@ -54,19 +54,19 @@ class WeightedHazards:
     """Datta and Satten's hazards: a subject counts with its censoring weight of the moment.
 
     An event's hazard is  w W / (the sum of w W over its risk set),  where w is a subject's own
-    weight and W its censoring weight. `coefficient_influences` has for each reason the derivative
-    of its coefficients in each subject's weight, by [subject, coefficient].
+    weight and W its censoring weight. `through_coefficients` has a function for each reason, which
+    adds the subjects' effects through its coefficients, given the derivatives in these.
     """
 
     def __init__(
         self,
         events: Events,
         weights: CensoringWeights,
-        coefficient_influences: Sequence[Floats | None] = (),
+        through_coefficients: Sequence[Callable[[Floats, Floats], None]] = (),
     ) -> None:
         self._events = events
         self._weights = weights
-        self._coefficient_influences = coefficient_influences
+        self._through_coefficients = through_coefficients
         self.time = events.time
         self.subject = weights.spells.subject[events.spell]
         # For each reason and row: the censoring times before it.
@@ -83,22 +83,10 @@ class WeightedHazards:
         self.hazard = mass / self._at_risk[events.row]
 
     @cached_property
-    def means(self) -> list[Floats]:
-        """By reason, each risk set's weighted mean of the relative risk r, and then of r z."""
-        reasons = self._weights.reasons
-        widths = [1 + reason.model.covariates.shape[1] for reason in reasons]
-        weighted_risks = [reason.own_weights * reason.risk for reason in reasons]
-        columns = [(k, j) for k, width in enumerate(widths) for j in range(width)]
-        means = np.empty((len(self._at_risk), len(columns)))
-        for first in range(0, len(columns), WIDTH):  # the kernel sums so many columns at once
-            batch = columns[first : first + WIDTH]
-            values = np.empty((len(weighted_risks[0]), len(batch)))
-            for out, (k, j) in zip(values.T, batch, strict=True):
-                z = reasons[k].model.covariates[:, j - 1] if j else 1.0
-                np.multiply(weighted_risks[k], z, out=out)
-            means[:, first : first + WIDTH] = self._sums.over_stays(values)
-        means /= self._at_risk[:, None]
-        return np.hsplit(means, np.cumsum(widths[:-1], dtype=np.intp))
+    def mean_risks(self) -> Floats:
+        """Each risk set's weighted mean of r, the relative risk of censoring, by [reason, row]."""
+        risks = np.column_stack([x.own_weights * x.risk for x in self._weights.reasons])
+        return np.ascontiguousarray(self._sums.over_stays(risks).T / self._at_risk)
 
     def influence(self, slopes: Floats) -> Floats:
         """Turn derivatives in the log hazards into those in the subjects' weights.
@@ -122,35 +110,30 @@ class WeightedHazards:
         out = np.zeros((weights.spells.stays.n_subjects, slopes.shape[1]))
         add_rows(out, weights.spells.subject, 1 / weights.own_weights, d_level, None)
         for k, reason in enumerate(weights.reasons):
-            d_baseline, d_coefficients = self._derivatives(k, slopes, of_rows)
-            is_last = reason is weights.reasons[-1]
-            d_coefficients += reason.add_influence(
-                out, d_level if is_last else d_level.copy(), d_baseline
+            own_level = d_level if reason is weights.reasons[-1] else d_level.copy()
+            d_coefficients = reason.add_influence(
+                out, own_level, *self._derivatives(k, slopes, of_rows)
             )
-            if (on_coefficients := self._coefficient_influences[k]) is not None:
-                for chunk in chunks(len(out)):
-                    out[chunk] += on_coefficients[chunk] @ d_coefficients
+            self._through_coefficients[k](out, d_coefficients)
         return out
 
     def _derivatives(self, k: int, slopes: Floats, of_rows: Floats) -> tuple[Floats, Floats]:
-        """Return the derivatives in a reason's H[k] at the event times, and through r H[k]."""
+        """Return those through a reason's  r H  at the event times: in H, and in each log r."""
         events, reason, passed = self._events, self._weights.reasons[k], self._passed[k]
-        covariates, width = reason.model.covariates, slopes.shape[1]
+
+        # Through the risk sets.
+        d_baseline = np.zeros((len(reason.baseline), slopes.shape[1]))
+        add_rows(d_baseline, passed, -self.mean_risks[k], of_rows, None)
+        d_log_risk = self._sums.over_rows(
+            of_rows * (reason.baseline[passed] / self._at_risk)[:, None]
+        )
+        d_log_risk *= -(reason.own_weights * reason.risk)[:, None]
 
         # Through the events' own weights.
         of_events, risk = passed[events.row], reason.risk[events.spell]
-        d_baseline = np.zeros((len(reason.baseline), width))
         add_rows(d_baseline, of_events, risk, slopes, None)
-        d_log_risk = np.zeros((len(covariates), width))
         add_rows(d_log_risk, events.spell, risk * reason.baseline[of_events], slopes, None)
-        d_coefficients = covariates.T @ d_log_risk
-
-        # Through their risk sets.
-        add_rows(d_baseline, passed, -self.means[k][:, 0], of_rows, None)
-        for chunk in chunks(len(of_rows)):
-            baseline = reason.baseline[passed[chunk], None]
-            d_coefficients -= self.means[k][chunk, 1:].T @ (of_rows[chunk] * baseline)
-        return d_baseline, d_coefficients
+        return d_baseline, d_log_risk
 
 
 def _exponentials(

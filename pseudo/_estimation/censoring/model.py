@@ -18,7 +18,6 @@ from pseudo._inputs.tables.times import TOLERANCE, until
 from pseudo._kernels._weighted import MOST_REASONS
 
 from .covariates import CensoringCovariates, SpellReader, Variables, refuse_missing_weights
-from .cox import standardised
 from .fit import CensoringFit, ReasonFit
 from .spells import ALL_CENSORINGS, Reason, Spells
 
@@ -159,7 +158,7 @@ class Censoring:
     def spells(self, model: ReasonModel, sample: Sample) -> tuple[Spells, Floats]:
         """Return a sample's time at risk, with standardised covariates, and their spreads."""
         rows = model.covariates.spells_of(sample)
-        covariates, spread = standardised(model.covariates.matrix[rows])
+        covariates, spread = model.covariates.matrix.take(rows).standardised()
         stays, _ = sample.stays.with_arrivals(self.absorbing)
         lengths, horizon = model.covariates.lengths[rows], min(self.horizon, sample.end)
         return Spells.of(stays, self.absorbing, covariates, lengths, horizon, model.reason), spread

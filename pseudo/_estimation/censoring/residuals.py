@@ -15,6 +15,7 @@ from pseudo._inputs.tables.times import TOLERANCE
 from .cox import cumulative
 from .grouped_cox import Baseline, GroupedCoxModel
 from .spells import Reason, Spells, entry_model
+from .terms import Terms
 
 _MANY = 100_000  # periods, whose times are rounded ...
 _GRID = 2**15  # ... to so many
@@ -210,7 +211,7 @@ def log_rank_of_states(
 def of_entry(sample: Sample) -> Residuals:
     """Return those of the late entries, in reverse time."""
     support, n = Support(sample), sample.stays.n_subjects
-    model = entry_model(support.entries, support.exits, sample.origin, np.empty((n, 0)))
+    model = entry_model(support.entries, support.exits, sample.origin, Terms.none(n))
     return _of_model(GroupedCoxModel.like(model), sample, np.arange(n))
 
 

@@ -14,6 +14,7 @@ from pseudo._inputs.tables.times import TOLERANCE
 
 from .cox import CoxModel
 from .grouped_cox import GroupedCoxModel
+from .terms import Terms
 
 
 class Reason(NamedTuple):
@@ -60,7 +61,7 @@ class Spells:
         cls,
         stays: Stays,
         absorbing: Mask,
-        covariates: Floats,
+        covariates: Terms,
         lengths: Indices,
         horizon: float,
         reason: Reason = ALL_CENSORINGS,
@@ -118,7 +119,7 @@ class Spells:
     ) -> "Spells":
         """Make a spell of each stay, without covariates."""
         n = len(stays)
-        return cls.of(stays, absorbing, np.empty((n, 0)), np.ones(n, np.intp), horizon, reason)
+        return cls.of(stays, absorbing, Terms.none(n), np.ones(n, np.intp), horizon, reason)
 
     @cached_property
     def grouped(self) -> GroupedCoxModel:
@@ -130,7 +131,7 @@ class Spells:
         return np.repeat(np.arange(len(self.lengths), dtype=np.intp), self.lengths)
 
 
-def entry_model(entries: Floats, exits: Floats, origin: float, covariates: Floats) -> CoxModel:
+def entry_model(entries: Floats, exits: Floats, origin: float, covariates: Terms) -> CoxModel:
     """Return the model of entry in reverse time. At risk at s are those with entry ≤ s < exit."""
     late = entries > origin
     times = np.unique(entries[late])

@@ -80,12 +80,14 @@ class ReasonWeights:
         before_stop = self.model.last - (latest_survived == self.spells.stop)
         return np.asarray(np.maximum(before_stop, self.model.first))
 
-    def add_influence(self, out: Floats, d_level: Floats, d_baseline: Floats) -> Floats:
+    def add_influence(
+        self, out: Floats, d_level: Floats, d_baseline: Floats, d_log_risk: Floats
+    ) -> Floats:
         """Add to `out` the subjects' effects on some estimates, through the hazards h and m.
 
         Every array has a column per estimate, and d_x is the estimates' derivative in x. `d_level`
-        is per spell, and `d_baseline` is the derivative through baseline[k] at the event times;
-        both are used up. Return what the levels and h add to the derivative in the coefficients.
+        is per spell. `d_baseline` and `d_log_risk` are the derivatives through  r baseline[k]  at
+        the event times. All are used up. Return the derivative in the coefficients.
         """
         model, point, spells = self.model, self._point, self.spells
         with_covariates, without_covariates = point.baseline, self._without_covariates
@@ -116,9 +118,9 @@ class ReasonWeights:
         gain_per_log_risk[returning] -= return_residuals
         d_gain *= gain_per_log_risk[:, None]
         d_start *= (self.risk * self.baseline_at_start)[:, None]
-        d_log_risk = np.subtract(d_gain, d_start, out=d_gain)
-        d_coefficients: Floats = model.covariates.T @ d_log_risk - point.mean.T @ d_log_h
-        del d_gain, d_log_risk
+        d_log_risk += np.subtract(d_gain, d_start, out=d_gain)
+        d_coefficients: Floats = model.covariates.totals(d_log_risk.T).T - point.mean.T @ d_log_h
+        del d_gain
 
         # A subject's weight moves a log hazard by its residual over the curvature of that time.
         d_log_h /= with_covariates.curvature[:, None]

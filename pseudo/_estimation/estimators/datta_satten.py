@@ -188,7 +188,7 @@ class WeightedCurves:
 
 
 def _first_order(job: Job, curves: WeightedCurves, batches: list[list[Cell]]) -> Task:
-    curves.hazards.means  # noqa: B018 - computed here, before the threads need it
+    curves.hazards.mean_risks  # noqa: B018 - computed here, before the threads need it
 
     def task() -> Iterator[float]:
         for cells in batches:

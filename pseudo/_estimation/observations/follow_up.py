@@ -12,10 +12,10 @@ from pseudo._base.sorting import last_up_to, offsets_of
 from pseudo._base.types import Array, Floats, Mask
 from pseudo._base.weights import Weights
 from pseudo._estimation.censoring import residuals
-from pseudo._estimation.censoring.cox import standardised
 from pseudo._estimation.censoring.model import EVERY_REASON, Censoring, ReasonModel
 from pseudo._estimation.censoring.residuals import Residuals
 from pseudo._estimation.censoring.spells import ALL_CENSORINGS, Reason, Spells
+from pseudo._estimation.censoring.terms import Terms
 from pseudo._estimation.estimators.computation import Computation
 from pseudo._inference.intervals import chi_squared, summed
 from pseudo._inputs.history.cohort import Cohort
@@ -168,7 +168,8 @@ class FollowUp:
             codes = np.nan_to_num(values + 1).astype(np.intp)
             return _indicators(codes) if len(column.levels) <= _MOST_LEVELS else nothing
         is_known = np.isfinite(values)
-        return standardised(np.where(is_known, values, values[is_known].mean())[:, None])[0]
+        centred = np.where(is_known, values - values[is_known].mean(), 0.0)
+        return centred[:, None] / centred.std() if np.ptp(values[is_known]) else nothing
 
     def _model_of(self, label: Any) -> tuple[Reason, ReasonModel | None]:
         """Return a reason's censorings, and the model that the values have for them, if any."""
@@ -220,7 +221,7 @@ def _score(
     The first `n_known` columns hold the log of the risks that are already fitted.
     """
     spells = Spells.of_each_stay(sample.stays, absorbing, min(horizon, sample.end), reason)
-    model = replace(spells.grouped, covariates=z)
+    model = replace(spells.grouped, covariates=Terms.of(z.T))
     coefficients = (np.arange(z.shape[1]) < n_known).astype(float)
     point = model.evaluate(coefficients, sample.weights.values[spells.subject])
     variance = (
