@@ -134,3 +134,29 @@ def test_a_whole_curve_tells_of_an_infinite_coefficient():
             analysis="curve",
         )
     )
+
+
+def test_a_constant_outcome_has_no_interval_of_its_slope():
+    laws.every_spelling_at_once(
+        study_with(
+            seed=484472,
+            size="30",
+            ticks="fine",
+            loss="by arm",
+            weights="frequency",
+            layout="competing risks",
+            states="numbers",
+            levels="categories of digits",
+            rows="shuffled",
+            frame="Polars",
+            arguments="arrays",
+            subset="column",
+            origin="starting at",
+            outcomes="time alive",
+            times="nothing between",
+            by="arm",
+            censoring="state",
+            analysis="score",
+            thresholds="lowered",
+        )
+    )

@@ -146,6 +146,8 @@ def _calibration(
         return _absent("the predictions do not vary")
     except ConvergenceError:
         return _absent("the regression on the predictions has no finite solution")
+    if slope and np.ptp(y) <= _NO_VARIANCE * np.abs(y).max():
+        return Measure(0.0, np.zeros(len(y)))
     # The intercept's model is wrong unless the slope is 1, and so needs the observed Hessian.
     row_scores, hessian = equations.row_scores(coefficients, observed=not slope)
     scores = basis.matrix.by_subject(row_scores)  # [term, subject]
