@@ -160,3 +160,32 @@ def test_a_constant_outcome_has_no_interval_of_its_slope():
             thresholds="lowered",
         )
     )
+
+
+def test_a_lone_censoring_makes_no_robust_test():
+    laws.every_spelling_at_once(
+        study_with(
+            seed=226712,
+            process="illness-death",
+            size="30",
+            entry="gaps",
+            first_state="mixed",
+            loss="by arm",
+            reasons="named",
+            weights="sampling with zeros",
+            measurements="visits that expire",
+            clock="years",
+            ids="large numbers",
+            states="numbers",
+            levels="categories",
+            rows="sorted by state",
+            index="repeated",
+            frame="dict",
+            cuts="stays",
+            subset="by row",
+            times="late",
+            analysis="check_censoring",
+            terms="constant in men",
+            thresholds="lowered",
+        )
+    )

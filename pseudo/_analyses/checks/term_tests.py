@@ -19,6 +19,7 @@ ALL_TERMS = "all terms"
 _CHANGE_LEVEL = 0.01  # of the second test, so that it adds little to the chance of needless advice
 _MANY = 50_000  # spells, whose fits are worth threads
 _RANK_TOLERANCE = 1e-13  # of the trace of the columns' products
+_NO_VARIANCE = 1e-9  # a robust variance, as a share of the model's
 _SCALE = 100.0  # of a score's variance per event, generously, since it is a difference
 
 
@@ -174,16 +175,21 @@ class TermTests:
         model = stratum.with_columns(columns)
         places = [columns.index(column) for column in self.columns(tested)]
         weights = stratum.sample.weights
-        is_infinite = model.diverging(point)
-        is_unknown = np.diag(point.inverse()) * point.information.max() < _RANK_TOLERANCE
-        if is_infinite.any() and (is_infinite | is_unknown)[places].any():
-            # An infinite coefficient has no variance, and may leave others none. The likelihood
-            # ratio is taken instead, on the scale of Kish's effective number of subjects.
+        covariance = model.covariance(point, stratum.subject, weights)
+        is_infinite, inverse = model.diverging(point), np.diag(point.inverse())
+        is_unknown = is_infinite.any() & (inverse * point.information.max() < _RANK_TOLERANCE)
+        robust = np.linalg.eigvalsh(covariance[np.ix_(places, places)])[::-1]
+        usual = inverse[places].max(initial=0.0) * weights.in_variance.total / weights.total
+        n_known = self._rank(number, among) - self._rank(number, set(among) - set(tested))
+        if (is_infinite | is_unknown)[places].any() or (
+            robust[:n_known] <= _NO_VARIANCE * usual
+        ).any():
+            # An infinite coefficient has no variance, and very few events may leave others none.
+            # The likelihood ratio is taken instead, on the scale of Kish's effective size.
             others = [term for term in among if term not in tested]
             gain = self._logliks(among)[number] - self._logliks(others)[number]
             return 2 * gain * weights.total / weights.in_variance.total
 
-        covariance = model.covariance(point, stratum.subject, weights)
         return chi_squared(point.coefficients[places], covariance[np.ix_(places, places)]).statistic
 
     def _logliks(self, terms: Iterable[str]) -> list[float]:
