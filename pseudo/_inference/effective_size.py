@@ -94,7 +94,7 @@ class Regression:
 
     def residuals(self) -> Floats:
         if self.equations is None or self.coefficients is None:
-            return np.asarray(self.y - self.y.mean(axis=1, keepdims=True))
+            return np.asarray(self.y - self.weights.copies.mean(self.y)[:, None])
         return np.asarray(
             (self.y - self.equations.means(self.coefficients)).mean(axis=0, keepdims=True)
         )
@@ -122,7 +122,10 @@ class Leverages:
         self._clusters, self._copies = clusters, weights.copies
         self._shares = clusters.of_one_copy(weights.values) / weights.total / matrix.m  # per row
         self._residuals = regression.residuals()
-        self._correlation = 0.0 if clusters.own else _within_correlation(self._residuals, clusters)
+        self._repeats = clusters.of_one_copy(weights.copies.values)  # of a row in its cluster
+        self._correlation = 0.0
+        if not clusters.own:
+            self._correlation = _within_correlation(self._residuals, clusters, self._repeats)
 
         ones = np.broadcast_to(1.0, (matrix.m, matrix.n))
         fit = regression.at_the_fit()
@@ -139,7 +142,7 @@ class Leverages:
             self.traces = clusters.sum(of_rows[None])[0]
 
         # The variance of the estimating function, if all rows were independent.
-        of_rows = weights.times(self._shares) / weights.total / matrix.m
+        of_rows = weights.times(self._shares / self._repeats) / weights.total / matrix.m
         self._meat = self._matrix.products(self._fit.gains**2 * self._fit.variances * of_rows)
 
     def laws(
@@ -169,7 +172,7 @@ class Leverages:
         # The other clusters are taken as alike.
         n_others = self._clusters.count - copies.sum()
         if n_others > 0:
-            size = self._matrix.n / len(self._clusters.keys)
+            size = self._copies.total / self._clusters.count
             whole = directions @ self._meat @ directions.swapaxes(1, 2)
             rest = (whole - np.tensordot(copies, apart, 1)) / n_others
             trace = max(self._matrix.size - float(copies @ self.traces[largest]), 0.0) / n_others
@@ -218,11 +221,12 @@ class Leverages:
         pull = along * (gains * shares)  # of each outcome on the estimate
 
         noise = pull * np.sqrt(variances)
-        apart = np.einsum("tpmci,tqmci->ctpq", noise, noise) / step
+        repeats = step * self._repeats[members]
+        apart = np.einsum("tpmci,tqmci->ctpq", noise / repeats, noise)
         summed = noise.sum(axis=4)
         together = np.einsum("tpmc,tqmc->ctpq", summed, summed)
-        of_rows = (noise**2).sum(axis=(1, 2)) / step**2  # [test, cluster, position]
-        squares = step * (of_rows**2 / np.maximum(variances.mean(axis=0), _TINY)).sum(axis=2).T
+        of_rows = (noise**2).sum(axis=(1, 2)) / repeats**2  # [test, cluster, position]
+        squares = (repeats * of_rows**2 / np.maximum(variances.mean(axis=0), _TINY)).sum(axis=2).T
 
         pull *= slopes
         of_bread = (pull * along).sum(axis=(1, 2, 4)).T
@@ -252,12 +256,12 @@ def _inverse_roots(matrices: Floats) -> Floats:
     return np.asarray((vectors * scales[..., None, :]) @ vectors.swapaxes(-1, -2))
 
 
-def _within_correlation(residuals: Floats, clusters: Clusters) -> float:
+def _within_correlation(residuals: Floats, clusters: Clusters, repeats: Floats) -> float:
     """Return that of the rows' residuals within the clusters that a user gave, over the cells."""
-    (sizes,) = clusters.sum(np.ones((1, residuals.shape[1])))
-    squares, n_pairs = (residuals**2).sum(axis=1), sizes @ (sizes - 1)
+    (sizes,) = clusters.sum(repeats[None])
+    squares, n_pairs = residuals**2 @ repeats, sizes @ (sizes - 1)
     varies = squares > _ROUNDING * squares.max()
     if not (varies.any() and n_pairs > 0):
         return 0.0
-    of_pairs = (clusters.sum(residuals[varies]) ** 2).sum(axis=1) / squares[varies] - 1
-    return float(np.clip(of_pairs.mean() * residuals.shape[1] / n_pairs, 0, 1))
+    of_pairs = (clusters.sum(residuals[varies] * repeats) ** 2).sum(axis=1) / squares[varies] - 1
+    return float(np.clip(of_pairs.mean() * repeats.sum() / n_pairs, 0, 1))

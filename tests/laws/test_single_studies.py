@@ -189,3 +189,26 @@ def test_a_lone_censoring_makes_no_robust_test():
             thresholds="lowered",
         )
     )
+
+
+def test_copies_count_in_the_size_of_a_cluster():
+    laws.frequencies(
+        study_with(
+            seed=54469,
+            process="illness-death",
+            ticks="fine",
+            entry="late",
+            loss="by x, then by arm",
+            reasons="named",
+            weights="frequency",
+            cuts="stays",
+            switching="by censor",
+            subset_comes="last",
+            outcomes="time ill",
+            times="early",
+            method="infinitesimal",
+            censoring="x",
+            analysis="score",
+            variance="clustered",
+        )
+    )
