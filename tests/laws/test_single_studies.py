@@ -212,3 +212,25 @@ def test_copies_count_in_the_size_of_a_cluster():
             variance="clustered",
         )
     )
+
+
+def test_a_separated_check_of_censoring_says_so():
+    laws.frequencies(
+        study_with(
+            seed=338331,
+            size="30",
+            ticks="fine",
+            loss="by x, then by arm",
+            reasons="named",
+            weights="frequency",
+            measurements="visits that expire",
+            switching="by censor",
+            subset="measurement",
+            subset_comes="last",
+            origin="landmark, well",
+            times="late",
+            analysis="check_censoring",
+            terms="marker",
+            thresholds="lowered",
+        )
+    )
