@@ -234,3 +234,27 @@ def test_a_separated_check_of_censoring_says_so():
             thresholds="lowered",
         )
     )
+
+
+def test_a_fit_that_only_rounding_keeps_from_its_maximum_is_a_fit():
+    laws.frequencies(
+        study_with(
+            seed=966407,
+            process="competing risks",
+            ticks="fine",
+            entry="late",
+            loss="by x",
+            reasons="named",
+            weights="frequency with zeros",
+            measurements="visits",
+            clock="zoned dates",
+            switching="by censor",
+            subset="by row",
+            subset_comes="last",
+            origin="starting at",
+            outcomes="well",
+            censoring="by reason",
+            late_entry="weight",
+            analysis="score",
+        )
+    )

@@ -33,6 +33,7 @@ _MOST_ITERATIONS = 100
 _NO_INFORMATION = 1e-12
 _AT_MAXIMUM = 1e-24  # twice the gain in log likelihood that Newton's step promises
 _ONE_STEP_AWAY = 1e-15  # the same, where that step is the last
+_LOST_IN_ROUNDING = 1e-9  # the same, where no step gains any more
 
 # The fit of some columns from that of all:
 _WELL_DETERMINED = 1e-4  # information per event that every direction must have
@@ -144,7 +145,8 @@ class ProportionalHazards(ABC, Generic[P]):
             _, point = halve_until_better(evaluate, point.coefficients, step, point.loss)
             if promised <= _ONE_STEP_AWAY * n_events:
                 return point
-        if self.diverging(point).any():  # which has its warning
+        # A coefficient that runs off has its warning. Risks far apart leave rounding in the score.
+        if self.diverging(point).any() or promised <= _LOST_IN_ROUNDING * n_events:
             return point
         raise ConvergenceError("The Cox model of the censoring times has no solution. Simplify it.")
 
