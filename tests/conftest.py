@@ -20,6 +20,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+pd.set_option("compute.use_numexpr", False)  # a peer of the benchmarks installs it, and it warns
 
 
 @pytest.fixture(scope="session")
