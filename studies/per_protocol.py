@@ -75,10 +75,8 @@ class People:
 
 
 def _outcomes(ill: Floats, dead: Floats) -> list[float]:
-    return [
-        np.mean(dead <= TIME),
-        np.mean(np.minimum(dead, TIME) - np.minimum(np.minimum(ill, dead), TIME)),
-    ]
+    time_ill = np.minimum(dead, TIME) - np.minimum(np.minimum(ill, dead), TIME)
+    return [float(np.mean(dead <= TIME)), float(np.mean(time_ill))]
 
 
 def _by_marker(people: People) -> dict[str, Floats]:
@@ -147,7 +145,7 @@ class Design:
 def _rows(comparison: pseudo.Comparison) -> Floats:
     """Return the rows of `Design.truth`, with the columns estimate, se, lower and upper."""
     rows = comparison.to_frame().query("level == 1 and contrast != 'ratio'")
-    return rows[["estimate", "se", "lower", "upper"]].to_numpy(float)
+    return np.asarray(rows[["estimate", "se", "lower", "upper"]], dtype=float)
 
 
 DESIGNS = [
