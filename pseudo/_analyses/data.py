@@ -14,6 +14,7 @@ import pandas as pd
 
 from pseudo._base.errors import DataError, FollowUpWarning, LateEntryWarning, listing
 from pseudo._base.findings import Finding
+from pseudo._base.tasks import side_by_side
 from pseudo._base.types import Array, ColumnLike, Floats, Indices, Mask
 from pseudo._base.weights import Weights
 from pseudo._estimation.censoring.model import CensoringOptions
@@ -284,9 +285,11 @@ def read_records(
     everybody = len(used) == len(records)
     rows = slice(None) if everybody else used  # a slice copies nothing
     wrapped = tuple(right.wrapped.values())
-    values = {
-        x: clean(column.column, column.rows[rows], x in wrapped) for x, column in columns.items()
-    }
+
+    def cleaned(name: str) -> Any:
+        return clean(columns[name].column, columns[name].rows[rows], name in wrapped)
+
+    values = dict(zip(columns, side_by_side(cleaned, list(columns), len(used)), strict=True))
     y = _left_side(left, records.values if everybody else records.values.take(used, axis=2))
     cells, subject_clusters = records.cells(), covariates.clusters(cluster)
     n_incomplete, n_absent = int(incomplete.sum()), int(absent.sum())

@@ -23,10 +23,16 @@ def sort(values: Array) -> None:
     each(np.ndarray.sort, [values[:half], values[half:]], few=1)
 
 
-def taken(values: Array, order: Indices) -> Array:
-    """Return values[order], from all cores."""
-    result = np.empty(len(order), dtype=values.dtype)
-    in_pieces(lambda x: values.take(order[x], out=result[x], mode="clip"), len(order), LONG)
+def taken(values: Array, places: Indices) -> Array:
+    """Return values[places], from all cores. No place is negative."""
+    if len(places) < LONG or values.dtype.hasobject or not values.flags.c_contiguous:
+        return values[places]
+    result, as_bytes = np.empty(len(places), dtype=values.dtype), values.view(np.uint8)
+
+    def fill(piece: slice) -> None:
+        _order.gather(as_bytes, places[piece], result[piece].view(np.uint8))
+
+    in_pieces(fill, len(places), LONG)
     return result
 
 
@@ -79,12 +85,15 @@ def order_by_subject_and_time(subjects: Indices, times: Floats) -> Indices:
 
 
 def positions(ordered: Floats, times: Floats, side: Literal["left", "right"] = "left") -> Indices:
-    """Return np.searchsorted(ordered, times), which is much faster with the times in order."""
-    if len(ordered) < _SMALL:
+    """Return np.searchsorted(ordered, times), several times faster."""
+    if len(times) < max(_SMALL, len(ordered) // 8) or not len(ordered):
         return np.searchsorted(ordered, times, side)
-    order = order_by_time(times)
     result = np.empty(len(times), dtype=np.intp)
-    result[order] = np.searchsorted(ordered, times[order], side)
+
+    def find(piece: slice) -> None:
+        _order.find(ordered, times[piece], side == "right", result[piece])
+
+    in_pieces(find, len(times), max(LONG, len(ordered)), few=1)
     return result
 
 

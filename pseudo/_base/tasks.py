@@ -9,8 +9,11 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
+
 from .errors import check_count, show
 from .findings import Finding, collecting, report
+from .types import Array
 
 _MOST_THREADS = 8  # unless the user asks for more
 
@@ -20,7 +23,7 @@ LONG = 100_000  # rows, on which each step of the work is worth a thread
 _FEW = 8  # pieces; no more are worth threads
 _DELAY = 1.0  # seconds before progress is shown
 _POLL = 0.2  # seconds between looks for a Ctrl-C
-_BATCHES_PER_THREAD = 8  # so that the threads finish at about the same time
+_BATCHES_PER_THREAD = 4  # so that the threads finish at about the same time
 _LONGEST_BATCH = 32  # items
 _SHARE_DONE = "{percentage:3.0f}% |{bar}| {elapsed}<{remaining}"
 _PASSES_DONE = "{n:.1f} passes, {elapsed}"
@@ -144,13 +147,17 @@ class Runner:
             return
         with ThreadPoolExecutor(self.threads) as pool:
             try:
-                futures = [pool.submit(self._finish, size, task) for size, task in tasks]
+                futures = [pool.submit(self._finish_as_worker, size, task) for size, task in tasks]
                 for future in futures:
                     _result_of(future)
             except BaseException:
                 self._stopped.set()
                 pool.shutdown(cancel_futures=True)
                 raise
+
+    def _finish_as_worker(self, size: float, task: Task) -> None:
+        with as_worker():
+            self._finish(size, task)
 
     def _finish(self, size: float, task: Task) -> None:
         for share in task:
@@ -194,11 +201,17 @@ def passed(share: float = 1.0) -> None:
         bar.update(share)
 
 
-def in_pieces(work: Callable[[slice], T], n: int, length: int) -> list[T]:
+def in_pieces(work: Callable[[slice], T], n: int, length: int, few: int = _FEW) -> list[T]:
     """Apply `work` to consecutive slices of range(n), which do not depend on the threads."""
     if n <= length:
         return [work(slice(0, length))]
-    return each(work, [slice(first, first + length) for first in range(0, n, length)])
+    return each(work, [slice(first, first + length) for first in range(0, n, length)], few)
+
+
+def joined_pieces(work: Callable[[slice], Array], n: int) -> Array:
+    """Return what work(slice(n)) would, from pieces that fit the cache and from all cores."""
+    parts = in_pieces(work, n, LONG)
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
 def each(

@@ -6,8 +6,9 @@ pandas all offer. See https://arrow.apache.org/docs/format/CStreamInterface.html
 
 import numpy as np
 
+from cpython.object cimport PyObject
 from cpython.pycapsule cimport PyCapsule_GetPointer
-from cpython.unicode cimport PyUnicode_DecodeUTF8
+from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_DecodeUTF8
 from libc.stdint cimport int32_t, int64_t, uint8_t, uint32_t, uint64_t
 from libc.string cimport memcmp, memcpy
 
@@ -53,6 +54,7 @@ cdef enum:
 cdef enum:
     INLINE = 12     # bytes that a view holds itself
     SHORT = 16      # bytes that a slot's two words tell for certain
+    OBJECTS = 8192  # that are looked into at a time, which needs the GIL
 
 cdef dict LAYOUTS = {b"u": NARROW, b"U": WIDE, b"vu": VIEWS}
 
@@ -168,30 +170,39 @@ cdef class Dictionary:
         slot[0] = key
         return self.n_texts - 1
 
-    cdef int read(self, const ArrowArray* array, int layout, Py_ssize_t* codes) except -1:
-        # Rows go in batches, so that their slots are on the way from memory together.
-        cdef Py_ssize_t first = 0, count, i
-        cdef Text texts[LOOK_AHEAD]
+    cdef int number(self, const Text* texts, Py_ssize_t count, Py_ssize_t* codes) except -1 nogil:
+        # Texts come in batches of up to LOOK_AHEAD, whose slots come from memory together.
+        cdef Py_ssize_t i
         cdef Slot keys[LOOK_AHEAD]
         cdef Py_ssize_t places[LOOK_AHEAD]
+        if 2 * (self.n_texts + LOOK_AHEAD) > self.size:
+            with gil:
+                self.grow()
+        for i in range(count):
+            keys[i] = key_of(texts[i])
+            places[i] = hash_of(keys[i]) & (self.size - 1)
+            PREFETCH(&self.slots[places[i]])
+        for i in range(count):
+            codes[i] = -1 if texts[i].length < 0 else self.code_of(texts[i], keys[i], places[i])
+        return 0
+
+    cdef int read(self, const ArrowArray* array, int layout, Py_ssize_t* codes) except -1:
+        cdef Py_ssize_t first = 0, count, i
+        cdef Text texts[LOOK_AHEAD]
         with nogil:
             while first < array.length:
-                if 2 * (self.n_texts + LOOK_AHEAD) > self.size:
-                    with gil:
-                        self.grow()
                 count = min(<Py_ssize_t>LOOK_AHEAD, array.length - first)
                 for i in range(count):
                     texts[i] = text_in(array, layout, first + i)
-                    keys[i] = key_of(texts[i])
-                    places[i] = hash_of(keys[i]) & (self.size - 1)
-                    PREFETCH(&self.slots[places[i]])
-                for i in range(count):
-                    if texts[i].length < 0:
-                        codes[first + i] = -1
-                    else:
-                        codes[first + i] = self.code_of(texts[i], keys[i], places[i])
+                self.number(texts, count, codes + first)
                 first += count
         return 0
+
+    cdef list distinct(self):
+        return [
+            PyUnicode_DecodeUTF8(self.texts[code].start, self.texts[code].length, NULL)
+            for code in range(self.n_texts)
+        ]
 
 
 def of_text(capsule, Py_ssize_t n_rows):
@@ -203,7 +214,7 @@ def of_text(capsule, Py_ssize_t n_rows):
     cdef ArrowSchema schema
     cdef Chunk chunk
     cdef Dictionary dictionary = Dictionary()
-    cdef Py_ssize_t done = 0, code
+    cdef Py_ssize_t done = 0
     if stream.get_schema(stream, &schema):
         return None
     layout = LAYOUTS.get(<bytes>schema.format)
@@ -223,10 +234,41 @@ def of_text(capsule, Py_ssize_t n_rows):
         chunks.append(chunk)
         dictionary.read(&chunk.array, layout, &codes[done])
         done += chunk.array.length
-    return result, [
-        PyUnicode_DecodeUTF8(dictionary.texts[code].start, dictionary.texts[code].length, NULL)
-        for code in range(dictionary.n_texts)
-    ]
+    return result, dictionary.distinct()
+
+
+def of_objects(values, blank):
+    """Return the same for a contiguous array of objects, unless one is neither text nor missing.
+
+    None, NaN and `blank` are missing. Text that is no Unicode raises UnicodeEncodeError.
+    """
+    cdef PyObject** objects = <PyObject**><size_t>values.ctypes.data
+    cdef Py_ssize_t n_rows = len(values), first, count, batch, i
+    cdef Dictionary dictionary = Dictionary()
+    cdef uint64_t[::1] memory = np.empty(OBJECTS * sizeof(Text) // 8, dtype=np.uint64)
+    cdef Text* texts = <Text*>&memory[0]
+    result = np.empty(n_rows, dtype=np.intp)
+    cdef Py_ssize_t[::1] codes = result
+    for first in range(0, n_rows, OBJECTS):
+        count = min(<Py_ssize_t>OBJECTS, n_rows - first)
+        for i in range(count):
+            if first + i + LOOK_AHEAD < n_rows:
+                PREFETCH(objects[first + i + LOOK_AHEAD])
+                PREFETCH(<char*>objects[first + i + LOOK_AHEAD] + 56)   # where short text lies
+            value = <object>objects[first + i]
+            if type(value) is str:
+                texts[i].start = PyUnicode_AsUTF8AndSize(value, &texts[i].length)
+            elif value is None or value is blank or (type(value) is float and value != value):
+                texts[i] = Text(NULL, -1)
+            else:
+                return None
+        with nogil:
+            i = 0
+            while i < count:
+                batch = min(<Py_ssize_t>LOOK_AHEAD, count - i)
+                dictionary.number(texts + i, batch, &codes[first + i])
+                i += batch
+    return result, dictionary.distinct()
 
 
 def renumbered(const Py_ssize_t[:] codes, const uint8_t[:] missing, Py_ssize_t n_levels):

@@ -5,6 +5,8 @@ import numpy as np
 from libc.stdint cimport int32_t, int64_t
 from libc.string cimport memcpy
 
+from ._risk cimport LOOK_AHEAD, PREFETCH, Move
+
 cdef enum:
     SHORT = 64      # rows of a subject, which insertion sorts quickly
 
@@ -32,9 +34,14 @@ def by_subject_and_time(const Py_ssize_t[:] subject, const double[:] time, Py_ss
         return None
     with nogil:
         for i in range(n):
+            if i + 2 * LOOK_AHEAD < n:
+                PREFETCH(&ends[subject[i + 2 * LOOK_AHEAD]])
+                PREFETCH(&order[ends[subject[i + LOOK_AHEAD]]])
             order[ends[subject[i]]] = i
             ends[subject[i]] += 1
         for i in range(n):
+            if i + LOOK_AHEAD < n:
+                PREFETCH(&time[order[i + LOOK_AHEAD]])
             times[i] = time[order[i]]
         first = 0
         for i in range(n_subjects):
@@ -46,6 +53,34 @@ def by_subject_and_time(const Py_ssize_t[:] subject, const double[:] time, Py_ss
                 order[place], times[place] = row, moment
             first = ends[i]
     return result
+
+
+def gather(const unsigned char[::1] values, const Py_ssize_t[:] places, unsigned char[::1] out):
+    """Write values[places], for items of any size. Both arrays come as their bytes."""
+    cdef Py_ssize_t n = places.shape[0], size = out.shape[0] // max(n, 1)
+    with nogil:
+        # With a constant size, the compiler makes each copy one instruction.
+        if size == 1:
+            copy_items(values, places, out, 1)
+        elif size == 8:
+            copy_items(values, places, out, 8)
+        elif size == sizeof(Move):
+            copy_items(values, places, out, sizeof(Move))
+        else:
+            copy_items(values, places, out, size)
+
+
+cdef inline void copy_items(
+    const unsigned char[::1] values,
+    const Py_ssize_t[:] places,
+    unsigned char[::1] out,
+    Py_ssize_t size,
+) noexcept nogil:
+    cdef Py_ssize_t i, n = places.shape[0]
+    for i in range(n):
+        if i + LOOK_AHEAD < n:
+            PREFETCH(&values[places[i + LOOK_AHEAD] * size])
+        memcpy(&out[i * size], &values[places[i] * size], size)
 
 
 def packed(const double[:] times, int64_t position_bits):
@@ -75,6 +110,40 @@ def unpacked(int64_t[::1] keys, const double[:] times, int64_t position_bits):
                 descents[n_descents] = i
                 n_descents += 1
     return result, descents_array[:n_descents]
+
+
+cdef inline Py_ssize_t bin_of(double time, double low, double scale, Py_ssize_t n) noexcept nogil:
+    cdef double place = (time - low) * scale
+    return <Py_ssize_t>min(place, <double>(n - 1)) if place > 0 else 0
+
+
+def find(const double[:] ordered, const double[:] times, bint right, Py_ssize_t[:] out):
+    """Write np.searchsorted(ordered, times). `ordered` is not empty, and nothing is NaN.
+
+    Its range is cut into equal bins, so that each search is among the few values of one bin.
+    """
+    cdef Py_ssize_t n = ordered.shape[0], n_bins = min(8 * n, max(n, 2**14)), i, k, low, high
+    cdef double span = ordered[n - 1] - ordered[0], scale = n_bins / span if span > 0 else 0.0
+    cdef Py_ssize_t[::1] starts = np.zeros(n_bins + 1, dtype=np.intp)
+    with nogil:
+        for i in range(n):
+            starts[bin_of(ordered[i], ordered[0], scale, n_bins) + 1] += 1
+        for k in range(n_bins):
+            starts[k + 1] += starts[k]
+        for i in range(times.shape[0]):
+            if i + 2 * LOOK_AHEAD < times.shape[0] and n > 2**14:
+                PREFETCH(&starts[bin_of(times[i + 2 * LOOK_AHEAD], ordered[0], scale, n_bins)])
+                k = starts[bin_of(times[i + LOOK_AHEAD], ordered[0], scale, n_bins)]
+                PREFETCH(&ordered[min(k, n - 1)])
+            k = bin_of(times[i], ordered[0], scale, n_bins)
+            low, high = starts[k], starts[k + 1]
+            while low < high:
+                k = (low + high) // 2
+                if ordered[k] < times[i] or (right and ordered[k] == times[i]):
+                    low = k + 1
+                else:
+                    high = k
+            out[i] = low
 
 
 def last_up_to(

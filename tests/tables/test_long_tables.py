@@ -31,6 +31,8 @@ TEXT = {
     "polars": lambda values: pl.DataFrame({"a": ["x", *values]}, schema={"a": pl.String})[1:],
     "categorical": lambda values: pl.DataFrame({"a": values}, schema={"a": pl.Categorical}),
     "pandas": lambda values: pd.DataFrame({"a": pd.array(values, "string[pyarrow]")}),
+    "objects": lambda values: pd.DataFrame({"a": pd.Series(values[::-1], dtype=object)[::-1]}),
+    "python": lambda values: pd.DataFrame({"a": pd.array(values, "string[python]")}),
 }
 
 
@@ -48,6 +50,28 @@ def test_text_is_read_as_python_objects_are(random, kind, letters):
     expected = [" ".join((value or "").split()) or None for value in values]
     assert [column.levels[code] if code >= 0 else None for code in column.values] == expected
     assert len(set(column.levels)) == len(column.levels)
+
+
+@pytest.mark.parametrize("other", [7, b"c", "\ud800", np.str_("c")])
+def test_one_object_that_is_no_plain_text_keeps_its_own_level(other):
+    cells = pd.Series(["a", np.nan, "b", pd.NA] * 5000 + [other], dtype=object)
+    column = read_column(Table(cells.to_frame("a")), "a", "a")
+    assert column.values.tolist() == [0, -1, 1, -1] * 5000 + [2]
+
+
+@given(randoms, st.sampled_from([1, 40, 20_000]), st.sampled_from(["left", "right"]))
+def test_positions_are_those_of_a_binary_search(random, n, side):
+    ordered = np.sort(random.exponential(size=n).round(3) ** 3)
+    times = np.append(random.exponential(size=3000).round(3) ** 3, [-1, np.inf, *ordered[[0, -1]]])
+    found = sorting.positions(ordered, times, side)
+    np.testing.assert_array_equal(found, np.searchsorted(ordered, times, side))
+
+
+@pytest.mark.parametrize("dtype", [bool, "i2", "f8", "M8[s]", "f8,i8,i8", object])
+def test_items_of_any_size_are_picked_as_numpy_picks_them(dtype):
+    random = np.random.default_rng(0)
+    values, places = random.integers(0, 99, 500).astype(dtype), random.integers(0, 500, 250_000)
+    np.testing.assert_array_equal(sorting.taken(values, places), values[places])
 
 
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.DataFrame, pa.table])

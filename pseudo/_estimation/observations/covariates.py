@@ -278,7 +278,7 @@ def _in_order(values: Any, argument: str) -> Located:
 def _warn_if_changing(cohort: Cohort, column: Column) -> None:
     """Say which value is used of a column that changes within a subject."""
     carried = cohort.carried(column)
-    changing = cohort.changing(carried.values, carried.missing)
+    changing = cohort.changing(carried.compact, carried.missing)
     if not len(changing):
         return
     which = "baseline value, that of the earliest stay"

@@ -10,7 +10,7 @@ import pandas as pd
 
 from pseudo._base.errors import DataError, counted, listing, no_such_column, show
 from pseudo._base.findings import warn
-from pseudo._base.sorting import order_by_code
+from pseudo._base.sorting import order_by_code, taken
 from pseudo._base.types import Array, Floats, Indices, Mask
 from pseudo._base.weights import Weights
 from pseudo._inputs.tables.columns import Column, lookup, read_column
@@ -291,7 +291,7 @@ class Cohort:
         """
         if self.ids is None:
             return np.empty(0, dtype=np.intp)
-        differs = values != values.take(self._baseline_of_row)
+        differs = values != taken(values, self._baseline_of_row)
         if missing is not None and missing.any():
             differs = (differs | missing[self._baseline_of_row]) & ~missing
         if not differs.any():

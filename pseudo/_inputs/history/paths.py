@@ -8,8 +8,7 @@ import numpy as np
 
 from pseudo._base.errors import DataError, counted
 from pseudo._base.findings import warn
-from pseudo._base.sorting import offsets_of, order_by_subject_and_time
-from pseudo._base.tasks import side_by_side
+from pseudo._base.sorting import offsets_of, order_by_subject_and_time, taken
 from pseudo._base.types import Array, Floats, Indices, Mask, States
 
 from .reader import Reader
@@ -55,8 +54,8 @@ class Episodes:
     def take(self, which: Indices | Mask) -> "Episodes":
         """Return these episodes."""
         arrays = {name: values for name, values in vars(self).items() if values is not None}
-        taken = side_by_side(lambda values: values[which], list(arrays.values()), len(which))
-        return replace(self, **dict(zip(arrays, taken, strict=True)))
+        places = np.flatnonzero(which) if which.dtype == bool else np.asarray(which, np.intp)
+        return replace(self, **{name: taken(values, places) for name, values in arrays.items()})
 
     def continues(self) -> Mask:
         """Tell for each episode but the first whether it has the subject of the one before."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pseudo._base.errors import DataError, check_option, counted, listing
 from pseudo._base.findings import warn
+from pseudo._base.sorting import taken
 from pseudo._base.types import Array, Floats, Indices, Mask
 from pseudo._base.weights import Kind, Weights
 from pseudo._inputs.tables.codes import read_indicator
@@ -141,7 +142,7 @@ class Reader:
         subjects = self.subject[rows]
         result = np.empty(len(self.ids), dtype=values.dtype)
         result[subjects] = values[rows]
-        differs = result[subjects] != values[rows]
+        differs = taken(result, subjects) != values[rows]
         if differs.any():
             changes = np.flatnonzero(self.used)[differs]
             raise DataError(

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pseudo._base import limits
 from pseudo._base.errors import DataError, listing, show
-from pseudo._base.tasks import side_by_side
+from pseudo._base.tasks import LONG, side_by_side
 from pseudo._base.types import Array, Floats, Indices, Mask
 from pseudo._kernels import _numbering
 
@@ -65,6 +65,13 @@ class Column:
             return self
         there = pd.DatetimeIndex(self.values, tz="UTC").tz_convert(other.zone)
         return replace(self, local=there.tz_localize(None).to_numpy(), zone=other.zone)
+
+    @property
+    def compact(self) -> Array:
+        """The values, with any codes in a type so small that picking rows is quick."""
+        if self.levels is None or len(self.values) < LONG:
+            return self.values
+        return self.values.astype(np.min_scalar_type(-len(self.levels) - 1))
 
     def coded(self, declared: bool = False) -> tuple[Indices, Array]:
         """Return codes, -1 where missing, and the values that occur, or that are `declared`."""
@@ -224,8 +231,10 @@ def from_series(name: str, table: Table, series: pd.Series) -> Column:
         return _from_times(name, table, series)
     if isinstance(series.array, pd.arrays.ArrowExtensionArray):
         coded = text_codes(series.array.__arrow_array__(), len(series))
-        if coded is not None:
-            return _from_codes(name, table, *coded, categorical=False)
+    else:
+        coded = text_codes(np.asarray(series.array), len(series))
+    if coded is not None:
+        return _from_codes(name, table, *coded, categorical=False)
     try:
         codes, levels = pd.factorize(series)
     except (TypeError, NotImplementedError) as error:

@@ -27,6 +27,7 @@ _PLAIN = re.compile(r"-?(0|[1-9]\d*)(\.\d*[1-9])?")
 _DECORATION = re.compile(r"\x1b\[[\d;]*m|</?\w+>|\*\*|\s|\.$")
 _PADDED = re.compile(r"[+-]?0\d")
 _ROUNDING = 1e-12  # numbers this close differ by the rounding of arithmetic only
+_TEXT = pd.Index([""]).dtype  # naming it spares pandas a look at each id
 _SMALL_CODES = 256  # integers below it are counted, which is much faster than hashing them
 
 
@@ -282,7 +283,8 @@ def read_ids(column: Column) -> tuple[Indices, pd.Index]:
             return _number_sorted_ids(values)
 
     codes, levels = column.coded()
-    if pd.api.types.infer_dtype(levels).startswith("mixed"):  # 7 and "7" are one id
+    kind = pd.api.types.infer_dtype(levels)
+    if kind.startswith("mixed"):  # 7 and "7" are one id
         as_text = [level if isinstance(level, str) else str(canonical(level)) for level in levels]
         new_codes, levels = pd.factorize(np.array(as_text, dtype=object))
         codes = lookup(new_codes, codes, missing=-1)
@@ -296,7 +298,9 @@ def read_ids(column: Column) -> tuple[Indices, pd.Index]:
             f"The ids {twins[0]!r} and {twins[1]!r} in {column.name} differ only in case, and "
             "are taken as different. Use one spelling if they are the same."
         )
-    return codes, pd.Index(levels).infer_objects()
+    return codes, pd.Index(levels, dtype=_TEXT) if kind == "string" else pd.Index(
+        levels
+    ).infer_objects()
 
 
 def _refuse_rounded_ids(column: Column) -> None:

@@ -3,7 +3,11 @@
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from pseudo._base.types import Indices
 from pseudo._kernels import _numbering
@@ -15,10 +19,15 @@ _MOST_ROWS = 2**31  # that the kernel can number
 
 
 def text_codes(column: Any, n_rows: int) -> tuple[Indices, list[str]] | None:
-    """Return the codes and the distinct values of a column, if it is text in Arrow's form."""
-    if not hasattr(column, "__arrow_c_stream__") or n_rows >= _MOST_ROWS:
+    """Return the codes and the distinct values of text, in Arrow's form or as Python's objects."""
+    if n_rows >= _MOST_ROWS:
         return None
-    return _numbering.of_text(column.__arrow_c_stream__(), n_rows)
+    if hasattr(column, "__arrow_c_stream__"):
+        return _numbering.of_text(column.__arrow_c_stream__(), n_rows)
+    if isinstance(column, np.ndarray) and column.dtype == object:
+        with suppress(UnicodeEncodeError):
+            return _numbering.of_objects(np.ascontiguousarray(column), pd.NA)
+    return None
 
 
 def plain_text(value: str | bytes) -> str:
@@ -47,7 +56,10 @@ def are_plain(values: list[Any]) -> bool:
         joined = "|".join(["", *values, ""])
     except TypeError:
         return False
-    if not (joined.isascii() and joined.isprintable()) or "||" in joined:
+    if not joined.isascii() or "||" in joined:
+        return False
+    letters = np.frombuffer(joined.encode(), np.uint8)
+    if letters.min() < ord(" ") or letters.max() > ord("~"):
         return False
     return " " not in joined or not any(gap in joined for gap in ("  ", "| ", " |"))
 
@@ -69,9 +81,9 @@ def _surely_no_twins(labels: list[Any]) -> bool:
         joined = "\0".join(labels)
     except TypeError:
         return False
-    if joined.isascii() and (
-        joined == joined.upper() or joined == joined.lower()
-    ):  # all are in one case
-        return True
+    if joined.isascii():
+        letters = np.frombuffer(joined.encode(), np.uint8)
+        if not all((letters - np.uint8(ord(a)) < 26).any() for a in "aA"):  # all are in one case
+            return True
     folded = joined.casefold().split("\0")
     return len(set(folded)) == len(folded)
