@@ -38,8 +38,8 @@ _NEWTON_TOLERANCE = 1e-6  # the same for Newton's step, which leaves about its s
 _LONG_STEP = 0.1  # a longer one is checked for how far it moves any single row
 _FIRST_REACH = 3  # how far the first step may move a row; each later one may go 1 further
 
-# With a working correlation, the Hessian is kept while the coefficients stay near where it was
-# taken, and the steps shrink fast. Short steps that halve need no search.
+# With many subjects or a working correlation, the Hessian is kept while the coefficients stay near
+# where it was taken, and the steps shrink fast. Short steps that halve need no search.
 _STALE_DISTANCE = 0.02
 _FAST_SHRINKING = 0.2
 _NEAR_ROOT = 1e-4
@@ -142,11 +142,36 @@ class Equations:
         are_many = n_subjects > max(_MANY, _STRIDE * _PER_TERM * self.basis.matrix.size)
         if near is None and are_many and self.link.name != "identity":
             with suppress(ConvergenceError):
-                near = self._part(np.arange(0, n_subjects, _STRIDE)).solve()
+                part = self._part(np.arange(0, n_subjects, _STRIDE))
+                near = part.solve()
+                hessian = part.independent(near, observed=False).hessian
+                return self._settle(near, hessian * self.weights.total / part.weights.total)
         if near is not None:
             with suppress(ConvergenceError):
                 return self._descend(near, close=True)
         return self._descend(self._flat_start(), close=False)
+
+    def _settle(self, coefficients: Floats, rough: Floats) -> Floats:
+        """Go on from a close start with a `rough` Hessian, which costs far more than a score does.
+
+        The Hessian is taken anew near the root, and whenever the steps shrink slowly.
+        """
+        hessian, previous, is_rough, is_due = np.linalg.eigh(rough), np.inf, True, False
+        for _ in range(_ITERATIONS):
+            point = self.independent(coefficients, observed=True, with_hessian=is_due)
+            if is_due:
+                hessian, is_rough = np.linalg.eigh(point.hessian), False
+            step = self._step(point.score, hessian, 0)
+            length = math.sqrt(step @ step)
+            if not (length < previous and math.isfinite(point.loss)):
+                break
+            coefficients = coefficients + step
+            # What is left is the step times its ratio to the last, which doubles after Newton's.
+            if not (is_rough or is_due) and 2 * length**2 <= _TOLERANCE * previous:
+                return coefficients
+            is_due = length > _FAST_SHRINKING * previous or (is_rough and length < _STALE_DISTANCE)
+            previous = length
+        raise self._diverged(step)
 
     def _flat_start(self) -> Floats:
         """Return the coefficients that come nearest to giving every row the mean outcome."""
@@ -159,7 +184,11 @@ class Equations:
         return totals / self._total_weight
 
     def independent(
-        self, coefficients: Floats, observed: bool, kept: Floats | None = None
+        self,
+        coefficients: Floats,
+        observed: bool,
+        kept: Floats | None = None,
+        with_hessian: bool = True,
     ) -> Point:
         """Evaluate without the working correlation, with the observed or expected Hessian.
 
@@ -181,12 +210,13 @@ class Equations:
                 loss = float(losses.sum())
             if kept is not None:
                 kept[:, piece] = row_scores
-            score = part.total(row_scores)
-            return Point(loss=loss, score=score, hessian=part.vector_products(curvature))
+            products = part.vector_products(curvature) if with_hessian else np.empty(0)
+            return Point(loss=loss, score=part.total(row_scores), hessian=products)
 
         points = self.basis.matrix.over_pieces(point_of)
         loss, score, products = (sum(parts[1:], parts[0]) for parts in zip(*points, strict=True))
-        return Point(loss=loss, score=score, hessian=self.basis.matrix.in_terms(products))
+        hessian = self.basis.matrix.in_terms(products) if with_hessian else products
+        return Point(loss=loss, score=score, hessian=hessian)
 
     def linearised(
         self, coefficients: Floats, scales: Floats | None = None

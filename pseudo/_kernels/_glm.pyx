@@ -7,9 +7,9 @@ import numpy as np
 
 from libc.math cimport M_SQRT1_2, erfc, exp, expm1
 from libc.stdint cimport uint64_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
-from ._wide cimport wide
+from ._wide cimport add_four, wide
 
 cdef enum:
     IDENTITY, LOG, LOGIT, PROBIT, CLOGLOG, LOGLOG
@@ -121,66 +121,85 @@ def least_squares(
     return loss / 2, result
 
 
+cdef struct Rows:
+    const double* first
+    Py_ssize_t stride, count
+
+
 cdef wide add_dots(
-    const double* one, const double* others, Py_ssize_t stride, Py_ssize_t count, Py_ssize_t n,
-    double* out,
+    Rows ones, Rows others, Py_ssize_t n, double* out, Py_ssize_t width
 ) noexcept nogil:
-    # Add to out[b] the product of `one` with the vector at others + b * stride. Each has sixteen
-    # running sums, which the compiler may keep in vector registers without reordering any.
-    cdef Py_ssize_t b, i, k
-    cdef const double* other
-    cdef double sums[16]
-    for b in range(count):
-        other = others + b * stride
-        for k in range(16):
-            sums[k] = 0.0
-        for i in range(n // 16):
-            for k in range(16):
-                sums[k] += one[16 * i + k] * other[16 * i + k]
-        for k in range(4):
-            sums[k] = (sums[k] + sums[4 + k]) + (sums[8 + k] + sums[12 + k])
-        for i in range(n - n % 16, n):
-            sums[0] += one[i] * other[i]
-        out[b] += (sums[0] + sums[2]) + (sums[1] + sums[3])
+    # Add to out[a, b] the product of ones[a] and others[b]. Two rows meet four at a time, which
+    # saves loads, and the last row stands in for any that are lacking. Each product has four
+    # running sums, which stay in one vector register.
+    cdef Py_ssize_t pair, four, a, b, i
+    cdef const double* one[2]
+    cdef const double* other[4]
+    cdef double sums[2][4][4]
+    cdef double total
+    for pair in range((ones.count + 1) // 2):
+        for a in range(2):
+            one[a] = ones.first + min(2 * pair + a, ones.count - 1) * ones.stride
+        for four in range((others.count + 3) // 4):
+            for b in range(4):
+                other[b] = others.first + min(4 * four + b, others.count - 1) * others.stride
+            memset(sums, 0, sizeof(sums))
+            for i in range(n // 4):
+                for a in range(2):
+                    for b in range(4):
+                        add_four(sums[a][b], one[a] + 4 * i, other[b] + 4 * i)
+            for a in range(min(2, ones.count - 2 * pair)):
+                for b in range(min(4, others.count - 4 * four)):
+                    total = (sums[a][b][0] + sums[a][b][2]) + (sums[a][b][1] + sums[a][b][3])
+                    for i in range(n - n % 4, n):
+                        total += one[a][i] * other[b][i]
+                    out[(2 * pair + a) * width + 4 * four + b] += total
+
+
+cdef inline Rows rows_of(const double[:, :] array, Py_ssize_t first) noexcept nogil:
+    return Rows(&array[0, first], array.strides[0] // <Py_ssize_t>sizeof(double), array.shape[0])
 
 
 def totals(const double[:, :] vectors, const double[:, :] values):
     """Return, by [row, vector], the sums over subjects of the vectors times each row of values."""
-    cdef Py_ssize_t size = vectors.shape[0], n = vectors.shape[1], block, first, c
-    cdef Py_ssize_t stride = vectors.strides[0] // <Py_ssize_t>sizeof(double)
+    cdef Py_ssize_t size = vectors.shape[0], n = vectors.shape[1], block, first, length
     result = np.zeros((values.shape[0], size))
     cdef double[:, ::1] out = result
     with nogil:
-        for block in range((n + BLOCK - 1) // BLOCK if size else 0):
+        for block in range((n + BLOCK - 1) // BLOCK if size and values.shape[0] else 0):
             first = block * BLOCK
-            for c in range(values.shape[0]):
-                add_dots(
-                    &values[c, first], &vectors[0, first], stride, size,
-                    min(<Py_ssize_t>BLOCK, n - first), &out[c, 0],
-                )
+            length = min(<Py_ssize_t>BLOCK, n - first)
+            add_dots(rows_of(values, first), rows_of(vectors, first), length, &out[0, 0], size)
     return result
+
+
+cdef wide multiply(const double* a, const double* b, Py_ssize_t n, double* out) noexcept nogil:
+    cdef Py_ssize_t i
+    for i in range(n):
+        out[i] = a[i] * b[i]
 
 
 def products(const double[:, :] vectors, const double[:, :] weights):
     """Return, by [cell, vector, vector], the sums over subjects of the products times weights."""
-    cdef Py_ssize_t size = vectors.shape[0], n = vectors.shape[1], block, first, length, c, a, b, i
-    cdef Py_ssize_t stride = vectors.strides[0] // <Py_ssize_t>sizeof(double)
-    cdef double scaled[BLOCK]
-    cdef const double* own
-    cdef const double* weight
+    cdef Py_ssize_t size = vectors.shape[0], n = vectors.shape[1], block, first, length, c, a, b
+    cdef Py_ssize_t pair
+    cdef double memory[2][BLOCK]
+    cdef Rows scaled = Rows(&memory[0][0], BLOCK, 2), earlier
     result = np.zeros((weights.shape[0], size, size))
     cdef double[:, :, ::1] out = result
     with nogil:
-        for block in range((n + BLOCK - 1) // BLOCK):
+        for block in range((n + BLOCK - 1) // BLOCK if size else 0):
             first = block * BLOCK
             length = min(<Py_ssize_t>BLOCK, n - first)
+            earlier = rows_of(vectors, first)
             for c in range(weights.shape[0]):
-                weight = &weights[c, first]
-                for a in range(size):
-                    own = &vectors[a, first]
-                    for i in range(length):
-                        scaled[i] = weight[i] * own[i]
-                    add_dots(scaled, &vectors[0, first], stride, a + 1, length, &out[c, a, 0])
+                for pair in range((size + 1) // 2):
+                    a = 2 * pair
+                    scaled.count = min(2, size - a)
+                    for b in range(scaled.count):
+                        multiply(&weights[c, first], &vectors[a + b, first], length, memory[b])
+                    earlier.count = a + scaled.count
+                    add_dots(scaled, earlier, length, &out[c, a, 0], size)
         for c in range(weights.shape[0]):
             for a in range(size):
                 for b in range(a):

@@ -10,5 +10,14 @@ cdef extern from *:
     #else
     #define WIDE_VOID void
     #endif
+
+    #if defined(__GNUC__)
+    typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+    #define ADD_FOUR(sums, a, b) (*(Four*)(sums) += *(const Four*)(a) * *(const Four*)(b))
+    #else
+    #define ADD_FOUR(sums, a, b) for (int k = 0; k < 4; k++) (sums)[k] += (a)[k] * (b)[k]
+    #endif
     """
     ctypedef void wide "WIDE_VOID"
+    # Add a[k] * b[k] to sums[k] for k below 4, in one instruction where there is one.
+    void add_four "ADD_FOUR"(double* sums, const double* a, const double* b) noexcept nogil
