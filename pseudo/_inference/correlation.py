@@ -122,7 +122,7 @@ class Exchangeable:
         # D' R^-1 D = (D'D - shrinkage(1) (D'1)(D'1)') / (1 - alpha), summed over the blocks.
         weights = self.blocks.weights * self._shrinkage(1.0)
         if self.blocks.block is None:
-            between = matrix.subject_products(slopes, weights)
+            between = matrix.subject_products([slopes], weights)
         else:
             between = gram(self._block_sums(matrix, slopes), weights)
         return (plain - between) / (1 - self.alpha)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pseudo._base.tasks import LONG
 from pseudo._base.types import Floats, Indices
 from pseudo._base.weights import Weights
 
@@ -21,7 +22,7 @@ from .basis import Basis
 from .factored import PIECE, Factored
 from .influence import Clusters
 from .intervals import whitening
-from .sandwich import leverage_traces
+from .sandwich import bound_on_traces, leverage_traces
 from .solver import Equations
 from .vectors import Coded, Vectors
 
@@ -88,9 +89,17 @@ class Regression:
     def design(self) -> "Leverages":
         return Leverages(self)
 
-    def largest_trace(self) -> float:
-        """Return the most leverage that any cluster has at the fit."""
-        return float((self.traces if self.outcome is None else self.design.traces).max())
+    @cached_property
+    def _bound(self) -> float:
+        if self.basis.matrix.n < LONG:
+            return np.inf
+        return bound_on_traces(self.basis, self.weights, self.clusters)
+
+    def has_trace_over(self, limit: float, at_the_fit: bool = True) -> bool:
+        """Tell whether any cluster has so much leverage, at the fit or under the identity link."""
+        if at_the_fit and self.outcome is not None:
+            return bool(self.design.traces.max() > limit)
+        return self._bound > limit and bool(self.traces.max() > limit)
 
     def residuals(self) -> Floats:
         if self.equations is None or self.coefficients is None:

@@ -3,9 +3,10 @@
 A cell is an outcome and a time. A table is the case of one cell, with each row a subject.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations_with_replacement
 from typing import TypeVar
 
 import numpy as np
@@ -176,6 +177,26 @@ class Factored:
 
         return np.concatenate(self.over_pieces(squares_in, rows=len(self.own) > 0))
 
+    def bound_on_squares(self) -> float:
+        """Return a bound on `squares`, by the triangle inequality. It takes one quick pass."""
+        if len(self.own):
+            return np.inf
+        lengths = np.sqrt(np.einsum("cvt,cvt->v", self.loadings, self.loadings))
+        return float(self.shared.largest_sum(lengths) ** 2)
+
+    def cell_forms(self) -> dict[tuple[int, int], Floats]:
+        """Return, for each two cells, the F for which v' F v is the product of their rows."""
+        pairs = combinations_with_replacement(range(self.m), 2)
+        forms = {(c, d): self.loadings[c] @ self.loadings[d].T for c, d in pairs}
+        return {pair: (form + form.T) / 2 for pair, form in forms.items()}
+
+    def cell_products(self, forms: Mapping[tuple[int, int], Floats]) -> Floats:
+        """Return those products by [cell, cell, subject]. There must be no own vectors."""
+        products = np.empty((self.m, self.m, self.n))
+        for (c, d), form in forms.items():
+            products[c, d] = products[d, c] = self.shared.quadratic(form)
+        return products
+
     # X'WX is the sum over the cells of L' (V'WV) L, with V the vectors and L the loadings.
 
     def products(self, weights: Floats) -> Floats:
@@ -228,19 +249,25 @@ class Factored:
         """Sum the rows times `values` over the cells and within groups, to [term, group]."""
         return np.asarray(self._score_loadings.T @ self.score_vectors(values).by_group(groups))
 
-    def subject_products(self, values: Floats, weights: Floats) -> Floats:
-        """Sum the outer products of `by_subject(values)` times `weights`, to [term, term]."""
+    def subject_products(self, values: Sequence[Floats], weights: Floats) -> Floats:
+        """Sum the outer products of the `by_subject` of all the `values`, times `weights`."""
         loadings = self._score_loadings
         terms_are_fewer = len(loadings) > 2 * self.size
 
         def products_in(piece: slice) -> Floats:
-            vectors = self.take(piece).score_vectors(values[:, piece])
+            part = self.take(piece)
+            parts = [part.score_vectors(of_cells[:, piece]) for of_cells in values]
             if terms_are_fewer:
-                vectors = Vectors(vectors.combined(loadings.T))
-            return vectors.products(weights[None, piece])[0]  # type: ignore[no-any-return]
+                parts = [Vectors(vectors.combined(loadings.T)) for vectors in parts]
+            vectors, places = Vectors.joined(parts)
+            products: Floats = vectors.products(weights[None, piece])[0]
+            return products[np.ix_(*[np.concatenate(places)] * 2)] if len(parts) > 1 else products
 
         products = np.asarray(sum(self.over_pieces(products_in, rows=terms_are_fewer)))
-        return products if terms_are_fewer else np.asarray(loadings.T @ products @ loadings)
+        if terms_are_fewer:
+            return products
+        all_loadings = np.kron(np.eye(len(values)), loadings) if len(values) > 1 else loadings
+        return np.asarray(all_loadings.T @ products @ all_loadings)
 
     def score_vectors(self, values: Floats) -> Vectors:
         """Return vectors of which `by_subject(values)` is a combination."""

@@ -203,7 +203,7 @@ class FromScores(Influence):
         return self.clusters.per_copy(self.clusters.sum(directions.by_subject(self.row_scores)))
 
     def covariance(self) -> Floats:
-        meat = self._meat()
+        meat = meat_of(self.matrix, [self.row_scores], self.clusters)
         covariance = self.to_influence @ meat @ self.to_influence.T
         covariance = (covariance + covariance.T) / 2
         # A variance that is 0 must come out as 0, and not as the rounding of the others.
@@ -226,28 +226,34 @@ class FromScores(Influence):
     def without(self, terms: Mask) -> Self:
         return replace(self, to_influence=self.to_influence * ~terms[:, None])
 
-    def _meat(self) -> Floats:
-        """Return the sum of U U' over the clusters and their copies."""
-        matrix, codes = self.matrix, self.clusters.codes
-        per_copy = 1 / self.clusters.copies.values
-        if codes is None:
-            return matrix.subject_products(self.row_scores, per_copy)
 
-        n_clusters = len(per_copy)
-        by_cluster = order_by_code(codes)
-        starts = offsets_of(np.bincount(codes, minlength=n_clusters))
-        numbers = matrix.n * matrix.shared.n_nonzero + n_clusters * matrix.size
-        n_pieces = min(1 + numbers // PIECE, max(_MOST_KEPT // matrix.size**2, _LEAST_PIECES))
-        length = -(-n_clusters // n_pieces)
+def meat_of(matrix: Factored, row_scores: Sequence[Floats], clusters: Clusters) -> Floats:
+    """Return the sum of U U' over the clusters and their copies.
 
-        def meat_from(first: int) -> Floats:
-            last = min(first + length, n_clusters)
-            members = by_cluster[starts[first] : starts[last]]
-            groups = Coded((codes[members] - first).astype(np.int32), last - first)
-            scores = matrix.take(members).by_group(self.row_scores.take(members, axis=1), groups)
-            return np.asarray((scores * per_copy[first:last]) @ scores.T)
+    A cluster's U has the sums of its rows times each of the `row_scores`, one after the other.
+    """
+    codes, per_copy = clusters.codes, 1 / clusters.copies.values
+    if codes is None:
+        return matrix.subject_products(row_scores, per_copy)
 
-        return np.asarray(sum(each(meat_from, range(0, n_clusters, length), few=1)))
+    n_clusters, size = len(per_copy), len(row_scores) * matrix.size
+    by_cluster = order_by_code(codes)
+    starts = offsets_of(np.bincount(codes, minlength=n_clusters))
+    numbers = len(row_scores) * matrix.n * matrix.shared.n_nonzero + n_clusters * size
+    n_pieces = min(1 + numbers // PIECE, max(_MOST_KEPT // size**2, _LEAST_PIECES))
+    length = -(-n_clusters // n_pieces)
+
+    def meat_from(first: int) -> Floats:
+        last = min(first + length, n_clusters)
+        members = by_cluster[starts[first] : starts[last]]
+        part, groups = (
+            matrix.take(members),
+            Coded((codes[members] - first).astype(np.int32), last - first),
+        )
+        scores = np.vstack([part.by_group(x.take(members, axis=1), groups) for x in row_scores])
+        return np.asarray((scores * per_copy[first:last]) @ scores.T)
+
+    return np.asarray(sum(each(meat_from, range(0, n_clusters, length), few=1)))
 
 
 @dataclass(frozen=True)

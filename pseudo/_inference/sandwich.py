@@ -2,18 +2,18 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pseudo._base import limits
 from pseudo._base.errors import DataError
 from pseudo._base.sorting import offsets_of, order_by_code
-from pseudo._base.tasks import each
+from pseudo._base.tasks import each, in_pieces
 from pseudo._base.types import Array, Floats, Indices, Mask
 from pseudo._base.weights import Weights
 
-from .basis import Basis
+from .basis import Basis, gram
 from .factored import PIECE
 from .influence import Clusters, FromScores, Influence, Kept
 from .solver import Equations
@@ -29,11 +29,12 @@ _HC3_MARGIN = 1e-10  # hc3 divides by 1 - leverage, which must be at least this
 _SOLE_MARGIN = 1e-8  # a leverage as near to 1 as this is taken for 1
 
 
-class _Batch(NamedTuple):
+class Batch(NamedTuple):
     """Clusters of one size, and their subjects by [position in the cluster, cluster], flat."""
 
     clusters: Subjects
     subjects: Subjects
+    n_clusters: int
 
 
 def sandwich(
@@ -43,10 +44,7 @@ def sandwich(
     matrix = equations.basis.matrix
     row_scores, bread = equations.row_scores(coefficients, observed=kind == "robust")
     if kind == "hc3":
-        limits.check_output(matrix.size * matrix.n, "cov_type='hc3'", "Use the default variance.")
-        scores = clusters.sum(matrix.by_subject(row_scores))  # it becomes the influence in place
-        _solve_hc3(scores, bread, equations, coefficients, clusters)
-        return Kept(clusters.per_copy(scores))
+        row_scores = _as_if_left_out(row_scores, bread, equations, coefficients, clusters)
     to_influence = inflation(clusters, kind) * equations.basis.to_terms @ np.linalg.inv(bread)
     if matrix.size * matrix.n <= PIECE:
         return Kept(clusters.per_copy(to_influence @ clusters.sum(matrix.by_subject(row_scores))))
@@ -62,62 +60,117 @@ def inflation(clusters: Clusters, kind: str) -> float:
     return float(np.sqrt(clusters.count / (clusters.count - 1)))
 
 
-def _solve_hc3(
-    scores: Floats, bread: Floats, equations: Equations, coefficients: Floats, clusters: Clusters
-) -> None:
-    """Replace each cluster's score by its influence, with a bread that lacks the cluster."""
-    basis = equations.basis
+def _as_if_left_out(
+    row_scores: Floats,
+    bread: Floats,
+    equations: Equations,
+    coefficients: Floats,
+    clusters: Clusters,
+) -> Floats:
+    """Return the rows' scores at the fit that lacks their cluster, to one step.
+
+    Leaving a cluster out moves the coefficients by  d = (the bread without it)⁻¹ (its score).  At
+    that fit its score is  bread d,  so that hc3 is the plain sandwich of those scores.
+    """
     _, slopes = equations.linearised(coefficients)
     # With bread = L L', it is the identity in the coordinates that L^-1 leads to.
     whiten = np.linalg.inv(np.linalg.cholesky(bread))
-    whitened = replace(equations, basis=replace(basis, matrix=basis.matrix.times(whiten.T)))
-    derivatives = whitened.derivatives(slopes)
-    weights = equations.weights
-    root_weights = np.sqrt(clusters.of_one_copy(weights.values)) if weights.given else None
+    matrix = equations.basis.matrix.times(whiten.T)
+    whitened = replace(equations, basis=replace(equations.basis, matrix=matrix))
+    shares = clusters.of_one_copy(equations.weights.values)
+
+    is_sparse = matrix.shared.coded and matrix.m * matrix.shared.n_nonzero < matrix.size
+    find_moves = _moves_of_singles if is_sparse and clusters.codes is None else _moves
+    moves = find_moves(whitened, row_scores, slopes, shares, clusters)
+    moves *= slopes
+    if equations.working is not None:
+        moves = equations.working.divide(moves, 1.0)
+    moves *= slopes
+    moves *= shares
+    return np.add(row_scores, moves, out=moves)
+
+
+def _moves(
+    whitened: Equations, row_scores: Floats, slopes: Floats, shares: Floats, clusters: Clusters
+) -> Floats:
+    """Return each row times its cluster's d, by [cell, subject]."""
+    matrix, derivatives = whitened.basis.matrix, whitened.derivatives(slopes)
+    moves, longest = np.empty(row_scores.shape), max(PIECE // (matrix.size * matrix.m), 1)
 
     def rows_of(subjects: Subjects) -> Floats:
         rows = derivatives(subjects)
-        if root_weights is not None:
-            rows *= root_weights[subjects]
-        return rows
+        return rows * np.sqrt(shares[subjects]) if whitened.weights.given else rows
 
-    leave_clusters_out(scores, whiten, rows_of, clusters, basis.matrix.m, basis.to_terms)
+    def move_small(subjects: Subjects, n_clusters: int) -> None:
+        shape = (matrix.size, -1, n_clusters)
+        rows = matrix.take(subjects).rows().reshape(shape)
+        scores = np.einsum("trc,rc->tc", rows, row_scores[:, subjects].reshape(shape[1:]))
+        changes = leave_clusters_out(rows_of(subjects).reshape(shape), scores)
+        moves[:, subjects] = np.einsum("trc,tc->rc", rows, changes).reshape(matrix.m, -1)
+
+    def move_large(members: Indices) -> None:
+        part = matrix.take(members)
+        if whitened.working is None:
+            own_bread = part.products(slopes[:, members] ** 2 * shares[members])
+        else:
+            pieces = np.split(members, range(longest, len(members), longest))
+            own_bread = np.asarray(sum(gram(rows_of(x).reshape(matrix.size, -1)) for x in pieces))
+        remaining = np.eye(matrix.size) - own_bread
+        _check_leverage(np.linalg.eigvalsh(remaining))
+        change = np.linalg.solve(remaining, part.total(row_scores[:, members])).astype(float)
+        moves[:, members] = part.linear(change, offset=False)
+
+    def move(batch: Batch) -> None:
+        if batch.n_clusters == 1 and not isinstance(batch.subjects, slice):
+            move_large(batch.subjects)
+        else:
+            move_small(batch.subjects, batch.n_clusters)
+
+    each(move, list(batches(clusters, matrix.size * matrix.m)))
+    return moves
 
 
-def leave_clusters_out(
-    scores: Floats,
-    whiten: Floats,
-    rows_of: Callable[[Subjects], Floats],
-    clusters: Clusters,
-    n_rows: int,
-    to_terms: Floats,
-) -> None:
-    """Replace each cluster's score by  to_terms (the bread without the cluster)⁻¹ score.
+def _moves_of_singles(
+    whitened: Equations, row_scores: Floats, slopes: Floats, shares: Floats, clusters: Clusters
+) -> Floats:
+    """The same from the products G of a subject's rows, so that categories stay coded.
 
-    `rows_of` gives `n_rows` for each of some subjects, by [term, row, subject]. Their products sum
-    to the bread, in the coordinates to which `whiten` leads, where it is the identity.
+    Its part in the bread is that of the rows under A = w slope R⁻¹ slope. The moves are
+    (I - G A)⁻¹ G u,  where u are its `row_scores`.
     """
-    from_white = to_terms @ whiten.T
+    matrix, moves = whitened.basis.matrix, np.empty(row_scores.shape)
+    inverse = np.eye(matrix.m)
+    if whitened.working is not None:
+        inverse = whitened.working.divide(inverse, 1.0)
+    forms = matrix.cell_forms()
 
-    def solve(batch: _Batch) -> None:
-        white_scores = whiten @ scores[:, batch.clusters]
-        n_terms, n_clusters = white_scores.shape
-        rows = rows_of(batch.subjects).reshape(n_terms, -1, n_clusters)
-        scores[:, batch.clusters] = from_white @ _leave_cluster_out(rows, white_scores)
+    def move(piece: slice) -> None:
+        products = matrix.take(piece).cell_products(forms)  # G, by [cell, cell, subject]
+        scaled = slopes[:, piece] * np.sqrt(shares[piece])
+        hat = inverse.T @ (products * scaled) * scaled  # G A
+        first = np.einsum("cds,ds->cs", products, row_scores[:, piece])
+        leverage = np.einsum("ccs->s", hat)
+        if leverage.max() < _SMALL_LEVERAGE:
+            moves[:, piece] = _by_series(partial(np.einsum, "cds,ds->cs", hat), first, leverage)
+            return
+        system = np.eye(matrix.m) - hat.transpose(2, 0, 1)
+        _check_leverage(np.linalg.eigvals(system[leverage > _SUSPECT_LEVERAGE]).real)
+        moves[:, piece] = np.linalg.solve(system, first.T[:, :, None])[:, :, 0].T
 
-    each(solve, list(_batches(clusters, len(whiten) * n_rows)))
+    in_pieces(move, matrix.n, max(PIECE // matrix.m**2, 1))
+    return moves
 
 
-def _batches(clusters: Clusters, numbers_per_subject: int) -> Iterator[_Batch]:
+def batches(clusters: Clusters, numbers_per_subject: int) -> Iterator[Batch]:
     """Divide the clusters into batches whose derivatives fit the cache."""
 
     def pieces(n_clusters: int, size: int) -> list[slice]:
         step = max(1, PIECE // (_ARRAYS_AT_ONCE * numbers_per_subject * size))
-        return [slice(first, first + step) for first in range(0, n_clusters, step)]
+        return [slice(first, min(first + step, n_clusters)) for first in range(0, n_clusters, step)]
 
     if clusters.codes is None:
         for piece in pieces(len(clusters.keys), size=1):
-            yield _Batch(clusters=piece, subjects=piece)
+            yield Batch(piece, piece, piece.stop - piece.start)
         return
     sizes = np.bincount(clusters.codes)
     by_cluster = order_by_code(clusters.codes)
@@ -126,10 +179,10 @@ def _batches(clusters: Clusters, numbers_per_subject: int) -> Iterator[_Batch]:
         of_size: Indices = np.flatnonzero(sizes == size)
         for piece in pieces(len(of_size), size):
             subjects = by_cluster[starts[of_size[piece]] + np.arange(size)[:, None]]
-            yield _Batch(clusters=of_size[piece], subjects=subjects.ravel())
+            yield Batch(of_size[piece], subjects.ravel(), subjects.shape[1])
 
 
-def _leave_cluster_out(rows: Floats, scores: Floats) -> Floats:
+def leave_clusters_out(rows: Floats, scores: Floats) -> Floats:
     """Return (I - D D')^-1 score for each cluster: Mancl and DeRouen's correction.
 
     `rows` holds each cluster's derivatives D, by [term, row, cluster]. The whole bread is I.
@@ -138,19 +191,21 @@ def _leave_cluster_out(rows: Floats, scores: Floats) -> Floats:
     if rows.shape[1] == 1:  # the score is then a multiple of D
         _check_leverage(1 - leverage)
         return np.asarray(scores / (1 - leverage))
-    largest = leverage.max()
-    if largest < _SMALL_LEVERAGE:
-        return _by_series(rows, scores, largest)
-    return _by_solving(rows, scores, suspect=leverage > _SUSPECT_LEVERAGE)
+    if leverage.max() >= _SMALL_LEVERAGE:
+        return _by_solving(rows, scores, suspect=leverage > _SUSPECT_LEVERAGE)
+
+    def times_own_bread(values: Floats) -> Floats:
+        return np.asarray(np.einsum("trc,rc->tc", rows, np.einsum("trc,tc->rc", rows, values)))
+
+    return _by_series(times_own_bread, scores, leverage)
 
 
-def _by_series(rows: Floats, scores: Floats, leverage: float) -> Floats:
-    """Sum (D D')^k score over k. Each power is at most `leverage` times the last."""
-    n_powers = int(np.log(_SERIES_TOLERANCE) / np.log(max(leverage, _SERIES_TOLERANCE)))
-    solved = scores.copy()
-    power = scores
+def _by_series(times_h: Callable[[Floats], Floats], first: Floats, leverage: Floats) -> Floats:
+    """Sum H^k first over k. Each power is at most `leverage` times the last."""
+    n_powers = int(np.log(_SERIES_TOLERANCE) / np.log(max(leverage.max(), _SERIES_TOLERANCE)))
+    solved, power = first.copy(), first
     for _ in range(n_powers):
-        power = np.einsum("trc,rc->tc", rows, np.einsum("trc,tc->rc", rows, power))
+        power = times_h(power)
         solved += power
     return solved
 
@@ -191,6 +246,12 @@ def leverage_traces(basis: Basis, weights: Weights, clusters: Clusters) -> Float
     """Return each cluster's leverage under the identity link, summed over all directions."""
     squares = basis.matrix.squares()
     return np.asarray(clusters.sum((squares * _row_shares(basis, weights, clusters))[None])[0])
+
+
+def bound_on_traces(basis: Basis, weights: Weights, clusters: Clusters) -> float:
+    """Return a bound on those, which among many subjects is all that is needed."""
+    shares = clusters.sum(_row_shares(basis, weights, clusters)[None])
+    return float(shares.max() * basis.matrix.bound_on_squares())
 
 
 def rest_on_one(basis: Basis, weights: Weights, clusters: Clusters, traces: Floats) -> list[str]:

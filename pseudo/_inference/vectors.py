@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from pseudo._base.tasks import side_by_side
 from pseudo._base.types import Codes, Floats, Indices
 from pseudo._kernels import _coded, _glm
 
@@ -136,6 +137,17 @@ class Vectors:
                     out[earlier_places, places] = out[places, earlier_places].T
         return products
 
+    def largest_sum(self, factors: Floats) -> float:
+        """Return a bound on any subject's sum of the vectors' sizes times these factors."""
+
+        def largest(values: Floats | None) -> float:
+            return 1.0 if values is None else float(max(values.max(), -values.min()))
+
+        of_dense = side_by_side(largest, list(self.dense), self.n) @ factors[: len(self.dense)]
+        return float(
+            of_dense + sum(largest(x.scales) * factors[at].max() for at, x in self.blocks())
+        )
+
     def quadratic(self, form: Floats) -> Floats:
         """Return  v' form v  of each subject's values v, for a symmetric matrix."""
         n_dense = len(self.dense)
@@ -144,7 +156,11 @@ class Vectors:
         blocks = list(self.blocks())
         for number, (places, block) in enumerate(blocks):
             for other_places, other in blocks[: number + 1]:
-                entries = form[places, other_places][block.codes, other.codes]
+                part = form[places, other_places]
+                if other_places == places:
+                    entries = part.diagonal().take(block.codes)
+                else:
+                    entries = part[block.codes, other.codes]
                 scales = block.times(other.scales).scales
                 if scales is not None:
                     entries *= scales

@@ -86,7 +86,7 @@ def _check_coverage(analysis: Analysis) -> list[Finding]:
 
     coverage, label = 1.0, ""
     for regression in analysis.as_regressions():
-        if regression.largest_trace() > (
+        if regression.has_trace_over(
             _HARMLESS_TRACE if clusters.own else _HARMLESS_TRACE_OF_GROUPS
         ):
             mean, df = regression.design.laws(regression.combinations[:, None], is_hc3)

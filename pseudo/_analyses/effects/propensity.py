@@ -14,7 +14,7 @@ from pseudo._base.types import Floats
 from pseudo._inference.basis import Basis
 from pseudo._inference.factored import Factored
 from pseudo._inference.multinomial import Multinomial, NoSolution
-from pseudo._inference.sandwich import leave_clusters_out
+from pseudo._inference.sandwich import batches, leave_clusters_out
 from pseudo._inference.vectors import Subjects, Vectors
 from pseudo._inputs.formulas.model_matrix import Design
 
@@ -125,9 +125,13 @@ class Propensity:
             rows = (d * np.sqrt(e * weights[subjects]))[:, None] * terms[:, None, subjects]
             return np.asarray(np.tensordot(whiten, rows.reshape(len(whiten), *e.shape), 1))
 
-        scores = np.vstack([clusters.sum(residual * terms) for residual in self._residuals])
-        leave_clusters_out(scores, whiten, rows_of, clusters, n_levels, np.eye(len(whiten)))
-        return np.asarray(scores / clusters.copies.values)
+        scores = whiten @ np.vstack(
+            [clusters.sum(residual * terms) for residual in self._residuals]
+        )
+        for batch in batches(clusters, len(whiten) * n_levels):
+            rows = rows_of(batch.subjects).reshape(len(whiten), -1, batch.n_clusters)
+            scores[:, batch.clusters] = leave_clusters_out(rows, scores[:, batch.clusters])
+        return np.asarray(whiten.T @ scores / clusters.copies.values)
 
     def check_overlap(self) -> list[Finding]:
         """Find a level in which few are like a part of the target."""

@@ -95,7 +95,7 @@ def check_fit(fit: Fit) -> FitCheck:
         raise DataError("A level has no events, so the fit cannot be checked. Merge it first.")
     data = model.data
     with showing("Checking the fit:"):
-        basis = Basis.of(model.design.matrix, data.weights, model.design.names)
+        basis = model.regression.basis
         tests = ScoreTests(
             data, basis, model.link, model.family, basis.from_terms @ model.estimates
         )
@@ -135,7 +135,10 @@ def _constancy(
     for name, trend in trends.items():
         if name not in design.variables and (result := tests.of_columns([trend])) is not None:
             yield FitTest("constant", f"Intercept, over {name}", Term(()), result, over=(name,))
-    for term in effects_of(design) if trends else ():
+    if not (trends and effects_of(design)):
+        return
+    test = tests.of_trends(list(trends.values()))
+    for term in effects_of(design):
         is_of_time = set(term.names) & set(trends) or term.names == ("outcome",)
         if is_of_time or not design.terms[term.label]:  # one level has no coefficient
             continue
@@ -145,7 +148,7 @@ def _constancy(
         # Where the model already lets the effect change, its own terms tell whether it does.
         changing = [x for x in design.side.terms if set(term.factors) < set(x.factors)]
         over = tuple(name for name in trends if not any(name in x.names for x in changing))
-        result = tests.of_products(combinations, [trends[name] for name in over]) if over else None
+        result = test(combinations, [list(trends).index(name) for name in over]) if over else None
         if result is not None:
             yield FitTest("constant", term.label, term, result, over)
 

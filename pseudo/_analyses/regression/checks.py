@@ -119,10 +119,10 @@ class CheckedFit(Analysis):
         ]
 
     def _lone_terms(self) -> list[str]:
-        data = self.data
-        terms = rest_on_one(
-            self.equations.basis, data.weights, data.clusters, self.model.regression.traces
-        )
+        data, regression = self.data, self.model.regression
+        if not regression.has_trace_over(0.5, at_the_fit=False):
+            return []
+        terms = rest_on_one(regression.basis, data.weights, data.clusters, regression.traces)
         one, several = (
             ("subject or row", "subjects or rows") if data.clusters.own else ("cluster", "clusters")
         )

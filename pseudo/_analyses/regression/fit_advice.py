@@ -8,7 +8,7 @@ where U is the sum over its rows of w slope (y - mean) times the columns, and H 
 times their products. The statistic is (sum of u)' (sum of u u')⁻¹ (sum of u) (Boos 1992).
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -18,6 +18,7 @@ from pseudo._analyses.data import AnalysisData
 from pseudo._base.errors import ConvergenceError, listing
 from pseudo._base.types import Floats
 from pseudo._inference.basis import Basis, gram
+from pseudo._inference.influence import meat_of
 from pseudo._inference.intervals import ChiSquared, chi_squared
 from pseudo._inference.links import GAUSSIAN, LINKS, Family, Link
 from pseudo._inference.solver import Equations
@@ -35,53 +36,75 @@ _FEW_VALUES = 6  # of a number, each of which can too
 
 
 class ScoreTests:
-    """`coefficients` are those of the basis. Any working correlation is left aside."""
+    """`coefficients` are those of the basis. Any working correlation is left aside.
+
+    Where a row's cells cancel, its score is rounding. So a score is judged by the size that it
+    would have if they did not.
+    """
 
     def __init__(
         self, data: AnalysisData, basis: Basis, link: Link, family: Family, coefficients: Floats
     ) -> None:
-        self._clusters, self._basis = data.clusters, basis
-        self.linear = basis.matrix.linear(coefficients)  # [cell, row]
-        mean, slope, _ = link.inverse(self.linear)
-        self.loss = float(data.weights.times((data.y - mean) ** 2).sum())
-        residuals = data.y - mean
-        if np.abs(residuals).max() <= _ROUNDING * np.abs(data.y).max():
-            residuals[:] = 0.0
-        gain = slope if family == GAUSSIAN else slope / family.variance(mean)
-        self._row_scores = data.weights.times(gain * residuals)
-        self._curvatures = data.weights.times(gain * slope)
+        self._clusters, self._matrix = data.clusters, basis.matrix
+        self.linear, self._row_scores, self._curvatures = np.empty((3, *data.y.shape))
+
+        def fill(piece: slice) -> tuple[float, float]:
+            linear = self.linear[:, piece] = basis.matrix.take(piece).linear(coefficients)
+            mean, slope, _ = link.inverse(linear)
+            weights, residuals = data.weights.take(piece), data.y[:, piece] - mean
+            gain = weights.times(slope if family == GAUSSIAN else slope / family.variance(mean))
+            self._row_scores[:, piece], self._curvatures[:, piece] = gain * residuals, gain * slope
+            return weights.times(residuals**2).sum(), np.abs(residuals).max()
+
+        losses, largest = zip(*basis.matrix.over_pieces(fill), strict=True)
+        self.loss = float(sum(losses))
+        if max(largest) <= _ROUNDING * max(data.y.max(), -data.y.min()):
+            self._row_scores[:] = 0.0
         self._inverse = np.linalg.inv(basis.matrix.products(self._curvatures))
 
     def of_columns(self, columns: Sequence[Floats]) -> ChiSquared | None:
-        """Test some columns, each by [cell, row]. There is no test if the model holds them."""
-        matrix = self._basis.matrix
-        scores = np.array([(column * self._row_scores).sum(axis=0) for column in columns])
-        with_model = np.array([matrix.total(column * self._curvatures) for column in columns])
-        uncancelled = np.array([np.abs(x * self._row_scores).sum(axis=0) for x in columns])
-        return self._test(scores, with_model, uncancelled)
+        """Test a few columns, each by [cell, row]. There is no test if the model holds them."""
+        matrix, clusters = self._matrix, self._clusters
+        scores, with_model, sizes = [], [], []
+        for column in columns:
+            by_row = column * self._row_scores
+            scores.append(by_row.sum(axis=0))
+            sizes.append(np.linalg.norm(np.abs(by_row, out=by_row).sum(axis=0)))
+            with_model.append(matrix.total(np.multiply(column, self._curvatures, out=by_row)))
+        taken = matrix.times(self._inverse @ np.array(with_model).T).by_subject(self._row_scores)
+        efficient = clusters.sum(scores - taken)
+        return _test(efficient.sum(axis=1), gram(clusters.per_copy(efficient)), np.array(sizes))
 
-    def of_products(self, combinations: Floats, trends: Sequence[Floats]) -> ChiSquared | None:
-        """Test the products of trends, by [cell, row], with some combinations of the basis."""
-        matrix = self._basis.matrix
-        columns = matrix.times(combinations.T)
-        scores = [columns.by_subject(trend * self._row_scores) for trend in trends]
-        with_model = [combinations @ matrix.products(trend * self._curvatures) for trend in trends]
-        uncancelled = columns.by_subject(np.abs(self._row_scores))
-        return self._test(
-            np.vstack(scores), np.vstack(with_model), np.tile(uncancelled, (len(trends), 1))
-        )
+    def of_trends(
+        self, trends: Sequence[Floats]
+    ) -> Callable[[Floats, Sequence[int]], ChiSquared | None]:
+        """Return the test of some combinations of the basis times some of these trends.
 
-    def _test(self, scores: Floats, with_model: Floats, uncancelled: Floats) -> ChiSquared | None:
-        """`scores` are U_Z by [column, row], and `with_model` is H_ZX.
-
-        Where a row's cells cancel, its score is rounding. `uncancelled` has the size to judge by.
+        The trends are by [cell, row]. One sum of products serves all such tests.
         """
-        clusters = self._clusters
-        taken = self._basis.matrix.times(self._inverse @ with_model.T).by_subject(self._row_scores)
-        sizes = np.linalg.norm(uncancelled, axis=1)
-        efficient = clusters.sum(scores - taken) / np.where(sizes > 0, sizes, 1.0)[:, None]
-        test = chi_squared(efficient.sum(axis=1), gram(clusters.per_copy(efficient)), scale=1.0)
-        return test if test.df else None
+        matrix, size = self._matrix, self._matrix.size
+        row_scores = [self._row_scores, *(trend * self._row_scores for trend in trends)]
+        totals = np.concatenate([matrix.total(x) for x in row_scores])
+        meat = meat_of(matrix, row_scores, self._clusters)
+        taken = [matrix.products(trend * self._curvatures) @ self._inverse for trend in trends]
+        uncancelled = matrix.subject_products([np.abs(self._row_scores)], np.ones(matrix.n))
+
+        def test(combinations: Floats, chosen: Sequence[int]) -> ChiSquared | None:
+            blocks = np.zeros((len(chosen), len(combinations), len(row_scores), size))
+            for out, trend in zip(blocks, chosen, strict=True):
+                out[:, 0], out[:, 1 + trend] = -combinations @ taken[trend], combinations
+            efficient = blocks.reshape(-1, len(meat))  # u, from the sums of all the row scores
+            squares = np.einsum("cb,cb->c", combinations @ uncancelled, combinations)
+            sizes = np.tile(np.sqrt(np.maximum(squares, 0.0)), len(chosen))
+            return _test(efficient @ totals, efficient @ meat @ efficient.T, sizes)
+
+        return test
+
+
+def _test(score: Floats, variance: Floats, sizes: Floats) -> ChiSquared | None:
+    sizes = np.where(sizes > 0, sizes, 1.0)
+    test = chi_squared(score / sizes, variance / np.outer(sizes, sizes), scale=1.0)
+    return test if test.df else None
 
 
 class FitTest(NamedTuple):
