@@ -9,7 +9,7 @@ from pseudo._analyses.data import AnalysisData, RecordData
 from pseudo._base import limits
 from pseudo._base.errors import ConvergenceError, DataError
 from pseudo._base.tasks import as_worker, each, showing
-from pseudo._base.types import Floats, Indices, Mask
+from pseudo._base.types import Floats, Indices, Mask, chunks
 from pseudo._base.weights import Weights
 from pseudo._estimation.observations.records import Recomputation
 from pseudo._inference.basis import Basis, gram
@@ -56,26 +56,32 @@ def _corrected(
     _, slopes = equations.linearised(coefficients)
     row_scores, bread = equations.row_scores(coefficients, observed=False)
     limits.check_output(
-        len(bread) * row_scores.size, "cov_type='corrected'", "Use the default variance."
+        len(bread) * records.whole.n_subjects, "cov_type='corrected'", "Use the default variance."
     )
-
-    # The score of a term is the sum of weight * direction * residual. The terms themselves are
-    # sparser than the basis, which saves passes.
-    directions = basis.matrix.times(basis.from_terms).rows()  # [term, cell, row]
-    directions *= slopes
-    if equations.working is not None:
-        directions = np.array([equations.working.divide(term, 1.0) for term in directions])
-    if (scales := equations.scales(coefficients)) is not None:
-        directions /= scales
-    directions = data.row_weights.times(directions).reshape(len(directions), *shape, -1)
+    # The terms themselves are sparser than the basis, which saves passes.
+    terms, scales = basis.matrix.times(basis.from_terms), equations.scales(coefficients)
     means = equations.means(coefficients).reshape(*shape, -1)
-    effects = records.second_order(directions, means, data.used)  # [term, subject]
+    all_clusters, places = data.subject_clusters, data.cluster_places()
+    influence = np.empty((len(bread), len(all_clusters.keys)))
 
-    all_clusters = data.subject_clusters
-    places = data.cluster_places()
-    total = basis.to_terms.T @ all_clusters.sum(records.whole.weights.times(effects))  # h
-    total[:, places] += clusters.sum(basis.matrix.by_subject(row_scores))  # U
-    influence = basis.to_terms @ np.linalg.solve(bread, all_clusters.per_copy(total))
+    def find_scores(term: int) -> None:
+        """The score of a term is the sum of weight * direction * residual."""
+        column = terms.linear(np.eye(len(bread))[term], offset=False)  # [cell, row]
+        direction = column * slopes
+        if equations.working is not None:
+            direction = equations.working.divide(direction, 1.0)
+        direction = data.row_weights.times(direction if scales is None else direction / scales)
+        effects = second_order(direction.reshape(*shape, -1), means)
+        total = all_clusters.sum(records.whole.weights.times(effects)[None])[0]  # h
+        total[places] += clusters.sum((column * row_scores).sum(axis=0)[None])[0]  # U
+        influence[term] = all_clusters.per_copy(total)
+
+    second_order = records.second_order(data.used)
+    with showing("Corrected variance", len(bread)) as advance:
+        each(find_scores, range(len(bread)), 1 if len(data.used) >= _MANY else len(bread), advance)
+    to_influence = basis.to_terms @ np.linalg.solve(bread, basis.to_terms.T)
+    for piece in chunks(influence.shape[1]):
+        influence[:, piece] = to_influence @ influence[:, piece]
     return Variance(
         covariance=gram(influence),
         influence=Kept(influence),

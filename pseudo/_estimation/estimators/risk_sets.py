@@ -1,5 +1,6 @@
 """One sample, prepared for the multistate kernels."""
 
+from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -30,11 +31,15 @@ class RiskSets:
         self.sample = sample
         self.n_states = n_states = len(parts[0].level)
         self.hazard = parts[0].hazard
+        self.initial: States
+        self.track: Indices
         memory = {} if sample.memory is None else sample.memory
-        key = ("moves", horizon, parts[0].count.tobytes() if self.hazard else None)
-        if key not in memory:
-            memory[key] = _sorted_moves(sample, parts[0], horizon)
-        moves, self.initial, self.track = memory[key]
+        key = ("moves", parts[0].count.tobytes() if self.hazard else None)
+        known = memory.get(key)
+        if known is None or known[0] < horizon:
+            known = memory[key] = (horizon, *_sorted_moves(sample, parts[0], horizon))
+        _, moves, self.initial, self.track = known
+        moves = moves[: bisect_right(moves["time"], until(horizon))]
         self.n_moves = len(moves)
         self.steps = _risk.Steps(moves, self.initial, sample.weights.array, n_states)
         self.rewards = _rewards(parts)

@@ -21,7 +21,8 @@ from pseudo._base.types import Array, Floats, Indices
 from pseudo._base.weights import Weights
 from pseudo._estimation.censoring.model import Censoring
 from pseudo._estimation.censoring.residuals import Residuals
-from pseudo._estimation.estimators.computation import Computation, second_order
+from pseudo._estimation.estimators.computation import Computation
+from pseudo._estimation.estimators.second_order import SecondOrder
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.outcomes.quantities import Quantity, outcomes_title
 from pseudo._inputs.tables.times import as_shown
@@ -307,21 +308,27 @@ class Records:
         (part,) = self.parts  # everybody is there at a landmark
         return part.follow_up.entry_residuals()
 
-    def second_order(self, directions: Floats, means: Floats, used: Indices) -> Floats:
-        """Return each subject's effect on sums of everybody's residuals, by [term, subject].
+    def second_order(self, used: Indices) -> Callable[[Floats, Floats], Floats]:
+        """Return what gives each subject's effect on a sum of everybody's residuals.
 
-        A term's sum is that of weight * direction * (value - mean) over the `used` records and
-        the cells. The effect is its derivative in the subject's weight, through the values and
-        any weights for late entry. `directions` is by [term, outcome, time, used record], and
-        `means` lacks the first of these axes.
+        The sum is that of weight * direction * (value - mean) over the `used` records and the
+        cells. The effect is its derivative in the subject's weight, through the values and any
+        weights for late entry. The directions and the means are by [outcome, time, used record].
         """
-        effects = np.zeros((len(directions), self.whole.n_subjects))
-        for part, places, own in self.divide(used):
-            along = directions[..., places], means[..., places]
-            of_part = second_order(part.computation, part.computed, *along, own)
-            subjects = slice(None) if part.subjects is None else part.subjects
-            effects[:, subjects] += part.accrued.weights.times(of_part)
-        return effects
+        of_parts = [
+            (part, places, SecondOrder(part.computation, part.computed, own))
+            for part, places, own in self.divide(used)
+        ]
+
+        def effects_along(directions: Floats, means: Floats) -> Floats:
+            effects = np.zeros(self.whole.n_subjects)
+            for part, places, of_part in of_parts:
+                subjects = slice(None) if part.subjects is None else part.subjects
+                own = of_part.effects(directions[..., places], means[..., places])
+                effects[subjects] += part.accrued.weights.times(own)
+            return effects
+
+        return effects_along
 
     # In words
 
