@@ -1,6 +1,5 @@
-from pseudo._base.types import Floats, Indices, States
+from pseudo._base.types import Codes, Floats, Indices, States
 
-WIDTH: int
 MOST_REASONS: int
 
 def add_rows(
@@ -22,10 +21,10 @@ class Exponentials:
         x: Floats,
         y: Floats,
         classes: Indices,
-        opening: Indices,
-        begin: Indices,
-        closing: Indices,
-        end: Indices,
+        opening: Codes,
+        begin: Codes,
+        closing: Codes,
+        end: Codes,
     ) -> None: ...
     def over_stays(self, values: Floats) -> Floats: ...
     def over_rows(self, values: Floats) -> Floats: ...

@@ -6,19 +6,20 @@ Like every kernel, this one checks nothing. Its preconditions are in the docstri
 import numpy as np
 
 from libc.math cimport exp
+from libc.stdint cimport int32_t
 from libc.string cimport memset
 
 from ._risk cimport PREFETCH, add_scaled
+from ._wide cimport wide
 
 cdef enum:
     AHEAD = 16
-    COLUMNS = 4     # summed in one sweep
+    LANES = 4       # columns that are summed together
     TERMS = 15      # of the series of exp(u), for |u| <= 1/2
     REASONS = 4     # the most variables of the series
     RUNS = 680      # the monomials of degree below TERMS, in all variables but one ...
     MOMENTS = 3060  # ... and in all
 
-WIDTH = COLUMNS
 MOST_REASONS = REASONS
 
 
@@ -136,8 +137,8 @@ cdef struct Run:
     # those of the parent, times one more variable, of which they have this power.
     Py_ssize_t parent, variable, power
     Py_ssize_t degree, n_terms
-    double size             # the most that its first term can be
-    double value            # and that term, of the stay or row at hand
+    Py_ssize_t place        # of its first term among all
+    double size             # the most that this can be
 
 
 cdef struct Block:
@@ -148,8 +149,11 @@ cdef struct Block:
     double y
     double risk[REASONS]    # the middle of the class's risks ...
     double spread[REASONS]  # ... and half their range
+    double per_spread[REASONS]
     Run runs[RUNS]
-    double moments[MOMENTS][COLUMNS]
+    double terms[MOMENTS]   # of the stay or row at hand
+    Py_ssize_t width
+    double* moments         # [group of columns, term, lane]
 
 
 cdef class Exponentials:
@@ -171,7 +175,8 @@ cdef class Exponentials:
 
     cdef const double[:, ::1] stays, x
     cdef const double[::1] y
-    cdef const Py_ssize_t[::1] classes, opening, begin, closing, end
+    cdef const Py_ssize_t[::1] classes
+    cdef const int32_t[::1] opening, begin, closing, end
 
     def __init__(
         self,
@@ -179,22 +184,22 @@ cdef class Exponentials:
         const double[:, ::1] x,
         const double[::1] y,
         const Py_ssize_t[::1] classes,
-        const Py_ssize_t[::1] opening,
-        const Py_ssize_t[::1] begin,
-        const Py_ssize_t[::1] closing,
-        const Py_ssize_t[::1] end,
+        const int32_t[::1] opening,
+        const int32_t[::1] begin,
+        const int32_t[::1] closing,
+        const int32_t[::1] end,
     ):
         self.stays, self.x, self.y, self.classes = stays, x, y, classes
         self.opening, self.begin, self.closing, self.end = opening, begin, closing, end
 
     def over_stays(self, const double[:, ::1] values):
-        """Return, for each row j, the sum of w(s, j) * values[s]. It has up to WIDTH columns."""
+        """Return, for each row j, the sum of w(s, j) * values[s]."""
         out = np.zeros((self.x.shape[0], values.shape[1]))
         self.sweep(values, out, True)
         return out
 
     def over_rows(self, const double[:, ::1] values):
-        """Return, for each stay s, the sum of w(s, j) * values[j]. It has up to WIDTH columns."""
+        """Return, for each stay s, the sum of w(s, j) * values[j]."""
         out = np.zeros((self.stays.shape[0], values.shape[1]))
         self.sweep(values, out, False)
         return out
@@ -203,10 +208,13 @@ cdef class Exponentials:
         cdef Py_ssize_t c, a, s, j = 0, opened, closed, last, n_active = 0, width = out.shape[1]
         cdef Py_ssize_t[::1] active = np.empty(self.stays.shape[0], dtype=np.intp)
         cdef Py_ssize_t[::1] place = np.empty(self.stays.shape[0], dtype=np.intp)
-        cdef double[::1] room = np.zeros(sizeof(Block) // sizeof(double) + 1)  # too much for a stack
+        cdef double[::1] room = np.zeros(sizeof(Block) // sizeof(double) + 1)  # too big for a stack
         cdef Block* block = <Block*> &room[0]
-        if self.opening.shape[0] == 0:
+        cdef Py_ssize_t most_terms = MOMENTS if self.x.shape[1] > 1 else TERMS
+        cdef double[::1] moments = np.empty(most_terms * (width + LANES))
+        if self.opening.shape[0] == 0 or width == 0:
             return
+        block.width, block.moments = width, &moments[0]
         cdef const double* given = &values[0, 0]
         cdef double* sums = &out[0, 0]
         cdef const double* of_stays = given if to_rows else sums
@@ -223,11 +231,11 @@ cdef class Exponentials:
                     if j >= block.stop:
                         if not to_rows:
                             for a in range(n_active):
-                                self.stay(block, active[a], 1.0, given, sums, width, False)
+                                self.stay(block, active[a], 1.0, given, sums, False)
                         self.next_block(block, j)
                         if to_rows:
                             for a in range(n_active):
-                                self.stay(block, active[a], 1.0, given, sums, width, True)
+                                self.stay(block, active[a], 1.0, given, sums, True)
                     while opened < last and self.begin[opened] == j:
                         if opened + AHEAD < last:
                             s = self.opening[opened + AHEAD]
@@ -238,8 +246,8 @@ cdef class Exponentials:
                         active[n_active], place[s] = s, n_active
                         n_active += 1
                         opened += 1
-                        self.stay(block, s, 1.0 if to_rows else -1.0, given, sums, width, to_rows)
-                    self.row(block, j, given, sums, width, to_rows)
+                        self.stay(block, s, 1.0 if to_rows else -1.0, given, sums, to_rows)
+                    self.row(block, j, given, sums, to_rows)
                     j += 1
                     while closed < last and self.end[closed] == j:
                         if closed + AHEAD < last:
@@ -252,7 +260,7 @@ cdef class Exponentials:
                         active[place[s]] = active[n_active]
                         place[active[n_active]] = place[s]
                         closed += 1
-                        self.stay(block, s, -1.0 if to_rows else 1.0, given, sums, width, to_rows)
+                        self.stay(block, s, -1.0 if to_rows else 1.0, given, sums, to_rows)
 
     cdef void next_class(self, Block* block, Py_ssize_t first, Py_ssize_t last) noexcept nogil:
         cdef Py_ssize_t a, k
@@ -263,6 +271,7 @@ cdef class Exponentials:
                 low = min(low, self.stays[self.opening[a], 1 + k])
                 high = max(high, self.stays[self.opening[a], 1 + k])
             block.risk[k], block.spread[k] = (high + low) / 2, (high - low) / 2
+            block.per_spread[k] = 1 / block.spread[k] if block.spread[k] > 1e-300 else 0.0
         block.stop = 0
 
     cdef void next_block(self, Block* block, Py_ssize_t first) noexcept nogil:
@@ -294,7 +303,6 @@ cdef class Exponentials:
         double sign,
         const double* given,
         double* sums,
-        Py_ssize_t width,
         bint to_rows,
     ) noexcept nogil:
         cdef Py_ssize_t k, n_reasons = self.x.shape[1]
@@ -303,11 +311,11 @@ cdef class Exponentials:
         for k in range(n_reasons):
             risk = self.stays[s, 1 + k]
             exponent += risk * (block.x[k] - self.stays[s, 1 + n_reasons + k])
-            ratios[k] = (risk - block.risk[k]) / block.spread[k] if block.spread[k] > 0 else 0.0
+            ratios[k] = (risk - block.risk[k]) * block.per_spread[k]
         if to_rows:
-            deposit(block, sign * exp(exponent), ratios, given + s * width, width)
+            deposit(block, sign * exp(exponent), ratios, given + s * block.width)
         else:
-            collect(block, sign * exp(exponent), ratios, sums + s * width, width)
+            collect(block, sign * exp(exponent), ratios, sums + s * block.width)
 
     cdef inline void row(
         self,
@@ -315,7 +323,6 @@ cdef class Exponentials:
         Py_ssize_t j,
         const double* given,
         double* sums,
-        Py_ssize_t width,
         bint to_rows,
     ) noexcept nogil:
         cdef Py_ssize_t k
@@ -325,9 +332,9 @@ cdef class Exponentials:
             exponent += block.risk[k] * (self.x[j, k] - block.x[k])
             ratios[k] = block.spread[k] * (self.x[j, k] - block.x[k])
         if to_rows:
-            collect(block, exp(exponent), ratios, sums + j * width, width)
+            collect(block, exp(exponent), ratios, sums + j * block.width)
         else:
-            deposit(block, exp(exponent), ratios, given + j * width, width)
+            deposit(block, exp(exponent), ratios, given + j * block.width)
 
 
 cdef double NEGLIGIBLE = 1e-16
@@ -361,57 +368,65 @@ cdef void choose_terms(Block* block, const double* reach, Py_ssize_t n_reasons) 
         while size > NEGLIGIBLE and block.runs[r].degree + k < TERMS:
             size *= reach[0] * INVERSE[k]
             k += 1
-        block.runs[r].n_terms = k
+        block.runs[r].n_terms, block.runs[r].place = k, block.n_terms
         block.n_terms += k
 
 
 cdef inline void clear(Block* block) noexcept nogil:
-    memset(block.moments, 0, block.n_terms * COLUMNS * sizeof(double))
+    cdef Py_ssize_t n_groups = (block.width + LANES - 1) // LANES
+    memset(block.moments, 0, n_groups * block.n_terms * LANES * sizeof(double))
 
 
-cdef inline void deposit(
-    Block* block, double term, const double* ratios, const double* values, Py_ssize_t width
-) noexcept nogil:
-    # Add values * term * (the product over the variables of ratio ** m / m!) to each moment.
-    cdef double padded[COLUMNS]
-    cdef double* moment = &block.moments[0][0]
-    cdef double ratio = ratios[0]
+cdef inline void expand(Block* block, const double* ratios, bint over_factorials) noexcept nogil:
+    # Write each monomial: the product over the variables of ratio ** m, perhaps over m!.
     cdef Run* run
-    cdef Py_ssize_t r, m, q
-    for q in range(COLUMNS):
-        padded[q] = values[q] if q < width else 0.0
-    for r in range(block.n_runs):
+    cdef Py_ssize_t r, m
+    cdef double first
+    block.terms[0] = 1.0
+    for m in range(1, block.runs[0].n_terms):
+        first = ratios[0] * INVERSE[m - 1] if over_factorials else ratios[0]
+        block.terms[m] = block.terms[m - 1] * first
+    for r in range(1, block.n_runs):
         run = &block.runs[r]
-        if r:
-            term = block.runs[run.parent].value * ratios[run.variable] * INVERSE[run.power - 1]
-        run.value = term
+        first = block.terms[block.runs[run.parent].place] * ratios[run.variable]
+        if over_factorials:
+            first *= INVERSE[run.power - 1]
         for m in range(run.n_terms):
-            for q in range(COLUMNS):
-                moment[q] += term * padded[q]
-            moment += COLUMNS
-            term *= ratio * INVERSE[m]
+            block.terms[run.place + m] = first * block.terms[m]
 
 
-cdef inline void collect(
-    Block* block, double term, const double* ratios, double* out, Py_ssize_t width
+cdef wide deposit(
+    Block* block, double factor, const double* ratios, const double* values
 ) noexcept nogil:
-    # Add the sum of each moment * term * (the product over the variables of ratio ** m) to out.
-    cdef double total[COLUMNS]
-    cdef const double* moment = &block.moments[0][0]
-    cdef double ratio = ratios[0]
-    cdef Run* run
-    cdef Py_ssize_t r, _, q
-    for q in range(COLUMNS):
-        total[q] = 0.0
-    for r in range(block.n_runs):
-        run = &block.runs[r]
-        if r:
-            term = block.runs[run.parent].value * ratios[run.variable]
-        run.value = term
-        for _ in range(run.n_terms):
-            for q in range(COLUMNS):
-                total[q] += term * moment[q]
-            moment += COLUMNS
-            term *= ratio
-    for q in range(width):
-        out[q] += total[q]
+    # Add values * factor * each monomial over its factorials to the moments.
+    cdef double padded[LANES]
+    cdef double* moment = block.moments
+    cdef double term
+    cdef Py_ssize_t group, column, m, q
+    expand(block, ratios, True)
+    for group in range((block.width + LANES - 1) // LANES):
+        for q in range(LANES):
+            column = LANES * group + q
+            padded[q] = factor * values[column] if column < block.width else 0.0
+        for m in range(block.n_terms):
+            term = block.terms[m]
+            for q in range(LANES):
+                moment[q] += term * padded[q]
+            moment += LANES
+
+
+cdef wide collect(Block* block, double factor, const double* ratios, double* out) noexcept nogil:
+    # Add factor * the sum of each moment times its monomial to out.
+    cdef double total[LANES]
+    cdef const double* moment = block.moments
+    cdef Py_ssize_t group, m, q
+    expand(block, ratios, False)
+    for group in range((block.width + LANES - 1) // LANES):
+        for q in range(LANES):
+            total[q] = 0.0
+        for m in range(block.n_terms):
+            for q in range(LANES):
+                total[q] += block.terms[m] * moment[q]
+            moment += LANES
+        for q in range(min(<Py_ssize_t>LANES, block.width - LANES * group)):
+            out[LANES * group + q] += factor * total[q]

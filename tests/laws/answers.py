@@ -32,6 +32,7 @@ THRESHOLDS = {
     "_SHORTEST_PIECE": 16,
     "_QR_PIECE": 16,
     "_MOST_CELLS": 100,
+    "_LEAST_PIECE": 8,
 }
 # Above their thresholds, these approximate the default check. Each has a test of its own.
 APPROXIMATE = ("residuals", "dependence", "positivity")

@@ -122,12 +122,12 @@ def test_the_series_in_several_variables_give_the_sums(n_reasons, spread):
         x,
         y,
         np.array([0, n], dtype=np.intp),
-        *(opening, begin[opening], closing, end[closing]),
+        *np.array([opening, begin[opening], closing, end[closing]], dtype=np.int32),
     )
 
     is_at_risk = (begin[:, None] <= np.arange(n_rows)) & (np.arange(n_rows) < end[:, None])
     logs = (level - (risk * x[begin]).sum(axis=1))[:, None] + risk @ x.T - y
     w = np.exp(np.where(is_at_risk, logs, -np.inf))  # [stay, row]
-    of_stays, of_rows = random.uniform(size=(n, 3)), random.uniform(size=(n_rows, 4))
+    of_stays, of_rows = random.uniform(size=(n, 3)), random.uniform(size=(n_rows, 9))
     np.testing.assert_allclose(sums.over_stays(of_stays), w.T @ of_stays, rtol=1e-10)
     np.testing.assert_allclose(sums.over_rows(of_rows), w @ of_rows, rtol=1e-10)

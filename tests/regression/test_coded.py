@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import pseudo
 from pseudo._analyses.regression.fit import model_of
+from pseudo._inference.solver import Equations
 
 pytestmark = pytest.mark.filterwarnings("ignore::pseudo.DataWarning")
 
@@ -50,6 +51,8 @@ def coded(analysis):
         patch.setattr("pseudo._inference.multinomial._PER_TERM", 1)
         for name in ("factored", "basis", "sandwich", "influence"):
             patch.setattr(f"pseudo._inference.{name}.PIECE", 2**12)
+        patch.setattr("pseudo._estimation.censoring.hazards._LEAST_PIECE", 100)
+        patch.setattr("pseudo._estimation.censoring.hazards._SPELLS_PER_ROW", 0)
         return analysis()
 
 
@@ -102,6 +105,72 @@ def test_a_comparison_is_the_same(link, options):
 
     for found, expected in zip(coded(analysis), analysis(), strict=True):
         close(found, expected)
+
+
+@pytest.mark.parametrize("correlation", ["independence", "exchangeable", "ar1"])
+@pytest.mark.parametrize("kind", ["none", "frequency", "sampling"])
+@pytest.mark.parametrize("cluster", [None, "h"])
+def test_hc3_is_the_same_with_many_levels(correlation, kind, cluster):
+    po = pseudo.observations(cohort(np.random.default_rng(0), kind=kind), pseudo.survival(), [1, 2])
+    options = {"link": "log", "cov_type": "hc3", "correlation": correlation, "cluster": cluster}
+    if correlation == "exchangeable" and kind == "sampling":
+        options["cluster"] = None
+
+    def analysis():
+        return pseudo.glm("pseudo ~ C(at) + z + C(site)", po, **options, check=False)
+
+    same_in_errors(coded(analysis), analysis())
+
+
+@pytest.mark.parametrize("kind", ["none", "frequency", "sampling"])
+@pytest.mark.parametrize("cluster", [None, "site"])
+def test_the_checks_of_a_fit_and_of_the_censoring_are_the_same(kind, cluster):
+    history = cohort(np.random.default_rng(0), kind=kind)
+    po = pseudo.observations(history, pseudo.occupation("well"), [1, 2, 3])
+
+    def analysis():
+        fit = pseudo.glm("pseudo ~ C(at) + g + h + z", po, link="logit", cluster=cluster)
+        of_censoring = pseudo.check_censoring(history, "g + h * z", 3).to_frame()
+        return [*pseudo.check_fit(fit).to_frame()["statistic"], *of_censoring["chi2"]]
+
+    close(coded(analysis), analysis())
+
+
+@pytest.mark.parametrize("terms", ["g + h + z", "g:z + C(current) + year"])
+def test_weighted_values_are_the_same_on_any_threads(terms, monkeypatch):
+    history = cohort(np.random.default_rng(0), kind="frequency")
+    outcomes = [pseudo.occupation("ill"), pseudo.length_of_stay("ill")]
+
+    def values():
+        options = {"censoring": terms, "method": "infinitesimal"}
+        return pseudo.observations(history, outcomes, [1, 2, 3], **options).to_numpy()
+
+    dense, on_threads = values(), []
+    monkeypatch.setattr("pseudo._estimation.estimators.computation.LARGE", 10)
+    for threads in (1, 3):
+        for name in ("_base.tasks", "_estimation.observations.observations"):
+            monkeypatch.setattr(f"pseudo.{name}.thread_count", lambda _, n=threads: n)
+        on_threads.append(coded(values))
+    np.testing.assert_array_equal(*on_threads)
+    close(on_threads[0], dense)
+
+
+@pytest.mark.parametrize(
+    "options", [{"link": "logit"}, {"link": "log", "family": "poisson"}, {"link": "cloglog"}]
+)
+def test_a_start_from_some_subjects_leads_to_the_same_fit(options, monkeypatch):
+    po = pseudo.observations(cohort(np.random.default_rng(0), 6000), pseudo.failure(), [2, 3])
+    plain = pseudo.glm("pseudo ~ C(at) + g + z", po, **options)
+    monkeypatch.setattr("pseudo._inference.solver._MANY", 0)
+    monkeypatch.setattr("pseudo._inference.solver.Equations._flat_start", only_of_a_part)
+    np.testing.assert_allclose(
+        pseudo.glm("pseudo ~ C(at) + g + z", po, **options).params, plain.params, atol=1e-9
+    )
+
+
+def only_of_a_part(equations, flat_start=Equations._flat_start):
+    assert equations.basis.matrix.n < 6000
+    return flat_start(equations)
 
 
 def test_joint_fits_and_the_next_state_are_the_same():

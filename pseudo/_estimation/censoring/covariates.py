@@ -2,13 +2,15 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pseudo._base.errors import DataError, show
-from pseudo._base.sorting import ranges
+from pseudo._base.sorting import ranges, taken
+from pseudo._base.tasks import side_by_side
 from pseudo._base.types import Floats, Indices, Mask
 from pseudo._inputs.formulas.covariates import clean
 from pseudo._inputs.history.cohort import Cohort
@@ -54,7 +56,12 @@ class Variables:
     measured: set[str]  # the columns that are not in the history's table
     uses: dict[str, tuple[str, ...]]  # the columns of each term
     spelt: dict[str, str]  # each term as it must be typed
-    groups: dict[str, str]  # the terms that `by` could stand for, and their columns
+    plain: dict[str, str]  # the terms that are a complete baseline column, and those columns
+
+    @cached_property
+    def groups(self) -> dict[str, str]:
+        """The terms that `by` could stand for, and their columns."""
+        return {term: name for term, name in self.plain.items() if _has_few(self.baseline[name])}
 
     def of(self, sample: Sample, names: Collection[str] | None = None) -> dict[str, Any]:
         """Return a sample's baseline values, under the names that a message gives them."""
@@ -84,15 +91,17 @@ class SpellReader:
         stays, original = cohort.stays.with_arrivals(cohort.absorbing)
         rows, has_weight = cohort.stay_row[original], stays.spread(cohort.weights).positive
 
-        self._stays, self._columns = stays, {}
-        begins_spell = ~stays.adjoins()
-        for name in names:
+        def read(name: str) -> _StayColumn:
             if name in cohort.measured:
-                self._columns[name] = _measured_column(cohort, name, stays, has_weight)
-            elif name in cohort.table.columns:
-                self._columns[name] = _stay_column(cohort, name, stays, rows, has_weight)
-            else:
-                begins_spell |= _changes(stays.source, stays, has_weight)
+                return _measured_column(cohort, name, stays, has_weight)
+            return _stay_column(cohort, name, stays, rows, has_weight)
+
+        stored = [name for name in names if name in cohort.names]
+        self._stays = stays
+        self._columns = dict(zip(stored, side_by_side(read, stored, len(stays)), strict=True))
+        begins_spell = ~stays.adjoins()
+        if len(stored) < len(names):
+            begins_spell |= _changes(stays.source, stays, has_weight)
         for column in self._columns.values():
             begins_spell |= column.changes
         first_stays = np.flatnonzero(begins_spell)  # of the spells
@@ -108,7 +117,8 @@ class SpellReader:
         from pseudo._inputs.formulas.model_matrix import Design, Grid  # formulaic is slow to import
 
         names = side.variables([*self._cohort.names, "current"])
-        values = {name: self._values(name, name in side.wrapped.values()) for name in names}
+        each = side_by_side(partial(self._values, side), names, len(self._used_stays))
+        values = dict(zip(names, each, strict=True))
         columns = {name: self._columns[name] for name in names if name in self._columns}
         constant = {name: values[name] for name, x in columns.items() if not x.changes.any()}
         baseline = _per_subject(constant, side, self._offsets, self._used)
@@ -139,10 +149,12 @@ class SpellReader:
             raise DataError(f"All the weights in {column.name} are 0, so nobody counts.")
         return weights[self._nearest_used()]
 
-    def _values(self, name: str, as_category: bool) -> Any:
+    def _values(self, side: "Side", name: str) -> Any:
         if name in self._columns:
             column = self._columns[name]
-            return clean(column.column, column.rows[self._used_stays], as_category)
+            return clean(
+                column.column, column.rows[self._used_stays], name in side.wrapped.values()
+            )
         codes = self._stays.source[self._used_stays]
         return pd.Categorical.from_codes(codes, self._cohort.states).remove_unused_categories()
 
@@ -172,7 +184,7 @@ def _stay_column(
     has_gaps = column.missing.any() and (cohort.row_subject[column.missing] >= 0).any()
     column = cohort.carried(column)
     rows = _last_given(column, rows, stays, has_weight)
-    changes = _changes(column.values[rows], stays, has_weight)
+    changes = _changes(taken(column.compact, rows), stays, has_weight)
     return _StayColumn(column=column, rows=rows, changes=changes, complete=not has_gaps)
 
 
@@ -241,15 +253,13 @@ def _variables(
     complete: Collection[str],
     measured: Collection[str],
 ) -> Variables:
-    """Describe the formula. `by` could take a `complete` baseline column with few values."""
-    groupable = [name for name in complete if name in baseline and _has_few(baseline[name])]
     column_of = {term: side.wrapped.get(term, term) for term in terms}
     return Variables(
         baseline=baseline,
         measured=set(measured),
         uses={term.label: term.names for term in side.terms},
         spelt={term.label: term.spelt for term in side.terms},
-        groups={term: name for term, name in column_of.items() if name in groupable},
+        plain={term: x for term, x in column_of.items() if x in complete and x in baseline},
     )
 
 

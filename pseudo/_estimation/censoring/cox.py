@@ -91,25 +91,31 @@ class ProportionalHazards(ABC, Generic[P]):
     def some_enter_late(self) -> bool:
         return bool(self.first.any())
 
+    @cached_property
+    def _is_exposed(self) -> Mask:
+        return self.first < self.last
+
     def over_spells(self, values: Floats) -> Floats:
         """Sum the spells' values over the risk set of each event time."""
 
-        def by_end(ends: Indices) -> Array:
-            return np.bincount(ends, values, self.n_times + 1)[:, None]
+        def by_end(values: Floats, ends: Indices, n_ends: int) -> Array:
+            return np.bincount(ends, values, n_ends)[:, None]
 
-        return self._over_risk_sets(by_end)[:, 0]
+        return self._over_risk_sets(by_end, values)[:, 0]
 
     def covariates_over_spells(self, scale: Floats) -> Floats:
         """Sum scale[s] * z[s] over each risk set, as [time, coefficient]."""
-        return self._over_risk_sets(
-            lambda ends: self.covariates.by_group(scale, ends, self.n_times + 1)
-        )
+        return self._over_risk_sets(self.covariates.by_group, scale)
 
-    def _over_risk_sets(self, by_end: Callable[[Indices], Array]) -> Floats:
+    def _over_risk_sets(
+        self, by_end: Callable[[Floats, Indices, int], Array], values: Floats
+    ) -> Floats:
         """At risk are those who have not left, less those who have not entered."""
-        sums = np.ascontiguousarray(by_end(self.last), dtype=float)
+        if self.some_enter_late:  # a spell that is in no risk set could swamp the difference
+            values = values * self._is_exposed
+        sums = np.ascontiguousarray(by_end(values, self.last, self.n_times + 1), dtype=float)
         if self.some_enter_late:
-            sums -= by_end(self.first)
+            sums -= by_end(values, self.first, self.n_times + 1)
         accumulate_rows(sums, True)
         return sums[1:]
 
@@ -156,6 +162,12 @@ class ProportionalHazards(ABC, Generic[P]):
         least = _NO_INFORMATION * max(point.events.sum(), 1.0)
         variances = vectors**2 @ (1 / np.maximum(values, least))
         undetermined: Mask = (variances > point.coefficients**2) | point.stopped
+        z, doubtful = self.covariates, np.abs(point.coefficients) * undetermined
+        if (
+            doubtful.any()
+            and 2 * z.vectors.largest_sum(np.abs(z.loadings) @ doubtful) <= _DIVERGING_SPAN
+        ):
+            return np.zeros(len(values), dtype=bool)  # which spares a pass for each
         for j in np.flatnonzero(undetermined):
             alone = np.where(np.arange(len(values)) == j, point.coefficients, 0.0)
             undetermined[j] = np.ptp(self.covariates.linear(alone)) > _DIVERGING_SPAN

@@ -116,7 +116,13 @@ class GroupedCoxModel(ProportionalHazards[GroupedPoint]):
         """With late entry a sum over nobody is a difference, which only a count makes exactly 0."""
         if not self.some_enter_late:
             return True
+        if weights.all():
+            return self._has_survivors
         return self.over_spells((weights > 0).astype(np.float64)) > 0
+
+    @cached_property
+    def _has_survivors(self) -> Mask:
+        return self.over_spells(np.ones(len(self.event))) > 0
 
     def _refine(self, hazards: Floats, exposed_risk: Floats, weights: Floats, risk: Floats) -> None:
         """Take Newton's steps at the tied times. The equation is convex, so none overshoots."""
@@ -199,8 +205,7 @@ class GroupedCoxModel(ProportionalHazards[GroupedPoint]):
         directions = point.inverse() @ slopes
         residuals = -self.exposure(point.risk, point.baseline.hazards)
         residuals[self.event_spells] += point.baseline.residuals
-        along = np.ascontiguousarray(self.covariates.linear(directions.T).T)  # [spell, column]
-        add_rows(out, subject, residuals, along, None)
+        add_rows(out, subject, residuals, self.covariates.linear(directions), None)
         self.add_residuals(out, subject, point.risk, point.baseline, -point.mean @ directions)
 
 

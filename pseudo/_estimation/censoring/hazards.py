@@ -5,14 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from pseudo._base.sorting import offsets_of, order_by_code, order_by_time, positions
+from pseudo._base.sorting import offsets_of, order_by_code, order_by_time, positions, taken
+from pseudo._base.tasks import each, in_pieces
 from pseudo._base.types import Floats, Indices, Mask, States
-from pseudo._kernels._weighted import WIDTH, Exponentials, add_rows
+from pseudo._kernels._weighted import Exponentials, add_rows
 
 from .spells import Spells
 from .weights import CensoringWeights
 
+WIDTH = 4  # estimates whose derivatives are taken together. Each needs arrays as long as the stays.
 _ROUNDING = 1e-13  # of the sum over a risk set
+_LEAST_PIECE = 2**15  # spells, which stay in the cache ...
+_SPELLS_PER_ROW = 8  # ... and are worth a sweep of the rows
 
 
 class Events:
@@ -24,9 +28,9 @@ class Events:
     def __init__(self, spells: Spells, states: States, eventful: Mask) -> None:
         stays = spells.stays
         chosen = np.flatnonzero(eventful)
-        self.stay = chosen[order_by_time(stays.stop[chosen])]  # per event, as are the next three
-        self.time = stays.stop[self.stay]
-        self.spell = spells.of_stays()[self.stay]
+        self.stay = taken(chosen, order_by_time(stays.stop[chosen]))  # per event, as are the next 3
+        self.time = taken(stays.stop, self.stay)
+        self.spell = taken(spells.of_stays(), self.stay)
         self.row = np.empty(len(self.spell), dtype=np.intp)
         self.begin, self.end = np.zeros((2, len(stays)), dtype=np.intp)
 
@@ -37,13 +41,14 @@ class Events:
         n_rows = 0
         for state in np.flatnonzero(np.bincount(source)):
             events = np.flatnonzero(source == state)
-            begins_row = np.append(True, np.diff(self.time[events]) > 0)
-            self.row[events] = n_rows + np.cumsum(begins_row) - 1
-            times = self.time[events[begins_row]]
-            inside = states == state
+            times = self.time[events]
+            begins_row = np.append(True, times[1:] > times[:-1])
+            self.row[events] = np.cumsum(begins_row) + (n_rows - 1)
+            times = times[begins_row]
+            inside = np.flatnonzero(states == state)
             self.begin[inside] = n_rows
             self.end[inside] = n_rows + positions(times, stays.stop[inside], "right")
-            inside &= starts_later
+            inside = inside[starts_later[inside]]
             self.begin[inside] += positions(times, stays.start[inside], "right")
             row_times.append(times)
             n_rows += len(times)
@@ -68,25 +73,23 @@ class WeightedHazards:
         self._weights = weights
         self._through_coefficients = through_coefficients
         self.time = events.time
-        self.subject = weights.spells.subject[events.spell]
         # For each reason and row: the censoring times before it.
         self._passed = [np.searchsorted(x.spells.times, events.row_time) for x in weights.reasons]
-        self._sums = _exponentials(events, weights, self._passed)
+        self._sums = RiskSetSums(events, weights, self._passed)
 
         mass = weights.after(events.spell, [passed[events.row] for passed in self._passed])
-        mass *= weights.own_weights[events.spell]
-        at_risk = self._sums.over_stays(weights.own_weights[:, None])[:, 0]  # per row
+        mass *= taken(weights.own_weights, events.spell)
+        at_risk, *risks = self._sums.of_risks()  # per row
         moving = np.bincount(events.row, mass, len(at_risk))
         # Where all move, the hazards must add up to 1 and leave nothing behind.
         at_risk = np.where(at_risk > moving * (1 + _ROUNDING), at_risk, moving)
         self._at_risk = np.where(moving > 0, at_risk, 1.0)
+        self._mean_risks = [risk / self._at_risk for risk in risks]  # r, for each reason
         self.hazard = mass / self._at_risk[events.row]
 
     @cached_property
-    def mean_risks(self) -> Floats:
-        """Each risk set's weighted mean of r, the relative risk of censoring, by [reason, row]."""
-        risks = np.column_stack([x.own_weights * x.risk for x in self._weights.reasons])
-        return np.ascontiguousarray(self._sums.over_stays(risks).T / self._at_risk)
+    def subject(self) -> Indices:
+        return self._weights.spells.subject[self._events.spell]
 
     def influence(self, slopes: Floats) -> Floats:
         """Turn derivatives in the log hazards into those in the subjects' weights.
@@ -102,63 +105,96 @@ class WeightedHazards:
         slopes, ones = np.ascontiguousarray(slopes), np.ones(len(slopes))
         of_rows = np.zeros((len(self._at_risk), slopes.shape[1]))
         add_rows(of_rows, events.row, ones, slopes, None)
-        d_level = self._sums.over_rows(of_rows / -self._at_risk[:, None])
-        d_level *= weights.own_weights[:, None]
+
+        # Through the risk sets, and then through the events' own weights.
+        d_level, *d_risks = self._sums.of_rows(of_rows / -self._at_risk[:, None])
         add_rows(d_level, events.spell, ones, slopes, None)
 
         # A subject's own weight multiplies its censoring weights, so d / d w = (d / d level) / w.
         out = np.zeros((weights.spells.stays.n_subjects, slopes.shape[1]))
         add_rows(out, weights.spells.subject, 1 / weights.own_weights, d_level, None)
         for k, reason in enumerate(weights.reasons):
-            own_level = d_level if reason is weights.reasons[-1] else d_level.copy()
-            d_coefficients = reason.add_influence(
-                out, own_level, *self._derivatives(k, slopes, of_rows)
-            )
+            passed, d_log_risk = self._passed[k], d_risks.pop(0)
+            d_baseline = np.zeros((len(reason.baseline), slopes.shape[1]))
+            add_rows(d_baseline, passed, -self._mean_risks[k], of_rows, None)
+            add_rows(d_baseline, passed[events.row], reason.risk[events.spell], slopes, None)
+            add_rows(d_log_risk, events.spell, reason.baseline[passed][events.row], slopes, None)
+            d_log_risk *= reason.risk[:, None]
+
+            own_level = d_level.copy() if d_risks else d_level
+            d_coefficients = reason.add_influence(out, own_level, d_baseline, d_log_risk)
+            del own_level, d_log_risk
             self._through_coefficients[k](out, d_coefficients)
         return out
 
-    def _derivatives(self, k: int, slopes: Floats, of_rows: Floats) -> tuple[Floats, Floats]:
-        """Return those through a reason's  r H  at the event times: in H, and in each log r."""
-        events, reason, passed = self._events, self._weights.reasons[k], self._passed[k]
 
-        # Through the risk sets.
-        d_baseline = np.zeros((len(reason.baseline), slopes.shape[1]))
-        add_rows(d_baseline, passed, -self.mean_risks[k], of_rows, None)
-        d_log_risk = self._sums.over_rows(
-            of_rows * (reason.baseline[passed] / self._at_risk)[:, None]
+class RiskSetSums:
+    """Sums of  w W  over the spells in each risk set, or over the risk sets of each spell.
+
+    The spells are taken in pieces, each of which has a sweep of the rows to itself.
+    """
+
+    def __init__(
+        self, events: Events, weights: CensoringWeights, passed: Sequence[Indices]
+    ) -> None:
+        self._weights = weights
+        of_reasons = list(zip(weights.reasons, passed, strict=True))
+        self._baselines = np.column_stack([x.baseline[n] for x, n in of_reasons])  # [row, reason]
+        self._marginal = np.sum([x.marginal[n] for x, n in of_reasons], axis=0)
+
+        first_stays = offsets_of(weights.spells.lengths)
+        length = max(_LEAST_PIECE, _SPELLS_PER_ROW * len(events.row_time))
+
+        def sweep_of(piece: slice) -> tuple[slice, Exponentials]:
+            stays = slice(*first_stays[piece.start : piece.stop + 1][[0, -1]])
+            return piece, self._exponentials(piece, events.begin[stays], events.end[stays])
+
+        self._sweeps = in_pieces(sweep_of, len(weights.own_weights), length, few=1)
+
+    def of_risks(self) -> Floats:
+        """Sum  w W,  and then  w W r  for each reason, to [sum, row]."""
+
+        def sums_in(piece: slice, sweep: Exponentials) -> Floats:
+            own = self._weights.own_weights[piece]
+            risks = (own * reason.risk[piece] for reason in self._weights.reasons)
+            return sweep.over_stays(np.column_stack([own, *risks]))
+
+        return np.asarray(sum(each(lambda x: sums_in(*x), self._sweeps, few=1))).T
+
+    def of_rows(self, values: Floats) -> list[Floats]:
+        """Sum  w W values,  and then  w W H values  for each reason, each to [spell, column]."""
+        columns = np.hstack([values, *(x[:, None] * values for x in self._baselines.T)])
+        own = self._weights.own_weights
+        sums = [np.empty((len(own), values.shape[1])) for _ in range(1 + self._baselines.shape[1])]
+
+        def fill(piece: slice, sweep: Exponentials) -> None:
+            for out, part in zip(sums, np.hsplit(sweep.over_rows(columns), len(sums)), strict=True):
+                np.multiply(part, own[piece, None], out=out[piece])
+
+        each(lambda x: fill(*x), self._sweeps, few=1)
+        return sums
+
+    def _exponentials(self, piece: slice, begin: Indices, end: Indices) -> Exponentials:
+        """Class the stays by their largest risk, within factors of 4, and the negligible as one."""
+        weights, reasons = self._weights, self._weights.reasons
+        lengths, used = weights.spells.lengths[piece], np.flatnonzero(begin < end)
+        spell = np.repeat(np.arange(len(lengths)), lengths)[used]
+        largest = np.max([x.risk[piece] * x.baseline[-1] for x in reasons], axis=0)
+        power_of_four = (np.maximum(np.frexp(largest)[1], 0) // 2)[spell].astype(np.intp)
+        risk_class = (np.cumsum(np.bincount(power_of_four) > 0, dtype=np.intp) - 1)[power_of_four]
+        orders = []  # the stays and their first rows in that order, then the same for the last
+        for rows in (begin[used], end[used]):
+            order = order_by_code(risk_class * (len(self._marginal) + 1) + rows)
+            orders += [spell[order].astype(np.int32), rows[order].astype(np.int32)]
+
+        level = sum(x.level[piece] for x in reasons)
+        if weights.given is not None:
+            with np.errstate(divide="ignore"):  # a weight of 0 has the level minus infinity
+                level = level + np.log(weights.given[piece])
+        risks, since = (
+            [x.risk[piece] for x in reasons],
+            [x.baseline_at_start[piece] for x in reasons],
         )
-        d_log_risk *= -(reason.own_weights * reason.risk)[:, None]
-
-        # Through the events' own weights.
-        of_events, risk = passed[events.row], reason.risk[events.spell]
-        add_rows(d_baseline, of_events, risk, slopes, None)
-        add_rows(d_log_risk, events.spell, risk * reason.baseline[of_events], slopes, None)
-        return d_baseline, d_log_risk
-
-
-def _exponentials(
-    events: Events, weights: CensoringWeights, passed: Sequence[Indices]
-) -> Exponentials:
-    """Class the stays by their largest risk, within factors of 4, and the negligible together."""
-    reasons = weights.reasons
-    used = np.flatnonzero(events.begin < events.end)
-    spell = weights.spells.of_stays()[used]
-    power_of_two = np.frexp(np.max([x.risk * x.baseline[-1] for x in reasons], axis=0))[1]
-    power_of_four = (np.maximum(power_of_two, 0) // 2)[spell].astype(np.intp)
-    risk_class = (np.cumsum(np.bincount(power_of_four) > 0, dtype=np.intp) - 1)[power_of_four]
-    orders = []  # the stays and their first rows in the order of these, then the same for the last
-    for rows in (events.begin[used], events.end[used]):
-        order = order_by_code(risk_class * (len(events.row_time) + 1) + rows)
-        orders += [spell[order], rows[order]]
-
-    with np.errstate(divide="ignore"):  # a weight of 0 has the level minus infinity
-        level = np.log(weights.given) + sum(x.level for x in reasons)
-    return Exponentials(
-        np.column_stack(
-            [level, *(x.risk for x in reasons), *(x.baseline_at_start for x in reasons)]
-        ),
-        np.column_stack([x.baseline[n] for x, n in zip(reasons, passed, strict=True)]),
-        np.sum([x.marginal[n] for x, n in zip(reasons, passed, strict=True)], axis=0),
-        offsets_of(np.bincount(risk_class)),
-        *orders,
-    )
+        classes = offsets_of(np.bincount(risk_class))
+        stays = np.column_stack([level, *risks, *since])
+        return Exponentials(stays, self._baselines, self._marginal, classes, *orders)

@@ -15,6 +15,7 @@ import numpy as np
 
 from pseudo._base import limits
 from pseudo._base.errors import DataError
+from pseudo._base.tasks import joined_pieces
 from pseudo._base.types import Floats, Indices, Mask
 from pseudo._inputs.tables.times import TOLERANCE, until
 from pseudo._kernels._weighted import add_rows, sum_others
@@ -64,7 +65,7 @@ class ReasonWeights:
             )
         self.level = np.where(counts, inherited + self.marginal[model.first], -np.inf)
 
-    def log_at(self, spells: Indices | slice, passed: Indices) -> Floats:
+    def log_at(self, spells: Indices, passed: Indices) -> Floats:
         """Return log W of these spells when so many censoring times have passed."""
         exposure = self.risk[spells] * (self.baseline[passed] - self.baseline_at_start[spells])
         return np.asarray(self.level[spells] + exposure - self.marginal[passed])
@@ -119,7 +120,7 @@ class ReasonWeights:
         d_gain *= gain_per_log_risk[:, None]
         d_start *= (self.risk * self.baseline_at_start)[:, None]
         d_log_risk += np.subtract(d_gain, d_start, out=d_gain)
-        d_coefficients: Floats = model.covariates.totals(d_log_risk.T).T - point.mean.T @ d_log_h
+        d_coefficients: Floats = model.covariates.totals(d_log_risk) - point.mean.T @ d_log_h
         del d_gain
 
         # A subject's weight moves a log hazard by its residual over the curvature of that time.
@@ -136,16 +137,23 @@ class CensoringWeights:
     def __init__(self, reasons: Sequence[ReasonWeights], given: Floats | None = None) -> None:
         self.reasons = reasons
         self.spells, self.own_weights = reasons[0].spells, reasons[0].own_weights
-        self.given = np.ones(len(self.own_weights)) if given is None else given
+        self.given = given
 
     def at(self, spells: Indices, times: Floats | float) -> Floats:
         """Return the weights with which these spells count in a transition at these times."""
         return self.after(spells, [x.passed_before(spells, times) for x in self.reasons])
 
-    def after(self, spells: Indices | slice, passed: Sequence[Indices]) -> Floats:
+    def after(self, spells: Indices, passed: Sequence[Indices]) -> Floats:
         """Return the weights of these spells when so many times of each reason have passed."""
-        logs = sum(x.log_at(spells, n) for x, n in zip(self.reasons, passed, strict=True))
-        return np.asarray(self.given[spells] * np.exp(logs))
+
+        def weights_in(piece: slice) -> Floats:
+            of_reasons = zip(self.reasons, passed, strict=True)
+            weights = np.exp(sum(x.log_at(spells[piece], n[piece]) for x, n in of_reasons))
+            return np.asarray(
+                weights if self.given is None else weights * self.given[spells[piece]]
+            )
+
+        return joined_pieces(weights_in, len(spells))
 
     def at_horizon(self) -> Floats:
         """Return each subject's weight after all the censoring times that it survives."""
@@ -168,7 +176,7 @@ class CensoringWeights:
         for place, just_before in enumerate(times * (1 - TOLERANCE)):
             ended = spells.stop < just_before
             now = self.at(np.flatnonzero((spells.start < just_before) & ~ended), just_before)
-            largest[place] = now.max(initial=self._at_stop.max(where=ended, initial=1.0))
+            largest[place] = now.max(initial=(self._at_stop * ended).max(initial=1.0))
         return largest
 
     def largest_of_subjects(self) -> Floats:
@@ -193,7 +201,9 @@ class CensoringWeights:
 
     @cached_property
     def _at_stop(self) -> Floats:
-        return self.after(slice(None), [x.passed_at_stop() for x in self.reasons])
+        return self.after(
+            np.arange(len(self.own_weights)), [x.passed_at_stop() for x in self.reasons]
+        )
 
 
 def _of_increments(d_sums: Floats, hazards: Floats) -> Floats:

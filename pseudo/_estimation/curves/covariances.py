@@ -9,13 +9,13 @@ import pandas as pd
 
 from pseudo._base.errors import DataError
 from pseudo._base.types import ColumnLike, Floats, Indices, Mask
+from pseudo._estimation.censoring.hazards import WIDTH
 from pseudo._estimation.estimators.curves import linear_curves
 from pseudo._estimation.estimators.risk_sets import RiskSets, batches
 from pseudo._inference.influence import Clusters
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Sample, read_clusters
 from pseudo._inputs.outcomes.quantities import Linear
-from pseudo._kernels._weighted import WIDTH
 
 _WORK = 50_000_000  # stays times points of a whole curve whose errors cost a pass each
 _LEAST_POINTS = 100  # of such a curve, whatever they cost

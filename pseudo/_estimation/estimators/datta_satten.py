@@ -1,6 +1,6 @@
 """Datta and Satten's estimator: Aalen-Johansen's, with risk sets weighted for censoring."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,7 @@ from pseudo._base import limits
 from pseudo._base.errors import DataError
 from pseudo._base.tasks import Task
 from pseudo._base.types import Floats, Mask
-from pseudo._estimation.censoring.hazards import Events, WeightedHazards
+from pseudo._estimation.censoring.hazards import WIDTH, Events, WeightedHazards
 from pseudo._estimation.censoring.model import Censoring
 from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.outcomes.quantities import Linear
@@ -91,7 +91,9 @@ class WeightedCurves:
         self._elapsed = np.maximum(times - sample.origin, 0.0)
         self._present = np.flatnonzero(stays.start[stays.first] == sample.first_entry)
         self._starts_in = stays.source[stays.first[self._present]]
-        self._given = self.model.weights.given[self.model.spells.offsets[self._present]]
+        self._given = np.ones(len(self._present))
+        if self.model.given is not None:
+            self._given = self.model.given[self.model.spells.offsets[self._present]]
         if not self._given.any():
             raise DataError(
                 f"All who are there at the start{sample.place} have a `censoring_weights` of 0."
@@ -115,7 +117,7 @@ class WeightedCurves:
     def batches(self) -> list[list[Cell]]:
         """Divide the cells into those that one sweep serves."""
         cells = [(part, time) for time, part in np.ndindex(len(self.times), len(self.parts))]
-        size = _weighted.WIDTH
+        size = -(-len(cells) // max(-(-len(cells) // WIDTH), _MOST_TASKS))  # as even as can be
         return [cells[first : first + size] for first in range(0, len(cells), size)]
 
     def influence(self, cells: Sequence[Cell]) -> Floats:
@@ -188,17 +190,12 @@ class WeightedCurves:
 
 
 def _first_order(job: Job, curves: WeightedCurves, batches: list[list[Cell]]) -> Task:
-    curves.hazards.mean_risks  # noqa: B018 - computed here, before the threads need it
-
-    def task() -> Iterator[float]:
-        for cells in batches:
-            slopes = curves.influence(cells)
-            for column, cell in enumerate(cells):
-                job.values[cell] = job.estimates[cell] + job.sample.size * slopes[:, column]
-            del slopes
-            yield 1 / len(batches)
-
-    return task()
+    for cells in batches:
+        slopes = curves.influence(cells)
+        for column, cell in enumerate(cells):
+            job.values[cell] = job.estimates[cell] + job.sample.size * slopes[:, column]
+        del slopes
+        yield 1 / len(batches)
 
 
 def _refits(job: Job, curves: WeightedCurves) -> Task:

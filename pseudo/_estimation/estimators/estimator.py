@@ -21,8 +21,10 @@ class Hazards(Protocol):
     """Events in time order. An event's `hazard` is its weight over that of its risk set."""
 
     time: Floats
-    subject: Indices
     hazard: Floats
+
+    @property
+    def subject(self) -> Indices: ...
 
     def influence(self, slopes: Floats) -> Floats:
         """Turn derivatives in the log hazards, [event, column], to those in subjects' weights."""

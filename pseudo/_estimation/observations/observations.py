@@ -10,7 +10,7 @@ import numpy as np
 from pseudo._base import limits
 from pseudo._base.errors import check_option
 from pseudo._base.findings import Finding, report
-from pseudo._base.tasks import one_blas_thread, thread_count
+from pseudo._base.tasks import as_worker, one_blas_thread, thread_count
 from pseudo._base.types import (
     CensoringFormulas,
     ColumnLike,
@@ -193,7 +193,8 @@ def observe(
         cohort.warn_if_nearly_absorbing("the weighting")
     groups, horizon = read_groups(cohort, options.by), float(times.max())
 
-    with one_blas_thread() if is_weighted else nullcontext():
+    n_threads = thread_count(options.threads)
+    with (as_worker if n_threads == 1 else one_blas_thread)() if is_weighted else nullcontext():
         estimator, with_cuts, censoring = _METHODS[options.method], cohort, None
         if options.censoring is not None:
             with_cuts, censoring = read_censoring(
@@ -221,7 +222,7 @@ def observe(
         )
         samples = computation.samples()
         estimator.check(samples)
-        computed = computation.compute(samples, thread_count(options.threads), options.progress)
+        computed = computation.compute(samples, n_threads, options.progress)
 
     return Part(
         cohort=cohort,
