@@ -12,7 +12,7 @@ import pandas as pd
 
 import pseudo
 
-from . import analysis, registry_cases, workloads
+from . import analysis, registry_cases, remedies, workloads
 from .measure import peak_bytes, seconds
 from .plan import Plan, Row, sort_of
 
@@ -132,6 +132,8 @@ CASES = {
     for case in (
         registry_cases.whole,
         registry_cases.categories,
+        remedies.remedies,
+        remedies.switching,
         registry_cases.largest,
         registry_cases.dated,
         analysis.clean,

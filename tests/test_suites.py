@@ -45,7 +45,7 @@ def test_studies_fill_their_tables_whatever_the_workers(tmp_path):
 def test_benchmarks_agree_with_the_peers_that_are_present(tmp_path):
     run("benchmarks", tmp_path)
     results = (tmp_path / "results.md").read_text()
-    assert results.count("agrees to") + results.count(": absent") == 13, results
+    assert results.count("agrees to") + results.count(": absent") == 14, results
     assert (tmp_path / "scaling.png").stat().st_size > 10_000
 
 

@@ -47,6 +47,16 @@ tasks <- list(
     )
     c(scores$Brier$score$Brier, scores$AUC$score$AUC)
   },
+  switching = function() {
+    # A Cox model of switching in each arm, a weight for each row, and a curve with robust errors.
+    sapply(split(cohort, cohort$treated), function(rows) {
+      model <- coxph(Surv(start, stop, switch) ~ marker + age, rows)
+      expected <- rows$switch - residuals(model)
+      rows$weight <- exp(ave(expected, rows$id, FUN = cumsum) - expected)
+      curve <- survfit(Surv(start, stop, died) ~ 1, rows, weights = weight, id = id, robust = TRUE)
+      1 - summary(curve, times = 1080)$surv
+    })
+  },
   gee = function() {
     terms <- reformulate(covariates, "y")
     start <- c(log(-log(1 - mean(cohort$y))), rep(0, 9))
