@@ -16,6 +16,7 @@ from . import (
     per_protocol,
     real_data,
     scores,
+    trials,
     variances,
     waiting_list,
 )
@@ -30,6 +31,7 @@ STUDIES = {
     "levels": levels.study,
     "real_data": real_data.study,
     "effects": effects.study,
+    "trials": trials.study,
     "imputation": imputation.study,
     "scores": scores.study,
     "waiting_list": waiting_list.study,

@@ -30,6 +30,7 @@ def test_studies_fill_their_tables_whatever_the_workers(tmp_path):
         "levels": 5 * 2,
         "real_data": 25,
         "effects": 24,
+        "trials": 8 + 6,
         "imputation": 4,
         "scores": 12,
         "waiting_list": 24 + 6,

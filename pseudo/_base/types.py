@@ -83,5 +83,6 @@ Hypothesis: TypeAlias = str | ArrayLike | TableLike  # text, R or (R, q), or num
 # Comparing treatments
 EffectMethod: TypeAlias = Literal["doubly_robust", "weighting", "regression"]
 EffectCovType: TypeAlias = Literal["hc0", "hc3"]
-Target: TypeAlias = Literal["all", "treated"]
+EffectScale: TypeAlias = Literal["difference", "ratio"]
+Target: TypeAlias = Literal["all", "treated", "overlap"]
 ComparisonPlot: TypeAlias = Literal["mean", "difference", "ratio", "balance"]

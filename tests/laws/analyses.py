@@ -69,6 +69,9 @@ EFFECTS = {
     "doubly robust": {},
     "weighting": {"method": "weighting"},
     "in the treated": {"method": "regression", "target": "treated"},
+    "in the overlap": {"target": "overlap"},
+    "randomised": {"randomized": True},
+    "within strata": {"randomized": ["g", "sex"]},
 }
 MEASUREMENTS = {"none": None, "visits": None, "visits that expire": 5}  # `max_age`, in steps
 SUBSETS = {  # from the question and the history so far, to `where`
@@ -250,7 +253,14 @@ def _check_fit(ask):
 
 def _compare(ask, **options):
     result = _printed(ask.compare(**options))
-    return {"effects": result.to_frame(), "table": _counts(result.table())}
+    tests = result.test(margin=(0.8, 1.3), scale="ratio") if _has_ratios(result) else result.test()
+    margins = tests[tests["hypothesis"] == "beyond margin"].drop(columns="hypothesis")
+    frames = {"effects": result.to_frame(), "table": _counts(result.table())}
+    return frames | ({"margins": margins} if len(margins) else {})
+
+
+def _has_ratios(result):
+    return (result.to_frame()["contrast"] == "ratio").any()
 
 
 def _score(ask):

@@ -31,6 +31,7 @@ from .arms import Arms, Subgroup, read_arms
 from .means import EffectEstimator
 from .moments import Intervals, Moments, contrast_rows, moments
 from .propensity import balance
+from .randomized import Strata
 
 _GLANCE = 100  # values, which nearly always show that a column varies
 
@@ -43,6 +44,8 @@ class CompareOptions:
     by: Sequence[str]
     adjust: str | None
     propensity: str | None
+    is_randomized: bool
+    strata: Sequence[str]  # within which the randomisation was balanced
     method: str
     link: str
     target: str
@@ -60,6 +63,8 @@ class CompareOptions:
         check_option("target", self.target, get_args(Target))
         check_option("cov_type", self.cov_type, get_args(EffectCovType))
         check_alpha(self.alpha)
+        if self.is_randomized:
+            self._check_trial()
         if self.method == "regression" and self.adjust is None and self.propensity is not None:
             raise DataError("method='regression' needs `adjust`, the terms of the outcome model.")
         if not isinstance(self.treatment, str):
@@ -77,10 +82,33 @@ class CompareOptions:
                 f"The name {self.treatment!r} is ours here. Rename the treatment's column."
             )
 
+    def _check_trial(self) -> None:
+        if self.propensity is not None:
+            raise DataError(
+                "In a randomised trial the propensities are the arms' shares. Leave `propensity` "
+                "out, and give the prognostic covariates as `adjust`."
+            )
+        if self.target != "all":
+            raise DataError("In a randomised trial all arms are of one population. Leave `target` out.")
+        if self.strata and self.cluster is not None:
+            raise DataError(
+                "The strata of `randomized` are of independent subjects. With `cluster`, pass "
+                "randomized=True, which errs on the safe side."
+            )
+        if self.treatment in self.strata:
+            raise DataError(f"{self.treatment!r} is the treatment, and cannot be a stratum.")
+
+    @property
+    def propensity_model(self) -> str | None:
+        """In a trial it is the arms' shares, which only the residuals of a model need."""
+        if self.is_randomized:
+            return "1" if self.outcome_model is not None else None
+        return self.adjust if self.propensity is None else self.propensity
+
     @property
     def sides(self) -> dict[str, Side]:
         """The models, by their text."""
-        formulas = (x for x in (self.adjust, self.propensity) if x is not None)
+        formulas = (x for x in (self.adjust, self.propensity_model) if x is not None)
         return {formula: parse(formula, response=False)[1] for formula in formulas}
 
     @property
@@ -178,15 +206,17 @@ def compare_in(
     designs = {formula: _design_of_what_varies(side, grid) for formula, side in sides.items()}
     estimator = EffectEstimator(
         arms=arms,
-        outcome_model=None if options.outcome_model is None else designs[options.outcome_model],
+        outcome_model=designs.get(options.outcome_model or ""),
         link=LINKS[options.link],
-        propensity_model=None if options.propensity is None else designs[options.propensity],
+        propensity_model=designs.get(options.propensity_model or ""),
         weighted=options.method != "regression",
+        is_randomized=options.is_randomized,
     )
+    strata = Strata(covariates, options.strata, data.used, arms) if options.strata else None
     # Fit the model of the treatment, and then those of the outcome, which give each level's mean.
     # The formulas are in means.py. `data.y` holds linear parts, of which a ratio has two.
     propensity = estimator.propensity
-    means = list(moments(records, data.y, estimator.levels))
+    means = list(moments(records, data.y, estimator.levels, strata))
 
     of_outcomes = replace(data, records=records)
     # Each outcome and time is fitted apart, so their number takes no degrees of freedom.

@@ -32,7 +32,7 @@ class Incomparable(DataError):
 
 @dataclass(frozen=True, kw_only=True)
 class Arms:
-    """The treatment A. The means are for the target: the subjects whose level is `in_target`."""
+    """The treatment A. The means are for the `target`, whose subjects have a level `in_target`."""
 
     name: str
     levels: Sequence[Any]
@@ -40,6 +40,7 @@ class Arms:
     weights: Weights
 
     compared: Sequence[int]  # the reference first
+    target: str
     in_target: Mask  # per level
     clusters: Clusters
     hc3: bool  # whether an influence is the change from leaving a cluster out
@@ -100,6 +101,7 @@ def read_arms(
         codes=codes,
         weights=data.weights,
         compared=compared,
+        target=target,
         in_target=in_target,
         clusters=data.clusters,
         hc3=hc3,
@@ -140,16 +142,22 @@ class Subgroup(NamedTuple):
         return "" if self.column is None else f"for {self.column} = {show(self.level)}"
 
 
-def by_columns(by: Any, treatment: str) -> list[str]:
-    """Return the names of the columns that `by` gives."""
-    names = [] if by is None else list(by) if isinstance(by, list | tuple) else [by]
-    if any(is_array(name) or not isinstance(name, str) for name in names):
+def column_names(given: Any, argument: str) -> list[str]:
+    """Read an argument that names a column, or several."""
+    names = [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    if not all(isinstance(name, str) for name in names):
         raise TypeError(
-            "`by` is the name of a column, or a list of them. Add a new one through `covariates`."
+            f"`{argument}` is the name of a column, or a list of them. Add a new one through "
+            "`covariates`."
         )
+    return list(dict.fromkeys(names))
+
+
+def by_columns(by: Any, treatment: str) -> list[str]:
+    names = column_names(by, "by")
     if treatment in names:
         raise DataError(f"{treatment!r} is the treatment, and cannot be among the subgroups.")
-    return list(dict.fromkeys(names))
+    return names
 
 
 def subgroups(covariates: Covariates, counts: Mask, names: list[str]) -> Iterator[Subgroup]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, get_args
 
+import numpy as np
 import pandas as pd
 
 from pseudo._base.errors import DataError, check_option
@@ -14,6 +15,7 @@ from pseudo._base.types import (
     ComparisonPlot,
     EffectCovType,
     EffectMethod,
+    EffectScale,
     LinkName,
     TableLike,
     Target,
@@ -24,9 +26,10 @@ from pseudo._estimation.observations.result import PseudoObservations, records_o
 from pseudo._inputs.outcomes.quantities import titles_of
 
 from .analysis import CompareOptions
-from .arms import by_columns
+from .arms import by_columns, column_names
 from .effects import Effects, compare_treatments
 from .figures import Figures
+from .margins import tests_of_margin
 from .overall_tests import tests
 from .paper import table_of_arms
 
@@ -85,7 +88,9 @@ class Comparison(Printable):
         """
         return self._effects.weights()
 
-    def test(self) -> pd.DataFrame:
+    def test(
+        self, margin: float | tuple[float, float] | None = None, *, scale: EffectScale = "difference"
+    ) -> pd.DataFrame:
         """Test whether the treatments differ at any time, and whether the subgroups differ.
 
         The statistic of "no difference" is the largest absolute z, over the times, the levels and
@@ -93,11 +98,21 @@ class Comparison(Printable):
         leaves 0. "same difference" and "same ratio" are Wald tests that the effect, averaged over
         the times, is the same in all subgroups.
 
+        Parameters
+        ----------
+        margin : float or pair of float, optional
+            An effect to rule out, for non-inferiority. It adds the rows "beyond margin", with z and
+            a one-sided p-value, which is small if the effect is on the side of the margin on which
+            no effect lies. A pair (lower, upper) tests equivalence, by the larger p-value.
+        scale : {"difference", "ratio"}, default "difference"
+            That of the margin.
+
         Returns
         -------
         pandas.DataFrame
             The columns are hypothesis, outcome, statistic, df and p_value. Before them stand by,
-            if there are several by-columns, and landmark. "no difference" has no df.
+            if there are several by-columns, and landmark. "no difference" has no df. A margin adds
+            the columns at and level, and the by-columns.
         """
         rows = []
         with one_blas_thread(), collecting() as found:
@@ -107,7 +122,14 @@ class Comparison(Printable):
                     rows.append((*keys.values(), hypothesis, outcome, *numbers))
         report(worst_of(found))
         columns = [*keys, "hypothesis", "outcome", "statistic", "df", "p_value"]
-        return pd.DataFrame(rows, columns=columns)
+        overall = pd.DataFrame(rows, columns=columns)
+        if margin is None:
+            check_option("scale", scale, get_args(EffectScale))
+            return overall
+        of_margin = tests_of_margin(self._effects, self._frame, margin, scale)
+        of_margin = of_margin.astype(dict.fromkeys(["level", *self._effects.headings.values()], object))
+        both = pd.concat([overall, of_margin.astype({"outcome": str})], ignore_index=True)
+        return both[sorted(both.columns, key=lambda name: name in ("statistic", "df", "p_value"))]
 
     def table(self, *, labels: Mapping[Any, str] | None = None) -> pd.DataFrame:
         """Return a table for a manuscript, with a row for each arm.
@@ -186,6 +208,7 @@ def compare(
     by: str | Sequence[str] | None = None,
     adjust: str | None = None,
     propensity: str | None = None,
+    randomized: bool | str | Sequence[str] = False,
     method: EffectMethod = "doubly_robust",
     link: LinkName = "identity",
     target: Target = "all",
@@ -215,13 +238,19 @@ def compare(
         time. Without it or `propensity`, the means are the plain ones.
     propensity : str, optional
         The right-hand side of the logit model of the treatment. By default it is `adjust`.
+    randomized : bool, str or list of str, default False
+        True for a trial: the propensities are then the arms' shares, and `adjust` is for precision
+        alone. Or the columns within whose strata the randomisation was balanced, which the
+        variance then allows for too.
     method : {"doubly_robust", "weighting", "regression"}, default "doubly_robust"
         ``"doubly_robust"`` is right if either model is. ``"weighting"`` uses that of the treatment
         only, and ``"regression"`` that of the outcome. The errors allow for the fitting.
     link : str, default "identity"
         The link of the outcome model, as in `glm`.
-    target : {"all", "treated"}, default "all"
+    target : {"all", "treated", "overlap"}, default "all"
         Whom the means are for. The treated are those with any compared level but the reference.
+        The overlap is those who could have had any of them. The propensity model defines it, so
+        that an outcome model adds precision but no double robustness.
     values : list, optional
         The levels to compare, the reference first. By default all, in their order.
     cluster : str or array, optional
@@ -270,11 +299,15 @@ def compare(
     [0.541, 0.333, -0.208, 0.615]
     """
     records = records_of(po)
+    is_flag = isinstance(randomized, bool | np.bool_)
+    strata = [] if is_flag else column_names(randomized, "randomized")
     options = CompareOptions(
         treatment=treatment,
         by=by_columns(by, treatment),
         adjust=adjust,
-        propensity=adjust if propensity is None else propensity,
+        propensity=propensity,
+        is_randomized=bool(randomized if is_flag else strata),
+        strata=strata,
         method=method,
         link=link,
         target=target,

@@ -132,16 +132,19 @@ class Effects:
             "Treatment": f"{options.treatment}, against {first.levels[0]}",
             "Adjustment": "none",
         }
-        if options.propensity is not None:
+        propensity = None if options.is_randomized else options.propensity_model
+        if propensity is not None:
             how = "weighting" if options.outcome_model is None else options.method.replace("_", " ")
-            whom = "everybody"
-            if options.target == "treated":
-                whom = f"the treated ({options.treatment} = {listing(first.levels[1:], 20)})"
-            facts["Adjustment"] = f"{how}, for {whom}"
+            treated = f"the treated ({options.treatment} = {listing(first.levels[1:], 20)})"
+            whom = {"all": "everybody", "treated": treated, "overlap": "the overlap population"}
+            facts["Adjustment"] = f"{how}, for {whom[options.target]}"
+        if options.is_randomized:
+            facts["Adjustment"] = "none" if options.outcome_model is None else "for precision"
+            facts["Randomised"] = f"within {', '.join(options.strata)}" if options.strata else "yes"
         if options.outcome_model is not None:
             facts["Outcome model"] = f"{options.outcome_model}; {options.link} link"
-        if options.propensity is not None and options.method != "regression":
-            facts["Propensity model"] = options.propensity
+        if propensity is not None and (options.method != "regression" or options.target == "overlap"):
+            facts["Propensity model"] = propensity
 
         facts |= first.data.weight_facts()
         if not (clusters := first.arms.clusters).own:
@@ -192,6 +195,12 @@ class Effects:
 
     def frame(self) -> pd.DataFrame:
         return self._stacked([stratum.frame for stratum in self.strata])
+
+    def degrees_of_freedom(self) -> Floats | None:
+        """Return those of Student's t in each row of the frame, or None for the normal."""
+        if not self.options.use_t:
+            return None
+        return np.concatenate([np.full(len(x.frame), x.complete_df) for x in self.strata])
 
     def within_range(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Cut the limits of the means off at the outcome's range, for a table or a figure."""
@@ -260,12 +269,22 @@ def _covariance(strata: Sequence[Stratum], outcome: int) -> Floats:
     influences = [x.moments[outcome].influence for x in strata]
     influences = [influence.reshape(-1, influence.shape[2]) for influence in influences]
     if len(strata) == 1 or strata[0].arms.clusters.own:
-        return np.asarray(block_diag(*map(gram, influences)))
+        return np.asarray(block_diag(*map(gram, influences)) + _allowance(strata, outcome))
     places = [stratum.data.cluster_places() for stratum in strata]
     together = np.zeros((len(strata), len(influences[0]), max(x.max() for x in places) + 1))
     for out, of_analysis, influence in zip(together, places, influences, strict=True):
         out[:, of_analysis] = influence
     return gram(together.reshape(-1, together.shape[2]))
+
+
+def _allowance(strata: Sequence[Stratum], outcome: int) -> Floats | float:
+    """Return that for a randomisation's strata, whose imbalance one subgroup may make up for."""
+    allowances = [x for stratum in strata if (x := stratum.moments[outcome].allowance) is not None]
+    if not allowances:
+        return 0.0
+    errors = [x.errors.reshape(-1, x.errors.shape[2]) for x in allowances]
+    within = [x.covariance.reshape(len(errors[0]), -1) for x in allowances]
+    return np.asarray(gram(np.vstack(errors)) + block_diag(*map(np.subtract, within, map(gram, errors))))
 
 
 def _as_regression(strata: Sequence[Stratum], outcome: int) -> Regression:

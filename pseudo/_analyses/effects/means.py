@@ -1,7 +1,7 @@
 """Each level's mean, by the models of one comparison, which can be fitted again.
 
 Let y be the pseudo-observation, m the outcome model of level a, rho the weight from the
-propensities, T the indicator of the target, and w the subject's own weight. Then
+propensities, T the target's indicator or density, and w the subject's own weight. Then
 
     weighting:      sum of w [A = a] rho y                  / sum of w [A = a] rho
     regression:     sum of w T m                            / sum of w T
@@ -15,7 +15,7 @@ with one step of each model's refit.
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,23 @@ _CONSTANT = 1e-12  # the range of outcomes that differ by rounding only
 _INDEPENDENT = 1e-7  # the share of a column's length that the others must leave
 
 
+class Mean(NamedTuple):
+    """That of one outcome at one time."""
+
+    value: float
+    influence: Floats  # by cluster
+    residuals: Floats  # by subject: the part of its influence that comes from being in the level
+
+
+class _Influences(NamedTuple):
+    """The subjects' influences on a mean, if the propensities were known."""
+
+    mean: float
+    of_weighting: Floats  # the terms with rho
+    of_target: Floats  # those with T
+    of_model: Floats  # through the coefficients of the outcome model
+
+
 class LevelMean(ABC):
     """`shares` are the subjects' parts in the denominator of the mean."""
 
@@ -51,20 +68,20 @@ class LevelMean(ABC):
         self._propensity = propensity
         self._shares = shares
 
-    def of(self, y: Floats) -> tuple[float, Floats]:
-        """Return the mean of one outcome at one time, and the influences, by cluster."""
+    def of(self, y: Floats) -> Mean:
         clusters = self._arms.clusters
-        mean, influence, weighted_part = self._without_propensity_model(y)
+        mean, of_weighting, of_target, of_model = self._given_propensities(y)
+        residuals = of_weighting + of_model
+        influence = residuals + of_target
         if self._propensity is not None:
-            influence = influence + self._propensity.influence(self._level, weighted_part)
+            influence += self._propensity.influence(self._level, of_weighting, of_target)
         influence = clusters.sum(influence[None])[0]
         if self._arms.hc3:  # the denominator lacks the cluster too
             influence /= 1 - clusters.sum(clusters.of_one_copy(self._shares)[None])[0]
-        return mean, clusters.per_copy(influence)
+        return Mean(mean, clusters.per_copy(influence), residuals)
 
     @abstractmethod
-    def _without_propensity_model(self, y: Floats) -> tuple[float, Floats, Floats]:
-        """Return the mean, the subjects' influences if rho were known, and the terms with rho."""
+    def _given_propensities(self, y: Floats) -> _Influences: ...
 
     @abstractmethod
     def as_regression(self, y: Floats) -> Regression:
@@ -80,10 +97,9 @@ class WeightedMean(LevelMean):
             weights *= propensity.weights
         super().__init__(arms, level, propensity, shares=weights / weights.sum())
 
-    def _without_propensity_model(self, y: Floats) -> tuple[float, Floats, Floats]:
-        mean = float(self._shares @ y)
-        influence = self._shares * (y - mean)
-        return mean, influence, influence
+    def _given_propensities(self, y: Floats) -> _Influences:
+        mean, none = float(self._shares @ y), np.zeros(1)
+        return _Influences(mean, self._shares * (y - mean), none, none)
 
     def as_regression(self, y: Floats) -> Regression:
         weights, clusters = (
@@ -96,38 +112,43 @@ class WeightedMean(LevelMean):
 
 
 class ModelledMean(LevelMean):
-    """The mean by regression. With a `propensity`, it is doubly robust."""
+    """The mean by regression. If the residuals are weighted too, it is doubly robust."""
 
-    def __init__(
-        self, arms: Arms, level: int, propensity: Propensity | None, design: Design, link: Link
-    ) -> None:
-        target = arms.target_weights()
+    def __init__(self, estimator: "EffectEstimator", level: int, design: Design) -> None:
+        arms, propensity = estimator.arms, estimator.propensity
+        if not (estimator.weighted or arms.target == "overlap"):
+            propensity = None
+        target = arms.target_weights() if propensity is None else propensity.target_weights()
         super().__init__(arms, level, propensity, shares=target / target.sum())  # w T / sum of w T
         self._residual_shares = np.zeros(len(target))  # w [A = a] rho / sum of w T
-        if propensity is not None:
+        if estimator.weighted and propensity is not None:
             self._residual_shares = arms.weights_in(level) * propensity.weights / target.sum()
 
-        self._link = link
+        self._link = estimator.link
         self._weights = arms.weights.take(self.members)
         matrix = design.matrix
         try:
             self._basis = Basis.of(matrix.take(self.members), self._weights, design.names)
         except DataError as error:
-            kept = _needed_columns(matrix.rows()[:, 0], self.members, np.flatnonzero(target))
-            if kept is None:
+            columns = matrix.rows()[:, 0]
+            kept = _independent(columns[:, self.members])
+            if estimator.is_randomized:
+                matrix = matrix.times(_flattest(columns, self.members, kept, self._shares))
+            elif kept == _independent(columns[:, np.union1d(self.members, target.nonzero())]):
+                matrix = matrix.times(np.eye(matrix.size)[:, kept])  # the rest are of nobody here
+            else:
                 raise DataError(
                     f"The outcome model cannot be fitted for {self.name}. {error}"
                 ) from None
-            matrix = matrix.times(np.eye(matrix.size)[:, kept])
             names = [design.names[j] for j in kept]
             self._basis = Basis.of(matrix.take(self.members), self._weights, names)
         self._everybody = matrix.times(self._basis.to_terms)
 
-    def _without_propensity_model(self, y: Floats) -> tuple[float, Floats, Floats]:
-        predictions, through_model = self._outcome_model(y)
+    def _given_propensities(self, y: Floats) -> _Influences:
+        predictions, of_model = self._outcome_model(y)
         corrections = self._residual_shares * (y - predictions)
         mean = float(self._shares @ predictions + corrections.sum())
-        return mean, self._shares * (predictions - mean) + corrections + through_model, corrections
+        return _Influences(mean, corrections, self._shares * (predictions - mean), of_model)
 
     def as_regression(self, y: Floats) -> Regression:
         return Regression(
@@ -196,14 +217,22 @@ class ModelledMean(LevelMean):
         return clusters.effects_on_others(gradient, own_gradients, changes)
 
 
-def _needed_columns(columns: Floats, members: Indices, target: Indices) -> list[int] | None:
-    """Return the columns that the members determine, if these predict for the whole target.
+def _flattest(columns: Floats, members: Indices, kept: list[int], shares: Floats) -> Floats:
+    """Return combinations of the columns that are the `kept` ones among the members.
 
-    A category that is found only outside both needs no coefficient.
+    After randomisation any prediction is valid, also for a centre that lacks the level. What the
+    members leave open is chosen so that the predictions vary least, which no coding can sway.
     """
-    kept = _independent(columns[:, members])
-    suffice = kept == _independent(columns[:, np.union1d(members, target)])
-    return kept if suffice else None
+    unit = np.eye(len(columns))
+    others = np.delete(np.arange(len(columns)), kept)
+    of_members = columns[:, members].T
+    among_members = np.linalg.lstsq(of_members[:, kept], of_members[:, others], rcond=None)[0]
+    unseen = unit[:, others] - unit[:, kept] @ among_members  # combinations that are 0 for them
+    centred = ((columns - (columns @ shares)[:, None]) * np.sqrt(shares)).T
+    if len(_independent(columns)) < len(columns):
+        raise DataError("The terms of `adjust` are collinear. Remove one of them.")
+    fill = np.linalg.lstsq(centred @ unseen, centred[:, kept], rcond=None)[0]
+    return np.asarray(unit[:, kept] - unseen @ fill)
 
 
 def _independent(columns: Floats) -> list[int]:
@@ -224,6 +253,7 @@ class EffectEstimator:
     link: Link
     propensity_model: Design | None
     weighted: bool  # else the propensities only show the overlap and the balance
+    is_randomized: bool
 
     @cached_property
     def propensity(self) -> Propensity | None:
@@ -234,12 +264,11 @@ class EffectEstimator:
     @cached_property
     def levels(self) -> list[LevelMean]:
         """What gives the mean under each level that is compared."""
-        arms, design, propensity = self.arms, self.outcome_model, self.propensity
-        if not self.weighted:
-            propensity = None
-        if design is None:
-            return [WeightedMean(arms, level, propensity) for level in arms.compared]
-        return [ModelledMean(arms, level, propensity, design, self.link) for level in arms.compared]
+        arms, design = self.arms, self.outcome_model
+        if design is not None:
+            return [ModelledMean(self, level, design) for level in arms.compared]
+        propensity = self.propensity if self.weighted else None
+        return [WeightedMean(arms, level, propensity) for level in arms.compared]
 
     @property
     def n_coefficients(self) -> int:

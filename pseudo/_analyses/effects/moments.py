@@ -18,6 +18,7 @@ from pseudo._inputs.outcomes.quantities import Quantity, parts_of
 from pseudo._inputs.tables.times import as_shown
 
 from .means import LevelMean
+from .randomized import Allowance, Strata
 
 _DIGITS = 12  # of a mean that are more than rounding
 
@@ -29,10 +30,21 @@ class Moments:
     outcome: str
     means: Floats  # [time, level]
     influence: Floats  # [time, level, cluster]
+    allowance: Allowance | None = None  # for the strata of a randomisation
 
     def covariance(self, time: int) -> Floats:
         """Return that of the levels' means at one time."""
-        return gram(self.influence[time])
+        covariance = gram(self.influence[time])
+        if self.allowance is None:
+            return covariance
+        return np.asarray(covariance + self.allowance.covariance[time, :, time])
+
+    def over_times(self, gradients: Floats) -> Floats:
+        """Return the covariance of one contrast at each time, whose slopes are by [time, level]."""
+        covariance = gram(np.einsum("tl,tlc->tc", gradients, self.influence))
+        if self.allowance is not None:
+            covariance += np.einsum("ta,taub,ub->tu", gradients, self.allowance.covariance, gradients)
+        return covariance
 
     def with_differences(self) -> tuple[Floats, Floats]:
         """Return the means and then their differences from the reference, and the influences."""
@@ -42,27 +54,32 @@ class Moments:
         return estimates.ravel(), influence.reshape(estimates.size, -1)
 
 
-def moments(records: Records, y: Floats, levels: Sequence[LevelMean]) -> Iterator[Moments]:
+def moments(
+    records: Records, y: Floats, levels: Sequence[LevelMean], strata: Strata | None = None
+) -> Iterator[Moments]:
     """Yield those of each outcome. `y` holds the values of the outcomes' linear parts."""
-    n_times = len(records.times)
-    y = y.reshape(-1, n_times, y.shape[1])  # [part, time, subject]
+    shape = (len(records.times), len(levels))
+    y = y.reshape(-1, shape[0], y.shape[1])  # [part, time, subject]
     first_parts = parts_of(records.quantities)[1]
     for quantity, first in zip(records.quantities, first_parts, strict=True):
-        means = np.empty((len(quantity.parts), n_times, len(levels)))  # [part, time, level]
-        influence = np.empty((*means.shape, levels[0].n_clusters))  # and [..., cluster]
-        _fill(means, influence, levels, y[first:])
-        estimates, influence = _combined(quantity, records, levels, means, influence)
-        yield _without_rounding(
-            quantity.name,
-            estimates.reshape(n_times, len(levels)),
-            influence.reshape(n_times, len(levels), -1),
-        )
+        means = np.empty((len(quantity.parts), *shape))  # [part, time, level]
+        # The influences, and for strata also the residuals: [part, time, level, which, cluster].
+        deviations = np.empty((*means.shape, 1 if strata is None else 2, levels[0].n_clusters))
+        _fill(means, deviations, levels, y[first:])
+        estimates, deviations = _combined(quantity, records, levels, means, deviations)
+
+        influence, *residuals = np.moveaxis(deviations.reshape(*shape, -1, levels[0].n_clusters), 2, 0)
+        estimates = _without_rounding(estimates.reshape(shape), influence)
+        allowance = None if strata is None else strata.allowance(influence, *residuals)
+        yield Moments(outcome=quantity.name, means=estimates, influence=influence, allowance=allowance)
 
 
-def _fill(means: Floats, influence: Floats, levels: Sequence[LevelMean], y: Floats) -> None:
+def _fill(means: Floats, deviations: Floats, levels: Sequence[LevelMean], y: Floats) -> None:
     def fill(cell: tuple[int, ...]) -> None:
         part, time, level = cell
-        means[cell], influence[cell] = levels[level].of(y[part, time])
+        means[cell], *of_subjects = levels[level].of(y[part, time])
+        for out, values in zip(deviations[cell], of_subjects, strict=False):
+            out[:] = values
 
     cells = list(np.ndindex(means.shape))
     each(fill, cells, few=1 if y.shape[2] >= LONG else len(cells), advance=passed)
@@ -92,13 +109,12 @@ def _combined(
         ) from None
 
 
-def _without_rounding(outcome: str, means: Floats, influence: Floats) -> Moments:
+def _without_rounding(means: Floats, influence: Floats) -> Floats:
     """Where nothing has happened, what rounding leaves would make any test significant."""
     errors = np.sqrt(np.einsum("tlc,tlc->tl", influence, influence))
     constant = errors <= 10.0**-_DIGITS * max(np.abs(means).max(), 1.0)
     influence[constant] = 0.0
-    means = np.where(constant, means.round(_DIGITS), means)
-    return Moments(outcome=outcome, means=means, influence=influence)
+    return np.where(constant, means.round(_DIGITS), means)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,8 +179,7 @@ def _critical_value(
         for contrast in at_time:
             if (contrast.kind, contrast.level) == key:
                 gradients[place] = contrast.slopes
-    over_times = gram(np.einsum("tl,tlc->tc", gradients, moments.influence))
-    normal = simultaneous_quantile(over_times, intervals.alpha)
+    normal = simultaneous_quantile(moments.over_times(gradients), intervals.alpha)
     if intervals.df is None:
         return normal
     return float(critical_value(two_sided_p(normal), intervals.df))  # the same tail, under t

@@ -11,6 +11,7 @@ import pandas as pd
 from pseudo._analyses.regression.pool import rubin
 from pseudo._base.errors import DataError, show
 from pseudo._base.findings import warn
+from pseudo._base.types import Floats
 from pseudo._inference.intervals import critical_value, two_sided_p
 
 from .effects import Effects
@@ -59,6 +60,13 @@ class PooledEffects(Effects):
         return min(x.complete_df for effects in self.each for x in effects.strata)
 
     def frame(self) -> pd.DataFrame:
+        return self._pooled[0]
+
+    def degrees_of_freedom(self) -> Floats:
+        return self._pooled[1]
+
+    @cached_property
+    def _pooled(self) -> tuple[pd.DataFrame, Floats]:
         """Ratios are pooled on the log scale. A band keeps its mean chance of missing at a time."""
         frames = [effects.frame() for effects in self.each]
         keys = frames[0].drop(columns=_NUMBERS)
@@ -96,7 +104,8 @@ class PooledEffects(Effects):
         interval = np.array([centre, centre - margin, centre + margin])
         estimate, lower, upper = np.exp(interval, out=interval, where=is_ratio)
         se = np.where(is_ratio, se * estimate, se)
-        return keys.assign(estimate=estimate, se=se, lower=lower, upper=upper, p_value=p_values)
+        numbers = zip(_NUMBERS, (estimate, se, lower, upper, p_values), strict=True)
+        return keys.assign(**dict(numbers)), pooled.df
 
     def balance(self) -> pd.DataFrame | None:
         frames = [effects.balance() for effects in self.each]
@@ -149,17 +158,18 @@ def _asked(effects: Effects) -> dict[str, Any]:
     options, records, first = effects.options, effects.records, effects.strata[0]
     terms = {formula: {x.label for x in side.terms} for formula, side in options.sides.items()}
     method = options.method if options.outcome_model is not None else "weighting"
+    propensity = options.propensity_model
+    is_used = method != "regression" or options.target == "overlap"
     return {
         "Landmark": records.labels,
         "Origin": show(records.axis.origin),
         "Outcome": records.identity,
         "Method": (records.parts[0].computation.estimator.describe(), records.by),
         "Treatment": options.treatment,
-        "Adjustment": options.propensity and (method, options.target),
+        "Randomised": (options.is_randomized, set(options.strata)),
+        "Adjustment": propensity and (method, options.target),
         "Outcome model": options.outcome_model and (terms[options.outcome_model], options.link),
-        "Propensity model": options.propensity
-        and method != "regression"
-        and terms[options.propensity],
+        "Propensity model": propensity and is_used and terms[propensity],
         "Weights": (first.data.weights.kind, records.weighted_for),
         "Variance": options.cov_type,
         "Intervals": options.simultaneous,

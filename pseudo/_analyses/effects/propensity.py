@@ -24,6 +24,7 @@ _NO_CHANCE = 1e-6  # a propensity that is 0 in the limit ends far below this
 _RARE = 20  # a level is rare for a subject whose chance of it is so many times below the usual
 _SHARE = 0.02  # of the target, for whom a level may be rare
 _EFFECTIVE = 0.2  # of a level's size, which weighting must leave
+_ENOUGH = 30  # subjects, in effect, whatever their share of the level
 
 _ROUNDING = 1e-13  # of a mean square: a smaller variance is 0
 
@@ -31,8 +32,8 @@ _ROUNDING = 1e-13  # of a mean square: a smaller variance is 0
 class Propensity:
     """A multinomial logit of the treatment A, whose propensities are e_a = P(A = a | Z).
 
-    A subject of level a gets the weight  P(target | Z) / e_a,  so that each level stands for the
-    target.
+    A subject of level a gets the weight  h / e_a,  so that each level stands for the target, whose
+    density is h. That is P(target | Z), or for the overlap  1 / (the sum of 1 / e_a).
     """
 
     def __init__(self, arms: Arms, design: Design) -> None:
@@ -52,10 +53,24 @@ class Propensity:
 
         self.propensities = np.exp(model.log_probabilities(coefficients))  # [level, subject]
         np.maximum(self.propensities, np.finfo(float).tiny, out=self.propensities)
-        self._of_target = self.propensities[arms.in_target].sum(axis=0)  # P(target | Z)
-        self._shares_of_target = (self.propensities * arms.in_target[:, None] / self._of_target)[1:]
+        # The parts are  e_k + d log h / d eta_k,  where eta_k is the linear predictor of level k.
+        parts = np.zeros(self.propensities.shape)
+        if arms.target == "overlap":
+            least = self.propensities[arms.compared].min(axis=0)  # which keeps 1 / e in range
+            parts[arms.compared] = least / self.propensities[arms.compared]
+            self._of_target = least / parts.sum(axis=0)
+        else:
+            parts[arms.in_target] = self.propensities[arms.in_target]
+            self._of_target = parts.sum(axis=0)
+        self._parts = (parts / parts.sum(axis=0))[1:]
         of_own_level = self.propensities[arms.codes, np.arange(len(arms.codes))]
         self.weights = self._of_target / of_own_level
+
+    def target_weights(self) -> Floats:
+        """Return w T for each subject. In the overlap, T is the density h."""
+        if self.arms.target != "overlap":
+            return self.arms.target_weights()
+        return self.arms.weights.values * self._of_target * (self._of_target > _NO_CHANCE)
 
     def _solve(self, model: Multinomial, basis: Basis) -> tuple[Floats, float]:
         """Return the coefficients, and what the information needs to have an inverse.
@@ -70,12 +85,15 @@ class Propensity:
         with suppress(NoSolution):
             coefficients = model.solve(to_the_limit=True)
             of_target = model.log_probabilities(coefficients)[:, arms.in_target[arms.codes]]
-            if np.exp(of_target[arms.compared]).min() > _NO_CHANCE:
+            has_chances = np.exp(of_target[arms.compared]).min(axis=0) > _NO_CHANCE
+            if has_chances.any() if arms.target == "overlap" else has_chances.all():
                 return coefficients, model.least_curvature
         terms = [name for name in basis.involved(direction) if name != "Intercept"]
         of_others = ""
         if arms.in_target.all() and len(arms.compared) < len(arms.levels):
             of_others = " The levels that are not compared count too, unless target='treated'."
+        if arms.target != "overlap":
+            of_others += " Or ask for target='overlap', which gives them no weight."
         raise DataError(
             f"{listing(terms or basis.names)} predicts {arms.name!r} perfectly for some "
             "subjects, so nobody like them shows what the other treatment would do. Leave "
@@ -83,19 +101,19 @@ class Propensity:
             f"{of_others}"
         )
 
-    def influence(self, level: int, summands: Floats) -> Floats:
-        """Return each subject's effect, through this model, on a sum over one level.
+    def influence(self, level: int, with_weight: Floats, with_target: Floats) -> Floats:
+        """Return each subject's effect, through this model, on a sum over the subjects.
 
-        The `summands` are proportional to the weights. The effect is
-        (gradient of the sum)' information⁻¹ (the subject's score).
+        Some summands are proportional to the weights of one level, and the others to T. The effect
+        is  (gradient of the sum)' information⁻¹ (the subject's score).
         """
-        # The weight of level a is P(target | Z) / e_a. In the linear predictor of level k,
-        #     d log(weight) / d eta_k = e_k [k in target] / P(target | Z) - [k = a].
         is_level = np.arange(1, len(self.propensities)) == level
-        dlog_weight = self._shares_of_target - is_level[:, None]  # [level after the first, subject]
-        gradient = self._model.totals(dlog_weight * summands)  # [level after the first, term]
+        slopes = (self._parts - is_level[:, None]) * with_weight  # in eta, by [k, subject]
+        if self.arms.target == "overlap":  # elsewhere T is not fitted
+            slopes += (self._parts - self.propensities[1:]) * with_target
+        gradient = self._model.totals(slopes)  # [level after the first, term]
         if self.arms.hc3:
-            own_gradients = (dlog_weight * summands)[:, None] * self._model.vectors
+            own_gradients = slopes[:, None] * self._model.vectors
             return self.arms.clusters.effects_on_others(
                 gradient.ravel(), own_gradients.reshape(gradient.size, -1), self._changes
             )
@@ -135,24 +153,24 @@ class Propensity:
 
     def check_overlap(self) -> list[Finding]:
         """Find a level in which few are like a part of the target."""
-        arms = self.arms
-        target = arms.target_weights()
+        arms, target = self.arms, self.target_weights()
         for level in arms.compared:
             usual_weight = target.sum() / arms.weights_in(level).sum()
             is_rare = self._of_target > _RARE * usual_weight * self.propensities[level]
             rare_share = target @ is_rare / target.sum()
             size = arms.effective_size(level)
             weighted_size = arms.effective_size(level, self.weights)
-            if rare_share <= _SHARE and weighted_size >= _EFFECTIVE * size:
+            is_poor = rare_share > _SHARE or weighted_size < _EFFECTIVE * size
+            if not is_poor or (arms.target == "overlap" and weighted_size >= _ENOUGH):
                 continue
-            remedy = (
-                "Keep only those for whom every treatment is plausible, with history.subset, and "
-                "compute their values again"
-            )
-            if arms.in_target.all() and level != arms.compared[0]:
-                remedy += ", or ask for target='treated'"
+
+            remedy = "Ask for target='overlap', the effect in those who could have had any treatment"
+            if arms.target == "all" and level != arms.compared[0]:
+                remedy += ", or for target='treated'"
             cause = f"{rare_share:.0%} of the target have under a twentieth of the usual chance of"
-            if rare_share <= _SHARE:
+            if arms.target == "overlap":
+                cause, remedy = "few could have had another than", "Only more such subjects can help"
+            elif rare_share <= _SHARE:
                 largest = self.weights[arms.codes == level].max()
                 cause = f"a few have weights of up to {largest:,.0f} in"
                 remedy += (
