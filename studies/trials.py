@@ -23,7 +23,9 @@ def _time_alive(rate: Any) -> Any:
     return -np.expm1(-rate * TIME) / rate
 
 
-def _values(data: pd.DataFrame, rate: Any, random: np.random.Generator) -> pseudo.PseudoObservations:
+def _values(
+    data: pd.DataFrame, rate: Any, random: np.random.Generator
+) -> pseudo.PseudoObservations:
     death, leaves = random.exponential(1 / rate), random.uniform(1, 9, len(data))
     data = data.assign(time=np.minimum(death, leaves), died=death <= leaves)
     history = pseudo.History.from_survival(data, time="time", event="died")
@@ -65,7 +67,10 @@ class Trial:
         plain = compare(randomized="centre")
         at_margin = plain.test(self.truth).query("hypothesis == 'beyond margin'")["p_value"].iloc[0]
         results = compare(), plain, compare(randomized="centre", adjust="x")
-        return [*(x for result in results for x in _difference(result, self.truth)), at_margin < 0.025]
+        return [
+            *(x for result in results for x in _difference(result, self.truth)),
+            at_margin < 0.025,
+        ]
 
 
 TRIALS = [
@@ -97,9 +102,15 @@ def _overlap(n: int, slope: float, random: np.random.Generator) -> list[float]:
     frail = np.average((1 + np.tanh(_NODES)) / 2, weights=_MASSES * propensity * (1 - propensity))
     truth = frail * (_time_alive(_cohort_rate(1, 1)) - _time_alive(_cohort_rate(1, 0)))
     compare = partial(
-        pseudo.compare, po, "arm", adjust="np.tanh(x)", propensity="x", target="overlap", check=False
+        pseudo.compare,
+        po,
+        "arm",
+        adjust="np.tanh(x)",
+        propensity="x",
+        target="overlap",
+        check=False,
     )
-    told = [with_warnings(partial(compare, method=method)) for method in METHODS]  # type: ignore[arg-type]
+    told = [with_warnings(partial(compare, method=method)) for method in METHODS]
     return [x for result, warns in told for x in (*_difference(result, truth), warns)]
 
 

@@ -45,7 +45,7 @@ def test_a_page_prints_what_it_shows(page, tmp_path, monkeypatch):
     for code, shown in EXAMPLE.findall(text):
         assert output(code, namespace).split() == shown.split(), code
     importlib.import_module("matplotlib.pyplot").close("all")
-    assert {path.name for path in tmp_path.iterdir()} == set(re.findall(r"figures/(\S+)\)", text))
+    assert {x.name for x in tmp_path.glob("*.png")} == set(re.findall(r"figures/(\S+)\)", text))
 
 
 def test_docstrings():

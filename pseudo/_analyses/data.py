@@ -98,7 +98,7 @@ class AnalysisData(ABC):
         return None
 
     @abstractmethod
-    def caption(self) -> str | None:
+    def caption(self, labels: Mapping[Any, str]) -> str | None:
         """Return the outcome in words, with its time and unit."""
 
     @abstractmethod
@@ -224,8 +224,8 @@ class RecordData(AnalysisData):
     def time_unit(self) -> str | None:
         return self.records.axis.unit
 
-    def caption(self) -> str | None:
-        return self.records.caption() if self.is_plain else None
+    def caption(self, labels: Mapping[Any, str]) -> str | None:
+        return self.records.caption(labels) if self.is_plain else None
 
     def facts(self) -> dict[str, str]:
         counts = self.records.count_facts(self.used, used_and_dropped(len(self.used), self.dropped))

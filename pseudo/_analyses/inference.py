@@ -52,6 +52,7 @@ class Layout:
     headings: tuple[str, str] = ("Coefficient", "exp(coefficient)")
     caption: str | None = None  # the outcome, with its time and unit
     events_recur: bool = False  # a row's `events` counts the subjects with any
+    are_shares: bool = False  # the coefficients may be differences of probabilities
 
     def heading(self, eform: bool) -> str:
         """Return what the estimates are called."""
@@ -208,13 +209,20 @@ class Inference(Printable):
             notes.append(f"Not estimable, since a level has no events: {withheld}.")
         return Report(title=self._title, facts=self._facts, table=table, notes=notes, digits=digits)
 
-    def table(self, eform: bool = False, labels: Mapping[Any, str] | None = None) -> pd.DataFrame:
+    def table(
+        self,
+        eform: bool = False,
+        labels: Mapping[Any, str] | None = None,
+        *,
+        percent: bool = False,
+        digits: int | None = None,
+    ) -> pd.DataFrame:
         """Return a table for a manuscript: subjects, estimates with 95% intervals, and p-values.
 
         Its rows are the variables and their levels, reference levels included, and not the
         intercept, those of the times, or what stands in for them. In ``to_excel``, ``to_latex`` and
         ``to_html``, every label stays text. A spline is one row, with its joint p-value. The name
-        of the columns says the outcome, its time and the unit.
+        of the columns is a caption, with the outcome, its time and the adjustment.
 
         Parameters
         ----------
@@ -222,6 +230,11 @@ class Inference(Printable):
             Whether to exponentiate the estimates and limits.
         labels : mapping, optional
             New names for variables. A key (variable, level) renames a level.
+        percent : bool, default False
+            Whether to show differences of probabilities in percent.
+        digits : int, optional
+            The number of decimals. By default each column has as many as its narrowest interval
+            needs, and two at least, or in percent one.
 
         Returns
         -------
@@ -238,16 +251,20 @@ class Inference(Printable):
             estimate: Entry = "Reference" if row.is_reference else None
             test = joint_p_value(self, row.basis)
             if row.place is not None:
-                *interval_of_row, test = frame.loc[
+                value, lower, upper, test = frame.loc[
                     row.place, ["estimate", "lower", "upper", "p_value"]
                 ]
-                estimate = Interval(*interval_of_row)
+                estimate = Interval(value, lower, upper, layout.are_shares and not eform)
             numbers = {f"{layout.heading(eform)} (95% CI)": estimate, "p-value": PValue(test)}
             rows.append({"N": row.subjects, **numbers} if has_counts else numbers)
 
         keys = [(row.variable, row.level) for row in layout.rows]
         return paper_table(
-            pd.MultiIndex.from_tuples(keys, names=["Variable", "Level"]), rows, layout.caption
+            pd.MultiIndex.from_tuples(keys, names=["Variable", "Level"]),
+            rows,
+            layout.caption,
+            percent=percent,
+            digits=digits,
         )
 
     def t_test(self, hypothesis: Hypothesis) -> Any:

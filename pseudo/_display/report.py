@@ -15,10 +15,7 @@ _SMALLEST_PLAIN = 1e-5  # smaller numbers get an exponent
 _MAX_ROWS = 60  # a longer table is cut,
 _CUT_ROWS = 20  # to so many rows
 _SMALLEST_P = 0.001  # journals print no smaller one
-_FEWEST_DECIMALS = 2
-_MOST_DECIMALS = 10
-_NARROWEST_INTERVAL = 3  # in units of the last decimal that is shown
-_LARGEST_PLAIN = 1e9  # larger numbers get an exponent
+LARGEST_PLAIN = 1e9  # larger numbers get an exponent
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -83,7 +80,7 @@ def significant(value: float, digits: int = DIGITS) -> str:
     if not math.isfinite(value) or value == 0:
         return f"{value:zg}".replace("nan", "NaN")
     scientific = f"{value:.{digits - 1}e}"
-    if not _SMALLEST_PLAIN <= abs(value) < _LARGEST_PLAIN:
+    if not _SMALLEST_PLAIN <= abs(value) < LARGEST_PLAIN:
         return scientific
     exponent = int(scientific.partition("e")[2])
     return f"{value:.{max(digits - 1 - exponent, 0)}f}"
@@ -106,29 +103,6 @@ def p_value(value: float) -> str:
     if math.isnan(value):
         return ""
     return f"<{_SMALLEST_P}" if value < _SMALLEST_P else f"{value:.3f}"
-
-
-def with_interval(estimate: float, lower: float, upper: float) -> str:
-    """Return "1.27 (1.01, 1.59)", with more decimals if two would not tell the limits apart."""
-    if math.isnan(estimate):
-        return "Not estimable"
-    if math.isnan(lower):
-        return _rounded(estimate, _FEWEST_DECIMALS)
-    decimals = _decimals_for(upper - lower)
-    interval = f"{_rounded(lower, decimals)}, {_rounded(upper, decimals)}"
-    return f"{_rounded(estimate, decimals)} ({interval})"
-
-
-def _decimals_for(width: float) -> int:
-    for decimals in range(_FEWEST_DECIMALS, _MOST_DECIMALS):
-        too_narrow = 0 < width < _NARROWEST_INTERVAL * 10.0**-decimals
-        if not too_narrow:
-            return decimals
-    return _MOST_DECIMALS
-
-
-def _rounded(value: float, decimals: int) -> str:
-    return f"{value:z.{decimals}f}" if abs(value) < _LARGEST_PLAIN else f"{value:.2e}"
 
 
 class Printable:

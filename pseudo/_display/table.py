@@ -1,143 +1,160 @@
-"""Tables for a manuscript: from numbers to text, which stays text in Excel and LaTeX."""
+"""Tables for a manuscript: from numbers to text."""
 
+import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
-import numpy as np
 import pandas as pd
 
-from .report import p_value, with_interval
+from pseudo._base.errors import DataError, check_count
 
-_LATEX = {
-    "\\": r"\textbackslash{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "[": "{[}",  # at the start of a row it would be taken for an argument
-    "\N{MULTIPLICATION SIGN}": r"$\times$",
-    "\N{LESS-THAN OR EQUAL TO}": r"$\leq$",
-    "\N{GREATER-THAN OR EQUAL TO}": r"$\geq$",
-    **{sign: "\\" + sign for sign in "&%$#_{}"},
-}
-_WRITER_OPTIONS = ("engine", "storage_options", "engine_kwargs")
+from .export import PaperTable
+from .report import LARGEST_PLAIN, p_value
+
+_MOST_DECIMALS = 10
+_NARROWEST_INTERVAL = 3  # in units of the last decimal that is shown
 
 
 class Interval(NamedTuple):
     estimate: float
     lower: float
     upper: float
+    is_share: bool = False  # a probability, or a difference of two, which can be in percent
+
+    def decimals(self, percent: bool) -> int:
+        """Return as many as tell the limits apart."""
+        scale, fewest = (100, 1) if percent and self.is_share else (1, 2)
+        width = scale * (self.upper - self.lower)
+        needed = math.ceil(math.log10(_NARROWEST_INTERVAL / width)) if 0 < width < math.inf else 0
+        return min(max(needed, fewest), _MOST_DECIMALS)
+
+    def text(self, decimals: int, percent: bool) -> str:
+        scale = 100 if percent and self.is_share else 1
+        estimate, lower, upper = (_rounded(scale * x, decimals) for x in self[:3])
+        if math.isnan(self.estimate):
+            return "Not estimable"
+        return estimate if math.isnan(self.lower) else f"{estimate} ({lower}, {upper})"
+
+
+class Moment(NamedTuple):
+    """A time such as a median, perhaps with limits. It is NaN if the curve does not get there."""
+
+    estimate: float
+    lower: float | None = None
+    upper: float | None = None
+
+    def decimals(self, percent: bool) -> int:
+        sizes = [x for x in self if x is not None and x > 0]
+        return _for_digits(3, min(sizes, default=math.inf))
+
+    def text(self, decimals: int, percent: bool) -> str:
+        estimate, *limits = (
+            "NR" if math.isnan(x) else _rounded(x, decimals) for x in self if x is not None
+        )
+        return f"{estimate} ({', '.join(limits)})" if limits else estimate
+
+
+class Fixed(float):
+    """A number with two decimals."""
 
 
 class PValue(float):
     """A number that is written as journals write p-values."""
 
 
-Entry: TypeAlias = Interval | PValue | float | str | None  # any other number is a count
+class Spread(NamedTuple):
+    """A mean and its standard deviation. The `least` of those in its row sets the decimals."""
+
+    mean: float
+    sd: float
+    least: float
 
 
-def as_text(entry: Entry) -> str:
-    """Write a number as a table or a forest plot shows it."""
-    if isinstance(entry, Interval):
-        return with_interval(*entry)
-    if isinstance(entry, PValue):
-        return p_value(entry)
-    return (entry or "") if isinstance(entry, str | None) else f"{entry:,.0f}"
+class Share(NamedTuple):
+    n: float
+    share: float
+
+
+Entry: TypeAlias = Interval | Moment | Spread | Share | float | str | None  # a float is a count
+
+
+def _for_digits(digits: int, size: float) -> int:
+    """Return the decimals that show so many digits of a number of this size."""
+    return max(digits - 1 - math.floor(math.log10(size)), 0) if 0 < size < math.inf else 0
+
+
+def _rounded(value: float, decimals: int) -> str:
+    return f"{value:z.{decimals}f}" if abs(value) < LARGEST_PLAIN else f"{value:.2e}"
+
+
+def as_column(
+    entries: Sequence[Entry], percent: bool = False, digits: int | None = None
+) -> list[str]:
+    """Write numbers as a table or a forest plot shows them, all estimates to the same decimal."""
+    estimates = [x for x in entries if isinstance(x, Interval | Moment)]
+    decimals = (
+        max((x.decimals(percent) for x in estimates), default=0) if digits is None else digits
+    )
+
+    def text(entry: Entry) -> str:
+        match entry:
+            case Interval() | Moment():
+                return entry.text(decimals, percent)
+            case Spread(mean, sd, least) if not math.isnan(mean):
+                own = max(_for_digits(2, least), 1) if digits is None else digits
+                return f"{_rounded(mean, own)} ({_rounded(sd, own)})".removesuffix(" (nan)")
+            case Share(n, share) if not math.isnan(share):
+                return f"{n:,.0f} ({100 * share:.1f})"
+            case PValue():
+                return p_value(entry)
+            case float() | int() if not math.isnan(entry):
+                return _rounded(entry, 2) if isinstance(entry, Fixed) else f"{entry:,.0f}"
+        return entry if isinstance(entry, str) else ""
+
+    return list(map(text, entries))
 
 
 def paper_table(
-    keys: pd.MultiIndex, rows: Sequence[Mapping[str, Entry]], caption: str | None
-) -> "PaperTable":
+    keys: pd.MultiIndex,
+    rows: Sequence[Mapping[str, Entry]],
+    caption: str | None,
+    *,
+    percent: bool = False,
+    digits: int | None = None,
+) -> PaperTable:
     """Return rows of numbers, each by its column's heading, as text."""
-    table = PaperTable([{heading: as_text(x) for heading, x in row.items()} for row in rows], keys)
+    check_format(percent, digits, [entry for row in rows for entry in row.values()])
+    columns = {}
+    for heading in dict.fromkeys(heading for row in rows for heading in row):
+        entries = [row.get(heading) for row in rows]
+        texts = as_column(entries, percent, digits)
+        kinds = {x.is_share and percent for x in entries if isinstance(x, Interval)}
+        if kinds == {True, False}:  # the heading cannot say which are percentages
+            texts = list(map(_with_percent_sign, texts, entries))
+        columns[in_percent(heading) if kinds == {True} else heading] = texts
+
+    table = PaperTable(columns, keys)
     if table.index.nlevels == 1:
         table.index = table.index.get_level_values(0)
     return table.rename_axis(columns=caption)  # type: ignore[no-any-return]
 
 
-class PaperTable(pd.DataFrame):  # type: ignore[misc]
-    """pandas would write a label such as "=A" as a formula, and "95%" as a LaTeX comment."""
-
-    @property
-    def _constructor(self) -> type["PaperTable"]:
-        return PaperTable
-
-    @property
-    def _constructor_sliced(self) -> type["PaperColumn"]:
-        return PaperColumn
-
-    def __repr__(self) -> str:
-        """Show the caption on a line of its own, and every column however wide the table is."""
-        caption = self.columns.name
-        if caption is None:
-            return str(self.to_string())
-        return f"{caption}\n{self.rename_axis(columns=None).to_string()}"
-
-    def to_excel(self, excel_writer: Any, sheet_name: str = "Sheet1", **options: Any) -> None:
-        if not isinstance(excel_writer, pd.ExcelWriter):
-            writer_options = {
-                name: options.pop(name) for name in _WRITER_OPTIONS if name in options
-            }
-            with pd.ExcelWriter(excel_writer, **writer_options) as writer:
-                self.to_excel(writer, sheet_name, **options)
-            return
-        # xlsxwriter must be told before it writes; openpyxl's cells are mended afterwards.
-        if excel_writer.engine == "xlsxwriter":
-            sheet = excel_writer.sheets.get(sheet_name)
-            if sheet is None:
-                sheet = excel_writer.book.add_worksheet(sheet_name)
-            sheet.strings_to_formulas = False
-            sheet.strings_to_urls = False
-        earlier_sheets = set(excel_writer.sheets)
-        pd.DataFrame(self).to_excel(excel_writer, sheet_name=sheet_name, **options)
-        if excel_writer.engine == "openpyxl":
-            (written,) = set(excel_writer.sheets) - earlier_sheets or {sheet_name}
-            self._mark_as_text(excel_writer.sheets[written])
-
-    def _mark_as_text(self, sheet: Any) -> None:
-        """Undo openpyxl's reading of this table's cells as formulas ("f") or errors ("e")."""
-        texts = set(self.to_numpy().ravel())
-        for axis in self.axes:
-            texts |= {*axis.names, *np.array(axis.tolist(), dtype=object).ravel()}
-        for row in sheet.iter_rows():
-            for cell in row:
-                if cell.data_type in ("f", "e") and cell.value in texts:
-                    cell.data_type = "s"
-
-    def to_latex(self, buf: Any = None, *, escape: bool | None = None, **options: Any) -> Any:
-        frame = pd.DataFrame(self)
-        if escape is not False:
-            if options.get("columns") is not None:
-                frame = frame[list(options.pop("columns"))]
-            if isinstance(options.get("formatters"), dict):
-                options["formatters"] = {_escaped(k): f for k, f in options["formatters"].items()}
-            frame = frame.map(_escaped).rename(index=_escaped, columns=_escaped)
-            frame.index.names = [_escaped(name) for name in frame.index.names]
-            frame.columns.names = [_escaped(name) for name in frame.columns.names]
-        return frame.to_latex(buf, **{"multirow": False, **options, "escape": False})
+def _with_percent_sign(text: str, entry: Entry) -> str:
+    is_share = isinstance(entry, Interval) and entry.is_share
+    return re.sub(r"^[-\d.]+", r"\g<0>%", text) if is_share else text
 
 
-class PaperColumn(pd.Series):  # type: ignore[misc]
-    """One row or column of such a table."""
-
-    @property
-    def _constructor(self) -> type["PaperColumn"]:
-        return PaperColumn
-
-    @property
-    def _constructor_expanddim(self) -> type[PaperTable]:
-        return PaperTable
-
-    def to_excel(self, *arguments: Any, **options: Any) -> None:
-        self.to_frame().to_excel(*arguments, **options)
-
-    def to_latex(self, *arguments: Any, **options: Any) -> Any:
-        return self.to_frame().to_latex(*arguments, **options)
+def in_percent(heading: str) -> str:
+    """Return "Estimate, % (95% CI)" for "Estimate (95% CI)"."""
+    return re.sub(r"( \([^()]* CI\))?$", r", %\g<0>", heading, count=1)
 
 
-def _escaped(value: object) -> object:
-    if not isinstance(value, str):
-        return value
-    return re.sub("|".join(map(re.escape, _LATEX)), lambda match: _LATEX[match[0]], value)
+def check_format(percent: bool, digits: int | None, entries: Sequence[Entry]) -> None:
+    if digits is not None:
+        check_count("digits", digits, least=0)
+    if percent and not any(isinstance(x, Interval) and x.is_share for x in entries):
+        raise DataError(
+            "`percent` is for probabilities and their differences, and there are none here. Leave "
+            "it out."
+        )

@@ -8,6 +8,7 @@ a fixed sample of 4,000 points at most, and their smoothers use all.
 from ._fits import effect, residuals
 from ._forest import forest
 from ._histories import diagram, stacked
+from ._overlap import overlap
 from ._predictions import calibration, decision
 from ._values import scatter, trajectories, weights
 
@@ -17,6 +18,7 @@ __all__ = [
     "diagram",
     "effect",
     "forest",
+    "overlap",
     "residuals",
     "scatter",
     "stacked",

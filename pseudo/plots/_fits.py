@@ -1,6 +1,8 @@
 """Figures of a fit: its residuals and its effects. Their imports are slow, and so come late."""
 
+from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,8 +21,9 @@ from pseudo._display.drawing.common import (
     name_axes,
     text,
 )
-from pseudo._display.drawing.curves import time_title
+from pseudo._display.drawing.curves import Titles
 from pseudo._display.drawing.smoothers import Values, draw_smoother, draw_smoothers
+from pseudo._inputs.outcomes.titles import titles_of
 from pseudo._inputs.tables.frames import is_array
 
 if TYPE_CHECKING:
@@ -40,6 +43,7 @@ def residuals(
     *,
     link: bool = False,
     outcome: str | None = None,
+    labels: Mapping[Any, str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw a fit's residuals against its fitted values or a column, with a smoother and its band.
@@ -58,6 +62,8 @@ def residuals(
         Draw the smoother alone, on the scale of the link: it is what the linear predictor lacks.
     outcome : str, optional
         The outcome to draw. By default each has its own smoothers.
+    labels : mapping, optional
+        New names for outcomes, columns and levels. A key (column, level) renames any level.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure is made.
 
@@ -88,22 +94,24 @@ def residuals(
     model = model_of(fit)
     x, shown, name = _long_covariate(model, covariate)
     values = _residuals(model, shown, on_link_scale=link)
-    series, legend = _series(model, shown, covariate, outcome)
+    titles = titles_of([], model.data.time_unit, labels)
+    name_level = partial(titles.level, covariate)
+    series, legend = _series(model, shown, covariate, outcome, titles)
     title = f"Residual, {model.link.name} scale" if link else "Residual"
     with fitted_in(axes(ax), grow=ax is None) as ax:
         ax.axhline(0, color=grey(0.3), linewidth=0.8)
         if len(series) == 1:
             (rows,) = series.values()
-            draw_smoother(ax, x[rows], values.take(rows), points=not link)
+            draw_smoother(ax, x[rows], values.take(rows), name_level, points=not link)
         else:
-            draw_smoothers(ax, x, values, series)
-        name_axes(ax, name, title)
+            draw_smoothers(ax, x, values, name_level, series)
+        name_axes(ax, titles.labels.get(covariate, name), title)
         legend_above(ax, legend if len(series) > 1 else None)
     return ax
 
 
 def _series(
-    model: "Model", shown: Mask, covariate: str, outcome: str | None
+    model: "Model", shown: Mask, covariate: str, outcome: str | None, titles: Titles
 ) -> tuple[dict[str, Indices], str]:
     """Return the long rows of each outcome and time that is drawn, and the legend's title."""
     grid = model.data.grid
@@ -129,10 +137,12 @@ def _series(
         places = np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int)
         frame = frame[frame["at"].isin(times[places])].sort_values("at", kind="stable")
     series = {
-        ", ".join(f"{x:g}" if isinstance(x, float) else str(x) for x in key): rows.index.to_numpy()
+        ", ".join(
+            f"{x:g}" if isinstance(x, float) else titles.name(x) for x in key
+        ): rows.index.to_numpy()
         for key, rows in frame.groupby(parting, sort=False)
     }
-    words = {"outcome": "Outcome", "at": time_title(model.data.time_unit)}
+    words = {"outcome": "Outcome", "at": titles.time()}
     return series, ", ".join(words[name] for name in parting)
 
 
@@ -195,7 +205,13 @@ def _residuals(model: "Model", shown: Mask, on_link_scale: bool) -> Values:
     return Values(y=residuals, weights=weights, cluster=cluster, copies=copies)
 
 
-def effect(fit: "Fit | Pooled", covariate: str, *, ax: "Axes | None" = None) -> "Axes":
+def effect(
+    fit: "Fit | Pooled",
+    covariate: str,
+    *,
+    labels: Mapping[Any, str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Draw the fitted effect along a covariate, with its 95% band. It shows what a spline says.
 
     The effect is against the covariate's median, or its base level. It is a ratio on the log, logit
@@ -208,6 +224,8 @@ def effect(fit: "Fit | Pooled", covariate: str, *, ax: "Axes | None" = None) -> 
         The result of `pseudo.glm`, or of `pseudo.pool` for such fits.
     covariate : str
         The name of a column in the model.
+    labels : mapping, optional
+        New names for columns and levels. A key (column, level) renames any level.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure is made.
 
@@ -233,7 +251,8 @@ def effect(fit: "Fit | Pooled", covariate: str, *, ax: "Axes | None" = None) -> 
     from pseudo._analyses.regression.effect_curves import effect_curves
     from pseudo._display.drawing.rows import log_ticks
 
-    curves = effect_curves(fit, covariate)
+    titles = titles_of([], None, labels)
+    curves = effect_curves(fit, covariate, titles)
     as_points = isinstance(curves.x, pd.Categorical) or len(curves.x) <= _FEW_VALUES
     with fitted_in(axes(ax), grow=ax is None) as ax:
         ax.axhline(float(curves.are_ratios), color=grey(0.3), linewidth=0.8)
@@ -241,7 +260,9 @@ def effect(fit: "Fit | Pooled", covariate: str, *, ax: "Axes | None" = None) -> 
             if as_points:
                 shift = 0.4 * (number - (len(curves.series) - 1) / 2) / len(curves.series)
                 _draw_points(ax, np.arange(len(curves.x)) + shift, limits, number, label)
-                ax.set_xticks(np.arange(len(curves.x)), [text(x) for x in curves.x])
+                ax.set_xticks(
+                    np.arange(len(curves.x)), [text(titles.level(covariate, x)) for x in curves.x]
+                )
                 ax.margins(x=0.2)
             else:
                 estimate, lower, upper = limits
@@ -251,7 +272,7 @@ def effect(fit: "Fit | Pooled", covariate: str, *, ax: "Axes | None" = None) -> 
                 )
         if curves.are_ratios:
             log_ticks(ax, "y", 6)
-        name_axes(ax, covariate, curves.title)
+        name_axes(ax, titles.name(covariate), curves.title)
         if len(curves.series) > 1:
             legend_above(ax)
     return ax

@@ -9,7 +9,7 @@ from pseudo._base.types import Labels
 from pseudo._display.drawing.common import axes, fitted_in, lowered
 from pseudo._display.drawing.rows import ForestRow, draw_forest, height_for
 from pseudo._display.report import p_is
-from pseudo._display.table import Interval, as_text
+from pseudo._display.table import Entry, Interval, check_format, in_percent
 from pseudo._inputs.tables.frames import is_array
 from pseudo._inputs.tables.labels import find
 
@@ -35,6 +35,9 @@ def forest(
     eform: bool = False,
     terms: Labels | None = None,
     labels: Mapping[Any, str] | None = None,
+    favours: tuple[str, str] | None = None,
+    percent: bool = False,
+    digits: int | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the rows of a fit's table, or the subgroups of a comparison, with their intervals.
@@ -53,6 +56,12 @@ def forest(
         The names of the coefficients to draw, in that order. A comparison takes none.
     labels : mapping, optional
         New names for variables. A key (variable, level) renames a level.
+    favours : pair of str, optional
+        Whom the left side of no effect favours, and whom the right, to be written under the axis.
+    percent : bool, default False
+        Whether to show differences of probabilities in percent.
+    digits : int, optional
+        The number of decimals. By default as in a table.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure is made.
 
@@ -83,11 +92,27 @@ def forest(
         rows, heads, heading, axis = _of_comparison(fit, eform, labels or {})
     else:
         raise DataError("`terms` is for a fit. Choose a comparison's subgroups with its `by`.")
+    check_format(percent, digits, [row.entry for row in rows])
+    if percent:
+        heading, axis = in_percent(heading), in_percent(axis)
+    if favours is not None and not (is_array(favours) and len(favours) == 2):
+        raise DataError("`favours` is a pair: whom the left side favours, and whom the right.")
+
     is_new_figure = ax is None
     with fitted_in(axes(ax)) as ax:
-        draw_forest(ax, rows, heads=heads, heading=heading, axis=axis, ratios=eform)
+        draw_forest(
+            ax,
+            rows,
+            heads=heads,
+            heading=heading,
+            axis=axis,
+            ratios=eform,
+            percent=percent,
+            digits=digits,
+            favours=favours,
+        )
         if is_new_figure:
-            ax.figure.figure.set_figheight(height_for(ax) + _HEADS_HEIGHT)
+            ax.figure.figure.set_figheight(height_for(ax) + _HEADS_HEIGHT * (1 + bool(favours)))
     return ax
 
 
@@ -102,7 +127,7 @@ def _of_comparison(comparison: "Comparison", ratios: bool, labels: Mapping[Any, 
     heading = f"{kind.capitalize()} {interval_heading(effects)}"
     records = effects.records
     is_one_cell = len(records.outcomes) == len(records.times) == 1
-    axis = f"{kind.capitalize()}: {lowered(records.caption())}" if is_one_cell else heading
+    axis = f"{kind.capitalize()}: {lowered(records.caption(labels))}" if is_one_cell else heading
     return _Forest(rows, heads, heading, axis)
 
 
@@ -128,15 +153,13 @@ def _of_fit(fit: "Inference", eform: bool, terms: Any, labels: Mapping[Any, str]
             rows.append(ForestRow(variable, bold=True))
         for row in levels:
             counts = "/".join(f"{n:,.0f}" for n in (row.events, row.subjects) if n is not None)
-            line = ForestRow(row.level or variable, bold=not row.level, counts=[counts])
+            entry: Entry = "Reference"
             if row.place is not None:
                 estimate, lower, upper = numbers[row.place]
-                text = as_text(Interval(estimate, lower, upper))
-                line = line._replace(estimate=estimate, lower=lower, upper=upper, text=text)
-            else:
-                text = p_is(joint_p_value(fit, row.basis)) if row.basis else "Reference"
-                line = line._replace(text=text)
-            rows.append(line)
+                entry = Interval(estimate, lower, upper, layout.are_shares and not eform)
+            elif row.basis:
+                entry = p_is(joint_p_value(fit, row.basis))
+            rows.append(ForestRow(row.level or variable, not row.level, entry, [counts]))
     heading = f"{layout.heading(eform)} (95% CI)"
     return _Forest(rows, heads, heading, axis=heading)
 

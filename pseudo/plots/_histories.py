@@ -1,6 +1,6 @@
 """Figures of a history."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,28 +17,27 @@ from pseudo._display.drawing.common import (
     legend_of_figure,
     name_axes,
     name_panel,
+    paler,
     panels,
     text,
     thinned,
     width_of,
     wrapped,
 )
-from pseudo._display.drawing.curves import time_title
+from pseudo._display.drawing.curves import Titles
 from pseudo._estimation.estimators.curves import event_times, linear_curves
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.groups import Sample, read_groups, samples_of
 from pseudo._inputs.history.history import History, cohort_of
 from pseudo._inputs.outcomes.quantities import Linear
+from pseudo._inputs.outcomes.titles import titles_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PANEL = (3.3, 2.8)  # inches
 # These tell the states apart in grey.
-_HATCHES = ("", "///", "...", "\\\\\\", "xxx", "|||", "ooo", "---")
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+_HATCHES = ("", "", "///", "...", "\\\\\\", "xxx", "|||", "---", "oo", "++", "**")
 
 _BEND = 0.15  # of two arrows that run both ways between two states, so that they lie apart
 _ARC_POINTS = 41  # stand for an arrow, when counts are kept clear of it
@@ -48,7 +47,13 @@ _CLEAR = 0.35  # so far from all else, a count gains nothing by moving further
 _ELLIPSE_WIDTH = 1.3  # over its height
 
 
-def stacked(history: History, *, by: ColumnLike | None = None, ax: "Axes | None" = None) -> "Axes":
+def stacked(
+    history: History,
+    *,
+    by: ColumnLike | None = None,
+    labels: Mapping[Any, str] | None = None,
+    ax: "Axes | None" = None,
+) -> "Axes":
     """Stack the state occupation probabilities over time.
 
     The absorbing states lie on top, in grey.
@@ -59,6 +64,8 @@ def stacked(history: History, *, by: ColumnLike | None = None, ax: "Axes | None"
         The subjects' paths through the states.
     by : str, array or list, optional
         Columns whose groups each get a panel, in a new figure.
+    labels : mapping, optional
+        New names for states, columns and levels. A key (column, level) renames any level.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure is made.
 
@@ -82,48 +89,53 @@ def stacked(history: History, *, by: ColumnLike | None = None, ax: "Axes | None"
     cohort = cohort_of(history)
     groups = read_groups(cohort, by)
     samples = samples_of(cohort, groups)
+    titles = titles_of([], cohort.clock.unit, labels, cohort.states)
     if len(samples) == 1:
         with fitted_in(axes(ax), grow=ax is None) as ax:
-            _draw_stack(ax, cohort, samples[0])
+            _draw_stack(ax, cohort, samples[0], titles)
             legend_above(ax)
         return ax
     if ax is not None:
         raise DataError("Each group needs a panel. Leave `ax` out, or draw a history.subset on it.")
     all_axes = panels(len(samples), _PANEL, share_y=True)
     for panel, sample in zip(all_axes, samples, strict=True):
-        _draw_stack(panel, cohort, sample)
+        _draw_stack(panel, cohort, sample, titles)
         panel.set_xlim(cohort.origin, max(each.end for each in samples))
-        labels = (f"{name} = {values[sample.group]}" for name, values in groups.labels.items())
-        name_panel(panel, ", ".join(labels))
+        name_panel(
+            panel, ", ".join(titles.group(x, y[sample.group]) for x, y in groups.labels.items())
+        )
     legend_of_figure(all_axes)
     return all_axes[0]
 
 
-def _draw_stack(ax: "Axes", cohort: Cohort, sample: Sample) -> None:
+def _draw_stack(ax: "Axes", cohort: Cohort, sample: Sample, titles: Titles) -> None:
     times = event_times(sample)
     times = times[thinned(times)]
     order = np.argsort(cohort.absorbing, kind="stable")
     parts = [Linear.occupation(state) for state in np.eye(len(order), dtype=bool)[order]]
-    n_absorbing = int(cohort.absorbing.sum())
-    n_transient = len(order) - n_absorbing
-    palenesses = np.linspace(0.88, 0.62, n_absorbing)[::-1]
     areas = ax.stackplot(
         times,
         linear_curves(sample, parts, times)[0],  # [state, time]
-        labels=[text(cohort.states[state]) for state in order],
-        colors=[*map(colour, range(n_transient)), *map(grey, palenesses)],
+        labels=[text(titles.outcomes[cohort.states[state]]) for state in order],
         step="post",
-        edgecolor=grey(1.0),
         linewidth=0.4,
     )
-    for number, area in enumerate(areas[:n_transient]):
+    n_transient = int((~cohort.absorbing).sum())
+    for number, area in enumerate(areas):
+        # Neighbours differ in darkness, and those that are alike in that differ in their hatching.
+        is_dark = number % 2 == 0
+        ink = colour(number) if number < n_transient else grey(0.15)
+        area.set_facecolor(paler(ink, 0.1 if is_dark else 0.72))
+        area.set_edgecolor(grey(1.0) if is_dark else paler(ink, 0.15))
         area.set_hatch(_HATCHES[number % len(_HATCHES)])
-    name_axes(ax, time_title(cohort.clock.unit), "Probability")
+    name_axes(ax, titles.time(), "Probability")
     ax.set_ylim(0, 1)
     ax.margins(x=0)
 
 
-def diagram(history: History, *, ax: "Axes | None" = None) -> "Axes":
+def diagram(
+    history: History, *, labels: Mapping[Any, str] | None = None, ax: "Axes | None" = None
+) -> "Axes":
     """Draw the states, and the transitions between them with their counts.
 
     Absorbing states have a heavy outline. Transitions from a state to itself are counted in its
@@ -133,6 +145,8 @@ def diagram(history: History, *, ax: "Axes | None" = None) -> "Axes":
     ----------
     history : History
         The subjects' paths through the states.
+    labels : mapping, optional
+        New names for the states.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure is made.
 
@@ -155,7 +169,8 @@ def diagram(history: History, *, ax: "Axes | None" = None) -> "Axes":
     cohort = cohort_of(history)
     ax = axes(ax)
     counts = history.transitions().to_numpy()[:, :-1]  # the last column counts the censored
-    draw_diagram(ax, cohort.states, counts, cohort.absorbing)
+    names = titles_of([], None, labels, cohort.states).outcomes
+    draw_diagram(ax, list(names.values()), counts, cohort.absorbing)
     return ax
 
 

@@ -1,6 +1,6 @@
 """Figures of predictions: the calibration plot, and the decision curve."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -40,11 +40,6 @@ _MARGIN = 0.03
 _HISTOGRAM_DEPTH = 0.15  # how far the histograms' base lies under the diagonal's start
 _HISTOGRAM_HEIGHT = 0.12
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-    from pseudo._analyses.regression.fit import Fit
-
 _N_THRESHOLDS = 100
 _TREATED_AT_END = 0.02  # the share whom the last default threshold still treats
 _HIGHEST = 0.95  # default threshold
@@ -60,6 +55,7 @@ def calibration(
     landmark: float | None = None,
     groups: int = 10,
     cluster: ColumnLike | None = None,
+    labels: Mapping[Any, str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw observed against predicted, which for a calibrated model follows the diagonal.
@@ -84,6 +80,8 @@ def calibration(
         The number of groups. With 0 there is only the curve.
     cluster : str or array, optional
         The column of independent groups, as for `pseudo.score`.
+    labels : mapping, optional
+        New names for the models, the outcome and its states.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure is made.
 
@@ -132,10 +130,10 @@ def calibration(
         cluster=clusters.codes,
         copies=clusters.copies.take(clusters.of_rows()),
     )
-    title = cell_title(po, outcome_index, time_index, landmark)
+    title = cell_title(po, outcome_index, time_index, landmark, labels)
     with fitted_in(axes(ax, _SIZE), grow=ax is None) as ax:
         for number, (model, predicted) in enumerate(cell.predictions.items()):
-            name = text(model) if len(cell.predictions) > 1 else None
+            name = text((labels or {}).get(model, model)) if len(cell.predictions) > 1 else None
             _draw_model(ax, predicted, observed, n_groups=groups, number=number, name=name)
         low, high = _ends_of_diagonal(ax, *cell.bounds)
         span = (high - low) or 1.0
@@ -222,6 +220,7 @@ def decision(
     landmark: float | None = None,
     thresholds: ArrayLike | None = None,
     cluster: ColumnLike | None = None,
+    labels: Mapping[Any, str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw each model's net benefit with its 95% band, beside treating all and treating none.
@@ -242,6 +241,8 @@ def decision(
         The risks at which one would treat. By default they run over those that are predicted.
     cluster : str or array, optional
         The column of independent groups, such as hospitals.
+    labels : mapping, optional
+        New names for the models, the outcome and its states.
     ax : matplotlib.axes.Axes, optional
         The axes to draw on; by default those of a new figure.
 
@@ -294,9 +295,8 @@ def decision(
                 np.array([row[name] for row in rows])
                 for name in ("estimate", "lower", "upper", "treat_all")
             )
-            ax.plot(
-                risks, estimate, label="Model" if model == "model" else text(model), **line(number)
-            )
+            name = {"model": "Model", **(labels or {})}.get(model, model)
+            ax.plot(risks, estimate, label=text(name), **line(number))
             ax.fill_between(risks, lower, upper, color=colour(number), alpha=0.15, linewidth=0)
             top = max(top, np.nanmax([estimate, upper]))
         ax.plot(risks, treat_all, color=grey(0.5), linewidth=1, linestyle="--", label="Treat all")
@@ -304,7 +304,7 @@ def decision(
         if top > 0:
             ax.set_ylim(-_BELOW_ZERO * top, 1.05 * top)
         ax.margins(x=0)
-        title = cell_title(po, outcome_index, time_index, landmark)
+        title = cell_title(po, outcome_index, time_index, landmark, labels)
         name_axes(ax, f"Threshold for the {lowered(title)}", "Net benefit")
         legend_above(ax)
     return ax

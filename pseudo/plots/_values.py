@@ -1,5 +1,6 @@
 """Figures of pseudo-observations: over time, and against a covariate."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -16,14 +17,13 @@ from pseudo._display.drawing.common import (
     name_axes,
     text,
 )
-from pseudo._display.drawing.curves import time_title
 from pseudo._display.drawing.rows import log_ticks
 from pseudo._display.drawing.smoothers import Values, draw_smoother
 from pseudo._estimation.observations.censoring_model import CensoringModel
 from pseudo._estimation.observations.covariates import Covariates
 from pseudo._estimation.observations.records import Records
 from pseudo._estimation.observations.result import PseudoObservations, records_of
-from pseudo._inputs.outcomes.quantities import title_of
+from pseudo._inputs.outcomes.titles import title_of, titles_of
 from pseudo._inputs.tables.frames import is_array
 from pseudo._inputs.tables.labels import find
 
@@ -63,13 +63,17 @@ def choose_landmark(po: PseudoObservations, landmark: float | None) -> tuple[Rec
 
 
 def cell_title(
-    po: PseudoObservations, outcome_index: int, time_index: int, landmark: float | None = None
+    po: PseudoObservations,
+    outcome_index: int,
+    time_index: int,
+    landmark: float | None,
+    labels: Mapping[Any, str] | None,
 ) -> str:
     """Return a title such as "Survival at 5 years"."""
     records = records_of(po)
     unit = records.axis.unit
     time = po.at[time_index]
-    title = title_of(records.quantities[outcome_index], unit)
+    title = title_of(records.quantities[outcome_index], unit, labels or {})
     title += f" at {time:g} {unit}" if unit else f" at time {time:g}"
     if not records.labels:
         return title
@@ -81,6 +85,7 @@ def trajectories(
     subjects: Labels,
     *,
     outcome: str | None = None,
+    labels: Mapping[Any, str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the pseudo-observations of some subjects over time.
@@ -95,6 +100,8 @@ def trajectories(
         The subjects, by id or index.
     outcome : str, optional
         The outcome's name, if `po` has several.
+    labels : mapping, optional
+        New names for the outcome and its states.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure is made.
 
@@ -133,24 +140,25 @@ def trajectories(
         )
     outcome_index = choose_outcome(po, outcome)
     by_time = np.argsort(po.at)
-    title = title_of(records.quantities[outcome_index], records.axis.unit)
+    titles = titles_of([records.quantities[outcome_index]], records.axis.unit, labels)
+    title = titles.axis
     with fitted_in(axes(ax), grow=ax is None) as ax:
-        axis = time_title(records.axis.unit)
+        axis = titles.time()
         if not records.labels:
             for number, record in enumerate(index.get_indexer_for(wanted)):
                 values = records.values[outcome_index, by_time, record]
                 ax.plot(po.at[by_time], values, label=text(index[record]), **line(number))
         else:
-            axis = time_title(records.axis.unit, "Landmark")
+            axis = titles.time("Landmark")
             landmarks = records.index().get_level_values("landmark")
-            title = cell_title(po, outcome_index, int(by_time[-1]))
+            title = cell_title(po, outcome_index, int(by_time[-1]), None, labels)
             for number, subject in enumerate(wanted):
                 own = index.get_indexer_for([subject])
                 own = own[np.argsort(landmarks[own])]
                 values = records.values[outcome_index, by_time[-1], own]
                 ax.plot(landmarks[own], values, marker=".", label=text(subject), **line(number))
         name_axes(ax, axis, f"{title}: pseudo-observation")
-        legend_above(ax, index.name or "Subject")
+        legend_above(ax, titles.name(index.name or "Subject"))
     return ax
 
 
@@ -162,6 +170,7 @@ def scatter(
     at: float | None = None,
     landmark: float | None = None,
     link: LinkName | None = None,
+    labels: Mapping[Any, str] | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw pseudo-observations against a baseline covariate, with a smoother and its band.
@@ -184,6 +193,8 @@ def scatter(
     link : {"identity", "log", "logit", "probit", "cloglog", "loglog"}, optional
         A link of `pseudo.glm`. With any but the identity the smoother alone is drawn, on that
         scale: it is straight if the covariate can enter such a model as it is.
+    labels : mapping, optional
+        New names for the outcome, column and levels. A key (column, level) renames any level.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default a new figure is made.
 
@@ -220,14 +231,16 @@ def scatter(
         cluster=covariates.clusters(None).take(subjects).codes,
         copies=records.weights.copies.take(shown),
     )
-    title = cell_title(po, outcome_index, time_index, landmark)
+    title = cell_title(po, outcome_index, time_index, landmark, labels)
+    titles = titles_of([records.quantities[outcome_index]], None, labels)
+    name = covariate if isinstance(covariate, str) else "Covariate"
     scale = None
     if link is not None and link != "identity":
         scale = partial(_on_link_scale, link)
         title += f", {link} scale"
     with fitted_in(axes(ax), grow=ax is None) as ax:
-        draw_smoother(ax, x, values, points=scale is None, scale=scale)
-        name_axes(ax, covariate if isinstance(covariate, str) else "Covariate", title)
+        draw_smoother(ax, x, values, partial(titles.level, name), points=scale is None, scale=scale)
+        name_axes(ax, titles.name(name), title)
         legend_above(ax)
     return ax
 
@@ -247,7 +260,11 @@ def _on_link_scale(name: str, means: Floats) -> Floats:
 
 
 def weights(
-    po: PseudoObservations, *, landmark: float | None = None, ax: "Axes | None" = None
+    po: PseudoObservations,
+    *,
+    landmark: float | None = None,
+    labels: Mapping[Any, str] | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw how the weights for censoring spread over time, in each by-group.
 
@@ -260,6 +277,8 @@ def weights(
         Values that were computed with `censoring` or `censoring_weights`.
     landmark : float, optional
         One of stacked landmarks. By default their weights are drawn together.
+    labels : mapping, optional
+        New names for the by-columns and levels. A key (column, level) renames any level.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default on a new figure.
 
@@ -287,6 +306,7 @@ def weights(
     table = CensoringModel(records).weights(np.unique(times))
     table = table[table["weight"] > 0]
     by = [name for name in table.columns if name not in ("id", "at", "weight", *records.labels)]
+    titles = titles_of([], records.axis.unit, labels)
 
     with fitted_in(axes(ax), grow=ax is None) as ax:
         for number, (group, rows) in enumerate(
@@ -294,13 +314,13 @@ def weights(
         ):
             spread = rows.groupby("at")["weight"].quantile([0, 0.05, 0.5, 0.95, 1]).unstack()
             at, (least, low, median, high, most) = spread.index, spread.to_numpy().T
-            label = ", ".join(map(text, group)) if by else None
+            label = text(", ".join(map(titles.level, by, group))) if by else None
             ax.plot(at, median, label=label, **line(number))
             ax.fill_between(at, low, high, color=colour(number), alpha=0.2, linewidth=0)
             ax.plot(np.tile(at, 2), np.append(least, most), ".", color=colour(number), markersize=3)
         log_ticks(ax, "y", most=8)
         noun = "Time after the landmark" if records.axis.is_window else "Time"
-        name_axes(ax, time_title(records.axis.unit, noun), "Weight for censoring")
+        name_axes(ax, titles.time(noun), "Weight for censoring")
         if by:
-            legend_above(ax, ", ".join(by))
+            legend_above(ax, ", ".join(map(titles.name, by)))
     return ax

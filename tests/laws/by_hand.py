@@ -95,6 +95,7 @@ def under_the_figure(raw):
 
 def table_of_arms(raw):
     groups = raw.stays.groupby(["arm"] if raw.study.analysis == "compare" else ["sex", "arm"])
+    groups = [*groups, *(raw.stays.groupby("arm") if raw.study.analysis == "subgroups" else ())]
     rows = [raw.subjects_and_deaths(stays, t) for _, stays in groups for t in raw.times]
     return _sorted(rows, ["subjects", "events"])
 

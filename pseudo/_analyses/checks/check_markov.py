@@ -7,7 +7,7 @@ at t who were. Over the transitions after the landmark,
     score_j = sum of (Z_j - q_j),      covariance_jk = sum of q_j ([j = k] - q_k).
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +25,7 @@ from pseudo._inference.intervals import whitening
 from pseudo._inputs.history.cohort import Cohort
 from pseudo._inputs.history.history import History, cohort_of
 from pseudo._inputs.history.stays import Stays
+from pseudo._inputs.outcomes.titles import titles_of
 from pseudo._inputs.tables.times import until
 
 _NO_VARIANCE = 1e-9
@@ -170,8 +171,13 @@ class MarkovCheck(Printable):
         """
         return self._traces.copy()
 
-    def plot(self) -> "Axes":
+    def plot(self, *, labels: Mapping[Any, str] | None = None) -> "Axes":
         """Draw the traces, with a panel for each transition.
+
+        Parameters
+        ----------
+        labels : mapping, optional
+            New names for the states.
 
         Returns
         -------
@@ -180,7 +186,9 @@ class MarkovCheck(Printable):
         """
         if self._traces.empty:
             raise DataError("There is nothing to draw, since no transition could be tested.")
-        return draw_traces(self._traces, self._tests, self._time_unit)
+        states = [*self._traces["state"], *self._tests["from_state"], *self._tests["to_state"]]
+        titles = titles_of([], self._time_unit, labels, list(dict.fromkeys(states)))
+        return draw_traces(self._traces, self._tests, titles)
 
     def _report(self) -> Report:
         table = self._tests.set_index(["from_state", "to_state"])

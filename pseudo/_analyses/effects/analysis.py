@@ -89,7 +89,9 @@ class CompareOptions:
                 "out, and give the prognostic covariates as `adjust`."
             )
         if self.target != "all":
-            raise DataError("In a randomised trial all arms are of one population. Leave `target` out.")
+            raise DataError(
+                "In a randomised trial all arms are of one population. Leave `target` out."
+            )
         if self.strata and self.cluster is not None:
             raise DataError(
                 "The strata of `randomized` are of independent subjects. With `cluster`, pass "
@@ -104,6 +106,20 @@ class CompareOptions:
         if self.is_randomized:
             return "1" if self.outcome_model is not None else None
         return self.adjust if self.propensity is None else self.propensity
+
+    @property
+    def models_used(self) -> list[str]:
+        """Those on which the estimates rest. A regression's propensities only show the balance."""
+        is_weighted = self.method != "regression" or self.target == "overlap"
+        return list(
+            filter(None, [self.outcome_model, self.propensity_model if is_weighted else None])
+        )
+
+    @property
+    def covariates(self) -> list[str]:
+        return list(
+            dict.fromkeys([*(x for side in self.sides.values() for x in side.names), *self.strata])
+        )
 
     @property
     def sides(self) -> dict[str, Side]:

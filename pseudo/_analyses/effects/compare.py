@@ -23,15 +23,15 @@ from pseudo._base.types import (
 from pseudo._display.report import Printable, Report, p_value
 from pseudo._estimation.observations.covariates import Covariates
 from pseudo._estimation.observations.result import PseudoObservations, records_of
-from pseudo._inputs.outcomes.quantities import titles_of
 
 from .analysis import CompareOptions
 from .arms import by_columns, column_names
+from .baseline import first_table
 from .effects import Effects, compare_treatments
 from .figures import Figures
 from .margins import tests_of_margin
 from .overall_tests import tests
-from .paper import table_of_arms
+from .paper import names_of_arms, table_of_arms, words_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -89,7 +89,10 @@ class Comparison(Printable):
         return self._effects.weights()
 
     def test(
-        self, margin: float | tuple[float, float] | None = None, *, scale: EffectScale = "difference"
+        self,
+        margin: float | tuple[float, float] | None = None,
+        *,
+        scale: EffectScale = "difference",
     ) -> pd.DataFrame:
         """Test whether the treatments differ at any time, and whether the subgroups differ.
 
@@ -127,11 +130,19 @@ class Comparison(Printable):
             check_option("scale", scale, get_args(EffectScale))
             return overall
         of_margin = tests_of_margin(self._effects, self._frame, margin, scale)
-        of_margin = of_margin.astype(dict.fromkeys(["level", *self._effects.headings.values()], object))
+        of_margin = of_margin.astype(
+            dict.fromkeys(["level", *self._effects.headings.values()], object)
+        )
         both = pd.concat([overall, of_margin.astype({"outcome": str})], ignore_index=True)
         return both[sorted(both.columns, key=lambda name: name in ("statistic", "df", "p_value"))]
 
-    def table(self, *, labels: Mapping[Any, str] | None = None) -> pd.DataFrame:
+    def table(
+        self,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        percent: bool = False,
+        digits: int | None = None,
+    ) -> pd.DataFrame:
         """Return a table for a manuscript, with a row for each arm.
 
         In ``to_excel``, ``to_latex`` and ``to_html``, every label stays text.
@@ -139,20 +150,68 @@ class Comparison(Printable):
         Parameters
         ----------
         labels : mapping, optional
-            New names for the treatment, by-columns and outcomes. A key (column, level) renames a
-            level.
+            New names for columns, outcomes and levels. A key (column, level) renames any level.
+        percent : bool, default False
+            Whether to show probabilities and their differences in percent.
+        digits : int, optional
+            The number of decimals. By default each column has as many as its narrowest interval
+            needs, and two at least, or in percent one.
 
         Returns
         -------
         pandas.DataFrame
             Text: each arm's subjects, those of them who were seen to have an event, and its
             estimate; then its difference against the reference with the p-value, and its
-            ratio. The name of the columns says the outcome, its time and the unit. The limits of
-            an estimate end at the outcome's range, here and in the figures.
+            ratio. Subgroups follow the overall rows, with the test of the same difference. The name
+            of the columns is a caption. The limits of an estimate end at the outcome's range, here
+            and in the figures.
         """
-        return table_of_arms(self._effects, self._effects.within_range(self._frame), labels or {})
+        tests = self.test() if self._effects.options.by else None
+        return table_of_arms(self._effects, tests, labels or {}, percent, digits)
 
-    def plot(self, *, kind: ComparisonPlot | None = None, ax: "Axes | None" = None) -> "Axes":
+    def baseline(
+        self,
+        columns: str | Sequence[str] | None = None,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        digits: int | None = None,
+    ) -> pd.DataFrame:
+        """Return a paper's first table: each arm's covariates, before and after weighting.
+
+        It is of the subjects in the comparison, without subgroups. Percentages are of those who
+        have a value. Sampling weights enter the means and percentages, but not the counts.
+
+        Parameters
+        ----------
+        columns : str or list of str, optional
+            The covariates. By default those of the models, and the strata of `randomized`. Numbers
+            count as categories if they are 0 and 1, or strata, or if a model wraps them in C().
+        labels : mapping, optional
+            New names for columns and levels. A key (column, level) renames any level.
+        digits : int, optional
+            The decimals of the means. By default they show two digits of the standard deviation.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Text: a mean (SD) for a number, and n (%) for each level and for missing values; then
+            the standardised differences of `balance`. With a model of the treatment, the same
+            follows after weighting.
+        """
+        effects, options = self._effects, self._effects.options
+        names = column_names(columns, "columns") or options.covariates
+        if not names:
+            raise DataError("There are no models to take the covariates from. Name the `columns`.")
+        frame = (effects.overall if options.by else effects).summaries(names)
+        return first_table(frame, names_of_arms(effects, labels or {}), labels or {}, digits)
+
+    def plot(
+        self,
+        *,
+        kind: ComparisonPlot | None = None,
+        labels: Mapping[Any, str] | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
         """Draw the means, differences or ratios over time, or the balance.
 
         Parameters
@@ -160,6 +219,8 @@ class Comparison(Printable):
         kind : {"mean", "difference", "ratio", "balance"}, optional
             By default a new figure has the means, the differences and the balance side by side.
             On `ax`, the default is the means. At one time, the outcomes or subgroups are the rows.
+        labels : mapping, optional
+            New names for columns, outcomes and levels. A key (column, level) renames any level.
         ax : matplotlib.axes.Axes, optional
             The axes to draw on; by default those of a new figure.
 
@@ -168,12 +229,8 @@ class Comparison(Printable):
         matplotlib.axes.Axes
             The axes, or the first of several.
         """
-        records = self._effects.records
-        figures = Figures(
-            self._effects,
-            self._effects.within_range(self._frame),
-            titles_of(records.quantities, records.axis.unit),
-        )
+        frame = self._effects.within_range(self._frame)
+        figures = Figures(self._effects, frame, words_of(self._effects, labels))
         if kind is None and ax is None:
             return figures.side_by_side()
         check_option("kind", kind or "mean", get_args(ComparisonPlot))
@@ -198,6 +255,8 @@ class Comparison(Printable):
 
 def effects_in(comparison: Comparison) -> Effects:
     """Return what is behind a Comparison."""
+    if not isinstance(comparison, Comparison):
+        raise TypeError(f"The result of compare is needed, not {type(comparison).__name__}.")
     return comparison._effects  # noqa: SLF001
 
 

@@ -25,6 +25,7 @@ from pseudo._inputs.tables.times import as_shown
 
 from .analysis import CompareOptions, Stratum, compare_in
 from .arms import Incomparable, levels_of, subgroups, with_keys
+from .baseline import summaries
 from .overall_tests import Means
 
 _OUR_COLUMNS = ("outcome", "at", "contrast", "level", "reference", "estimate", "se", "lower")
@@ -143,7 +144,9 @@ class Effects:
             facts["Randomised"] = f"within {', '.join(options.strata)}" if options.strata else "yes"
         if options.outcome_model is not None:
             facts["Outcome model"] = f"{options.outcome_model}; {options.link} link"
-        if propensity is not None and (options.method != "regression" or options.target == "overlap"):
+        if propensity is not None and (
+            options.method != "regression" or options.target == "overlap"
+        ):
             facts["Propensity model"] = propensity
 
         facts |= first.data.weight_facts()
@@ -222,6 +225,16 @@ class Effects:
         given = [frame for frame in frames if frame is not None]
         return self._stacked(given) if any(len(frame) for frame in given) else None
 
+    def summaries(self, columns: Sequence[str]) -> pd.DataFrame:
+        """Return the numbers of a first table."""
+        options = self.options
+        categories = [
+            *options.strata,
+            *(x for side in options.sides.values() for x in side.wrapped.values()),
+        ]
+        frames = [summaries(x, columns, categories, not options.is_randomized) for x in self.strata]
+        return self._stacked(frames)
+
     def weights(self) -> pd.DataFrame:
         frames = [stratum.weights() for stratum in self.strata]
         given = [frame for frame in frames if frame is not None]
@@ -284,7 +297,9 @@ def _allowance(strata: Sequence[Stratum], outcome: int) -> Floats | float:
         return 0.0
     errors = [x.errors.reshape(-1, x.errors.shape[2]) for x in allowances]
     within = [x.covariance.reshape(len(errors[0]), -1) for x in allowances]
-    return np.asarray(gram(np.vstack(errors)) + block_diag(*map(np.subtract, within, map(gram, errors))))
+    return np.asarray(
+        gram(np.vstack(errors)) + block_diag(*map(np.subtract, within, map(gram, errors)))
+    )
 
 
 def _as_regression(strata: Sequence[Stratum], outcome: int) -> Regression:

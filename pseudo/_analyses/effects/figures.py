@@ -25,7 +25,7 @@ from pseudo._display.drawing.common import (
     width_of,
     wrapped,
 )
-from pseudo._display.drawing.curves import Titles, draw_band, draw_points, side_by_side, time_title
+from pseudo._display.drawing.curves import Titles, draw_band, draw_points, side_by_side
 from pseudo._display.drawing.rows import draw_balance, height_for, label_rows, log_ticks
 
 from .effects import Effects
@@ -57,7 +57,7 @@ class Figures:
         """Name each row's panel, or at one time its row: by subgroup, landmark and outcome."""
         frame, parts = self.frame, []
         for old, new in self.effects.headings.items():
-            parts.append(["" if pd.isna(x) else f"{old} = {x}" for x in frame[new]])
+            parts.append(["" if pd.isna(x) else self.titles.group(old, x) for x in frame[new]])
         if "landmark" in frame and self._axis == "at":
             parts.append([f"Landmark {show(x)}" for x in frame["landmark"]])
         if len(self.titles.outcomes) > 1:
@@ -86,7 +86,7 @@ class Figures:
     def balance(self, balance: pd.DataFrame, ax: "Axes | None") -> "Axes":
         is_new = ax is None
         with fitted_in(axes(ax)) as ax:
-            draw_balance(ax, balance)
+            draw_balance(ax, balance, self.titles)
             if is_new:
                 ax.figure.figure.set_figheight(height_for(ax) + 0.3)
         return ax
@@ -117,8 +117,11 @@ class Figures:
         return axis if kind == "mean" else f"Difference in {lowered(axis)}"
 
     def _legend(self, kind: str) -> str:
-        treatment = self.effects.options.treatment
-        return treatment if kind == "mean" else f"{treatment}, against {self._levels[0]}"
+        treatment = self.titles.name(self.effects.options.treatment)
+        return treatment if kind == "mean" else f"{treatment}, against {self._arm(self._levels[0])}"
+
+    def _arm(self, level: Any) -> str:
+        return self.titles.level(self.effects.options.treatment, level)
 
     @property
     def _levels(self) -> list[Any]:
@@ -140,7 +143,7 @@ class Figures:
         series = list(frame.groupby(["name", "level"], observed=True, sort=False))
         for place, ((name, level), rows) in enumerate(series):
             number = len(self._levels) * names.index(name) + self._levels.index(level)
-            label = text(f"{name}, {level}" if len(names) > 1 else level)
+            label = text(f"{name}, " * (len(names) > 1) + self._arm(level))
             rows = rows.sort_values("at")
             if len(times) < _LINE_FROM:
                 draw_points(ax, rows, number, label, side_by_side(times, place, len(series)))
@@ -155,15 +158,15 @@ class Figures:
         if kind == "ratio":
             log_ticks(ax, "y", 6)
         noun = self.effects.records.axis.noun if self._axis == "at" else "Landmark"
-        name_axes(ax, time_title(self.titles.time_unit, noun), self._title(kind))
+        name_axes(ax, self.titles.time(noun), self._title(kind))
 
     def _in_rows(self, ax: "Axes", frame: pd.DataFrame, kind: str) -> None:
         """Without subgroups or several outcomes, the levels are the rows."""
         levels = frame["level"].unique().tolist()
         by_level = frame["name"].nunique() == 1
         if by_level:
-            against = "" if kind == "mean" else f" v {self._levels[0]}"
-            frame = frame.assign(name=[f"{level}{against}" for level in frame["level"]])
+            against = "" if kind == "mean" else f" v {self._arm(self._levels[0])}"
+            frame = frame.assign(name=[self._arm(level) + against for level in frame["level"]])
         names = frame["name"].unique().tolist()
         heights = label_rows(ax, names, bold=[False] * len(names), share=0.35)
         for place, level in enumerate(levels):
@@ -172,7 +175,7 @@ class Figures:
             if not by_level:
                 y = y - _SPREAD * (place - (len(levels) - 1) / 2) / len(levels)
             ax.hlines(y, rows["lower"], rows["upper"], color=colour(number))
-            ax.plot(rows["estimate"], y, label=text(level), **marker(number))
+            ax.plot(rows["estimate"], y, label=text(self._arm(level)), **marker(number))
         if kind != "mean":
             ax.axvline(float(kind == "ratio"), color=grey(0.3), linewidth=0.8)
         if kind == "ratio":

@@ -23,7 +23,10 @@ def tests_of_margin(effects: Effects, frame: pd.DataFrame, margin: Any, scale: s
     if not is_chosen.any():
         raise DataError("There is no ratio to test, since no two means are positive.")
     rows, df = frame[is_chosen], effects.degrees_of_freedom()
-    estimates, errors = rows["estimate"].to_numpy(), rows["se"].where(rows["lower"].notna()).to_numpy()
+    estimates, errors = (
+        rows["estimate"].to_numpy(),
+        rows["se"].where(rows["lower"].notna()).to_numpy(),
+    )
     if scale == "ratio":
         estimates, errors, margins = np.log(estimates), errors / estimates, np.log(margins)
 

@@ -43,7 +43,9 @@ class Moments:
         """Return the covariance of one contrast at each time, whose slopes are by [time, level]."""
         covariance = gram(np.einsum("tl,tlc->tc", gradients, self.influence))
         if self.allowance is not None:
-            covariance += np.einsum("ta,taub,ub->tu", gradients, self.allowance.covariance, gradients)
+            covariance += np.einsum(
+                "ta,taub,ub->tu", gradients, self.allowance.covariance, gradients
+            )
         return covariance
 
     def with_differences(self) -> tuple[Floats, Floats]:
@@ -68,10 +70,14 @@ def moments(
         _fill(means, deviations, levels, y[first:])
         estimates, deviations = _combined(quantity, records, levels, means, deviations)
 
-        influence, *residuals = np.moveaxis(deviations.reshape(*shape, -1, levels[0].n_clusters), 2, 0)
+        influence, *residuals = np.moveaxis(
+            deviations.reshape(*shape, -1, levels[0].n_clusters), 2, 0
+        )
         estimates = _without_rounding(estimates.reshape(shape), influence)
         allowance = None if strata is None else strata.allowance(influence, *residuals)
-        yield Moments(outcome=quantity.name, means=estimates, influence=influence, allowance=allowance)
+        yield Moments(
+            outcome=quantity.name, means=estimates, influence=influence, allowance=allowance
+        )
 
 
 def _fill(means: Floats, deviations: Floats, levels: Sequence[LevelMean], y: Floats) -> None:

@@ -14,6 +14,7 @@ from pseudo._base.findings import warn
 from pseudo._base.types import Floats
 from pseudo._inference.intervals import critical_value, two_sided_p
 
+from .baseline import NUMBERS
 from .effects import Effects
 from .overall_tests import Means
 
@@ -114,6 +115,9 @@ class PooledEffects(Effects):
 
     def counts(self) -> pd.DataFrame:
         return _mean_of([effects.counts() for effects in self.each], ["subjects", "events"])
+
+    def summaries(self, columns: Sequence[str]) -> pd.DataFrame:
+        return _mean_of([effects.summaries(columns) for effects in self.each], NUMBERS)
 
     def weights(self) -> pd.DataFrame:
         raise DataError("Each imputed table has its own weights. Ask the single comparisons.")

@@ -70,7 +70,7 @@ class Propensity:
         """Return w T for each subject. In the overlap, T is the density h."""
         if self.arms.target != "overlap":
             return self.arms.target_weights()
-        return self.arms.weights.values * self._of_target * (self._of_target > _NO_CHANCE)
+        return np.where(self._of_target > _NO_CHANCE, self.arms.weights.values * self._of_target, 0)
 
     def _solve(self, model: Multinomial, basis: Basis) -> tuple[Floats, float]:
         """Return the coefficients, and what the information needs to have an inverse.
@@ -164,12 +164,17 @@ class Propensity:
             if not is_poor or (arms.target == "overlap" and weighted_size >= _ENOUGH):
                 continue
 
-            remedy = "Ask for target='overlap', the effect in those who could have had any treatment"
+            remedy = (
+                "Ask for target='overlap', the effect in those who could have had any treatment"
+            )
             if arms.target == "all" and level != arms.compared[0]:
                 remedy += ", or for target='treated'"
             cause = f"{rare_share:.0%} of the target have under a twentieth of the usual chance of"
             if arms.target == "overlap":
-                cause, remedy = "few could have had another than", "Only more such subjects can help"
+                cause, remedy = (
+                    "few could have had another than",
+                    "Only more such subjects can help",
+                )
             elif rare_share <= _SHARE:
                 largest = self.weights[arms.codes == level].max()
                 cause = f"a few have weights of up to {largest:,.0f} in"

@@ -42,7 +42,9 @@ class Allowance(NamedTuple):
 class Strata:
     """Those of the rows of one comparison. They are numbered among all the subjects."""
 
-    def __init__(self, covariates: Covariates, names: Sequence[str], used: Indices, arms: Arms) -> None:
+    def __init__(
+        self, covariates: Covariates, names: Sequence[str], used: Indices, arms: Arms
+    ) -> None:
         self._arms, self._copies = arms, arms.weights.copies.values
         columns = {name: _codes(covariates, name, used) for name in names}
         of_all = pd.MultiIndex.from_arrays([codes for codes, _ in columns.values()]).factorize()[0]
@@ -59,10 +61,12 @@ class Strata:
         level, stratum = np.unravel_index(chances.argmin(), chances.shape)
         if chances[level, stratum] < _IMPOSSIBLE:
             row = used[self._strata.codes == stratum][0]
-            where = ", ".join(f"{x} = {show(labels[codes[row]])}" for x, (codes, labels) in columns.items())
+            where = ", ".join(
+                f"{x} = {show(labels[codes[row]])}" for x, (codes, labels) in columns.items()
+            )
             raise DataError(
                 f"None of the {counted(sizes[stratum], 'subject')} with {where} has "
-                f"{arms.describe(arms.compared[level])}, so they were not randomised like the "
+                f"{arms.describe(arms.compared[int(level)])}, so they were not randomised like the "
                 "others. If whole groups were randomised, pass randomized=True and `cluster`. "
                 "Otherwise leave that stratum out, with history.subset."
             )
@@ -72,7 +76,8 @@ class Strata:
         r = np.zeros(residuals[:, 0].shape)  # r / n, of one copy, by [time, row]
         for level, (in_arm, share) in enumerate(zip(self._in_arm, self._shares, strict=True)):
             own, weights = residuals[:, level] * in_arm, self._arms.weights.values * in_arm
-            own -= own.sum(axis=1, keepdims=True) * weights / weights.sum()  # which a link may leave
+            left_by_the_link = own.sum(axis=1, keepdims=True)
+            own -= left_by_the_link * weights / weights.sum()
             r += share * own / self._copies
         sums = np.stack([self._strata.totals(r * in_arm) for in_arm in self._in_arm], axis=1)
         of_all, n_all = sums.sum(axis=1), self._counts.sum(axis=0)
@@ -91,7 +96,9 @@ class Strata:
             own, others = _over(first_factor, n_pairs), _over(first_factor, n_all * (n_all - 1))
             in_both = self._in_arm[a] * self._in_arm[b]
             covariance[:, a, :, b] = over_pairs(sums[:, a], sums[:, b], in_both, own)
-            covariance[:, a, :, b] += over_pairs(of_all, of_all, np.ones(1), others * (n_pairs <= 0))
+            covariance[:, a, :, b] += over_pairs(
+                of_all, of_all, np.ones(1), others * (n_pairs <= 0)
+            )
 
         means = np.where(self._counts > 0, _over(sums, self._counts), _over(of_all, n_all)[:, None])
         roots = np.sqrt([_most_of(covariance[t, :, t], gram(x)) for t, x in enumerate(influence)])

@@ -8,6 +8,7 @@ import pandas as pd
 
 from pseudo._base.errors import DataError, listing, show, suggestion
 from pseudo._base.types import Floats
+from pseudo._display.drawing.curves import Titles
 from pseudo._inference.intervals import critical_value
 from pseudo._inputs.formulas.model_matrix import Design, Grid
 
@@ -29,7 +30,7 @@ class EffectCurves(NamedTuple):
     are_ratios: bool
 
 
-def effect_curves(fit: Fit | Pooled, covariate: str) -> EffectCurves:
+def effect_curves(fit: Fit | Pooled, covariate: str, titles: Titles) -> EffectCurves:
     model = model_of(fits_of(fit)[0] if isinstance(fit, Pooled) else fit)
     design, data = model.design, model.data
     if covariate not in design.variables:
@@ -65,14 +66,16 @@ def effect_curves(fit: Fit | Pooled, covariate: str) -> EffectCurves:
         rows, linear = matrix.rows()[:, 0].T, matrix.linear(estimates)[0]
         contrasts = rows[1:] - rows[0]
         errors = np.sqrt(np.maximum(((contrasts @ covariance) * contrasts).sum(axis=1), 0.0))
-        label = ", ".join(f"{name} = {level}" for name, level in zip(parting, levels, strict=True))
+        label = ", ".join(map(titles.group, parting, levels))
         series[label] = linear[1:] - linear[0] + critical * np.outer([0, -1, 1], errors)
 
     plain, exponentiated = headings(model.link.name, data.outcome_kinds, data.time_unit)
     are_ratios = plain.startswith("Log ")
     if are_ratios:
         series = {label: np.exp(limits) for label, limits in series.items()}
-    against = f"{reference:.4g}" if isinstance(reference, float) else reference
+    against = (
+        f"{reference:.4g}" if isinstance(reference, float) else titles.level(covariate, reference)
+    )
     title = f"{exponentiated if are_ratios else plain}, against {against}"
     return EffectCurves(x, series, title, are_ratios)
 

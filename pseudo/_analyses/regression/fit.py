@@ -14,6 +14,7 @@ from pseudo._base.tasks import showing
 from pseudo._base.types import Floats, Labels, Mask, TableLike
 from pseudo._inference.factored import Factored
 from pseudo._inference.intervals import SandwichLaw, critical_value
+from pseudo._inputs.outcomes.outcomes import PROBABILITIES
 from pseudo._inputs.tables.frames import Table
 
 from .layout import Counter, effects_of, headings, rows_of
@@ -148,12 +149,14 @@ class Fit(Inference):
     def _layout(self, labels: Mapping[Any, str]) -> Layout:
         model, data = self._model, self._model.data
         rows = rows_of(model.design, labels, Counter(data))
-        if not effects_of(model.design):
-            return Layout(rows, caption=data.caption())
-        words = headings(
-            model.link.name, () if model.mixes_times else data.outcome_kinds, data.time_unit
-        )
-        return Layout(rows, words, data.caption(), events_recur="mean_count" in data.outcome_kinds)
+        kinds, caption = set(data.outcome_kinds), data.caption(labels)
+        are_shares = model.link.name == "identity" and kinds <= set(PROBABILITIES)
+        if not (effects := effects_of(model.design)):
+            return Layout(rows, caption=caption, are_shares=are_shares)
+        words = headings(model.link.name, () if model.mixes_times else kinds, data.time_unit)
+        adjustment = "adjusted for the other variables shown" if len(effects) > 1 else "unadjusted"
+        caption = caption and f"{caption}, {adjustment}"
+        return Layout(rows, words, caption, "mean_count" in kinds, are_shares)
 
     def _matrix(self, data: object) -> tuple[Factored, Mask | None, pd.Index]:
         """Return the model matrix, which of the rows it has if not all, and the rows' index."""

@@ -119,9 +119,10 @@ class Joint(Inference):
         for name, fit in self._fits.items():
             layout = layout_of(fit, labels)
             rows += in_block(layout.rows, labels.get(name, name), first)
-            headings.add(layout.headings)
+            headings.add((layout.headings, layout.are_shares))
             first += len(fit.params)
-        return Layout(rows, headings.pop()) if len(headings) == 1 else Layout(rows)
+        words, are_shares = headings.pop()
+        return Layout(rows) if headings else Layout(rows, words, are_shares=are_shares)
 
 
 def _stacked_influence(models: Sequence[Model]) -> tuple[Floats, bool]:

@@ -16,7 +16,7 @@ from pseudo._inputs.formulas.assembly import Column, Part
 from pseudo._inputs.formulas.model_matrix import Design
 from pseudo._inputs.formulas.names import is_call
 from pseudo._inputs.formulas.syntax import Factor, Term
-from pseudo._inputs.tables.labels import level_label
+from pseudo._inputs.tables.labels import level_label, without_numbers
 from pseudo._inputs.tables.times import until
 
 _TIMES = " \N{MULTIPLICATION SIGN} "
@@ -196,7 +196,7 @@ class _Words:
         return text.replace("np.", "").replace(" ** ", "^") + kind
 
     def level(self, factor: Factor, level: Any) -> str:
-        return level_label(self.labels, (factor.column, factor.label), level)
+        return level_label(without_numbers(self.labels), (factor.column, factor.label), level)
 
     def levels(self, column: Column) -> str:
         if len(column.parts) > 1 and column.name in self.labels:

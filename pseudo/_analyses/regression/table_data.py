@@ -79,7 +79,7 @@ class TableData(AnalysisData):
         is_plain_column = self.left.names == (str(self.left).strip("`"),)
         return [entry["kind"] for entry in self._single_cells] if is_plain_column else ()
 
-    def caption(self) -> str | None:
+    def caption(self, labels: Mapping[Any, str]) -> str | None:
         return self._label.replace("_", " ").capitalize() or None
 
     def facts(self) -> dict[str, str]:

@@ -18,14 +18,27 @@ from pseudo._base.findings import warn
 from pseudo._base.tasks import one_blas_thread
 from pseudo._base.types import ArrayLike, Floats
 from pseudo._base.weights import Weights
+from pseudo._display.drawing.common import lowered
 from pseudo._display.report import Printable, Report
+from pseudo._display.table import Entry, Interval, PValue, paper_table
+from pseudo._estimation.observations.records import Records
 from pseudo._inference.influence import Clusters, Estimates
-from pseudo._inference.intervals import interval
+from pseudo._inference.intervals import critical_value, interval, two_sided_p
+from pseudo._inputs.outcomes.titles import title_of, titles_of
 from pseudo._inputs.tables.columns import as_printed
 
 from .predictions import Cell
 
 _ROUNDING = 1e-12  # a prediction so far under a threshold has reached it
+_WORDS = {
+    "brier": "Brier score",
+    "scaled_brier": "Scaled Brier score",
+    "auc": "AUC",
+    "observed_expected": "Observed / expected",
+    "calibration_intercept": "Calibration intercept",
+    "calibration_slope": "Calibration slope",
+}
+_SHARES = ("brier", "scaled_brier", "auc")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,27 +63,35 @@ class Decisions:
             is_survival=cell.quantity.outcome.kind == "survival",
         )
 
-    def rows(self, model: str, thresholds: Floats, critical: float) -> Iterator[dict[str, Any]]:
+    def rows(
+        self, model: str, thresholds: Floats, critical: float, reference: str | None = None
+    ) -> Iterator[dict[str, Any]]:
+        """Yield a model's net benefits, or their differences from those of a `reference`."""
         shares = self.weights.values / self.weights.total
         for threshold in thresholds.tolist():
             gains = self.y - (1 - self.y) * threshold / (1 - threshold)
             of_rule = gains * (self.predictions[model] >= threshold - _ROUNDING)
+            if reference is not None:
+                of_rule -= gains * (self.predictions[reference] >= threshold - _ROUNDING)
             estimate = float(shares @ of_rule)
             influence = shares * (of_rule - estimate)
             (se,) = Estimates.of_rows(
                 [model], np.array([estimate]), influence[None], self.clusters
             ).errors
             lower, upper = interval(estimate, critical * se if se > 0 else np.nan)
-            yield {
-                "model": model,
-                **self.keys,
+
+            numbers = {
                 "threshold": threshold,
                 "estimate": estimate,
                 "se": se,
                 "lower": lower,
                 "upper": upper,
-                "treat_all": float(shares @ gains),
             }
+            if reference is None:
+                yield {"model": model, **self.keys, **numbers, "treat_all": float(shares @ gains)}
+            else:
+                numbers["p_value"] = two_sided_p(estimate / se) if se > 0 else np.nan
+                yield {"model": model, "reference": reference, **self.keys, **numbers}
 
 
 def read_thresholds(thresholds: Any) -> Floats:
@@ -105,10 +126,13 @@ class Scores(Printable):
         facts: Mapping[str, str],
         notes: Sequence[str],
         decisions: Sequence[Decisions],
-        critical: float,
+        records: Records,
+        alpha: float,
     ) -> None:
+        self._quantities, self._axis = records.quantities, records.axis
+        self._alpha = alpha
         self._decisions = decisions
-        self._critical = critical
+        self._critical = float(critical_value(alpha))
         self._frame = frame
         self._differences = differences
         self._facts = facts
@@ -139,7 +163,9 @@ class Scores(Printable):
             raise DataError("Differences need several models. Give score a dict that names them.")
         return self._differences.copy()
 
-    def net_benefit(self, thresholds: float | ArrayLike) -> pd.DataFrame:
+    def net_benefit(
+        self, thresholds: float | ArrayLike, reference: str | None = None
+    ) -> pd.DataFrame:
         """Return the net benefit of treating those whose predicted risk reaches a threshold.
 
         It is the share of true positives, less that of false positives times the odds of the
@@ -150,12 +176,15 @@ class Scores(Printable):
         ----------
         thresholds : float or list of float
             The risks at which one would treat.
+        reference : str, optional
+            The name of a model, for the others' differences from it.
 
         Returns
         -------
         pandas.DataFrame
             The columns are model, outcome, at, threshold, estimate, se, lower, upper and treat_all.
-            Where a model treats nobody there is no interval.
+            Where a model treats nobody there is no interval. Differences have the columns
+            reference and p_value, and not treat_all.
         """
         if not self._decisions:
             raise DataError(
@@ -165,13 +194,87 @@ class Scores(Printable):
         risks = read_thresholds(thresholds)
         warn_if_of_survival(self._decisions)
         models = list(self._decisions[0].predictions)
+        if reference is not None:
+            if reference not in models or len(models) < 2:
+                raise DataError(
+                    f"`reference` must name one of several models, and those of score are "
+                    f"{listing(models, 10)}."
+                )
+            models.remove(reference)
         with one_blas_thread():
             rows = [
                 row
                 for model, decisions in product(models, self._decisions)
-                for row in decisions.rows(model, risks, self._critical)
+                for row in decisions.rows(model, risks, self._critical, reference)
             ]
         return rows_by_model(rows, models, self._frame["outcome"].cat.categories)
+
+    def table(
+        self,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        percent: bool = False,
+        digits: int | None = None,
+    ) -> pd.DataFrame:
+        """Return a table for a manuscript, with a row for each measure and model.
+
+        Parameters
+        ----------
+        labels : mapping, optional
+            New names for models, measures, outcomes and states.
+        percent : bool, default False
+            Whether to show the Brier scores and the AUC in percent.
+        digits : int, optional
+            The number of decimals. By default each column has as many as its narrowest interval
+            needs, and two at least, or in percent one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Text: the estimates, and for several models their differences from the first, with the
+            p-values. The name of the columns is a caption.
+        """
+        axis, level = self._axis, f"({100 * (1 - self._alpha):g}% CI)"
+        titles = titles_of(self._quantities, axis.unit, labels)
+        outcomes = {x.name: title_of(x, axis.unit, titles.labels) for x in self._quantities}
+        keys = [key for key in ("landmark", "outcome", "at", "measure") if key in self._frame]
+        frame, first = self._frame, self._frame["model"].iloc[0]
+        if self._differences is not None:
+            gaps = self._differences[self._differences["reference"] == first]
+            frame = frame.merge(gaps, "left", ["model", *keys], suffixes=("", "_gap"))
+        frame = frame.iloc[
+            np.argsort(frame.groupby(keys, sort=False, observed=True).ngroup(), kind="stable")
+        ]
+
+        rows: list[dict[str, Entry]] = []
+        for x in frame.itertuples():
+            is_share = x.measure in _SHARES
+            rows.append({f"Estimate {level}": Interval(x.estimate, x.lower, x.upper, is_share)})
+            if self._differences is not None:
+                gap = Interval(x.estimate_gap, x.lower_gap, x.upper_gap, is_share)
+                rows[-1][f"Difference {level}"] = "Reference" if x.model == first else gap
+                rows[-1]["p-value"] = PValue(x.p_value)
+
+        words: dict[str, tuple[str, Any]] = {
+            "landmark": ("Landmark", "{:g}".format),
+            "outcome": ("Outcome", outcomes.get),
+            "at": (titles.time(axis.noun), "{:g}".format),
+            "measure": ("Measure", lambda name: titles.labels.get(name, _WORDS[name])),
+            "model": ("Model", titles.name),
+        }
+        index = {
+            words[key][0]: list(map(words[key][1], frame[key]))
+            for key in [*keys, "model"]
+            if frame[key].nunique() > 1
+        }
+        caption = f"Predictions of {lowered('; '.join(outcomes.values()))} {axis.when()}"
+        return paper_table(
+            pd.MultiIndex.from_frame(pd.DataFrame(index)),
+            rows,
+            caption,
+            percent=percent,
+            digits=digits,
+        )
 
     def _report(self) -> Report:
         keys = [key for key in ("model", "landmark", "outcome", "at") if key in self._frame]

@@ -137,7 +137,8 @@ def score(
             *_of_own_subjects(predictions, records),
         ],
         decisions=tables.decisions,
-        critical=tables.critical,
+        records=records,
+        alpha=alpha,
     )
 
 

@@ -110,12 +110,18 @@ def colour(number: int) -> str:
 def grey(paleness: float) -> str:
     """Return a colour between that of the style's text, at 0, and that of its background, at 1."""
     from matplotlib import rcParams
-    from matplotlib.colors import to_hex, to_rgba
 
-    ink = np.array(to_rgba(rcParams["text.color"])[:3])
+    return paler(rcParams["text.color"], paleness)
+
+
+def paler(ink: Any, paleness: float) -> str:
+    """Return a colour between this one, at 0, and that of the style's background, at 1."""
+    from matplotlib import rcParams
+    from matplotlib.colors import to_hex, to_rgb, to_rgba
+
     *paper, opacity = to_rgba(rcParams["axes.facecolor"])
-    background = np.array(paper) if opacity else 1 - ink
-    red, green, blue = (1 - paleness) * ink + paleness * background
+    background = np.array(paper) if opacity else 1 - np.array(to_rgb(rcParams["text.color"]))
+    red, green, blue = (1 - paleness) * np.array(to_rgb(ink)) + paleness * background
     return to_hex((red, green, blue))
 
 

@@ -1,7 +1,7 @@
 """Curves, points and traces, with their intervals."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
@@ -30,9 +30,6 @@ if TYPE_CHECKING:
 
 _MOST_TICKS = 10  # up to so many requested times get a tick each
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
 _PANEL = (3.3, 2.6)  # inches
 _POINTWISE = 1.96
 
@@ -43,12 +40,22 @@ class Titles:
 
     axis: str
     time_unit: str | None
-    outcomes: Mapping[str, str] = field(default_factory=dict)
-    sloping: Sequence[str] = ()  # the outcomes that change between events
+    outcomes: Mapping[Any, str]  # and states
+    sloping: Sequence[str]  # the outcomes that change between events
+    labels: Mapping[Any, str]  # the user's
+    level: Callable[[Any, Any], str]  # from a column and its level
 
-    @property
-    def time(self) -> str:
-        return time_title(self.time_unit)
+    def name(self, column: Any) -> str:
+        return self.labels.get(column, str(column))
+
+    def group(self, column: Any, level: Any) -> str:
+        """Return "sex = 1", or a level's own label alone."""
+        label = self.level(column, level)
+        return label if label in self.labels.values() else f"{self.name(column)} = {label}"
+
+    def time(self, noun: str = "Time") -> str:
+        key = "landmark" if noun == "Landmark" else "at"
+        return self.labels.get(key) or time_title(self.time_unit, noun)
 
 
 def time_title(unit: str | None, noun: str = "Time") -> str:
@@ -83,7 +90,7 @@ def draw_curves(
     series = []
     for number, (key, estimates) in enumerate(curves.items()):
         group, outcome = key[: len(by)], key[len(by) :]
-        levels = group if in_short else [f"{x} = {y}" for x, y in zip(by, group, strict=True)]
+        levels = list(map(titles.level if in_short else titles.group, by, group))
         is_crossed = len(groups) > 1 and len(outcomes) > 1
         series.append(
             _Series(
@@ -102,11 +109,11 @@ def draw_curves(
         series = [x._replace(estimates=x.estimates[x.estimates["at"] <= until]) for x in series]
         times = np.unique(frame["at"].to_numpy(np.float64))
         _draw_at_times(ax, series, times[times <= until], intervals)
-    name_axes(ax, titles.time, titles.axis)
+    name_axes(ax, titles.time(), titles.axis)
     if legend:
         start_at_zero(ax)
     if legend and (len(series) > 1 or name_outcomes):
-        legend_above(ax, ", ".join(by) if in_short and by else None)
+        legend_above(ax, ", ".join(map(titles.name, by)) if in_short and by else None)
 
 
 def start_at_zero(ax: "Axes") -> None:
@@ -223,10 +230,10 @@ def draw_band(
     )
 
 
-def draw_traces(traces: pd.DataFrame, tests: pd.DataFrame, time_unit: str | None) -> "Axes":
+def draw_traces(traces: pd.DataFrame, tests: pd.DataFrame, titles: Titles) -> "Axes":
     """Draw z over the landmarks, in a panel for each transition. A state keeps its colour."""
     tests = tests.dropna(subset="p_value")
-    states = traces["state"].unique().tolist()
+    states, names = traces["state"].unique().tolist(), titles.outcomes
     all_axes = panels(len(tests), _PANEL, share_y=True)
     for ax, (source, target, _, p) in zip(all_axes, tests.itertuples(index=False), strict=True):
         ax.axhspan(-_POINTWISE, _POINTWISE, color=grey(0.92), linewidth=0)
@@ -234,8 +241,8 @@ def draw_traces(traces: pd.DataFrame, tests: pd.DataFrame, time_unit: str | None
         own = traces[(traces["from_state"] == source) & (traces["to_state"] == target)]
         for state, trace in own.groupby("state", sort=False):
             style = line(states.index(state))
-            ax.plot(trace["landmark"], trace["z"], marker=".", label=text(state), **style)
-        name_panel(ax, f"{source} → {target}, {p_is(p)}")
-        name_axes(ax, f"Landmark ({time_unit})" if time_unit else "Landmark", "Log-rank z")
+            ax.plot(trace["landmark"], trace["z"], marker=".", label=text(names[state]), **style)
+        name_panel(ax, f"{names[source]} → {names[target]}, {p_is(p)}")
+        name_axes(ax, titles.time("Landmark"), "Log-rank z")
     legend_of_figure(all_axes, "State at the landmark")
     return all_axes[0]

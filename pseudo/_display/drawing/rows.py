@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pseudo._base.types import Floats
+from pseudo._display.table import Entry, Interval, as_column
 
 from .common import (
     LETTER_WIDTH,
@@ -22,12 +23,14 @@ from .common import (
     width_of,
     wrapped,
 )
+from .curves import Titles
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _INDENT = "  "  # of a level under its variable
 _GAP = 6.0  # points between the axes and a column of text
+_LEAST_SIDE = 0.5  # of the longer side of no effect, if the sides are named
 _BALANCED = 0.1  # the customary bound on a standardised difference
 
 # Round ticks for an axis of ratios, from the finest to the coarsest. Each ladder holds 1.
@@ -80,10 +83,7 @@ def height_for(ax: "Axes") -> float:
 class ForestRow(NamedTuple):
     label: str
     bold: bool = False
-    estimate: float = np.nan
-    lower: float = np.nan
-    upper: float = np.nan
-    text: str = ""  # on the right
+    entry: Entry = None  # an interval to draw, or words, which stand on the right
     counts: Sequence[str] = ()  # between the label and the axes
 
 
@@ -95,6 +95,9 @@ def draw_forest(
     heading: str,
     axis: str,
     ratios: bool,
+    percent: bool,
+    digits: int | None,
+    favours: Sequence[str] | None,
 ) -> None:
     """Draw the rows under column heads: those of the counts, and the `heading` of the numbers.
 
@@ -110,9 +113,18 @@ def draw_forest(
     else:
         _write_counts(ax, rows, heights, heads)
 
-    estimates, lower, upper = np.array([row[2:5] for row in rows], dtype=np.float64).T
+    entries = [row.entry for row in rows]
+    texts = as_column(entries, percent, digits)
+    estimates, lower, upper = np.transpose(
+        [
+            np.multiply(x[:3], 100 if percent and x.is_share else 1)
+            if isinstance(x, Interval)
+            else [np.nan] * 3
+            for x in entries
+        ]
+    )
     is_estimate = ~np.isnan(estimates)
-    is_reference = np.array([row.text == "Reference" for row in rows])
+    is_reference = np.array([words == "Reference" for words in texts])
     ax.axvline(no_effect, color=grey(0.3), linewidth=0.8)
     ax.hlines(heights[is_estimate], lower[is_estimate], upper[is_estimate], color=colour(0))
     square = 0.55 * size
@@ -121,9 +133,9 @@ def draw_forest(
     ax.plot(
         references, heights[is_reference], "s", color=grey(0.3), fillstyle="none", markersize=square
     )
-    for height, row in zip(heights, rows, strict=True):
-        _write(ax, row.text, side=1, shift=_GAP, height=height)
-    widest = LETTER_WIDTH * size * max(len(row.text) for row in rows)
+    for height, words in zip(heights, texts, strict=True):
+        _write(ax, words, side=1, shift=_GAP, height=height)
+    widest = LETTER_WIDTH * size * max(map(len, texts))
     if LETTER_WIDTH * size * len(heading) > 1.05 * widest:  # the level then gets a line of its own
         name, bracket, level = heading.rpartition(" (")
         heading = f"{wrapped(name, 1.1 * widest, size)}\n{bracket.strip()}{level}"
@@ -134,6 +146,32 @@ def draw_forest(
         log_ticks(ax, "x", most=3 if is_narrow(ax) else 5)
     else:
         ax.locator_params(axis="x", nbins=2 if is_narrow(ax) else 4)
+    if favours is not None:
+        _write_sides(ax, favours, no_effect)
+
+
+def _write_sides(ax: "Axes", favours: Sequence[str], no_effect: float) -> None:
+    """Say under the ticks whom each side of no effect favours, and see that both sides show."""
+    scale, size = ax.xaxis.get_transform(), font_size(ax)
+    low, middle, high = scale.transform(np.array([ax.get_xlim()[0], no_effect, ax.get_xlim()[1]]))
+    reach = _LEAST_SIDE * max(middle - low, high - middle)
+    ax.set_xlim(
+        *scale.inverted().transform(np.array([min(low, middle - reach), max(high, middle + reach)]))
+    )
+
+    texts = [wrapped(f"Favours {name}", 0.22 * width_of(ax), size) for name in favours]
+    for words, side in zip((f"← {texts[0]}", f"{texts[1]} →"), (-1, 1), strict=True):
+        ax.annotate(
+            words,
+            xy=(no_effect, 0),
+            xycoords=ax.get_xaxis_transform(),
+            xytext=(side * _GAP / 2, -_GAP - 1.5 * size),
+            textcoords="offset points",
+            ha="right" if side < 0 else "left",
+            va="top",
+            fontsize=size,
+        )
+    ax.xaxis.labelpad += 1.25 * size * (1 + max(x.count("\n") for x in texts)) + 2
 
 
 def _with_counts(row: ForestRow, n_heads: int) -> str:
@@ -204,10 +242,10 @@ def log_ticks(ax: "Axes", which: str, most: int) -> None:
     axis.set_ticks([], minor=True)
 
 
-def draw_balance(ax: "Axes", balance: pd.DataFrame) -> None:
+def draw_balance(ax: "Axes", balance: pd.DataFrame, titles: Titles) -> None:
     """Draw each term's largest standardised difference, before weighting and after."""
     largest = balance[["before", "after"]].abs().groupby(balance["term"], sort=False).max()
-    labels = [_readable(term) for term in largest.index]
+    labels = [_readable(term, titles) for term in largest.index]
     heights = label_rows(ax, labels, bold=[False] * len(labels), share=0.35)
     ax.axvline(_BALANCED, color=grey(0.5), linewidth=0.8, linestyle=":")
     ax.hlines(heights, largest["before"], largest["after"], color=grey(0.75), linewidth=1)
@@ -220,9 +258,15 @@ def draw_balance(ax: "Axes", balance: pd.DataFrame) -> None:
     legend_above(ax)
 
 
-def _readable(term: str) -> str:
-    """Return "size: >50" for "C(size)[T.>50]"."""
-    term = re.sub(r"^[CI]\(([^()]*?)(,.*)?\)(?=\[|$)", r"\1", term)  # C(size, ...) becomes size
-    term = term.replace("`", "").replace("np.", "")
-    term = re.sub(r"\[(?:T\.)?(.*?)\](?=:|$)", r": \1", term)  # [T.>50] becomes ": >50"
-    return term.replace(" ** ", "^")
+def _readable(term: str, titles: Titles) -> str:
+    """Return "size: >50" for "C(size)[T.>50]", with any new names."""
+
+    def of_factor(found: re.Match[str]) -> str:
+        name = re.sub(r"^[CI]\(([^()]*?)(,.*)?\)$", r"\1", found[1]).replace(
+            "`", ""
+        )  # C(size, ...)
+        plain = re.sub(r"[A-Za-z_]\w*", lambda x: titles.name(x[0]), name.replace("np.", ""))
+        words = titles.labels.get(found[1]) or titles.labels.get(name) or plain.replace(" ** ", "^")
+        return words if found[2] is None else f"{words}: {titles.level(name, found[2])}"
+
+    return re.sub(r"([^:\[]+)(?:\[(?:T\.)?(.*?)\](?=:|$))?", of_factor, term)

@@ -127,6 +127,7 @@ def draw_smoother(
     ax: "Axes",
     x: Any,
     values: Values,
+    name_level: Callable[[Any], str],
     *,
     points: bool,
     scale: Callable[[Floats], Floats] | None = None,
@@ -147,12 +148,18 @@ def draw_smoother(
     if points:
         _draw_dots(ax, codes if as_categories else x, values.y, jitter=as_categories)
     if as_categories:
-        _draw_categories(ax, means, levels)
+        _draw_categories(ax, means, list(map(name_level, levels)))
     else:
         _draw_curve(ax, means)
 
 
-def draw_smoothers(ax: "Axes", x: Any, values: Values, series: Mapping[str, Indices]) -> None:
+def draw_smoothers(
+    ax: "Axes",
+    x: Any,
+    values: Values,
+    name_level: Callable[[Any], str],
+    series: Mapping[str, Indices],
+) -> None:
     """Draw a smoother, or each category's mean, for each of several sets of rows."""
     codes, levels = pd.factorize(x, sort=True)
     as_categories = isinstance(x, pd.Categorical) or len(levels) <= FEW_VALUES
@@ -169,7 +176,7 @@ def draw_smoothers(ax: "Axes", x: Any, values: Values, series: Mapping[str, Indi
             ax.plot(at, fitted, label=text(label), **line(number))
             ax.fill_between(at, lower, upper, color=colour(number), alpha=0.15, linewidth=0)
     if as_categories:
-        _name_categories(ax, levels)
+        _name_categories(ax, list(map(name_level, levels)))
         ax.set_xlim(-0.6, len(levels) - 0.4)
 
 

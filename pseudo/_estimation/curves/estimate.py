@@ -44,7 +44,7 @@ from pseudo._inputs.history.groups import Sample, read_groups, samples_of
 from pseudo._inputs.history.history import History, cohort_of
 from pseudo._inputs.outcomes.combinations import Sum, Undefined
 from pseudo._inputs.outcomes.outcomes import Outcome
-from pseudo._inputs.outcomes.quantities import Quantity, parts_of, read_outcomes, titles_of
+from pseudo._inputs.outcomes.quantities import Quantity, parts_of, read_outcomes
 
 from .covariances import (
     clusters_of,
@@ -56,7 +56,8 @@ from .covariances import (
     spread_evenly,
     thinning_fact,
 )
-from .result import Estimate, Subjects
+from .paper import Subjects
+from .result import Estimate
 
 N_NUMBERS = 5  # in a row of the result: at, estimate, se, lower and upper
 
@@ -214,9 +215,10 @@ def estimate(
         frame,
         title="Estimates",
         facts=facts,
-        titles=titles_of(quantities, cohort.clock.unit),
+        time_unit=cohort.clock.unit,
+        alpha=alpha,
         whole=whole,
-        subjects=Subjects(cohort, groups, quantities),
+        subjects=Subjects(cohort, groups, quantities, is_weighted=model is not None),
     )
 
 

@@ -1,8 +1,7 @@
 """The result of `estimate` and `transition_probabilities`."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,83 +14,21 @@ from pseudo._display.drawing.at_risk import draw_at_risk
 from pseudo._display.drawing.common import axes, fitted_in, legend_of_figure, name_panel, panels
 from pseudo._display.drawing.curves import Titles, draw_curves, start_at_zero
 from pseudo._display.report import Printable, Report, significant
+from pseudo._display.table import Entry, paper_table
 from pseudo._estimation.diagnostics.positivity import check_sampling_weights
-from pseudo._inputs.history.cohort import Cohort
-from pseudo._inputs.history.groups import Groups, Sample, samples_of
+from pseudo._inputs.history.groups import Sample
 from pseudo._inputs.history.support import Support
-from pseudo._inputs.outcomes.quantities import Quantity, events_in, parts_of, states_that_matter
-from pseudo._inputs.tables.times import Clock, until
+from pseudo._inputs.outcomes.quantities import Quantity
+from pseudo._inputs.outcomes.titles import title_of, titles_of
+from pseudo._inputs.tables.times import Clock
 
-KINDS = ("survival", "failure", "cumulative_incidence")  # the outcomes that have quantiles
-_ROUNDING = 1e-9  # a curve so near a level is at it
+from .paper import KINDS, Subjects, intervals_in, quantile_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PANEL = (3.6, 2.9)  # inches
 _ROW_OF_NUMBERS = 0.17  # inches
-
-
-def quantile_of(curve: pd.DataFrame, falls: bool, share: float) -> tuple[float, float, float]:
-    """Return when `share` have failed, and when the upper and the lower limit first say so."""
-    times = curve["at"].to_numpy(np.float64)
-    failed, least, most = curve[["estimate", "lower", "upper"]].to_numpy().T
-    if falls:
-        failed, least, most = 1 - failed, 1 - most, 1 - least
-    # Once everybody has failed, the interval has no width, and says nothing of the upper limit.
-    least = np.where(least < most, least, 0.0)
-    most = np.where(np.isnan(most), failed, most)
-    return (
-        _reaching(times, failed, share),
-        _reaching(times, most, share),
-        _reaching(times, least, share),
-    )
-
-
-def _reaching(times: Floats, curve: Floats, level: float) -> float:
-    """Where the curve stays at the level for a while, it is the middle, as for any median."""
-    reached = np.flatnonzero(curve >= level - _ROUNDING)
-    passed = np.flatnonzero(curve > level + _ROUNDING)
-    if not len(reached):
-        return np.nan
-    return float((times[reached[0]] + times[passed[0] if len(passed) else reached[0]]) / 2)
-
-
-@dataclass(frozen=True)
-class Subjects:
-    cohort: Cohort
-    groups: Groups
-    quantities: Sequence[Quantity]
-
-    @cached_property
-    def samples(self) -> list[Sample]:
-        """Those of the groups, in the order of the curves."""
-        return samples_of(self.cohort, self.groups)
-
-    def label(self, sample: Sample) -> str:
-        return ", ".join(str(labels[sample.group]) for labels in self.groups.labels.values())
-
-    def at_risk(self, sample: Sample, quantities: Sequence[Quantity], times: Floats) -> Floats:
-        """Return the numbers at risk in the states from which these outcomes can still change."""
-        absorbing, reachable = self.cohort.absorbing, self.cohort.reachable
-        # Where nobody was seen to be absorbed, they could have been.
-        could_end = np.outer(~reachable[:, absorbing].any(axis=1), absorbing)
-        states = states_that_matter(parts_of(quantities)[0], reachable | could_end) & ~absorbing
-
-        at_risk = Support(sample).at_risk(times, len(absorbing))  # [state, time]
-        return np.asarray(at_risk[states if states.any() else ~absorbing].sum(axis=0))
-
-    def events(self, sample: Sample, quantities: Sequence[Quantity], times: Floats) -> Floats:
-        """Return the number of events up to each time that bear on any of these outcomes."""
-        stays = sample.stays
-        events = events_in(stays, [part for quantity in quantities for part in quantity.parts])
-        events = stays.spread(sample.weights.copies).times(events)
-        return np.array([events[stays.stop <= until(time)].sum() for time in times], dtype=float)
-
-    def censorings(self, sample: Sample) -> Floats:
-        """Return the distinct times at which somebody was censored."""
-        stays = sample.stays
-        return np.unique(stays.stop[stays.leaves() & ~self.cohort.absorbing[stays.target]])
 
 
 class Estimate(Printable):
@@ -102,14 +39,16 @@ class Estimate(Printable):
         frame: pd.DataFrame,
         title: str,
         facts: Mapping[str, str],
-        titles: Titles,
+        time_unit: str | None,
+        alpha: float,
         whole: bool,
         subjects: Subjects | None = None,
     ) -> None:
         self._frame = frame
         self._title = title
         self._facts = facts
-        self._titles = titles
+        self._time_unit = time_unit
+        self._alpha = alpha
         self._whole = whole  # curves, rather than points at requested times
         self._subjects = subjects  # for the numbers at risk
 
@@ -177,6 +116,86 @@ class Estimate(Printable):
         numbers = pd.DataFrame(rows, columns=["q", "estimate", "lower", "upper"])
         return pd.concat([self._frame.loc[firsts, keys].reset_index(drop=True), numbers], axis=1)
 
+    def table(
+        self,
+        *,
+        labels: Mapping[Any, str] | None = None,
+        percent: bool = False,
+        digits: int | None = None,
+    ) -> pd.DataFrame:
+        """Return a table for a manuscript: the estimates at the times, or each curve's median.
+
+        The median follow-up is that of the reverse Kaplan-Meier curve. "NR" is not reached.
+
+        Parameters
+        ----------
+        labels : mapping, optional
+            New names for columns, outcomes and levels. A key (column, level) renames any level.
+        percent : bool, default False
+            Whether to show probabilities in percent.
+        digits : int, optional
+            The number of decimals. By default each column has as many as its narrowest interval
+            needs, and two at least, or in percent one.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Text: each group's subjects, its events so far, those at risk, the estimate or the
+            median with its interval, and the median follow-up. The columns' name is a caption.
+        """
+        titles, level, subjects = (
+            self._titles(labels),
+            f"{100 * (1 - self._alpha):g}%",
+            self._subjects,
+        )
+        by, frame = self._by_columns(), self._frame
+        rows: list[dict[str, Entry]]
+        if subjects is not None:
+            rows = [row for x in self._curves() for row in subjects.rows(*x, self._whole, level)]
+            frame = frame.drop_duplicates([*by, "outcome"]) if self._whole else frame
+            outcomes = {
+                x.name: title_of(x, self._time_unit, titles.labels) for x in subjects.quantities
+            }
+            keys = {"Outcome": frame["outcome"].map(outcomes)}
+            caption = "; ".join(outcomes.values())
+        elif self._whole:
+            raise DataError("A table needs some times. Give transition_probabilities `at`.")
+        else:
+            rows = [{f"Estimate ({level} CI)": x} for x in intervals_in(frame, is_share=True)]
+            keys = {
+                x.capitalize(): frame[f"{x}_state"].map(titles.outcomes) for x in ("from", "to")
+            }
+            caption = self._title
+
+        index = [(titles.name(x), [titles.level(x, y) for y in frame[x]]) for x in by]
+        index += [
+            (name, list(x))
+            for name, x in keys.items()
+            if x.nunique() > 1 or not by or len(keys) > 1
+        ]
+        if not self._whole:
+            index.append((titles.time(), [f"{time:g}" for time in frame["at"]]))
+        caption += f", with times in {self._time_unit}" if self._time_unit else ""
+        caption += (
+            ", with weights for censoring" if subjects and subjects.is_weighted else ", unadjusted"
+        )
+        names, arrays = zip(*index, strict=True)
+        return paper_table(
+            pd.MultiIndex.from_arrays(arrays, names=names),
+            rows,
+            caption,
+            percent=percent,
+            digits=digits,
+        )
+
+    def _titles(self, labels: Mapping[Any, str] | None) -> Titles:
+        if self._subjects is not None:
+            return titles_of(self._subjects.quantities, self._time_unit, labels)
+        states = [
+            x for name in ("from_state", "to_state") for x in self._frame[name].cat.categories
+        ]
+        return titles_of([], self._time_unit, labels, states)
+
     def _curves(self) -> Iterator[tuple[Sample, Quantity, pd.DataFrame]]:
         """Yield each group's curve of each outcome."""
         assert self._subjects is not None
@@ -195,6 +214,7 @@ class Estimate(Printable):
         events: bool = False,
         marks: bool = False,
         until: Time | None = None,
+        labels: Mapping[Any, str] | None = None,
     ) -> "Axes":
         """Draw the curves, or the points if times were given.
 
@@ -215,6 +235,8 @@ class Estimate(Printable):
             Mark the censorings on whole curves.
         until : float, optional
             The time at which to end.
+        labels : mapping, optional
+            New names for columns, outcomes and states. A key (column, level) renames any level.
 
         Returns
         -------
@@ -226,7 +248,7 @@ class Estimate(Printable):
         DataError
             If numbers or marks are asked of transition probabilities.
         """
-        subjects = self._subjects
+        subjects, titles = self._subjects, self._titles(labels)
         with_numbers = events or (at_risk is not False and at_risk is not None)
         if (with_numbers or marks) and subjects is None:
             raise DataError(
@@ -253,7 +275,7 @@ class Estimate(Printable):
                 ax,
                 frame,
                 self._by_columns(),
-                self._titles,
+                titles,
                 whole=self._whole,
                 intervals=intervals,
                 until=end,
@@ -262,7 +284,7 @@ class Estimate(Printable):
             )
             if with_numbers:
                 heading = "Number at risk (events)" if events else "Number at risk"
-                draw_at_risk(ax, times, partial(self._numbers, quantities, events), heading)
+                draw_at_risk(ax, times, partial(self._numbers, titles, quantities, events), heading)
 
         quantities = [] if subjects is None else subjects.quantities
         if ax is not None or subjects is None or min(len(quantities), len(subjects.samples)) < 2:
@@ -270,14 +292,14 @@ class Estimate(Printable):
                 draw(ax, quantities, in_panel=False)
             return ax
         below = _ROW_OF_NUMBERS * (len(subjects.samples) + 2) if with_numbers else 0.0
-        shared = self._titles.axis != "Estimate"
+        shared = titles.axis != "Estimate"
         all_axes = panels(len(quantities), (_PANEL[0], _PANEL[1] + below), share_y=shared)
         for panel, quantity in zip(all_axes, quantities, strict=True):
             draw(panel, [quantity], in_panel=True)
-            name_panel(panel, self._titles.outcomes[quantity.name])
+            name_panel(panel, titles.outcomes[quantity.name])
         for panel in all_axes:
             start_at_zero(panel)
-        legend_of_figure(all_axes, ", ".join(self._by_columns()))
+        legend_of_figure(all_axes, ", ".join(map(titles.name, self._by_columns())))
         return all_axes[0]
 
     def _by_columns(self) -> list[str]:
@@ -287,7 +309,7 @@ class Estimate(Printable):
         return keys[:-1] if keys[-1] == "outcome" else keys[:-2]
 
     def _numbers(
-        self, quantities: Sequence[Quantity], with_events: bool, times: Floats
+        self, titles: Titles, quantities: Sequence[Quantity], with_events: bool, times: Floats
     ) -> list[tuple[str, list[str]]]:
         """Return each group's label, and its numbers at risk for some outcomes."""
         subjects = self._subjects
@@ -298,7 +320,7 @@ class Estimate(Printable):
             if with_events:
                 events = subjects.events(sample, quantities, times)
                 texts = [f"{text} ({n:,.0f})" for text, n in zip(texts, events, strict=True)]
-            rows.append((subjects.label(sample), texts))
+            rows.append((", ".join(subjects.levels(sample, titles)), texts))
         return rows
 
     def _report(self) -> Report:

@@ -21,7 +21,6 @@ from pseudo._base.types import (
     Times,
     TransitionMethod,
 )
-from pseudo._display.drawing.curves import Titles
 from pseudo._estimation.diagnostics.follow_up import RiskSetCheck, check_thin_states, check_times
 from pseudo._estimation.estimators.curves import curve_columns, event_times
 from pseudo._inference.influence import Clusters
@@ -210,7 +209,8 @@ def transition_probabilities(
         frame,
         title="Transition probabilities",
         facts=facts | {"Standard errors": errors + describe_clusters(clusters)},
-        titles=Titles(axis="Probability", time_unit=cohort.clock.unit),
+        time_unit=cohort.clock.unit,
+        alpha=alpha,
         whole=times is None,
     )
 

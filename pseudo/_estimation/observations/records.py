@@ -6,7 +6,7 @@ for every subject of a cohort. `observations` makes one part, and `landmark_obse
 each landmark, so that a subject may have several records.
 """
 
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from typing import Any
@@ -24,7 +24,8 @@ from pseudo._estimation.censoring.residuals import Residuals
 from pseudo._estimation.estimators.computation import Computation
 from pseudo._estimation.estimators.second_order import SecondOrder
 from pseudo._inputs.history.cohort import Cohort
-from pseudo._inputs.outcomes.quantities import Quantity, outcomes_title
+from pseudo._inputs.outcomes.quantities import Quantity
+from pseudo._inputs.outcomes.titles import title_of
 from pseudo._inputs.tables.times import as_shown
 
 from .part import Part
@@ -341,9 +342,10 @@ class Records:
     def noun(self) -> str:
         return "record" if self.labels else "subject"
 
-    def caption(self) -> str:
+    def caption(self, labels: Mapping[Any, str]) -> str:
         """Say what the values are, as in "Survival at 5 years"."""
-        return f"{outcomes_title(self.quantities, self.axis.unit)} {self.axis.when()}"
+        titles = (title_of(quantity, self.axis.unit, labels) for quantity in self.quantities)
+        return f"{'; '.join(titles)} {self.axis.when()}"
 
     def facts(self) -> dict[str, str]:
         """Say what the values are, for a report."""

@@ -2,12 +2,15 @@
 
 import math
 import numbers
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 from pseudo._base.errors import DataError, show
 from pseudo._base.types import Labels
-from pseudo._inputs.tables.labels import Label, as_labels, canonical
+from pseudo._inputs.tables.columns import is_number
+from pseudo._inputs.tables.labels import Label, as_labels, canonical, level_label
 
 _WORDS = {  # for an outcome that names no state
     "survival": "Survival",
@@ -178,29 +181,37 @@ def _as_call(outcome: Outcome) -> str:
     return f"{outcome.kind}({arguments})"
 
 
-def in_words(outcome: Outcome) -> str:
-    """Describe an outcome for the axis of a figure."""
-
-    text = _spelt(outcome, _plain_words).replace(" * ", " \N{MULTIPLICATION SIGN} ")
+def in_words(outcome: Outcome, labels: Mapping[Any, str]) -> str:
+    """Describe an outcome for the axis of a figure, with new names for its states."""
+    text = _spelt(outcome, partial(_plain_words, labels)).replace(
+        " * ", " \N{MULTIPLICATION SIGN} "
+    )
     return text[0].upper() + text[1:]
 
 
-def _plain_words(outcome: Outcome) -> str:
+def _plain_words(labels: Mapping[Any, str], outcome: Outcome) -> str:
     """Describe an outcome without arithmetic, as in the middle of a sentence."""
     if _names_states(outcome):
         noun = "cause" if outcome.kind in ("cumulative_incidence", "time_lost") else "state"
         separator = " to " if outcome.kind in TRANSITIONS else " or "
-        states = separator.join(_state_in_words(state, noun) for state in outcome.states)
+        states = separator.join(_state_in_words(state, noun, labels) for state in outcome.states)
         text = _WORDS_WITH_STATES[outcome.kind].format(states)
     else:
         text = _WORDS[outcome.kind]
     return text[0].lower() + text[1:]
 
 
-def _state_in_words(state: Label, noun: str) -> str:
+def _state_in_words(state: Label, noun: str, labels: Mapping[Any, str]) -> str:
     if state is None:
         return "any"
-    return state if isinstance(state, str) else f"{noun} {state}"
+    label = level_label(labels, ["state"], state)
+    return f"{noun} {label}" if is_number(label) else label
+
+
+def states_in(outcome: Outcome) -> list[Label]:
+    """Return those that it names, in any of its terms."""
+    own = [state for state in outcome.states if state is not None]
+    return own + [state for _, term in outcome._terms for state in states_in(term)]  # noqa: SLF001
 
 
 def _of_states(kind: str, states: tuple[Labels, ...]) -> Outcome:

@@ -264,13 +264,27 @@ def find(label: Any, labels: Sequence[Label], noun: str = "state") -> int:
 
 
 def level_label(labels: Mapping[Any, str], columns: Collection[Any], level: Any) -> str:
-    """Return a level as a table shows it: by a key (column, level) of `labels`, or as it prints."""
+    """Return a level or a state by a key of `labels`: (column, level), or else the level alone."""
     shown = show(level) if isinstance(level, float) else str(level)
-    for key, label in labels.items():
-        is_of_column = isinstance(key, tuple) and key[0] in columns
-        if is_of_column and (key[1] == shown or match(key[1], [level]) is not None):
+    of_columns = {
+        key[1]: x for key, x in labels.items() if isinstance(key, tuple) and key[0] in columns
+    }
+    plain = {key: x for key, x in labels.items() if not isinstance(key, tuple)}
+    for key, label in chain(of_columns.items(), plain.items()):
+        if key == shown or match(key, [level]) is not None:
             return label
     return shown
+
+
+def without_numbers(
+    labels: Mapping[Any, str], taken: Sequence[Label] | None = None
+) -> dict[Any, str]:
+    """Leave out the keys that are plain numbers, or those of them that are `taken` by states."""
+    return {
+        key: label
+        for key, label in labels.items()
+        if not (is_number(key) and (taken is None or match(key, taken) is not None))
+    }
 
 
 def read_ids(column: Column) -> tuple[Indices, pd.Index]:

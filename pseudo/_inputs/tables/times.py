@@ -30,6 +30,7 @@ DAYS = {
     "years": 365.25,
 }
 
+_DIVISORS = {365: "years", 365.24: "years", 365.25: "years", 30.44: "months"}  # of days, surely
 _KINDS = {"M": "dates", "m": "durations"}  # by numpy's kind of dtype
 _MOST_DECIMALS = 22  # 10**22 is the largest power of ten that a float holds exactly
 _FLOAT32_DIGITS = 7
@@ -89,7 +90,9 @@ class Clock:
             return self.named_unit
         if self.time_unit is None:
             return None if self.kind == "numbers" else "days"
-        return self.time_unit if isinstance(self.time_unit, str) else None
+        if isinstance(self.time_unit, str):
+            return self.time_unit
+        return _DIVISORS.get(round(self.time_unit, 2))
 
     @cached_property
     def _time_of_day(self) -> np.timedelta64 | None:
