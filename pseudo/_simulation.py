@@ -1,5 +1,7 @@
 """`simulate`: multistate cohorts with known truth."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any, SupportsIndex, TypeAlias, cast

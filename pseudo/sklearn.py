@@ -1,5 +1,7 @@
 """Training any scikit-learn regressor on censored outcomes. It needs the extra ``sklearn``."""
 
+from __future__ import annotations
+
 import copy
 import inspect
 from collections.abc import Mapping

@@ -3,6 +3,7 @@
 import contextlib
 import doctest
 import importlib
+import inspect
 import io
 import pkgutil
 import re
@@ -100,3 +101,15 @@ def test_an_estimator_is_added_as_the_manual_says(bmt, monkeypatch):
     for cov_type in ("corrected", "bootstrap"):
         fit = pseudo.glm("pseudo ~ age", midway, cov_type=cov_type, replicates=10)
         assert "mean of both jackknives, by fab" in str(fit)
+
+
+def test_help_shows_the_names_of_types_and_not_their_definitions():
+    public = [getattr(x, name) for x in (pseudo, pseudo.stata, pseudo.plots) for name in x.__all__]
+    methods = [
+        method
+        for owner in filter(inspect.isclass, public)
+        for name, method in inspect.getmembers(owner, inspect.isroutine)
+        if not name.startswith("_") and not inspect.ismethoddescriptor(method)
+    ]
+    for function in [*filter(inspect.isfunction, public), *methods]:
+        assert not re.search(r"pseudo\._|typing\.|numpy\.", str(inspect.signature(function)))

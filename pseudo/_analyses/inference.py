@@ -1,5 +1,7 @@
 """What every fit offers once it has coefficients and their covariance."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache

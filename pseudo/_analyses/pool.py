@@ -1,5 +1,7 @@
 """`pool`, which takes fits or comparisons."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Any, overload
 

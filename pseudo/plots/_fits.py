@@ -1,5 +1,7 @@
 """Figures of a fit: its residuals and its effects. Their imports are slow, and so come late."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
@@ -38,14 +40,14 @@ _FEW_VALUES = 6  # of a covariate, which are drawn as points
 
 
 def residuals(
-    fit: "Fit",
+    fit: Fit,
     covariate: str = "fitted",
     *,
     link: bool = False,
     outcome: str | None = None,
     labels: Mapping[Any, str] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw a fit's residuals against its fitted values or a column, with a smoother and its band.
 
     Single residuals fall in bands and say little. The smoother should stay near 0. A fit to several
@@ -111,7 +113,7 @@ def residuals(
 
 
 def _series(
-    model: "Model", shown: Mask, covariate: str, outcome: str | None, titles: Titles
+    model: Model, shown: Mask, covariate: str, outcome: str | None, titles: Titles
 ) -> tuple[dict[str, Indices], str]:
     """Return the long rows of each outcome and time that is drawn, and the legend's title."""
     grid = model.data.grid
@@ -146,7 +148,7 @@ def _series(
     return series, ", ".join(words[name] for name in parting)
 
 
-def _long_covariate(model: "Model", name: str) -> tuple[Any, Mask, str]:
+def _long_covariate(model: Model, name: str) -> tuple[Any, Mask, str]:
     """Return a column with a row per subject and cell, the subjects that have it, and its title."""
     grid = model.data.grid
     everybody = np.ones(grid.n, dtype=bool)
@@ -165,7 +167,7 @@ def _long_covariate(model: "Model", name: str) -> tuple[Any, Mask, str]:
     return values.repeat(grid.m), shown, name
 
 
-def _expression(model: "Model", expression: str) -> tuple[Any, Mask]:
+def _expression(model: Model, expression: str) -> tuple[Any, Mask]:
     from pseudo._inputs.formulas.factors import FittedFactor
     from pseudo._inputs.formulas.model_matrix import Grid
     from pseudo._inputs.formulas.syntax import parse
@@ -186,7 +188,7 @@ def _expression(model: "Model", expression: str) -> tuple[Any, Mask]:
     return values[0] if is_number else pd.Categorical.from_codes(values[0], fitted.levels), shown
 
 
-def _residuals(model: "Model", shown: Mask, on_link_scale: bool) -> Values:
+def _residuals(model: Model, shown: Mask, on_link_scale: bool) -> Values:
     """Return the residuals of these subjects, with a row per subject and cell.
 
     On the scale of the link they are the working residuals (y - mean) / slope, of weight slope^2.
@@ -206,12 +208,12 @@ def _residuals(model: "Model", shown: Mask, on_link_scale: bool) -> Values:
 
 
 def effect(
-    fit: "Fit | Pooled",
+    fit: Fit | Pooled,
     covariate: str,
     *,
     labels: Mapping[Any, str] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the fitted effect along a covariate, with its 95% band. It shows what a spline says.
 
     The effect is against the covariate's median, or its base level. It is a ratio on the log, logit
@@ -278,7 +280,7 @@ def effect(
     return ax
 
 
-def _draw_points(ax: "Axes", x: Any, limits: Floats, number: int, label: str) -> None:
+def _draw_points(ax: Axes, x: Any, limits: Floats, number: int, label: str) -> None:
     estimate, lower, upper = limits
     ax.vlines(x, lower, upper, color=colour(number))
     ax.plot(x, estimate, label=text(label), **marker(number))

@@ -1,5 +1,7 @@
 """The forest plot. The imports of fits and comparisons are slow, and so come late."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -30,7 +32,7 @@ class _Forest(NamedTuple):
 
 
 def forest(
-    fit: "Inference | Comparison",
+    fit: Inference | Comparison,
     *,
     eform: bool = False,
     terms: Labels | None = None,
@@ -38,8 +40,8 @@ def forest(
     favours: tuple[str, str] | None = None,
     percent: bool = False,
     digits: int | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the rows of a fit's table, or the subgroups of a comparison, with their intervals.
 
     Beside them stand the numbers of subjects, and of those with an event. Subgroups follow the
@@ -116,7 +118,7 @@ def forest(
     return ax
 
 
-def _of_comparison(comparison: "Comparison", ratios: bool, labels: Mapping[Any, str]) -> _Forest:
+def _of_comparison(comparison: Comparison, ratios: bool, labels: Mapping[Any, str]) -> _Forest:
     from pseudo._analyses.effects.compare import effects_in
     from pseudo._analyses.effects.paper import forest_rows, interval_heading
 
@@ -131,7 +133,7 @@ def _of_comparison(comparison: "Comparison", ratios: bool, labels: Mapping[Any, 
     return _Forest(rows, heads, heading, axis)
 
 
-def _of_fit(fit: "Inference", eform: bool, terms: Any, labels: Mapping[Any, str] | None) -> _Forest:
+def _of_fit(fit: Inference, eform: bool, terms: Any, labels: Mapping[Any, str] | None) -> _Forest:
     """There is a heading above each variable that has levels."""
     from pseudo._analyses.inference import joint_p_value, layout_of
 
@@ -164,7 +166,7 @@ def _of_fit(fit: "Inference", eform: bool, terms: Any, labels: Mapping[Any, str]
     return _Forest(rows, heads, heading, axis=heading)
 
 
-def _chosen_rows(rows: Sequence["Row"], terms: Any, names: Sequence[str]) -> list["Row"]:
+def _chosen_rows(rows: Sequence[Row], terms: Any, names: Sequence[str]) -> list[Row]:
     """Return the rows of these coefficients, each variable's first after its reference level."""
     from pseudo._analyses.inference import Row
 

@@ -1,5 +1,7 @@
 """Figures of a history."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -52,8 +54,8 @@ def stacked(
     *,
     by: ColumnLike | None = None,
     labels: Mapping[Any, str] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Stack the state occupation probabilities over time.
 
     The absorbing states lie on top, in grey.
@@ -108,7 +110,7 @@ def stacked(
     return all_axes[0]
 
 
-def _draw_stack(ax: "Axes", cohort: Cohort, sample: Sample, titles: Titles) -> None:
+def _draw_stack(ax: Axes, cohort: Cohort, sample: Sample, titles: Titles) -> None:
     times = event_times(sample)
     times = times[thinned(times)]
     order = np.argsort(cohort.absorbing, kind="stable")
@@ -134,8 +136,8 @@ def _draw_stack(ax: "Axes", cohort: Cohort, sample: Sample, titles: Titles) -> N
 
 
 def diagram(
-    history: History, *, labels: Mapping[Any, str] | None = None, ax: "Axes | None" = None
-) -> "Axes":
+    history: History, *, labels: Mapping[Any, str] | None = None, ax: Axes | None = None
+) -> Axes:
     """Draw the states, and the transitions between them with their counts.
 
     Absorbing states have a heavy outline. Transitions from a state to itself are counted in its
@@ -174,7 +176,7 @@ def diagram(
     return ax
 
 
-def draw_diagram(ax: "Axes", states: Sequence[object], counts: Array, absorbing: Mask) -> None:
+def draw_diagram(ax: Axes, states: Sequence[object], counts: Array, absorbing: Mask) -> None:
     """Draw the states, and an arrow for each transition that was seen. Counts are by [from, to]."""
     centres = _centres(absorbing)
     boxes = [
@@ -188,9 +190,7 @@ def draw_diagram(ax: "Axes", states: Sequence[object], counts: Array, absorbing:
     ax.set_axis_off()
 
 
-def _draw_box(
-    ax: "Axes", state: object, centre: Floats, n_recurrences: int, absorbing: bool
-) -> Any:
+def _draw_box(ax: Axes, state: object, centre: Floats, n_recurrences: int, absorbing: bool) -> Any:
     """Draw a state, with the count of its transitions to itself, and return its outline."""
     size = font_size(ax)
     label = wrapped(state, 0.2 * width_of(ax), size)
@@ -207,7 +207,7 @@ def _draw_box(
     return box.get_bbox_patch()
 
 
-def _draw_arrows(ax: "Axes", counts: Array, centres: Floats, boxes: Sequence[Any]) -> None:
+def _draw_arrows(ax: Axes, counts: Array, centres: Floats, boxes: Sequence[Any]) -> None:
     """Draw each transition h -> k between two states, with its count."""
     transitions = [(h, k) for h, k in np.argwhere(counts) if h != k]
     bends = [_BEND if counts[k, h] else 0.0 for h, k in transitions]
@@ -230,7 +230,7 @@ def _draw_arrows(ax: "Axes", counts: Array, centres: Floats, boxes: Sequence[Any
         texts.append(spot)
 
 
-def _draw_count(ax: "Axes", count: int, spot: Floats) -> None:
+def _draw_count(ax: Axes, count: int, spot: Floats) -> None:
     x, y = spot
     backing = {"fc": grey(1.0), "ec": "none", "pad": 1.5}
     size = font_size(ax)

@@ -1,5 +1,7 @@
 """The propensities of each arm of a comparison."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -31,8 +33,8 @@ _MOST_BINS = 40
 
 
 def overlap(
-    result: "Comparison", *, labels: Mapping[Any, str] | None = None, ax: "Axes | None" = None
-) -> "Axes":
+    result: Comparison, *, labels: Mapping[Any, str] | None = None, ax: Axes | None = None
+) -> Axes:
     """Draw the spread of the propensities in each arm, which should cover the same range.
 
     With two arms it is the chance of the second. With more, each arm's chance gets a panel, as does
@@ -93,7 +95,7 @@ def overlap(
     return all_axes[0]
 
 
-def _draw(ax: "Axes", stratum: "Stratum", level: int, labels: Mapping[Any, str]) -> None:
+def _draw(ax: Axes, stratum: Stratum, level: int, labels: Mapping[Any, str]) -> None:
     assert stratum.propensities is not None
     arms, propensities = stratum.arms, stratum.propensities[level]
     n_bins = int(np.clip(np.sqrt(arms.weights.copies.total) / 1.5, 5, _MOST_BINS))

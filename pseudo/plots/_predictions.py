@@ -1,5 +1,7 @@
 """Figures of predictions: the calibration plot, and the decision curve."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -48,7 +50,7 @@ _BELOW_ZERO = 0.15  # of the highest net benefit: how far down the axis goes
 
 def calibration(
     po: PseudoObservations,
-    predictions: "ColumnLike | TableLike | Fit",
+    predictions: ColumnLike | TableLike | Fit,
     *,
     outcome: str | None = None,
     at: float | None = None,
@@ -56,8 +58,8 @@ def calibration(
     groups: int = 10,
     cluster: ColumnLike | None = None,
     labels: Mapping[Any, str] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw observed against predicted, which for a calibrated model follows the diagonal.
 
     There is a smooth curve with its band, groups of equal size with their intervals, and along
@@ -146,7 +148,7 @@ def calibration(
 
 
 def _draw_model(
-    ax: "Axes", predicted: Floats, observed: Values, *, n_groups: int, number: int, name: str | None
+    ax: Axes, predicted: Floats, observed: Values, *, n_groups: int, number: int, name: str | None
 ) -> None:
     """Draw one model's smoother and groups. It has a `name` if there are others."""
     distinct, bins = np.unique(predicted, return_inverse=True)
@@ -178,7 +180,7 @@ def _equal_groups(masses: Floats, n_groups: int) -> Indices:
     return groups
 
 
-def _ends_of_diagonal(ax: "Axes", least: float, most: float) -> tuple[float, float]:
+def _ends_of_diagonal(ax: Axes, least: float, most: float) -> tuple[float, float]:
     """Return the range of all that has been drawn, within that of the outcome."""
     drawn = [*ax.dataLim.intervalx, *ax.dataLim.intervaly]
     low = max(least, min(drawn))
@@ -189,7 +191,7 @@ def _ends_of_diagonal(ax: "Axes", least: float, most: float) -> tuple[float, flo
 
 
 def _draw_histograms(
-    ax: "Axes", models: Collection[Floats], weights: Floats, low: float, span: float
+    ax: Axes, models: Collection[Floats], weights: Floats, low: float, span: float
 ) -> None:
     """Draw the spread of each model's predictions along the bottom."""
     base = low - _HISTOGRAM_DEPTH * span
@@ -202,7 +204,7 @@ def _draw_histograms(
         ax.stairs(base + heights, edges, baseline=base, **style)
 
 
-def _set_limits(ax: "Axes", low: float, high: float, span: float) -> None:
+def _set_limits(ax: Axes, low: float, high: float, span: float) -> None:
     """Leave room for the histograms, and give both axes the same ticks, along the diagonal."""
     margin = _MARGIN * span
     ax.set(xlim=(low - margin, high + margin), ylim=(low - _HISTOGRAM_DEPTH * span, high + margin))
@@ -213,7 +215,7 @@ def _set_limits(ax: "Axes", low: float, high: float, span: float) -> None:
 
 def decision(
     po: PseudoObservations,
-    predictions: "ColumnLike | TableLike | Fit",
+    predictions: ColumnLike | TableLike | Fit,
     *,
     outcome: str | None = None,
     at: float | None = None,
@@ -221,8 +223,8 @@ def decision(
     thresholds: ArrayLike | None = None,
     cluster: ColumnLike | None = None,
     labels: Mapping[Any, str] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw each model's net benefit with its 95% band, beside treating all and treating none.
 
     Parameters

@@ -1,5 +1,7 @@
 """Figures of pseudo-observations: over time, and against a covariate."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -86,8 +88,8 @@ def trajectories(
     *,
     outcome: str | None = None,
     labels: Mapping[Any, str] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw the pseudo-observations of some subjects over time.
 
     Stacked records are drawn over their landmarks, for the longest window.
@@ -171,8 +173,8 @@ def scatter(
     landmark: float | None = None,
     link: LinkName | None = None,
     labels: Mapping[Any, str] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw pseudo-observations against a baseline covariate, with a smoother and its band.
 
     The smoother estimates the outcome as a function of the covariate. Categories, and numbers
@@ -264,8 +266,8 @@ def weights(
     *,
     landmark: float | None = None,
     labels: Mapping[Any, str] | None = None,
-    ax: "Axes | None" = None,
-) -> "Axes":
+    ax: Axes | None = None,
+) -> Axes:
     """Draw how the weights for censoring spread over time, in each by-group.
 
     The line is the median among those still under observation. The band holds the middle 90%, and

@@ -21,6 +21,8 @@ warning, and get NaN. In pandas,
 ``attrs["pseudo"]`` maps each new column to its kind, state, time and by-columns.
 """
 
+from __future__ import annotations
+
 import re
 from collections.abc import Mapping
 from typing import Any

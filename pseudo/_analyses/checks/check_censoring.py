@@ -1,5 +1,7 @@
 """`check_censoring`: do censoring and entry depend on the covariates, and what should be done?"""
 
+from __future__ import annotations
+
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property

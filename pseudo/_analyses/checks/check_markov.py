@@ -7,6 +7,8 @@ at t who were. Over the transitions after the landmark,
     score_j = sum of (Z_j - q_j),      covariance_jk = sum of q_j ([j = k] - q_k).
 """
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -171,7 +173,7 @@ class MarkovCheck(Printable):
         """
         return self._traces.copy()
 
-    def plot(self, *, labels: Mapping[Any, str] | None = None) -> "Axes":
+    def plot(self, *, labels: Mapping[Any, str] | None = None) -> Axes:
         """Draw the traces, with a panel for each transition.
 
         Parameters

@@ -1,5 +1,7 @@
 """`compare`, and its result: from pseudo-observations and a treatment to its effects."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, get_args
 
@@ -210,8 +212,8 @@ class Comparison(Printable):
         *,
         kind: ComparisonPlot | None = None,
         labels: Mapping[Any, str] | None = None,
-        ax: "Axes | None" = None,
-    ) -> "Axes":
+        ax: Axes | None = None,
+    ) -> Axes:
         """Draw the means, differences or ratios over time, or the balance.
 
         Parameters

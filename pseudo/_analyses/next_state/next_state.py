@@ -1,5 +1,7 @@
 """`next_state`: a multinomial model for where subjects go when they leave a state."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, get_args

@@ -1,5 +1,7 @@
 """`check_fit`: are a model's effects constant over time and linear, and is its link right?"""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass

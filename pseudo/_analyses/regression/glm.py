@@ -1,5 +1,7 @@
 """`glm`: from a formula and data to a fit."""
 
+from __future__ import annotations
+
 from typing import cast, get_args
 
 import numpy as np

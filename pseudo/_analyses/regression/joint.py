@@ -1,5 +1,7 @@
 """`joint`: one covariance for the coefficients of several fits."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any

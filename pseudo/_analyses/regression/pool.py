@@ -1,5 +1,7 @@
 """Pooling fits to imputed tables by Rubin's rules, once they are known to be of one model."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple

@@ -4,6 +4,8 @@ At the threshold p, a subject's gain from treatment is  g = y - (1 - y) p / (1 -
 For predictions r, the net benefit is the mean of  [r >= p] g,  and for treating all that of g.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
@@ -53,7 +55,7 @@ class Decisions:
     is_survival: bool
 
     @classmethod
-    def of(cls, data: AnalysisData, cell: Cell, keys: Mapping[str, Any]) -> "Decisions":
+    def of(cls, data: AnalysisData, cell: Cell, keys: Mapping[str, Any]) -> Decisions:
         return cls(
             keys=keys,
             y=cell.y,

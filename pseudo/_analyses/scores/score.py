@@ -1,5 +1,7 @@
 """`score`: the measures of each model at each outcome and time, with intervals and differences."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
@@ -229,7 +231,7 @@ class CheckedScores(Analysis):
     cells: Sequence[Cell]
 
     @classmethod
-    def of(cls, data: RecordData, cells: Sequence[Cell]) -> "CheckedScores":
+    def of(cls, data: RecordData, cells: Sequence[Cell]) -> CheckedScores:
         events = count_events(data, np.zeros(data.grid.n, dtype=np.intp), 1)
         return cls(data=data, scarce=scarce_in(events, [""], [0]), cells=cells)
 

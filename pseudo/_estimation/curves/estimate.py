@@ -1,5 +1,7 @@
 """`estimate`: the curves themselves, with standard errors."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import combinations

@@ -1,5 +1,7 @@
 """The result of `estimate` and `transition_probabilities`."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -208,14 +210,14 @@ class Estimate(Printable):
     def plot(
         self,
         *,
-        ax: "Axes | None" = None,
+        ax: Axes | None = None,
         intervals: bool = True,
         at_risk: bool | Times | None = False,
         events: bool = False,
         marks: bool = False,
         until: Time | None = None,
         labels: Mapping[Any, str] | None = None,
-    ) -> "Axes":
+    ) -> Axes:
         """Draw the curves, or the points if times were given.
 
         In a new figure, several outcomes of several groups get a panel for each outcome.
@@ -267,7 +269,7 @@ class Estimate(Printable):
         if marks and subjects is not None:
             censorings = [subjects.censorings(sample) for sample in subjects.samples]
 
-        def draw(ax: "Axes", quantities: Sequence[Quantity], in_panel: bool) -> None:
+        def draw(ax: Axes, quantities: Sequence[Quantity], in_panel: bool) -> None:
             frame = self._frame
             if in_panel:
                 frame = frame[frame["outcome"] == quantities[0].name]

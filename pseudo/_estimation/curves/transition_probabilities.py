@@ -1,5 +1,7 @@
 """`transition_probabilities`: where those in a state at one time are at later ones."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any

@@ -1,5 +1,7 @@
 """The report of the Cox models behind `censoring=`, and the weights themselves."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, TypeAlias

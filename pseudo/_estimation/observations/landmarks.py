@@ -1,5 +1,7 @@
 """`landmark_observations`: the values from several landmarks, as one result."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial

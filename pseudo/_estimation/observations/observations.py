@@ -1,5 +1,7 @@
 """`observations`: from a history, through an estimator, to its result."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -67,7 +69,7 @@ class Options:
         if self.late_entry is not None:
             check_option("late_entry", self.late_entry, get_args(LateEntryRule))
 
-    def for_size_of(self, cohorts: Sequence[Cohort]) -> "Options":
+    def for_size_of(self, cohorts: Sequence[Cohort]) -> Options:
         """Choose one method for all these cohorts, unless the user did."""
         if self.method is not EXACT_IF_POSSIBLE or self.censoring is None:
             return self

@@ -1,5 +1,7 @@
 """The result of `observations`, and its views."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from itertools import product
 from typing import Any

@@ -1,5 +1,7 @@
 """The public face of a checked data set."""
 
+from __future__ import annotations
+
 import datetime
 from collections.abc import Hashable, Mapping
 from typing import Any, Self

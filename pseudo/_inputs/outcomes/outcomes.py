@@ -1,5 +1,7 @@
 """The outcomes that a user can ask for. `quantities.py` says what they mean for a history."""
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections.abc import Callable, Hashable, Mapping
@@ -59,7 +61,7 @@ class Outcome:
 
     kind: str  # or "sum", "ratio", or "one" for the number
     states: tuple[Label, ...] = ()  # for a transition (from, to), with None for any
-    _terms: tuple[tuple[float, "Outcome"], ...] = ()
+    _terms: tuple[tuple[float, Outcome], ...] = ()
 
     __array_ufunc__ = None  # so that numpy's numbers leave the arithmetic to us
 
@@ -77,36 +79,36 @@ class Outcome:
     def __repr__(self) -> str:
         return _spelt(self, _as_call)
 
-    def __add__(self, other: "Outcome | float") -> "Outcome":
+    def __add__(self, other: Outcome | float) -> Outcome:
         return _sum(_scaled(self, 1.0) + _scaled(other, 1.0))
 
-    def __radd__(self, other: float) -> "Outcome":
+    def __radd__(self, other: float) -> Outcome:
         return _sum(_scaled(other, 1.0) + _scaled(self, 1.0))
 
-    def __sub__(self, other: "Outcome | float") -> "Outcome":
+    def __sub__(self, other: Outcome | float) -> Outcome:
         return _sum(_scaled(self, 1.0) + _scaled(other, -1.0))
 
-    def __rsub__(self, other: float) -> "Outcome":
+    def __rsub__(self, other: float) -> Outcome:
         return _sum(_scaled(other, 1.0) + _scaled(self, -1.0))
 
-    def __neg__(self) -> "Outcome":
+    def __neg__(self) -> Outcome:
         return self * -1
 
-    def __mul__(self, factor: float) -> "Outcome":
+    def __mul__(self, factor: float) -> Outcome:
         if isinstance(factor, Outcome):
             raise TypeError("Outcomes do not multiply: a product of means is no outcome's mean.")
         return _sum(_scaled(self, _number(factor)))
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: "Outcome | float") -> "Outcome":
+    def __truediv__(self, other: Outcome | float) -> Outcome:
         if not isinstance(other, Outcome):
             if _number(other) == 0:
                 raise ZeroDivisionError(f"The outcome {self} cannot be divided by 0.")
             return self * (1 / _number(other))
         return Outcome("ratio", _terms=((1.0, self), (1.0, other)))
 
-    def __rtruediv__(self, other: float) -> "Outcome":
+    def __rtruediv__(self, other: float) -> Outcome:
         return _sum(_scaled(other, 1.0)) / self
 
 
