@@ -405,6 +405,15 @@ def corner(check, where, share, **allowed):
 
 
 corner(counts, "of_a_state", 0.3, analysis=["curve"], outcomes=["well"], process=MULTISTATE)
+corner(
+    subsets,
+    "after_a_landmark",
+    0.4,
+    subset=["by id", "measurement"],
+    subset_comes=["last"],
+    origin=["landmark"],
+    censoring=["x"],
+)
 corner(frequencies, "in_check_fit", 0.3, analysis=["check_fit"], terms=["x"], size=["100"])
 corner(rows, "with_twin_times", 0.3, analysis=["check_fit"], times=["nothing between"])
 corner(
