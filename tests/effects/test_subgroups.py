@@ -87,7 +87,7 @@ def test_the_table_has_each_arm_s_counts_and_effects(colon, po):
     assert (table.index.name, *table.index) == ("Arm", "Observed", "Lev+5FU")
     ratio = "{estimate:.2f} ({lower:.2f}, {upper:.2f})".format(**frame.iloc[3])
     assert table["Ratio (95% CI)"].tolist() == ["Reference", ratio]
-    assert table.columns.name.endswith(" at time 5")
+    assert table.columns.name.endswith(" at time 5, unadjusted")
 
 
 def test_the_weights_are_the_inverse_propensities(colon, po):

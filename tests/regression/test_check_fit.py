@@ -102,7 +102,7 @@ def test_a_term_is_found_by_its_variables_in_either_order():
 
     table = fit.table(eform=True)
     assert table.loc["x (spline)"].to_numpy().tolist() == [["500", "", "<0.001"]]
-    assert table.columns.name.endswith("at times 0.5, 1, 2")
+    assert table.columns.name.startswith("Risk at times 0.5, 1, 2, adjusted")
     assert "Base levels: at = 1, arm = 'a'" in str(fit)
 
 
