@@ -216,7 +216,7 @@ def test_every_variance(code, uncensored):
     assert fit.bse["x"] == pytest.approx(expected, chance if kind == "bootstrap" else 1e-7)
 
 
-def dependent_design(code, n=50_000):
+def dependent_design(code, n=100_000):
     """Return a cohort with the flaw that the code mends, and the same people followed in full."""
     random = np.random.default_rng(0)
     data = pd.DataFrame({"group": random.integers(0, 2, n), "age": random.integers(0, 2, n)})
@@ -234,7 +234,7 @@ def dependent_design(code, n=50_000):
         seen = dies.query("stop > entry")
         return History.from_survival(seen, entry="entry", time="stop", event="died"), full
     leaving = {"by=": 0.5 * person["group"], "age + group": 0.5 * person["group"]}
-    leaving["current"] = 2 * (full["from"] == "ill")
+    leaving["current"] = 1.2 * (full["from"] == "ill")
     leaves = full["start"] + random.exponential(1 / (0.02 + answer_for(code, leaving)))
     leaves = leaves.where(leaves < full["stop"]).groupby(full["id"]).transform("min")
     history = History.from_transitions(
