@@ -17,7 +17,7 @@ from pseudo._inputs.history.history import cohort_of
 N = 6000
 
 
-def study(rates, seed=0):
+def study(rates, seed=0, unmeasured=0):
     """The drug does nothing. The marker changes at time 1, and `rates` gives those of leaving."""
     random = np.random.default_rng(seed)
     arm, x, marker = (
@@ -42,7 +42,7 @@ def study(rates, seed=0):
     visits = pd.DataFrame(
         {"id": np.tile(range(N), 2), "day": np.repeat([0, 1], N), "marker": marker.ravel()}
     )
-    history = history.with_measurements(visits, time="day")
+    history = history.with_measurements(visits[unmeasured:], time="day")
     for reason in times:
         history = history.censor(reason, reason=reason)
     return history, np.mean(death <= 3)
@@ -174,3 +174,11 @@ def test_a_measurement_that_records_the_switch_is_no_cause_of_it():
     fit, said = said_by(lambda po: pseudo.glm("pseudo ~ arm", po), history)
     assert not said
     assert "could not be checked" not in str(fit)
+
+
+def test_a_dependence_is_told_though_somebody_lacks_a_first_measurement():
+    history, _ = study(lambda arm, x, marker: {"switch": 0.3 * np.exp(marker)}, unmeasured=1)
+    _, said = said_by(compare, history)
+    assert re.search("depends on 'marker'.*for id 0.*history.subset", said)
+    _, said = said_by(compare, history.subset(np.arange(N) > 0))
+    assert "marker" in following(said)["censoring"]["switch"]

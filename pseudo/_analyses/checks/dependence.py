@@ -22,6 +22,7 @@ from pseudo._base.errors import (
 from pseudo._base.findings import Finding
 from pseudo._base.types import Floats, Indices, Mask
 from pseudo._base.weights import Weights
+from pseudo._estimation.censoring.covariates import Unmeasured
 from pseudo._estimation.censoring.model import CensoringOptions, for_reason
 from pseudo._estimation.diagnostics.positivity import UNFOLLOWED
 from pseudo._estimation.observations.part import Part
@@ -100,14 +101,20 @@ def _check(what: str, analysis: Analysis, data: RecordData, suspects: Suspects) 
         ways = [_in_arms(strata, analysis, data) for strata in ways]
         model = CensoringOptions(present_remedy(data).with_terms(as_terms(changing)).formulas())
     afters = _allowing_for(ways, model, analysis, data)
-    if (after := next(afters, None)) is None:
-        reason = (
-            "the analysis cannot be repeated within strata of the terms, on which it does depend"
+    terms = list(dict.fromkeys(chain(*changing.values())))
+    try:
+        after = next(afters, None)
+    except Unmeasured as gap:
+        message = (
+            f"{what}{' and'.join(map(for_reason, changing))} depends on {listing(terms)}, which "
+            f"may bias the results. How much cannot be told: {gap}"
         )
+        return [Finding("unmeasured dependence", message, CensoringWarning, tuple(sorted(terms)))]
+    if after is None:
+        reason = "the analysis cannot be repeated within strata of the terms"
         if changing:
-            terms = listing(list(dict.fromkeys(chain(*changing.values()))))
-            reason = f"no model of it can be fitted on {terms}, on which it does depend"
-        return [_unchecked(what, reason)]
+            reason = f"no model of it can be fitted on {listing(terms)}"
+        return [_unchecked(what, f"{reason}, on which it does depend")]
 
     before = analysis.estimates(data)
     errors = analysis.reported_errors(before)
@@ -117,7 +124,7 @@ def _check(what: str, analysis: Analysis, data: RecordData, suspects: Suspects) 
 
     causes = causes or Causes([], False, np.zeros(0))
     names = [name for term in causes.terms for name in term.names]
-    names = list(dict.fromkeys(chain(names, *changing.values())))
+    names = list(dict.fromkeys([*names, *terms]))
     on = [listing(names, 10)] * bool(names) + ["who is in this analysis"] * causes.membership
     reasons = list(dict.fromkeys([*causes.by_reason, *changing]))
     digits = max(0, 1 - int(np.floor(np.log10(errors[worst]))))  # those of the error's first two
@@ -151,6 +158,8 @@ def _allowing_for(
             continue
         try:
             after = analysis.estimates(data.within(strata, model))
+        except Unmeasured:  # which no other strata would mend, but the user can
+            raise
         except (ConvergenceError, DataError, np.linalg.LinAlgError):
             continue
         yield after

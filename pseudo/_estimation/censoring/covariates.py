@@ -27,6 +27,10 @@ _FEW = 10  # values of a column that `by` could take
 _GLANCE = 1_000  # values, which nearly always show that a column has more
 
 
+class Unmeasured(DataError):
+    """Somebody is at risk of censoring before the first value of a measurement."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class CensoringCovariates:
     """A formula's columns, without intercept, with a row per spell.
@@ -195,7 +199,7 @@ def _measured_column(cohort: Cohort, name: str, stays: Stays, has_weight: Mask) 
     rows = measured.rows_at(subjects, stays.start, expires=False)
     lacking = (rows < 0) & has_weight
     if lacking.any():
-        raise DataError(
+        raise Unmeasured(
             f"{name!r} is not yet measured at time {show(stays.start[lacking].min())} for "
             f"{cohort.name_subjects(stays.subjects()[lacking])}. The censoring model needs every "
             "subject: give these a first value, or leave them out with history.subset."
