@@ -112,6 +112,7 @@ def test_the_side_of_the_margin_is_the_one_that_is_ruled_out():
     estimate, se = rows(result, "difference")[["estimate", "se"]].iloc[0]
     below, above = of_margin(result, -0.1), of_margin(result, 0.1)
     close([below["statistic"], above["statistic"]], [(estimate + 0.1) / se, (estimate - 0.1) / se])
+    assert of_margin(result, (-0.1, 0.1))["margin"] == 0.1 * np.sign(estimate)
     close(below["p_value"], stats.norm.sf(below["statistic"]))
     close(above["p_value"], stats.norm.cdf(above["statistic"]))
 

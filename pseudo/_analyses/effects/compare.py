@@ -117,7 +117,8 @@ class Comparison(Printable):
         pandas.DataFrame
             The columns are hypothesis, outcome, statistic, df and p_value. Before them stand by,
             if there are several by-columns, and landmark. "no difference" has no df. A margin adds
-            the columns at and level, and the by-columns.
+            the columns at, level and margin, and the by-columns. Of a pair, that is the margin
+            with the larger p-value.
         """
         rows = []
         with one_blas_thread(), collecting() as found:

@@ -18,7 +18,7 @@ _RATIOS = (0.2, 20.0)  # beyond these, a margin is surely a difference or a perc
 
 def tests_of_margin(effects: Effects, frame: pd.DataFrame, margin: Any, scale: str) -> pd.DataFrame:
     """Return a row for each difference or ratio in a comparison's frame."""
-    margins = _read_margins(effects, margin, scale)
+    margins = as_given = _read_margins(effects, margin, scale)
     is_chosen = (frame["contrast"] == scale).to_numpy()
     if not is_chosen.any():
         raise DataError("There is no ratio to test, since no two means are positive.")
@@ -37,6 +37,7 @@ def tests_of_margin(effects: Effects, frame: pd.DataFrame, margin: Any, scale: s
     larger = (p_values.argmax(axis=0), np.arange(len(rows)))
     return rows[[*effects.keys, "outcome", "at", "level"]].assign(
         hypothesis="beyond margin",
+        margin=as_given[larger[0]],
         statistic=z[larger],
         df=np.nan if df is None else df[is_chosen],
         p_value=p_values[larger],
