@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from pseudo._base.errors import DataError
 from pseudo._base.types import Labels
 from pseudo._display.drawing.common import axes, fitted_in, lowered
-from pseudo._display.drawing.rows import ForestRow, draw_forest, height_for
+from pseudo._display.drawing.rows import ForestRow, draw_forest, height_for, width_for
 from pseudo._display.report import p_is
 from pseudo._display.table import Entry, Interval, check_format, in_percent
 from pseudo._inputs.tables.frames import is_array
@@ -114,7 +114,9 @@ def forest(
             favours=favours,
         )
         if is_new_figure:
-            ax.figure.figure.set_figheight(height_for(ax) + _HEADS_HEIGHT * (1 + bool(favours)))
+            figure = ax.figure.figure
+            figure.set_figheight(height_for(ax) + _HEADS_HEIGHT * (1 + bool(favours)))
+            figure.set_figwidth(max(figure.get_figwidth(), width_for(ax)))
     return ax
 
 

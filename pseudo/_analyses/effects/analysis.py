@@ -15,7 +15,7 @@ from pseudo._analyses.checks.few_events import Events, count_events, scarce_in
 from pseudo._analyses.checks.precision import check_precision
 from pseudo._analyses.checks.suspects import Suspects
 from pseudo._analyses.data import AnalysisData, RecordData, read_records
-from pseudo._base.errors import DataError, check_alpha, check_option, show
+from pseudo._base.errors import DataError, check_alpha, check_option
 from pseudo._base.findings import Finding
 from pseudo._base.types import ColumnLike, EffectCovType, EffectMethod, Floats, Mask, Target
 from pseudo._estimation.observations.covariates import Covariates
@@ -304,7 +304,7 @@ class CheckedComparison(Analysis):
         names = [f"the mean for {name}" for name in (reference, *others)]
         names += [f"the difference for {name}" for name in others]
         cells = product(self.outcomes.outcomes, self.outcomes.times, names)
-        labels = [f"{name}, of {outcome} at {show(time)}," for outcome, time, name in cells]
+        labels = [f"{name}, of {outcome} at {time:g}," for outcome, time, name in cells]
         by_outcome = (
             x.with_differences() for x in moments(self.outcomes, data.y, estimator.levels)
         )

@@ -81,6 +81,8 @@ def names_of_arms(effects: Effects, labels: Mapping[Any, str]) -> list[str]:
 
 def _interval(cell: Cell, kind: str, place: int) -> Interval:
     row = cell.arms[kind].iloc[place]
+    if kind == "mean" and np.isnan(row["lower"]) and not cell.arms["count"]["events"].iloc[place]:
+        return Interval(np.nan, np.nan, np.nan, cell.is_share)  # it is only noise
     return Interval(row["estimate"], row["lower"], row["upper"], cell.is_share and kind != "ratio")
 
 
@@ -118,6 +120,8 @@ def caption(effects: Effects, labels: Mapping[Any, str]) -> str:
         words.append(f"with the randomisation stratified by {in_a_row(options.strata)}")
     if effects.records.censoring is not None:
         words.append("with weights for censoring")
+    if any(stratum.data.dropped["incomplete"] for stratum in effects.strata):
+        words.append("in complete cases")
     return ", ".join(words)
 
 

@@ -51,7 +51,10 @@ class Titles:
     def group(self, column: Any, level: Any) -> str:
         """Return "sex = 1", or a level's own label alone."""
         label = self.level(column, level)
-        return label if label in self.labels.values() else f"{self.name(column)} = {label}"
+        is_named = label in self.labels.values() or (
+            column in self.labels and isinstance(level, str)
+        )
+        return label if is_named else f"{self.name(column)} = {label}"
 
     def time(self, noun: str = "Time") -> str:
         key = "landmark" if noun == "Landmark" else "at"

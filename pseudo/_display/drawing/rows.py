@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 _INDENT = "  "  # of a level under its variable
 _GAP = 6.0  # points between the axes and a column of text
 _LEAST_SIDE = 0.5  # of the longer side of no effect, if the sides are named
+_LEAST_WIDTH = 2.0  # inches, of a forest's axes with the page's margins
 _BALANCED = 0.1  # the customary bound on a standardised difference
 
 # Round ticks for an axis of ratios, from the finest to the coarsest. Each ladder holds 1.
@@ -78,6 +79,12 @@ def height_for(ax: "Axes") -> float:
     """Return the inches that a figure of these labelled rows needs."""
     n_rows = float(np.ptp(ax.get_ylim()))
     return 1.0 + n_rows * 1.9 * font_size(ax) / POINTS_PER_INCH
+
+
+def width_for(ax: "Axes") -> float:
+    """Return the inches that leave the axes enough room between their columns of text."""
+    texts = (ax.get_tightbbox() or ax.bbox).width - ax.bbox.width
+    return float(texts / ax.figure.dpi + _LEAST_WIDTH)
 
 
 class ForestRow(NamedTuple):
@@ -145,7 +152,9 @@ def draw_forest(
     if ratios:
         log_ticks(ax, "x", most=3 if is_narrow(ax) else 5)
     else:
-        ax.locator_params(axis="x", nbins=2 if is_narrow(ax) else 4)
+        ax.locator_params(
+            axis="x", nbins=2 if is_narrow(ax) else 4, min_n_ticks=2 if is_narrow(ax) else 3
+        )
     if favours is not None:
         _write_sides(ax, favours, no_effect)
 
@@ -165,7 +174,7 @@ def _write_sides(ax: "Axes", favours: Sequence[str], no_effect: float) -> None:
             words,
             xy=(no_effect, 0),
             xycoords=ax.get_xaxis_transform(),
-            xytext=(side * _GAP / 2, -_GAP - 1.5 * size),
+            xytext=(side * _GAP, -_GAP - 1.5 * size),
             textcoords="offset points",
             ha="right" if side < 0 else "left",
             va="top",
