@@ -36,10 +36,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=[*CASES, "scaling"])
     parser.add_argument("--quick", action="store_true", help="a hundredth of the sizes, once each")
+    parser.add_argument("--repeats", type=int, default=5, help="timings of each piece of work")
     parser.add_argument("--limit", type=float, default=120, help="seconds until a peer is stopped")
     parser.add_argument("--out", type=Path, default=Path("build/benchmarks"))
     options = parser.parse_args()
-    plan = Plan(100, 1, options.limit) if options.quick else Plan(1, 5, options.limit)
+    shrink, repeats = (100, 1) if options.quick else (1, options.repeats)
+    plan = Plan(shrink, repeats, options.limit)
     options.out.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", pseudo.FollowUpWarning)
 
