@@ -24,7 +24,6 @@ class Analysis(ABC):
     treatment: str | None = None  # the column whose levels are compared
     cov_type: str | None = None  # if the user can choose one
     df: float | None = None  # of Student's t, or None for the normal
-    better_family: str | None = None  # that would share the leverage out more evenly
     inflation: float = 1.0  # the small-sample factor on its errors
 
     @abstractmethod
@@ -46,6 +45,10 @@ class Analysis(ABC):
     def check_own(self) -> list[Finding]:
         """Find its own reasons to distrust the intervals. They stand for lesser ones."""
         return []
+
+    def better_family(self) -> str | None:
+        """Return one that would share the leverage out more evenly."""
+        return None
 
     def has_hc3(self) -> bool:
         """Tell whether every model can be fitted without each cluster."""

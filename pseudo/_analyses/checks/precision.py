@@ -102,8 +102,8 @@ def _check_coverage(analysis: Analysis) -> list[Finding]:
 
     units = "subjects or rows" if clusters.own else "clusters"
     remedy = "Pass cov_type='hc3', use_t=True."
-    if analysis.better_family is not None:
-        family = f"family={analysis.better_family!r}"
+    if (better := analysis.better_family()) is not None:
+        family = f"family={better!r}"
         remedy = f"Pass {family}." if is_remedied else f"Pass {family}, cov_type='hc3', use_t=True."
     elif is_remedied or analysis.cov_type is None:
         remedy = f"Only more {units} of that kind would help."

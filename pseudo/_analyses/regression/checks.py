@@ -50,12 +50,14 @@ class CheckedFit(Analysis):
             withheld=f"estimate of {listing(withheld)}" if withheld else "",
             cov_type=model.options.cov_type,
             df=model.df,
-            better_family=better_family(model.regression),
             inflation=model.variance.inflation,
             model=model,
             equations=equations,
             coefficients=coefficients,
         )
+
+    def better_family(self) -> str | None:
+        return _better_family(self.model.regression)
 
     @property
     def _labels(self) -> list[str]:
@@ -175,7 +177,7 @@ def _kind_of_outcome(data: AnalysisData, equations: Equations) -> str | None:
     return "count" if kinds <= set(TRANSITIONS) else None
 
 
-def better_family(regression: Regression) -> str | None:
+def _better_family(regression: Regression) -> str | None:
     """Return the working variance for a count or a rare event, if the fit has none."""
     equations, coefficients = regression.equations, regression.coefficients
     if (
