@@ -256,7 +256,15 @@ def _compare(ask, **options):
     tests = result.test(margin=(0.8, 1.3), scale="ratio") if _has_ratios(result) else result.test()
     margins = tests[tests["hypothesis"] == "beyond margin"].drop(columns="hypothesis")
     frames = {"effects": result.to_frame(), "table": _counts(result.table())}
+    frames["first table"] = _means_and_spreads(result.baseline("x", digits=12))
     return frames | ({"margins": margins} if len(margins) else {})
+
+
+def _means_and_spreads(table):
+    """Return those of x in a first table, sorted, since its columns are labelled in words."""
+    cells = table.xs(("x", ""), level=["Variable", "Level"]).to_numpy().ravel()
+    pairs = sorted([float(x.strip("()")) for x in cell.split()] for cell in cells if "(" in cell)
+    return pd.DataFrame(pairs, columns=["mean", "sd"]).reset_index(names="row")
 
 
 def _has_ratios(result):

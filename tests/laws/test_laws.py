@@ -110,13 +110,13 @@ def order(study):
 def company_of_times(study):
     windows = WINDOWS[study.times]
     alone = windows[:1] if study.censoring == "none" else windows[-1:]
-    part = answer(study.but(windows=alone)).where(lambda frame, *_: frame != "table")
+    part = answer(study.but(windows=alone)).where(lambda frame, *_: "table" not in frame)
     assert_same(part, answer(study), warnings=False, in_part=True)
 
 
 @law(0.3, analysis=["values", "estimate", *COMPARISONS, "score"], outcomes=["two"])
 def company_of_outcomes(study):
-    part = answer(study.but(outcome="risk")).where(lambda frame, *_: frame != "table")
+    part = answer(study.but(outcome="risk")).where(lambda frame, *_: "table" not in frame)
     assert_same(part, answer(study), warnings=False, in_part=True)
 
 
@@ -124,7 +124,7 @@ def company_of_outcomes(study):
 def company_of_landmarks(study):
     whole = answer(study)
     for landmark in ORIGINS["stack"]:
-        part = answer(study.but(landmarks=[landmark])).where(lambda frame, *_: frame != "table")
+        part = answer(study.but(landmarks=[landmark])).where(lambda frame, *_: "table" not in frame)
         assert_same(part, whole, in_part=True)
 
 
@@ -179,7 +179,7 @@ def subgroups(study):
         assert whole.refusal is None, whole.refusal
         for sex, alone in enumerate(each):
             part = whole.where(lambda _, __, keys, sex=sex: ("sex", sex) in keys).without("sex")
-            assert_same(alone.where(lambda frame, *_: frame != "table"), part, warnings=False)
+            assert_same(alone.where(lambda frame, *_: "table" not in frame), part, warnings=False)
 
 
 @law(subset=not_plain("subset"))
