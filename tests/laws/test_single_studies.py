@@ -258,3 +258,34 @@ def test_a_fit_that_only_rounding_keeps_from_its_maximum_is_a_fit():
             analysis="score",
         )
     )
+
+
+def test_stored_values_that_are_the_rounding_of_0_get_no_interval():
+    laws.route_through_the_table(
+        study_with(
+            seed=537099,
+            process="competing risks",
+            size="300",
+            weights="sampling",
+            layout="wide",
+            clock="float32",
+            ids="none",
+            states="categories",
+            levels="categories",
+            rows="reversed",
+            index="backwards",
+            arguments="arrays",
+            cuts="stays",
+            subset="column",
+            origin="landmark",
+            outcomes="time ill",
+            times="early",
+            order="reversed",
+            by="current",
+            censoring="state",
+            analysis="glm",
+            terms="one level",
+            variance="clustered",
+            thresholds="lowered",
+        )
+    )

@@ -213,6 +213,7 @@ VARIANCES = {
 
 def only_rounding(variance: Variance, equations: Equations, data: AnalysisData) -> Mask:
     """Tell which coefficients have a variance of rounding alone: any test would be significant."""
-    unit = max(equations.unit, _LEAST_UNIT) if isinstance(data, RecordData) else equations.unit
+    are_pseudo = "pseudo" in data.left.names or data.outcome_kinds  # in a stored table too
+    unit = max(equations.unit, _LEAST_UNIT) if are_pseudo else equations.unit
     noise = _ROUNDING * unit * np.linalg.norm(equations.basis.to_terms, axis=1)
     return np.asarray(np.sqrt(np.diag(variance.covariance)) <= noise)
