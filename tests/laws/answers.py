@@ -168,6 +168,8 @@ def assert_same(one, other, *, warnings=True, in_part=False):
         return
     if in_part and (other.refusal is not None or (one.refusal is not None and other.warnings)):
         return  # among others, a part that has no answer is left out or warned of
+    if in_part and (one.refusal or "").startswith("Nobody is followed after"):
+        return  # a group without subjects has no rows among others
     assert len(refusals) != 1, f"only one way is refused: {refusals[0]}"
     if refusals:
         return
