@@ -170,6 +170,9 @@ def assert_same(one, other, *, warnings=True, in_part=False):
         return  # among others, a part that has no answer is left out or warned of
     if in_part and (one.refusal or "").startswith("Nobody is followed after"):
         return  # a group without subjects has no rows among others
+    has_no_events = "DataWarning Too few events" in one.warnings | other.warnings
+    if has_no_events and any(x.startswith("There is no finite solution") for x in refusals):
+        return  # rounding decides whether an infinite coefficient is withheld or refused
     assert len(refusals) != 1, f"only one way is refused: {refusals[0]}"
     if refusals:
         return
