@@ -136,7 +136,7 @@ def study(plan: Plan) -> str:
 
     of_cohorts = []
     for n, slope in ((300, 1.0), (1_000, 3.0)):
-        runs = plan.repeat(partial(_overlap, n, slope), RUNS, f"overlap {n}")
+        runs = plan.repeat(partial(_overlap, n, slope), 3 * RUNS, f"overlap {n}")
         for method, x in zip(METHODS, np.split(runs, len(METHODS), axis=1), strict=True):
             of_cohorts.append([f"{n:,}", slope, method, _bias(x), *map(_percent, x.T[2:])])
 
